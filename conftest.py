@@ -1,0 +1,29 @@
+"""Settings and fixtures for the tests and the doctests."""
+
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import wscjax as wsc
+
+jax.config.update("jax_enable_x64", True)
+# The tests run many small programs once each, so compiling takes most of their time.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of third-party data and published numbers."""
+    folder = Path(os.environ.get("WSCJAX_SHARED", Path(__file__).parent.parent / "shared"))
+    if not (folder / "oracles").is_dir():
+        pytest.skip(f"no third-party data in {folder}; set WSCJAX_SHARED to its folder")
+    return folder.resolve()
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(doctest_namespace):
+    doctest_namespace.update(wsc=wsc, np=np, jnp=jnp, jax=jax)

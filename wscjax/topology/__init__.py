@@ -1,0 +1,1 @@
+"""The `Complex` record and the host code that builds it."""

@@ -1,0 +1,159 @@
+"""The `Complex` pytree, and the accessors that make padding and absent orders harmless."""
+
+import dataclasses
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+ArrayLike = Any
+"""An array, or anything that converts to one, such as a list of numbers."""
+
+NAMES = ("nodes", "edges", "triangles", "tetrahedra")
+
+
+class Labels(tuple):
+    """Vertex names. `jit` hashes them at every call, so the hash is computed once."""
+
+    @cached_property
+    def _hash(self) -> int:
+        return tuple.__hash__(self)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or tuple.__eq__(self, other)
+
+
+class Pivots(NamedTuple):
+    """An invertible block of `B_k` of full rank. It depends on topology alone."""
+
+    rows: Array  # (min(n_(k-1), n_k),) independent rows, in elimination order
+    columns: Array  # the same for the columns
+    rank: Array  # () how many entries of `rows` and `columns` count
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Complex:
+    """A weighted simplicial complex: an immutable, sparse pytree.
+
+    Make one with a builder such as `from_simplices`. The public attributes are `order`, `sizes`,
+    `counts`, `weights`, `positions` and `labels`; the other fields may change between releases.
+
+    >>> wsc.from_simplices([(0, 1, 2), (2, 3)])
+    Complex(4 nodes, 4 edges, 1 triangles)
+    """
+
+    weights: tuple[Array, ...]  # (n_k,) the diagonal of W_k, the inverse of the metric G_k
+    counts: Array  # (order + 1,) simplices of each order, padding not counted
+    positions: Array | None  # (n_0, d) node coordinates, if there are any
+    faces: tuple[Array, ...]  # (n_k, k + 1) column j omits vertex j, and has the sign (-1)^j
+    ids: Array  # (n_0, 2) the caller's 64-bit vertex ids as two words, as JAX may have only 32
+    pivots: tuple[Pivots, ...]  # of B_1, B_2, ..., up to the first that is too hard to reduce
+    ticket: Array  # () names the factorisation that `factorize` keeps on the host, or is 0
+    holes: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # Betti bounds
+    labels: Labels | None = dataclasses.field(metadata={"static": True})  # names by vertex id
+
+    @property
+    def order(self) -> int:
+        """The highest order that has simplices."""
+        return len(self.faces) - 1
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The length of a signal at each order, padding included."""
+        return tuple(w.shape[-1] for w in self.weights)
+
+    def __repr__(self) -> str:
+        if not hasattr(self.counts, "shape"):  # a tree of axes or specifications
+            return f"Complex(order={self.order})"
+        parts = ", ".join(f"{n} {plural(k)}" for k, n in enumerate(self.sizes))
+        batch = "x".join(map(str, self.counts.shape[:-1]))
+        return f"Complex({f'stack of {batch}, padded to ' if batch else ''}{parts})"
+
+
+def plural(k: int) -> str:
+    """What simplices of order `k` are called."""
+    return NAMES[k] if 0 <= k < len(NAMES) else f"{k}-simplices"
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether the values can be read now, rather than being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def check_order(cx: Complex, k: int) -> None:
+    """Refuse anything but one complex that has simplices of order `k`."""
+    if not isinstance(cx, Complex):
+        raise TypeError(
+            f"expected a Complex, got {type(cx).__name__}; build one with from_simplices, "
+            "or pass the `.complex` of a table or model"
+        )
+    if cx.counts.ndim != 1:
+        raise ValueError(f"{cx} holds several complexes; map over them with jax.vmap")
+    if not 0 <= k <= cx.order:
+        raise ValueError(f"{cx} has no {plural(k)}; the order k must be from 0 to {cx.order}")
+
+
+def size(cx: Complex, k: int) -> int:
+    """`n_k`, which is 0 outside the orders of the complex."""
+    return cx.sizes[k] if 0 <= k <= cx.order else 0
+
+
+def mask(cx: Complex, k: int) -> Array:
+    """True at the simplices of order `k`, and false at padding."""
+    return jnp.arange(size(cx, k)) < (cx.counts[k] if size(cx, k) else 0)
+
+
+def metric(cx: Complex, k: int, dtype: DTypeLike | None = None) -> Array:
+    """`w_k`, with ones at padding whatever is stored there."""
+    dtype = cx.weights[0].dtype if dtype is None else dtype
+    if not size(cx, k):
+        return jnp.ones(0, dtype)
+    return jnp.where(mask(cx, k), cx.weights[k], 1).astype(dtype)
+
+
+def is_reduced(cx: Complex, k: int) -> bool:
+    """Whether the pivots of `B_1` to `B_k` are known."""
+    return min(k, cx.order) <= len(cx.pivots)
+
+
+def pivots(cx: Complex, k: int) -> Pivots:
+    """The pivots of `B_k`; there are none outside the orders of the complex."""
+    if not is_reduced(cx, k):
+        raise ValueError(
+            f"the rank of B_{len(cx.pivots) + 1} of {cx} needs a dense elimination past the "
+            "limit `max_core`; build the complex again with a larger `max_core`, or keep to "
+            "`decompose` and `chebyshev_filter`, which need no ranks"
+        )
+    if 1 <= k <= cx.order:
+        return cx.pivots[k - 1]
+    return Pivots(jnp.zeros(0, jnp.int32), jnp.zeros(0, jnp.int32), jnp.zeros((), jnp.int32))
+
+
+def floating(x: ArrayLike, dtype: DTypeLike) -> Array:
+    """`x` as float32 or float64. These are kept; integers take the given `dtype`."""
+    x = jnp.asarray(x)
+    if not jnp.issubdtype(x.dtype, jnp.inexact):
+        return x.astype(dtype)
+    if x.dtype not in (np.float32, np.float64):
+        raise TypeError(f"{x.dtype} is not supported; convert to float32 or float64")
+    return x.astype(x.dtype)  # drops a weak type
+
+
+def signal(cx: Complex, x: ArrayLike, k: int) -> Array:
+    """`x` checked as a signal of order `k`, with zeros at padding."""
+    check_order(cx, 0 if k == cx.order + 1 and np.shape(x)[-1:] == (0,) else k)
+    x = floating(x, cx.weights[0].dtype)
+    if x.shape[-1:] != (size(cx, k),):
+        raise ValueError(
+            f"the signal has shape {x.shape} but the complex has {size(cx, k)} {plural(k)}; "
+            "put simplices on the last axis, and pass the order of the signal as k"
+        )
+    return jnp.where(mask(cx, k), x, 0)

@@ -1,0 +1,66 @@
+"""Padding complexes to one shape, for `vmap`."""
+
+from collections.abc import Iterable
+from itertools import zip_longest
+
+import jax
+import numpy as np
+
+from wscjax.topology.record import ArrayLike, Complex, Pivots, check_order, is_reduced, pivots
+
+
+def stack(complexes: Iterable[Complex]) -> Complex:
+    """One padded `Complex` with a leading axis, to map over with `jax.vmap`.
+
+    A member's simplices come first, and `counts` says how many it has. Padding changes no result:
+    padded entries of a signal are ignored, and are zero in every output. Labels and positions are
+    kept if all members have the same labels, or positions of one dimension.
+
+    >>> both = wsc.stack([wsc.from_simplices([(0, 1, 2)]), wsc.from_simplices([(0, 1), (2, 3)])])
+    >>> both.sizes, jax.vmap(wsc.betti)(both).tolist()
+    ((4, 3, 1), [[1, 0, 0], [2, 0, 0]])
+    """
+    members = list(complexes)
+    if not members:
+        raise ValueError("there is nothing to stack; pass at least one complex")
+    for cx in members:
+        check_order(cx, 0)
+    sizes = [max(n) for n in zip_longest(*(cx.sizes for cx in members), fillvalue=0)]
+    holes = tuple(max(n) for n in zip_longest(*(cx.holes for cx in members), fillvalue=0))
+
+    def by_order(field: str, k: int, shape: tuple[int, ...], fill: int) -> np.ndarray:
+        return _pad(
+            [getattr(cx, field)[k] if k <= cx.order else None for cx in members], shape, fill
+        )
+
+    found = []
+    for k in range(1, len(sizes)):
+        if all(is_reduced(cx, k) for cx in members):
+            rows, columns, ranks = zip(*(pivots(cx, k) for cx in members), strict=True)
+            shape = (min(sizes[k - 1 : k + 1]),)
+            found.append(Pivots._make((_pad(rows, shape), _pad(columns, shape), np.array(ranks))))
+    dimensions = {0 if cx.positions is None else cx.positions.shape[1] for cx in members}
+    dimension = max(dimensions) if len(dimensions) == 1 else 0
+    points = [cx.positions for cx in members]
+    fields = {
+        "weights": tuple(by_order("weights", k, (n,), 1) for k, n in enumerate(sizes)),
+        "counts": _pad([cx.counts for cx in members], (len(sizes),)),
+        "positions": _pad(points, (sizes[0], dimension)) if dimension else None,
+        "faces": tuple(by_order("faces", k, (n, k + 1), 0) for k, n in enumerate(sizes)),
+        "ids": _pad([cx.ids for cx in members], (sizes[0], 2)),
+        "pivots": tuple(found),
+        "ticket": np.zeros(len(members), np.int32),
+    }
+    labels = members[0].labels if len({cx.labels for cx in members}) == 1 else None
+    return Complex(**jax.device_put(fields), holes=holes, labels=labels)
+
+
+def _pad(arrays: Iterable[ArrayLike], shape: tuple[int, ...], fill: int = 0) -> np.ndarray:
+    """The arrays along a new axis, each lengthened to `shape`. `None` stands for an empty one."""
+    arrays = list(arrays)
+    dtype = np.result_type(*{a.dtype for a in arrays if a is not None})
+    out = np.full((len(arrays), *shape), fill, dtype)
+    for row, array in zip(out, arrays, strict=True):
+        if array is not None:
+            row[: len(array)] = array
+    return out
