@@ -130,6 +130,13 @@ def test_refusals_name_cause_and_remedy(file, text, options, message):
     assert "\n" not in str(error.value)
 
 
+def test_a_time_column_that_groups_nothing_is_doubted(file):
+    path = file("from,to,flow,time\n" + "".join(f"hub,{i},1,{i / 7}\n" for i in range(20)))
+    with pytest.warns(UserWarning, match="'time' gives most rows a snapshot of their own"):
+        wsc.read_flows(path)
+    assert wsc.read_flows(path, snapshot="none").flows.shape == (1, 20)
+
+
 def test_a_huge_array_of_flows_is_refused(file):
     path = file("time,from,to,flow\n" + "".join(f"{i},hub,{i},1\n" for i in range(10_000)))
     with pytest.raises(ValueError, match=r"10,000 snapshots .* by 10,000 edges.*`max_bytes`"):

@@ -131,10 +131,16 @@ def read_flows(
     shape = (len(snapshots), cx.sizes[1])
     array = f"an array of {shape[0]:,} snapshots (check `snapshot`) by {shape[1]:,} edges"
     require_size(f"{rows.name}: {array}", 8 * shape[0] * shape[1], max_bytes)
+    if snapshot is None and shape[0] > max(len(rows) / 2, 10):
+        warn(
+            notes,
+            f"{rows.name}: {describe(layout.names, *layout.snapshot)} gives most rows a snapshot "
+            "of their own; set `snapshot` to confirm it, or to none to add them up.",
+        )
     index, sign = locate(cx, edges)
     slots = times * shape[1] + index
     _note_merges(layout, rows, slots, sign, notes)
-    if idle := shape[1] - np.count_nonzero(np.bincount(index)):
+    if idle := shape[1] - len(np.unique(index)):
         notes.append(f"The triangles add {count(idle, 'edge')} with zero flow.")
     flows = _add_up(rows, slots, sign * values, shape)
 

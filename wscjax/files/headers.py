@@ -39,16 +39,16 @@ def split_header(
     at = 0 if table.lines[0] < 0 else _find_header(table, content[:_TOP], names, is_data)
     if at is None:
         header = []
-        body = content[next((n for n, i in enumerate(content) if _filled(table.row(i)) > 1), 0) :]
+        untitled = (n for n, i in enumerate(content.tolist()) if _filled(table.row(i)) > 1)
+        body = content[next(untitled, 0) :]
     else:
         header, body = _names(table, at), content[content > at]
     if not len(body):
         raise ValueError(f"{table.name} has no rows of data; export the table again")
 
-    titles = [i for i in content[content < body[0]] if i != at]
     pattern = list(map(is_data, table.row(body[0])))
-    for i in titles:
-        if any(pattern) and list(map(is_data, table.row(i))) == pattern:
+    for i in content[content < body[0]].tolist():
+        if i != at and any(pattern) and list(map(is_data, table.row(i))) == pattern:
             raise ValueError(f"{table.where(i)}: data above the header; move or delete it")
     if at is None and table.row(body[0]) == ["0", "1", "2"]:
         notes.append(f"{table.where(body[0])} was read as data; if 0, 1, 2 is a header, delete it.")
