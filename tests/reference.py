@@ -1,0 +1,73 @@
+"""Dense NumPy versions of the mathematics, and complexes to try them on."""
+
+from itertools import combinations
+
+import jax
+import numpy as np
+from scipy.spatial import Delaunay
+
+import wscjax as wsc
+
+C4 = [(0, 1), (1, 2), (2, 3), (0, 3)]
+K4 = list(combinations(range(4), 3))
+# Two holes, a hollow tetrahedron, a flap, a tail and a lone node.
+MIXED = [*K4, (2, 3, 4), (4, 5), (5, 6), (3, 6), (6, 7), (0, 7), (7, 8), (9,)]
+
+
+def close(actual, expected, tolerance=1e-10):
+    """Assert agreement relative to the largest expected entry, or to 1 if that is smaller."""
+    scale = max(1.0, np.abs(expected).max(initial=0))
+    np.testing.assert_allclose(actual, expected, 0, tolerance * scale, equal_nan=False)
+
+
+def weighted(cx, seed=0, decades=1.0):
+    rng = np.random.default_rng(seed)
+    for k, n in enumerate(cx.sizes):
+        cx = wsc.with_weights(cx, k, 10 ** (decades * (rng.random(n) - 0.5)))
+    return cx
+
+
+def mixed(seed=0):
+    return weighted(wsc.from_simplices(MIXED), seed)
+
+
+def mesh(nodes, holes=3, seed=0):
+    rng = np.random.default_rng(seed)
+    triangles = rng.permutation(Delaunay(rng.random((nodes, 2))).simplices)
+    return wsc.from_simplices([triangles[holes:], triangles[:, :2], triangles[:, 1:]])
+
+
+def padded(cx, larger):
+    """`cx` with the padding that it gets beside `larger`."""
+    return jax.tree.map(lambda leaf: leaf[0], wsc.stack([cx, larger]))
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def weights(cx, k):
+    return np.asarray(cx.weights[k]) if 0 <= k <= cx.order else np.ones(0)
+
+
+def incidence(cx, k):
+    rows = {tuple(s): i for i, s in enumerate(wsc.simplices(cx, k - 1))} if k else {}
+    columns = wsc.simplices(cx, k)
+    matrix = np.zeros((len(rows), len(columns)))
+    for j, simplex in enumerate(columns if k else []):
+        for i in range(k + 1):
+            matrix[rows[tuple(np.delete(simplex, i))], j] = (-1) ** i
+    return matrix
+
+
+def laplacians(cx, k):
+    b, c, w = incidence(cx, k), incidence(cx, k + 1), weights(cx, k)
+    return (b.T / weights(cx, k - 1)) @ b * w, (c * weights(cx, k + 1)) @ c.T / w[:, None]
+
+
+def projectors(cx, k):
+    """The gradient, curl and harmonic projectors."""
+    half = np.sqrt(weights(cx, k))[:, None]
+    spans = incidence(cx, k).T * half, incidence(cx, k + 1) / half
+    gradient, curl = (a @ np.linalg.pinv(a, 1e-11) * half.T / half for a in spans)
+    return gradient, curl, np.eye(len(half)) - gradient - curl

@@ -1,0 +1,1 @@
+"""Estimators of flows, weights and triangles."""

@@ -1,0 +1,1 @@
+"""Linear operators on signals: calculus, decomposition, spectra and filters."""

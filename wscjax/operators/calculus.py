@@ -1,0 +1,181 @@
+"""Matrix-free operators. In each, `k` is the order of the signal that goes in."""
+
+from functools import partial
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from wscjax.topology.record import (
+    ArrayLike,
+    Complex,
+    check_order,
+    mask,
+    metric,
+    pivots,
+    signal,
+    size,
+)
+
+Part = Literal["full", "lower", "upper"]
+
+
+def sides(part: Part) -> tuple[bool, bool]:
+    """Whether a part of the Laplacian has the lower term, and the upper term."""
+    if part not in ("full", "lower", "upper"):
+        raise ValueError(f"part is {part!r}; choose 'full', 'lower' or 'upper'")
+    return part != "upper", part != "lower"
+
+
+def up(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
+    """`B_(k+1)' x`, unchecked. `sign=1` takes the absolute values of the matrix."""
+    if k < 0 or not size(cx, k + 1):
+        return jnp.zeros((*x.shape[:-1], size(cx, k + 1)), x.dtype)
+    terms = [x.at[..., face].get(mode="promise_in_bounds") for face in cx.faces[k + 1].T]
+    return jnp.where(mask(cx, k + 1), sum(terms[::2]) + sign * sum(terms[1::2]), 0)
+
+
+def down(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
+    """`B_k x`, unchecked. `sign=1` takes the absolute values of the matrix."""
+    out = jnp.zeros((*x.shape[:-1], size(cx, k - 1)), x.dtype)
+    if k and size(cx, k):
+        x = jnp.where(mask(cx, k), x, 0)
+        for j, face in enumerate(cx.faces[k].T):
+            out = out.at[..., face].add(sign**j * x, mode="promise_in_bounds")
+    return out
+
+
+def adjoint(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
+    """`G_(k-1) B_k W_k x`, unchecked."""
+    return down(cx, metric(cx, k, x.dtype) * x, k, sign) / metric(cx, k - 1, x.dtype)
+
+
+def lower(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
+    """`L_down x`, unchecked."""
+    return up(cx, adjoint(cx, x, k, sign), k - 1, sign)
+
+
+def upper(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
+    """`L_up x`, unchecked."""
+    return adjoint(cx, up(cx, x, k, sign), k + 1, sign)
+
+
+def diagonals(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """The diagonals of `L_down` and `L_up`."""
+    below, w, above = (metric(cx, j, dtype) for j in (k - 1, k, k + 1))
+    return w * up(cx, 1 / below, k - 1, sign=1), down(cx, above, k + 1, sign=1) / w
+
+
+def spectral_bounds(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """Upper bounds on the eigenvalues of `L_down` and `L_up`: their largest absolute row sums."""
+    ones = mask(cx, k).astype(dtype)
+    return jnp.max(lower(cx, ones, k, sign=1)), jnp.max(upper(cx, ones, k, sign=1))
+
+
+@partial(jax.jit, static_argnames="k")
+def boundary(cx: Complex, x: ArrayLike, k: int) -> Array:
+    """`B_k x`, from order `k` to `k - 1`. It does not depend on the weights.
+
+    >>> wsc.boundary(wsc.from_simplices([(0, 1, 2)]), [1.0], 2).tolist()
+    [1.0, -1.0, 1.0]
+    """
+    return down(cx, signal(cx, x, k), k)
+
+
+@partial(jax.jit, static_argnames="k")
+def coboundary(cx: Complex, x: ArrayLike, k: int) -> Array:
+    """`B_(k+1)' x`, from order `k` to `k + 1`. At `k = 0` it is the gradient.
+
+    >>> wsc.coboundary(wsc.from_simplices([(0, 1, 2)]), [0.0, 1.0, 5.0], 0).tolist()
+    [1.0, 5.0, 4.0]
+    """
+    return up(cx, signal(cx, x, k), k)
+
+
+@partial(jax.jit, static_argnames="k")
+def coboundary_adjoint(cx: Complex, x: ArrayLike, k: int) -> Array:
+    """`G_(k-1) B_k W_k x`, from order `k` to `k - 1`: the adjoint of `coboundary` in `inner`.
+
+    >>> cx = wsc.from_simplices([(0, 1)], {(0, 1): 6.0, (1,): 2.0})
+    >>> wsc.coboundary_adjoint(cx, [1.0], 1).tolist()
+    [-6.0, 3.0]
+    """
+    return adjoint(cx, signal(cx, x, k), k)
+
+
+@jax.jit
+def divergence(cx: Complex, flow: ArrayLike) -> Array:
+    """`G_0 B_1 W_1 x`: the weighted net flow into each node.
+
+    >>> wsc.divergence(wsc.from_simplices([(0, 1), (1, 2)]), [3.0, 1.0]).tolist()
+    [-3.0, 2.0, 1.0]
+    """
+    return coboundary_adjoint(cx, flow, 1)
+
+
+@jax.jit
+def circulation(cx: Complex, flow: ArrayLike) -> Array:
+    """`B_2' x`: the flow around each triangle `[a, b, c]`, from `a` to `b` to `c`.
+
+    >>> wsc.circulation(wsc.from_simplices([(0, 1, 2)]), [1.0, -1.0, 1.0]).tolist()
+    [3.0]
+    """
+    return coboundary(cx, flow, 1)
+
+
+@partial(jax.jit, static_argnames="k")
+def inner(cx: Complex, x: ArrayLike, y: ArrayLike, k: int = 1) -> Array:
+    """`x' W_k y`, along the last axis.
+
+    >>> float(wsc.inner(wsc.from_simplices([(0, 1)], {(0, 1): 2.0}), [3.0], [4.0]))
+    24.0
+    """
+    product = signal(cx, x, k) * signal(cx, y, k)
+    return jnp.sum(metric(cx, k, product.dtype) * product, -1)
+
+
+@partial(jax.jit, static_argnames=("k", "part"))
+def apply_laplacian(cx: Complex, x: ArrayLike, k: int = 1, part: Part = "full") -> Array:
+    """`L_k x`, forming no matrix. `part` is "full", "lower" or "upper".
+
+    `L_down = B_k' G_(k-1) B_k W_k` and `L_up = G_k B_(k+1) W_(k+1) B_(k+1)'` add up to `L_k`.
+
+    >>> wsc.apply_laplacian(wsc.from_simplices([(0, 1, 2)]), [1.0, 2.0, 3.0]).tolist()
+    [3.0, 6.0, 9.0]
+    """
+    x = signal(cx, x, k)
+    terms = [f(cx, x, k) for f, used in zip((lower, upper), sides(part), strict=True) if used]
+    return sum(terms[1:], terms[0])
+
+
+@partial(jax.jit, static_argnames=("k", "part"))
+def total_variation(cx: Complex, x: ArrayLike, k: int = 1, part: Part = "upper") -> Array:
+    """`<x, L x>` for a part of the Laplacian. The default is the paper's `sum w_2 (B_2' x)^2`.
+
+    >>> float(wsc.total_variation(wsc.from_simplices([(0, 1, 2)]), [1.0, -1.0, 1.0]))
+    9.0
+    """
+    x = signal(cx, x, k)
+    total = jnp.zeros(x.shape[:-1], x.dtype)
+    for used, j, y in zip(
+        sides(part), (k - 1, k + 1), (adjoint(cx, x, k), up(cx, x, k)), strict=True
+    ):
+        total += jnp.sum(metric(cx, j, x.dtype) * y**2, -1) if used else 0
+    return total
+
+
+def betti_number(cx: Complex, k: int) -> Array:
+    """The dimension of the harmonic space at order `k`."""
+    return cx.counts[k] - pivots(cx, k).rank - pivots(cx, k + 1).rank
+
+
+@jax.jit
+def betti(cx: Complex) -> Array:
+    """The Betti numbers over the reals, for orders 0 to `cx.order`. They are exact.
+
+    >>> wsc.betti(wsc.from_simplices([(0, 1), (1, 2), (0, 2), (3,)])).tolist()
+    [2, 1]
+    """
+    check_order(cx, 0)
+    return jnp.stack([betti_number(cx, k) for k in range(cx.order + 1)])

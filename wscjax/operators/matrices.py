@@ -1,0 +1,101 @@
+"""Dense matrices, for complexes of up to a few thousand simplices."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from wscjax.operators.calculus import Part, sides
+from wscjax.topology.record import Complex, check_order, mask, metric, pivots, plural, size
+
+DENSE_LIMIT = 6000
+"""No dense matrix has more entries than a square one of this side."""
+
+
+def check_dense(rows: int, columns: int, what: str, alternative: str) -> None:
+    """Refuse a dense matrix past the limit."""
+    if rows * columns > DENSE_LIMIT**2:
+        raise ValueError(
+            f"{what} needs a dense {rows:,} by {columns:,} matrix, past the limit of "
+            f"{DENSE_LIMIT:,} by {DENSE_LIMIT:,} entries; {alternative}"
+        )
+
+
+def columns_of(cx: Complex, k: int, index: Array, dtype: DTypeLike) -> Array:
+    """The given columns of `B_k`."""
+    out = jnp.zeros((size(cx, k - 1), len(index)), dtype)
+    if not out.size:
+        return out
+    signs = jnp.where(mask(cx, k)[index, None], (-1) ** jnp.arange(k + 1)[None], 0).astype(dtype)
+    return out.at[cx.faces[k][index], jnp.arange(len(index))[:, None]].add(signs)
+
+
+def rows_of(cx: Complex, k: int, index: Array, dtype: DTypeLike) -> Array:
+    """The given rows of `B_k`, as columns."""
+    out = jnp.zeros((size(cx, k), len(index)), dtype)
+    for j in range(k + 1 if out.size else 0):
+        out += (-1) ** j * (cx.faces[k][:, j, None] == index[None]).astype(dtype)
+    return jnp.where(mask(cx, k)[:, None], out, 0)
+
+
+@partial(jax.jit, static_argnames="k")
+def incidence(cx: Complex, k: int) -> Array:
+    """The dense boundary matrix `B_k`, of shape `(n_(k-1), n_k)`.
+
+    >>> wsc.incidence(wsc.from_simplices([(0, 1, 2)]), 2).tolist()
+    [[1.0], [-1.0], [1.0]]
+    """
+    check_order(cx, k - 1 if k == cx.order + 1 else k)
+    check_dense(size(cx, k - 1), size(cx, k), "incidence", "use boundary, coboundary or to_scipy")
+    return columns_of(cx, k, jnp.arange(size(cx, k)), cx.weights[0].dtype)
+
+
+def dense_laplacians(cx: Complex, k: int, dtype: DTypeLike) -> tuple[Array, Array]:
+    """`W^(1/2) L W^(-1/2)` for the lower and the upper Laplacian. Both are symmetric."""
+    below = above = jnp.zeros((size(cx, k),) * 2, dtype)
+    if k:
+        g = 1 / metric(cx, k - 1, dtype)
+        for j, face in enumerate(cx.faces[k].T):
+            below += (-1) ** j * rows_of(cx, k, face, dtype) * g[face][None]
+        below = jnp.where(mask(cx, k)[None], below, 0)
+    if size(cx, k + 1):
+        faces, signs = cx.faces[k + 1], ((-1) ** jnp.arange(k + 2)).astype(dtype)
+        w = jnp.where(mask(cx, k + 1), metric(cx, k + 1, dtype), 0)
+        entries = w[:, None, None] * jnp.outer(signs, signs)[None]
+        above = above.at[faces[:, :, None], faces[:, None, :]].add(entries)
+    half = jnp.sqrt(metric(cx, k, dtype))
+    return below * jnp.outer(half, half), above / jnp.outer(half, half)
+
+
+@partial(jax.jit, static_argnames=("k", "part"))
+def laplacian(cx: Complex, k: int = 1, part: Part = "full") -> Array:
+    """The dense `L_k`, or its "lower" or "upper" part. It is self-adjoint in `W_k`, not symmetric.
+
+    >>> wsc.laplacian(wsc.from_simplices([(0, 1), (1, 2)], {(1, 2): 4.0})).tolist()
+    [[2.0, -4.0], [-1.0, 8.0]]
+    """
+    check_order(cx, k)
+    check_dense(size(cx, k), size(cx, k), f"the Laplacian of {plural(k)}", "use apply_laplacian")
+    half = jnp.sqrt(metric(cx, k, cx.weights[k].dtype))
+    (below, above), (has_below, has_above) = dense_laplacians(cx, k, half.dtype), sides(part)
+    return (has_below * below + has_above * above) * half[None] / half[:, None]
+
+
+def hodge_basis(cx: Complex, k: int, dtype: DTypeLike) -> tuple[Array, Array, Array]:
+    """An orthonormal basis for `W^(1/2) x`, and masks of its gradient and curl columns.
+
+    The gradient columns come first, then the curl, the harmonic and the padded ones.
+    """
+    n, below, above = size(cx, k), pivots(cx, k), pivots(cx, k + 1)
+    half = jnp.sqrt(metric(cx, k, dtype))[:, None]
+    gradients = rows_of(cx, k, below.rows, dtype) * half
+    curls = columns_of(cx, k + 1, above.columns, dtype) / half
+    columns = jnp.concatenate([gradients, curls, jnp.zeros((n, 1), dtype)], 1)
+    index = jnp.arange(n)
+    gradient = index < below.rank
+    curl = ~gradient & (index < below.rank + above.rank)
+    source = jnp.where(gradient, index, jnp.where(curl, index - below.rank + len(below.rows), -1))
+    # Householder QR completes the independent columns, whatever follows them, to a full basis.
+    return jnp.linalg.qr(columns[:, source])[0], gradient, curl

@@ -1,0 +1,1 @@
+"""Linear and iterative solvers, and their derivatives."""

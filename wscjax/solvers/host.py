@@ -1,0 +1,126 @@
+"""Calls from traced code to the sparse solvers on the host, and factorisations kept there."""
+
+import dataclasses
+import itertools
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
+
+from wscjax.solvers import sparse
+from wscjax.topology.record import Complex, check_order, is_concrete
+
+_tickets = itertools.count(1)
+_kept: dict[int, dict[int, tuple[list[np.ndarray], sparse.Projector]]] = {}
+
+
+def on_host(prepare: Callable[[Complex], Callable], out: Any, cx: Complex, *args: Array) -> Any:
+    """Run `prepare(cx)(*args, *out)` on NumPy arrays, to fill arrays shaped like `out`.
+
+    Under `vmap`, `prepare` runs once for each complex, and what it returns sees the mapped axes
+    that share that complex as leading axes of its arguments.
+    """
+
+    # `jax.pure_callback` would copy the results, and fails inside `with jax.enable_x64()`.
+    def run(_: Any, outputs: Any, cx: Complex, *inputs: Any) -> None:
+        outputs, cx, inputs = jax.tree.map(np.asarray, (outputs, cx, inputs))
+        depth = cx.counts.ndim - 1
+        batch = np.broadcast_shapes(*(leaf.shape[:depth] for leaf in jax.tree.leaves(cx)))
+        full = outputs[0].shape[:depth]
+        inputs = tuple(np.broadcast_to(a, full + a.shape[depth:]) for a in inputs)
+        for output in outputs:
+            if cx.sizes != tuple(cx.counts.reshape(-1, cx.order + 1).min(0)):
+                output.fill(0)  # padding
+        for index in np.ndindex(batch):
+            member = jax.tree.map(
+                lambda a, index=index: np.broadcast_to(a, batch + a.shape[depth:])[index], cx
+            )
+            where = (*(i if n > 1 else slice(None) for i, n in zip(index, batch, strict=True)), ...)
+            with np.errstate(all="ignore"):  # a result that is not finite is flagged
+                prepare(member)(*(a[where] for a in (*inputs, *outputs)))
+
+    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), out)
+    cx = dataclasses.replace(cx, positions=None)
+    return buffer_callback(run, shapes, vmap_method="expand_dims")(cx, *args)
+
+
+def by_signal(solve: Callable[..., bool], n: int) -> Callable[..., None]:
+    """Apply `solve` to the first `n` entries of each signal; the last array takes its verdicts."""
+
+    def apply(*arrays: np.ndarray) -> None:
+        *signals, converged = arrays
+
+        def one(i: int) -> bool:
+            index = np.unravel_index(i, converged.shape)
+            converged[index] = solve(*(a[index][:n] for a in signals))
+            return True
+
+        sparse.each(one, converged.size)
+
+    return apply
+
+
+def split(cx: Complex, x: Array, k: int) -> tuple[Array, Array, Array]:
+    """Gradient part, curl part, and whether the solves converged."""
+
+    def prepare(cx: Complex) -> Callable:
+        return by_signal(projector(cx, k).split, sparse.count(cx, k))
+
+    gradient, curl, converged = on_host(prepare, (x, x, jnp.zeros(x.shape[:-1], bool)), cx, x)
+    return gradient, curl, converged.all()
+
+
+def solve_lower(cx: Complex, b: Array, k: int) -> tuple[Array, Array]:
+    """One solution of `B_k W_k B_k' u = b`, and whether it converged."""
+
+    def prepare(cx: Complex) -> Callable:
+        basis = sparse.independent(cx, k)[0]
+        system = sparse.LeastSquares(sparse.coboundary(cx, k), sparse.weights(cx, k), basis)
+
+        def solve(b: np.ndarray, u: np.ndarray) -> bool:
+            u[:], converged = system.solve(b.astype(float))
+            return converged
+
+        return by_signal(solve, sparse.count(cx, k - 1))
+
+    u, converged = on_host(prepare, (b, jnp.zeros(b.shape[:-1], bool)), cx, b)
+    return u, converged.all()
+
+
+def _identity(cx: Complex, k: int) -> list[np.ndarray]:
+    """All that a projection at order `k` depends on."""
+    return [np.asarray(a) for a in (cx.weights[k], cx.counts, *cx.faces[k : k + 2])]
+
+
+def projector(cx: Complex, k: int) -> sparse.Projector:
+    """The kept factorisation if it still fits the complex, else a new one."""
+    kept = _kept.get(int(cx.ticket), {}).get(k)
+    if kept and all(map(np.array_equal, kept[0], _identity(cx, k))):
+        return kept[1]
+    return sparse.Projector(cx, k)
+
+
+def factorize(cx: Complex, k: int = 1) -> Complex:
+    """The same complex, with its sparse factorisation at order `k` kept for later calls.
+
+    `decompose` and its derivatives then skip the factoring, which is most of their time on a large
+    complex. Results do not change. The memory is freed with the complex that this returns, and a
+    change of the weights at order `k` leads to a fresh factorisation at each call.
+
+    >>> cx = wsc.factorize(wsc.from_simplices([(0, 1, 2)]))
+    >>> wsc.decompose(cx, [3.0, 0.0, 0.0], solver="sparse").curl.round(6).tolist()
+    [1.0, -1.0, 1.0]
+    """
+    check_order(cx, k)
+    if not is_concrete(cx):
+        raise TypeError("factorize runs on the host; call it outside jit, vmap and grad")
+    number = next(_tickets)
+    _kept[number] = {**_kept.get(int(cx.ticket), {}), k: (_identity(cx, k), projector(cx, k))}
+    ticket = jax.device_put(np.int32(number))
+    weakref.finalize(ticket, _kept.pop, number)
+    return dataclasses.replace(cx, ticket=ticket)

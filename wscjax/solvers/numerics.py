@@ -1,0 +1,73 @@
+"""Small numerical guards that every layer shares."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def precise(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace with full-precision matrix products; accelerators default to as few as 8 bits."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    """The machine precision of a dtype."""
+    return float(jnp.finfo(dtype).eps)
+
+
+def divide(a: Array | float, b: Array) -> Array:
+    """`a / b`, but zero with finite derivatives where `b` is zero."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def root(x: Array) -> Array:
+    """The square root, but zero with finite derivatives where `x` is not positive."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def magnitude(x: Array, axis: int | None = None) -> Array:
+    """A constant to divide `x` by, so that its squares neither overflow nor underflow."""
+    largest = jnp.max(abs(jax.lax.stop_gradient(x)), axis, initial=0, keepdims=axis is not None)
+    return jnp.where(largest > 0, largest, 1)
+
+
+def soft_threshold(x: Array, threshold: Array) -> Array:
+    """The proximal map of the l1 norm."""
+    return jnp.where(abs(x) > threshold, x - jnp.copysign(threshold, x), 0)
+
+
+def generic(index: Array | int, n: int, dtype: DTypeLike) -> Array:
+    """A fixed vector in general position. A longer one starts with the same entries."""
+    key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), index)
+    with jax.threefry_partitionable(True):
+        return jax.random.uniform(key, (n,), jnp.float32, -1, 1).astype(dtype)
+
+
+def limit_derivatives(x: Array, order: int, message: str) -> Array:
+    """`x`, which raises `message` if it is differentiated more than `order` times."""
+
+    @jax.custom_jvp
+    def identity(x: Array) -> Array:
+        return x
+
+    @identity.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        if not order:
+            raise NotImplementedError(message)
+        return limit_derivatives(primals[0], order - 1, message), tangents[0]
+
+    return identity(x)

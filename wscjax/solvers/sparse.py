@@ -1,0 +1,198 @@
+"""Hodge projections of large complexes with SciPy and QDLDL, on the host and in float64."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import qdldl
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, default_tolerance
+from wscjax.topology.record import Complex, is_reduced
+from wscjax.topology.reduction import coboundary_matrix
+
+FEW_HOLES = 32
+"""Up to here, one more solve for each hole is cheaper than factoring a second system."""
+ACCURACY = 1e-8
+"""A factorisation that misses a known answer by more, relatively, is not trusted."""
+
+Solve = Callable[[np.ndarray], np.ndarray]
+Curl = Callable[[np.ndarray], tuple[np.ndarray, bool]]
+"""The curl part of a signal that has no gradient part, and whether the solve converged."""
+
+
+def count(cx: Complex, k: int) -> int:
+    """The number of simplices of order `k`, without padding."""
+    return int(cx.counts[k]) if 0 <= k <= cx.order else 0
+
+
+def weights(cx: Complex, k: int) -> np.ndarray:
+    """`w_k` without padding."""
+    return np.asarray(cx.weights[k], float)[: count(cx, k)] if count(cx, k) else np.ones(0)
+
+
+def coboundary(cx: Complex, k: int) -> sparse.csr_array:
+    """`B_k'` without padding."""
+    if not (k and count(cx, k)):
+        return sparse.csr_array((count(cx, k), count(cx, k - 1)))
+    return coboundary_matrix(np.asarray(cx.faces[k])[: count(cx, k)], count(cx, k - 1))
+
+
+def independent(cx: Complex, k: int) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
+    """The pivot rows and columns of `B_k`, if they are known."""
+    if not 1 <= k <= cx.order:
+        return np.zeros(0, int), np.zeros(0, int)
+    if not is_reduced(cx, k):
+        return None, None
+    rows, columns, rank = map(np.asarray, cx.pivots[k - 1])
+    return rows[:rank], columns[:rank]
+
+
+def each(function: Callable[[int], bool], n: int) -> bool:
+    """Whether `function` succeeds on 0 to `n - 1`. The solves release the GIL, so use threads."""
+    if n < 2:
+        return all(map(function, range(n)))
+    with ThreadPoolExecutor(min(n, os.cpu_count() or 1, 16)) as pool:
+        return all(list(pool.map(function, range(n))))
+
+
+def factor(a: sparse.csr_array, w: np.ndarray) -> Solve | None:
+    """A direct solver for the definite `A' W A`, or `None` if its factor would fill in."""
+    n = a.shape[1]
+    if np.sum(np.diff(a.indptr).astype(float) ** 2) > 50 * a.nnz + 1e7:
+        return None
+    matrix = a.T.tocsr() @ _scale_rows(a, w)
+    order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
+    place = np.empty_like(order)
+    place[order] = np.arange(n)
+    rows, columns = place.repeat(np.diff(matrix.indptr)), place[matrix.indices]
+    # The bandwidth estimates the largest separator: about sqrt(n) in a mesh, n in an expander.
+    if np.max(rows - columns) > max(1500, 10 * np.sqrt(n)):
+        return None
+    upper = np.flatnonzero(rows <= columns)
+    matrix = sparse.csc_array((matrix.data[upper], (rows[upper], columns[upper])), shape=(n, n))
+    try:
+        ldl = qdldl.Solver(matrix, upper=True)
+    except RuntimeError:  # a pivot cancelled to zero
+        return None
+    return lambda b: ldl.solve(b.take(order)).take(place)
+
+
+def _scale_rows(a: sparse.csr_array, w: np.ndarray) -> sparse.csr_array:
+    return sparse.csr_array((a.data * w.repeat(np.diff(a.indptr)), a.indices, a.indptr), a.shape)
+
+
+class LeastSquares:
+    """Solves `A' W A u = b`: directly on independent columns where that is cheap, else by CG."""
+
+    def __init__(self, a: sparse.csr_array, w: np.ndarray, basis: np.ndarray | None) -> None:
+        self.a, self.w, self.direct = a, w, None
+        if basis is not None and len(basis):
+            self.basis = np.sort(basis)
+            self.direct = factor(a[:, self.basis], w)
+        if self.direct:
+            known = a @ np.random.default_rng(0).normal(size=a.shape[1])
+            error = self.project(known)[0] - known
+            if not np.sum(w * error**2) <= ACCURACY**2 * np.sum(w * known**2):
+                self.direct = None
+        if not self.direct:
+            diagonal = a.power(2).T @ w
+            self.scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
+            self.scaled = _scale_rows(a, np.sqrt(w)) @ sparse.diags_array(self.scale)
+            self.transpose = self.scaled.T.tocsr()
+
+    def solve(self, b: np.ndarray, reference: float | None = None) -> tuple[np.ndarray, bool]:
+        """One solution, and whether it converged; see `conjugate_gradient` for `reference`."""
+        if self.direct:
+            u = np.zeros(len(b))
+            u[self.basis] = self.direct(b[self.basis])
+            return u, True
+        if not (len(b) and np.isfinite(b).all()):
+            return b, not len(b)
+        b = b * self.scale
+        gram = linalg.LinearOperator(
+            (len(b), len(b)), lambda v: self.transpose @ (self.scaled @ v), dtype=float
+        )
+        goal = default_tolerance(float) * (np.linalg.norm(b) if reference is None else reference)
+        u, failed = linalg.cg(gram, b, rtol=0, atol=goal, maxiter=MAX_ITERATIONS)
+        return u * self.scale, not failed
+
+    def project(self, x: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The `W`-orthogonal projection of `x` onto the range of `A`."""
+        wx = self.w * x
+        u, converged = self.solve(self.a.T @ wx, None if self.direct else np.sqrt(np.sum(wx * x)))
+        return self.a @ u, converged
+
+
+class Projector:
+    """Splits signals of one order into gradient and curl parts."""
+
+    def __init__(self, cx: Complex, k: int) -> None:
+        self.w = weights(cx, k)
+        self.lower = LeastSquares(coboundary(cx, k), self.w, independent(cx, k)[0])
+        self.matrix = coboundary(cx, k + 1)
+        shortcut = self._by_holes(cx, k) if k else self._by_components()
+        self.curl = shortcut or self._by_cofaces(independent(cx, k + 1)[1])
+
+    def _by_cofaces(self, basis: np.ndarray | None) -> Curl:
+        w, upper = self.w, LeastSquares(self.matrix.T.tocsr(), 1 / self.w, basis)
+
+        def curl(rest: np.ndarray) -> tuple[np.ndarray, bool]:
+            part, converged = upper.project(w * rest)
+            return part / w, converged
+
+        return curl
+
+    def _by_components(self) -> Curl:
+        """Harmonic node signals are constant on each component."""
+        group = csgraph.connected_components(self.matrix.T @ self.matrix, directed=False)[1]
+        w, mass = self.w, np.bincount(group, self.w)
+        return lambda x: (x - (np.bincount(group, w * x) / mass)[group], True)
+
+    def _by_holes(self, cx: Complex, k: int) -> Curl | None:
+        """With a basis of a few harmonic signals, the curl is the remainder."""
+        (_, tree), (rows, columns) = independent(cx, k), independent(cx, k + 1)
+        if tree is None or rows is None:
+            return None
+        if not len(rows):
+            return lambda x: (np.zeros_like(x), True)
+        holes = np.delete(np.arange(len(self.w)), np.r_[tree, rows])
+        if len(holes) > FEW_HOLES:
+            return None
+        basis = np.zeros((len(holes), len(self.w)))
+        if len(holes):
+            # Circulation-free signals: 1 at a hole's simplex, and what the pivots then require.
+            equations = self.matrix[columns].tocsc()
+            lu = linalg.splu(
+                equations[:, rows], "NATURAL", relax=1, panel_size=1, options={"Equil": False}
+            )
+            basis[:, rows] = -lu.solve(equations[:, holes].toarray()).T
+            basis[np.arange(len(holes)), holes] = 1
+
+        def make_harmonic(i: int) -> bool:
+            gradient, converged = self.lower.project(basis[i])
+            basis[i] -= gradient
+            return converged and abs(self.matrix @ basis[i]).max() <= 1e-12 * abs(basis[i]).max()
+
+        if not each(make_harmonic, len(holes)):
+            return None
+        w = self.w
+        values, rotation = np.linalg.eigh(np.einsum("ie,je->ij", basis * w, basis))
+        if len(holes) and not values[0] > ACCURACY * 100 * values[-1]:
+            return None
+        inverse = rotation / values @ rotation.T
+
+        def curl(rest: np.ndarray) -> tuple[np.ndarray, bool]:
+            # einsum, unlike BLAS, starts no threads that would compete with ours.
+            amounts = inverse @ np.einsum("ie,e->i", basis, w * rest)
+            return rest - np.einsum("i,ie->e", amounts, basis), True
+
+        return curl
+
+    def split(self, x: np.ndarray, gradient: np.ndarray, curl: np.ndarray) -> bool:
+        """Write the parts of one signal, and say whether the solves converged."""
+        gradient[:], first = self.lower.project(x)
+        curl[:], second = self.curl(x - gradient)
+        return first and second
