@@ -10,6 +10,7 @@ import pytest
 
 import wscjax as wsc
 
+os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 # The tests run many small programs once each, so compiling takes most of their time.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -22,6 +23,12 @@ def shared():
     if not (folder / "oracles").is_dir():
         pytest.skip(f"no third-party data in {folder}; set WSCJAX_SHARED to its folder")
     return folder.resolve()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    """Keep the commands' compilation cache out of the home folder."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture(autouse=True)

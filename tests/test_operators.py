@@ -101,7 +101,7 @@ def test_relabelling_moves_the_parts_along(simplices, names):
     weights = dict(zip(map(tuple, edges), ref.weights(cx, 1), strict=True))
     cx = ref.padded(cx, LARGEST)
     other = ref.padded(wsc.from_simplices([names[list(s)] for s in simplices], weights), LARGEST)
-    move = np.asarray(wsc.align(other, edges, np.eye(len(edges), 28)[:, : len(edges)]))
+    move = np.asarray(wsc.align(other, edges, np.eye(len(edges))))
     move = np.r_[move, np.zeros((28 - len(edges), 28))]
     x = ref.normal(28)
     ref.close(wsc.decompose(other, x @ move)[:3], np.array(wsc.decompose(cx, x)[:3]) @ move)
@@ -140,7 +140,7 @@ def test_a_triangle_weight_scales_the_upper_laplacian():
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("weight", [1e-8, 1e8])
 def test_extreme_uniform_weights(weight, solver):
-    cx = wsc.from_simplices(ref.C4, {s: weight for s in [*ref.C4, 0, 1, 2, 3]})
+    cx = wsc.from_simplices(ref.C4, dict.fromkeys([*ref.C4, 0, 1, 2, 3], weight))
     parts = wsc.decompose(cx, np.float32([4, 0, 0, 0]), solver=solver)
     assert not parts.curl.any()
     ref.close(parts.harmonic, [1, -1, 1, 1], 1e-5)

@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wscjax as wsc
-from wscjax.files.writing import atomic_file, escape, output_folder, unescape, write_table
+from wscjax.atomic import atomic_file, output_folder
+from wscjax.files.writing import escape, unescape, write_table
 
 
 def contents(folder):

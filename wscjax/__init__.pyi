@@ -1,3 +1,7 @@
+from .estimators.flow import FlowEstimate as FlowEstimate
+from .estimators.flow import estimate_flow as estimate_flow
+from .estimators.weights import LearnedWeights as LearnedWeights
+from .estimators.weights import learn_weights as learn_weights
 from .files.flows import FlowTable as FlowTable
 from .files.flows import read_flows as read_flows
 from .operators.calculus import apply_laplacian as apply_laplacian
@@ -18,7 +22,14 @@ from .operators.matrices import incidence as incidence
 from .operators.matrices import laplacian as laplacian
 from .operators.spectra import Spectrum as Spectrum
 from .operators.spectra import spectrum as spectrum
+from .plots.studies import plot_study as plot_study
 from .solvers.host import factorize as factorize
+from .studies.flow import FlowStudy as FlowStudy
+from .studies.flow import flow_study as flow_study
+from .studies.metric import MetricStudy as MetricStudy
+from .studies.metric import metric_study as metric_study
+from .studies.results import StudyResult as StudyResult
+from .studies.sweeping import sweep as sweep
 from .topology.builders import clique_complex as clique_complex
 from .topology.builders import from_incidence as from_incidence
 from .topology.builders import from_simplices as from_simplices

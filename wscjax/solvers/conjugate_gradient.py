@@ -1,6 +1,7 @@
 """Matrix-free solves that stay on the device."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,7 @@ def conjugate_gradient(
     tolerance = default_tolerance(b.dtype) if tolerance is None else tolerance
     goal = tolerance**2 * dot(reference / unit, reference / unit)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple) -> tuple:
         x, residual, direction, size, count = state
         image = matvec(direction)
         length = jnp.where(size > goal, divide(size, dot(direction, image)), 0)
@@ -53,9 +54,18 @@ def conjugate_gradient(
         return x + length * direction, residual, turned, new, count + 1
 
     b = b / unit
+    start: tuple = (0 * b, b, inverse * b, dot(b, inverse * b), jnp.zeros((), int))
     x, _, _, size, _ = jax.lax.while_loop(
         lambda state: jnp.any(state[3] > goal) & (state[4] < max_iterations),
         step,
-        (0 * b, b, inverse * b, dot(b, inverse * b), jnp.zeros((), int)),
+        start,
     )
     return x * unit, jnp.all(size <= goal)
+
+
+def solve_definite(matvec: Operator, b: Array, diagonal: Array) -> tuple[Array, Array]:
+    """`conjugate_gradient` with derivatives of every order in `b` and in what `matvec` holds."""
+    diagonal = jax.lax.stop_gradient(diagonal)
+    return jax.lax.custom_linear_solve(
+        matvec, b, partial(conjugate_gradient, diagonal=diagonal), symmetric=True, has_aux=True
+    )

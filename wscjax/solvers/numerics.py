@@ -29,6 +29,11 @@ def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
+def dot(a: Array, b: Array) -> Array:
+    """Inner products along the last axis. Under `vmap` on a CPU, `a @ b` is many times slower."""
+    return jnp.sum(a * b, -1)
+
+
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b`, but zero with finite derivatives where `b` is zero."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
@@ -45,9 +50,14 @@ def magnitude(x: Array, axis: int | None = None) -> Array:
     return jnp.where(largest > 0, largest, 1)
 
 
+def clamp(x: Array, lower: Array, upper: Array) -> Array:
+    """`jnp.clip`, but with the whole derivative of `x`, not half, where it sits on a bound."""
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
 def soft_threshold(x: Array, threshold: Array) -> Array:
     """The proximal map of the l1 norm."""
-    return jnp.where(abs(x) > threshold, x - jnp.copysign(threshold, x), 0)
+    return x - clamp(x, -threshold, threshold)
 
 
 def generic(index: Array | int, n: int, dtype: DTypeLike) -> Array:

@@ -29,7 +29,7 @@ Pairs = tuple[np.ndarray, np.ndarray]
 def coboundary_matrix(faces: np.ndarray, n_faces: int, dtype: type = float) -> sparse.csr_array:
     """`B_k'` from a table of faces."""
     n, width = faces.shape
-    signs = np.tile(((-1) ** np.arange(width)).astype(dtype), n)
+    signs: np.ndarray = np.tile(((-1) ** np.arange(width)).astype(dtype), n)
     starts = np.arange(n + 1, dtype=faces.dtype) * width
     return sparse.csr_array((signs, faces.flatten(), starts), shape=(n, n_faces))
 

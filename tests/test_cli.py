@@ -1,0 +1,145 @@
+import csv
+import json
+import shutil
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import reference as ref
+
+from wscjax.cli.main import main
+
+TABLE = "day,from,to,flow\n1,=a,b,3\n1,b,$c$,1\n1,$c$,=a,2\n1,$c$,d,5\n2,=a,b,1\n"
+
+
+@pytest.fixture(autouse=True)
+def _no_cache():
+    """Commands that run in this process must not turn its compilation cache on."""
+    jax.config.update("jax_compilation_cache_dir", "")
+
+
+@pytest.fixture
+def table(tmp_path):
+    path = tmp_path / "flows.csv"
+    path.write_text(TABLE)
+    return path
+
+
+def command(*args):
+    return main(list(map(str, args)))
+
+
+def rows(path):
+    with path.open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+
+
+def test_decompose_writes_labelled_parts(table, tmp_path):
+    assert command("decompose", table, "--out", tmp_path / "out") == 0
+    found = rows(tmp_path / "out/components.csv")
+    assert ",".join(found[0]) == "snapshot,source,target,flow,gradient,curl,harmonic"
+    edge = next(r for r in found if (r["source"], r["target"]) == ("'=a", "b"))
+    ref.close(
+        [float(edge[name]) for name in ("flow", "gradient", "curl", "harmonic")], [3, 1, 2, 0]
+    )
+    assert len(found) == 8
+
+
+@pytest.mark.parametrize(
+    ("file", "sizes", "shares"),
+    [
+        ("electricity/flows_2024.csv", "43 / 93 / 46", "0.746 / 0.235 / 0.019"),
+        ("ranking/data.txt", "11 / 55 / 165", "0.517 / 0.483 / 0.000"),
+    ],
+)
+def test_real_shares(shared, tmp_path, capsys, file, sizes, shares):
+    assert command("decompose", shared / "data" / file, "--out", tmp_path) == 0
+    printed = capsys.readouterr().out
+    assert sizes in printed and shares in printed
+
+
+@pytest.mark.parametrize("method", ["likelihood", "variation"])
+def test_learn_names_each_triangle(shared, tmp_path, capsys, method):
+    file = shared / "data/electricity/flows_2024.csv"
+    assert command("learn", file, "--method", method, "--out", tmp_path) == 0
+    weights = {(r["a"], r["b"], r["c"]): float(r["weight"]) for r in rows(tmp_path / "weights.csv")}
+    assert len(weights) == 46 and weights["AT", "CH", "DE"] > 0
+    ref.close(sum(weights.values()), 1)
+    assert (
+        command("learn", shared / "data/ranking/data.txt", "--method", method, "--out", tmp_path)
+        == 0
+    )
+    assert "6 triangles have zero circulation" in capsys.readouterr().err
+
+
+def test_info(shared, capsys):
+    assert command("info", shared / "data/electricity/flows_2024.csv") == 0
+    assert "Betti numbers: 1, 8, 3" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("decompose", None, "bad.csv"),
+        ("decompose", "", "empty"),
+        ("decompose", "from,to,flow\na,b,1\nb,c,\n", "line 3"),
+        ("decompose", "from,to,x,y\na,b,1,2\n", "--value"),
+        ("learn", "from,to,flow\na,b,1\n", "--triangles"),
+    ],
+)
+def test_bad_input_is_one_line_and_writes_nothing(tmp_path, capsys, name, content, message):
+    if content is not None:
+        (tmp_path / "bad.csv").write_text(content)
+    assert command(name, tmp_path / "bad.csv", "--out", tmp_path / "out") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("wscjax: error: ") and message in line
+    assert not (tmp_path / "out").exists()
+
+
+def test_an_input_is_never_overwritten(table, tmp_path):
+    source = table.rename(tmp_path / "components.csv")
+    assert command("decompose", source, "--out", tmp_path) == 1
+    assert source.read_text() == TABLE and list(tmp_path.iterdir()) == [source]
+
+
+def test_one_seed_gives_one_study(tmp_path, capsys):
+    small = ["study", "metric", "--nodes=8", "--edges=16", "--complexes=2", "--draws=3"]
+    small += ["--snapshots", 5, 50, "--out"]
+    assert command(*small, tmp_path) == 0
+    first = (tmp_path / "metric.csv").read_bytes()
+    facts = json.loads((tmp_path / "metric.json").read_text())
+    assert facts["config"]["snapshots"] == [5, 50] and facts["versions"]["jax"] == jax.__version__
+    assert command(*small, tmp_path, "--seed", 1) == 1
+    assert "another config" in capsys.readouterr().err
+    shutil.rmtree(tmp_path / "metric-chunks/variation")
+    assert command(*small, tmp_path) == 0
+    assert (tmp_path / "metric.csv").read_bytes() == first
+    assert np.isfinite([float(r["mean"]) for r in rows(tmp_path / "metric.csv")]).all()
+
+
+def test_help_does_not_import_jax():
+    code = "import sys; from wscjax.cli.main import build_parser; build_parser().print_help()"
+    assert python(code + "; print('jax' in sys.modules)").stdout.endswith("False\n")
+
+
+def test_importing_is_silent_and_light():
+    done = python(
+        "import sys, jax, wscjax; before = dict(jax.config.values); "
+        "wscjax.estimate_flow, wscjax.read_flows, wscjax.flow_study; "
+        "assert before.items() <= jax.config.values.items(); "
+        "assert not {'matplotlib', 'pandas', 'openpyxl'} & set(sys.modules)"
+    )
+    assert done.stdout == done.stderr == ""
+
+
+def test_commands_cache_their_compiled_programs(table, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    args = [sys.executable, "-m", "wscjax", "learn", table, "--out", tmp_path / "out"]
+    subprocess.run(args, check=True)
+    assert any((tmp_path / "wscjax").iterdir())

@@ -1,0 +1,126 @@
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+import sweep_worker
+
+import wscjax as wsc
+from wscjax.studies import checkpoints
+
+KEY = jax.random.key(3)
+STACK = wsc.stack([ref.mixed(), wsc.from_simplices(ref.C4), wsc.from_simplices(ref.K4)])
+GRID = {"scale": np.array([1.0, 2.0]), "shift": np.array([[0, 1], [2, 3]])}
+
+
+def trial(key, cx, point):
+    return point["scale"] * jax.random.normal(key) + point["shift"], wsc.betti(cx)[1]
+
+
+def run(key=KEY, function=trial, **options):
+    return wsc.sweep(key, function, GRID, STACK, **{"draws": 5, "progress": False} | options)
+
+
+@pytest.mark.parametrize("chunk", [1, 3, 10, 25, None])
+def test_each_trial_gets_the_key_of_its_index(chunk):
+    values, holes = run(chunk=chunk)
+    assert values.shape == (3, 2, 5, 2) and holes[:, 0, 0].tolist() == [2, 1, 0]
+    for c, g, d in np.ndindex(3, 2, 5):
+        key = jax.random.fold_in(jax.random.fold_in(jax.random.fold_in(KEY, c), g), d)
+        ref.close(values[c, g, d], GRID["scale"][g] * jax.random.normal(key) + GRID["shift"][g])
+
+
+def test_axes_exist_only_for_what_is_given(capsys):
+    found = wsc.sweep(
+        jax.random.PRNGKey(0), lambda key, cx, _: cx.counts, None, ref.mixed(), draws=4
+    )
+    assert found.tolist() == [[10, 14, 5]] * 4
+    assert "4/4" in capsys.readouterr().err
+
+
+def test_the_memory_budget_sets_the_chunks_whatever_the_length(tmp_path):
+    def hungry(key, cx, _):
+        return jnp.sort(jax.random.normal(key, (2000,)))[0]
+
+    largest = []
+    for draws in (100, 1000):
+        wsc.sweep(KEY, hungry, draws=draws, memory=10**6, folder=tmp_path / str(draws))
+        largest.append(
+            max(len(index) for index, _ in checkpoints.read_chunks(tmp_path / str(draws)))
+        )
+    assert all(5 < n <= 10**6 / (8 * 2000) for n in largest)
+    with pytest.raises(ValueError, match="raise `memory`"):
+        wsc.sweep(KEY, hungry, memory=1000)
+
+
+def test_an_interrupted_sweep_resumes_with_other_chunks(tmp_path, monkeypatch):
+    write, written = checkpoints.write_chunk, []
+
+    def fail_at_third(folder, index, leaves):
+        written.append(index)
+        if len(written) == 3:
+            raise KeyboardInterrupt
+        write(folder, index, leaves)
+
+    monkeypatch.setattr(checkpoints, "write_chunk", fail_at_third)
+    with pytest.raises(KeyboardInterrupt):
+        run(chunk=4, folder=tmp_path)
+    ref.close(run(chunk=7, folder=tmp_path)[0], run()[0])
+    assert sorted(np.concatenate(written[:2] + written[3:])) == list(range(30))
+
+
+def test_a_folder_of_another_sweep_is_refused(tmp_path):
+    run(folder=tmp_path)
+    before = sorted(tmp_path.iterdir())
+    changes = [{"key": jax.random.key(4)}, {"draws": 6}, {"function": lambda *a: trial(*a)[0] + 1}]
+    for change in changes:
+        with pytest.raises(ValueError, match="another config"):
+            run(folder=tmp_path, **change)
+    assert sorted(tmp_path.iterdir()) == before
+    before[0].write_bytes(before[0].read_bytes()[:100])
+    with pytest.raises(ValueError, match="damaged"):
+        run(folder=tmp_path)
+
+
+@pytest.fixture(scope="module")
+def unsharded():
+    return sweep_worker.run()
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_four_devices_agree_with_one(processes, unsharded, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with ExitStack() as running:
+        workers = []
+        for i in range(processes):
+            cluster = [str(port), str(i)] if processes > 1 else []
+            paths = [tmp_path / f"{i}.npz", tmp_path / "chunks"]
+            worker = subprocess.Popen([sys.executable, sweep_worker.__file__, *paths, *cluster])
+            workers.append(running.enter_context(worker))
+            running.callback(worker.kill)  # a distributed process ignores SIGTERM
+        assert [worker.wait(300) for worker in workers] == [0] * processes
+    for i in range(processes):
+        with np.load(tmp_path / f"{i}.npz") as found:
+            assert found["devices"] == 4 and found["converged"].all()
+            ref.close(found["y"], unsharded["y"], 1e-14)
+            ref.close(found["weights"], unsharded["weights"], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"grid": (np.ones(2), np.ones(3))}, "lengths"),
+        ({"grid": []}, "lengths"),
+        ({"draws": 0}, "1 or"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        wsc.sweep(KEY, trial, **options)

@@ -1,0 +1,132 @@
+"""The dictionary `D = [B1', G1 B2, H]` that builds a flow from its potentials.
+
+With `s = w2 * x2` as the curl's coefficients it does not depend on the triangle weights, so one
+factorisation serves every iteration, snapshot and penalty of Algorithm 1. Columns have unit
+length, except those of the harmonic basis `H`, whose shorter length stiffens their slow block.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from wscjax.operators.calculus import down, up
+from wscjax.operators.decomposition import SMALL, padded_harmonic_basis
+from wscjax.operators.matrices import check_dense
+from wscjax.solvers.conjugate_gradient import conjugate_gradient, solve_definite
+from wscjax.solvers.numerics import divide, precise, root
+from wscjax.topology.record import Complex, metric, size
+
+HARMONIC_LENGTH = 0.25
+
+
+class Dictionary(NamedTuple):
+    """The matrix-free form, which serves at any size and for derivatives."""
+
+    cx: Complex
+    basis: Array  # (E, h) orthonormal columns, then zeros
+    scale: Array  # (N + T + E,) turns the solver's unknowns into x0, s and xh
+
+    @property
+    def rows(self) -> Array:
+        return self.basis.T
+
+    def synthesize(self, theta: Array) -> Array:
+        """`D theta`."""
+        n, p = size(self.cx, 0), len(self.scale) - len(self.basis)
+        a = theta[..., :p] * self.scale[:p]
+        harmonic = HARMONIC_LENGTH * theta[..., p:] @ self.rows
+        return up(self.cx, a[..., :n], 0) + curl_of(self.cx, a[..., n:]) + harmonic
+
+    def analyze(self, r: Array) -> Array:
+        """`D' r`."""
+        a = jnp.concatenate([down(self.cx, r, 1), curl_transpose(self.cx, r)], -1)
+        harmonic = HARMONIC_LENGTH * r @ self.basis
+        return jnp.concatenate([a * self.scale[: a.shape[-1]], harmonic], -1)
+
+    def rotate(self, y: Array) -> Array:
+        """A flow in the coordinates that `synthesize` gives."""
+        return y
+
+    def solver(self, shift: Array) -> Callable[[Array, Array | None], Array]:
+        """Applies `(D D' + shift)^-1`: roughly from a guess, else exactly and differentiably."""
+        ones = jnp.ones(len(self.basis), shift.dtype)
+
+        @precise
+        def matvec(r: Array) -> Array:
+            return self.synthesize(self.analyze(r)) + shift * r
+
+        def solve(b: Array, guess: Array | None) -> Array:
+            if guess is None:
+                return solve_definite(matvec, b, ones)[0]
+            return guess + conjugate_gradient(matvec, b - matvec(guess), ones, tolerance=0.1)[0]
+
+        return solve
+
+
+class Factored(NamedTuple):
+    """The dense form, in the eigenbasis of `D D'`, where a solve is a division."""
+
+    matrix: Array  # (E, N + T + h)
+    transpose: Array  # kept too, as products with a transposed view are slower on a CPU
+    basis: Array
+    rows: Array  # the same for the basis
+    values: Array  # (E,)
+    vectors: Array  # (E, E)
+
+    def synthesize(self, theta: Array) -> Array:
+        return theta @ self.transpose
+
+    def analyze(self, r: Array) -> Array:
+        return r @ self.matrix
+
+    def rotate(self, y: Array) -> Array:
+        return y @ self.vectors
+
+    def solver(self, shift: Array) -> Callable[[Array, Array | None], Array]:
+        inverse = 1 / (self.values + shift)
+        return lambda b, guess: b * inverse
+
+
+def curl_of(cx: Complex, s: Array) -> Array:
+    """`G1 B2 s`."""
+    return down(cx, s, 2) / metric(cx, 1, s.dtype)
+
+
+def curl_transpose(cx: Complex, r: Array) -> Array:
+    """`B2' G1 r`."""
+    return up(cx, r / metric(cx, 1, r.dtype), 1)
+
+
+def make_dictionary(cx: Complex, dtype: jnp.dtype) -> tuple[Dictionary, Array]:
+    """The dictionary of a complex, and whether its harmonic basis converged."""
+    edges = size(cx, 1)
+    remedy = "fill more triangles, or use tikhonov or trend_filter"
+    check_dense(edges, cx.holes[1], "the harmonic basis of this estimator", remedy)
+    basis, converged = padded_harmonic_basis(cx, 1, cx.holes[1], dtype)
+    used = jnp.any(basis != 0, 0)
+    # Orthonormal in the plain inner product; the stand-ins keep the triangular factor invertible.
+    q = jnp.linalg.qr(jnp.concatenate([basis, jnp.diag(~used).astype(dtype)]))[0][:edges]
+    ones = jnp.ones(edges, dtype)
+    squares = [down(cx, ones, 1, sign=1), up(cx, metric(cx, 1, dtype) ** -2, 1, sign=1)]
+    lengths = root(jnp.concatenate(squares))
+    scale = jnp.concatenate([divide(1, lengths), HARMONIC_LENGTH * ones])
+    return Dictionary(cx, q, scale), converged
+
+
+def is_small(cx: Complex) -> bool:
+    """Whether dense products with the dictionary beat sparse ones."""
+    return size(cx, 1) <= SMALL and size(cx, 0) + size(cx, 2) <= 4 * SMALL
+
+
+def factor(dictionary: Dictionary) -> Dictionary | Factored:
+    """The fastest form for a solver's loop."""
+    if not is_small(dictionary.cx):
+        return dictionary
+    matrix = dictionary.analyze(jnp.eye(len(dictionary.basis), dtype=dictionary.basis.dtype))
+    values, vectors = jnp.linalg.eigh(matrix @ matrix.T)
+    matrix = vectors.T @ matrix
+    return Factored(
+        matrix, matrix.T, dictionary.basis, dictionary.rows, jnp.maximum(values, 0), vectors
+    )

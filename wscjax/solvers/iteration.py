@@ -1,0 +1,103 @@
+"""Batches of iterative solves, and implicit derivatives of their fixed points."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from wscjax.solvers.numerics import epsilon, magnitude
+
+State = TypeVar("State")
+
+BLOCK = 24
+ADJOINT_STEPS = 20_000
+
+
+def iterate(
+    advance: Callable[[Any, Any, State], State], shared: Any, data: Any, state: State
+) -> State:
+    """Repeat `state = advance(shared, data, state)` for each lane, while its `state.active`.
+
+    `data` and `state` have lanes on their first axis. A `while_loop` under `vmap` would run every
+    lane for as long as the slowest needs; this gathers the active lanes into blocks instead. An
+    outer `vmap` that leaves `shared` alone adds its lanes to these. Nothing is differentiated.
+    """
+
+    def loop(shared: Any, data: Any, state: Any) -> Any:
+        lanes = len(state.active)
+        width = min(lanes, max(BLOCK, lanes // 16))
+
+        def advance_some(state: Any) -> Any:
+            index = jnp.nonzero(state.active, size=width, fill_value=lanes)[0]
+            block = jax.tree.map(lambda a: a.at[index].get(mode="clip"), (data, state))
+            new = jax.vmap(advance, (None, 0, 0))(shared, *block)
+            return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), state, new)
+
+        return jax.lax.while_loop(lambda state: state.active.any(), advance_some, state)
+
+    run = jax.custom_batching.custom_vmap(loop)
+
+    @run.def_vmap
+    def merge(size: int, batched: list, shared: Any, *lanes: Any) -> tuple[Any, Any]:
+        lanes = jax.tree.map(
+            lambda a, has: a if has else jnp.broadcast_to(a, (size, *a.shape)),
+            lanes,
+            tuple(batched[1:]),
+        )
+        if any(jax.tree.leaves(batched[0])):
+            axes = jax.tree.map(lambda has: 0 if has else None, batched[0])
+            out = jax.vmap(loop, (axes, 0, 0))(shared, *lanes)
+        else:
+            out = run(shared, *jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), lanes))
+            out = jax.tree.map(lambda a, like: a.reshape(like.shape), out, lanes[1])
+        return out, jax.tree.map(lambda _: True, out)
+
+    return run(*jax.lax.stop_gradient((shared, data, state)))
+
+
+def implicit(step: Callable[[Array], Array], point: Array) -> Array:
+    """`point`, a fixed point of `step`, with derivatives in all that `step` closes over.
+
+    The linear system is solved by the linearised iteration itself. That converges wherever `step`
+    does, even if the fixed point is not unique in directions that the result does not depend on.
+    """
+
+    def richardson(matvec: Callable[[Array], Array], b: Array) -> Array:
+        unit = magnitude(b)
+
+        def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            x, residual, count = state
+            return x + residual, residual - matvec(residual), count + 1
+
+        def unfinished(state: tuple[Array, Array, Array]) -> Array:
+            return jnp.any(abs(state[1]) > epsilon(b.dtype) ** 0.65) & (state[2] < ADJOINT_STEPS)
+
+        start = (0 * b, b / unit, jnp.zeros((), int))
+        return unit * jax.lax.while_loop(unfinished, refine, start)[0]
+
+    return jax.lax.custom_root(
+        lambda x: x - step(x),
+        jax.lax.stop_gradient(point),
+        lambda _, x: x,
+        lambda matvec, b: jax.lax.custom_linear_solve(matvec, b, richardson, richardson),
+    )
+
+
+def fixed_point(
+    step: Callable[[Array], Array], start: Array, tolerance: Array | float, limit: Array | int
+) -> tuple[Array, Array, Array]:
+    """Repeat `step` until no entry moves by `tolerance`: the point, whether it did, the count."""
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        new = jax.lax.stop_gradient(step(state[0]))
+        return new, jnp.max(abs(new - state[0])), state[2] + 1
+
+    start = jax.lax.stop_gradient(start)
+    point, change, count = jax.lax.while_loop(
+        lambda state: (state[1] > tolerance) & (state[2] < limit),
+        advance,
+        (start, jnp.array(jnp.inf, start.dtype), jnp.zeros((), jnp.int32)),
+    )
+    return implicit(step, point), change <= tolerance, count

@@ -1,0 +1,122 @@
+"""The flow study, Figure 1 of the paper: how well Algorithm 1 recovers a noisy flow."""
+
+import dataclasses
+from functools import partial
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wscjax.estimators.flow import estimate_flow
+from wscjax.operators.calculus import coboundary, coboundary_adjoint
+from wscjax.operators.decomposition import decompose
+from wscjax.solvers.numerics import divide
+from wscjax.studies.results import StudyResult, check_config, collect, stage, summarize
+from wscjax.studies.sweeping import Running, sweep
+from wscjax.topology.geometric import random_complex
+from wscjax.topology.labelling import with_weights
+from wscjax.topology.record import Complex
+from wscjax.topology.stacking import stack
+
+METHODS = {"flat metric": False, "learned metric": True}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FlowStudy:
+    """The settings of the flow study. The paper gives the sizes; the rest are ours."""
+
+    nodes: int = 40
+    edges: int = 137
+    triangles: int = 96
+    complexes: int = 10
+    draws: int = 20  # for each complex and noise level
+    noise: tuple[float, ...] = (0.05, 0.1, 0.3, 0.6, 1.0)
+    density: float = 0.1  # the chance that an entry of x0, x2 or e is not zero
+    l1: float = 4.0  # the shared penalty
+    penalties: tuple[float, ...] = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.7, 3.0, 5.0, 8.0)  # to tune
+    tuning_draws: int = 4  # for each complex, noise level and penalty
+    iterations: int = 10
+
+    def __post_init__(self) -> None:
+        check_config(self)
+        if self.density > 1:
+            raise ValueError(f"`density` is {self.density}; a probability is at most 1")
+
+
+def study_complex(key: Array, config: FlowStudy) -> Complex:
+    """A random complex with metrics `g1` and `g2` uniform on [0.05, 1]."""
+    shape, *keys = jax.random.split(key, 3)
+    cx = random_complex(shape, config.nodes, edges=config.edges, triangles=config.triangles)
+    for k, subkey in enumerate(keys, 1):
+        cx = with_weights(cx, k, 1 / jax.random.uniform(subkey, (cx.sizes[k],), float, 0.05, 1))
+    return cx
+
+
+def sparse_flows(
+    key: Array, cx: Complex, noise: Array | float, density: float, shape: tuple[int, ...] = ()
+) -> tuple[Array, Array]:
+    """Flows with sparse `x0`, `x2` and `e`, whose harmonic part is `xh`; and noisy copies."""
+    keys = jax.random.split(key, (4, 2))
+    x0, e, x2 = (
+        jax.random.normal(a, (*shape, n)) * jax.random.bernoulli(b, density, (*shape, n))
+        for (a, b), n in zip(keys[:3], cx.sizes, strict=True)
+    )
+    x = coboundary(cx, x0, 0) + coboundary_adjoint(cx, x2, 2) + decompose(cx, e).harmonic
+    return x, x + noise * jax.random.normal(keys[3, 0], x.shape)
+
+
+def correlation(estimate: Array, x: Array) -> Array:
+    """The paper's score, `|estimate' x| / (|estimate| |x|)`; 0 if either is zero."""
+    norms = jnp.linalg.norm(estimate, axis=-1) * jnp.linalg.norm(x, axis=-1)
+    return divide(abs(jnp.sum(estimate * x, -1)), norms)
+
+
+def _trial(config: FlowStudy, key: Array, cx: Complex, point: dict[str, Array]) -> dict[str, Any]:
+    """Both methods on one flow, each at its own list of penalties."""
+    x, y = sparse_flows(key, cx, point["noise"], config.density)
+    flat = with_weights(cx, 2, jnp.ones_like(cx.weights[2]))
+    scores: dict[str, Any] = {"noisy input": correlation(y, x)}
+    for name, learn in METHODS.items():
+        run = partial(estimate_flow, flat, y, learn=learn, iterations=config.iterations)
+        found = jax.vmap(run)(point[name])
+        scores[name] = correlation(found.flow, x[None]), found.converged
+    return scores
+
+
+def flow_study(
+    key: Array, config: FlowStudy | None = None, **running: Unpack[Running]
+) -> StudyResult:
+    """Correlation with the clean flow against noise, with a learned and with a flat metric.
+
+    The "shared" panel gives both methods `config.l1`. The "tuned" panel gives each its best
+    penalty at each noise level, found on separate draws; the table's `l1` column has them.
+    Further arguments are those of `sweep`.
+    """
+    config = config or FlowStudy()
+    shapes, tuning, scoring = jax.random.split(key, 3)
+    complexes = stack(study_complex(k, config) for k in jax.random.split(shapes, config.complexes))
+    noise, trial = np.array(config.noise, float), partial(_trial, config)
+
+    candidates = np.tile(np.array(config.penalties, float), (len(noise), 1))
+    grid = {"noise": noise} | dict.fromkeys(METHODS, candidates)
+    options = stage({"chunk": max(1, 400 // len(config.penalties)), **running}, "tuning")
+    tried = sweep(tuning, trial, grid, complexes, draws=config.tuning_draws, **options)
+    for name in METHODS:
+        best = candidates[0, tried[name][0].mean((0, 2)).argmax(1)]
+        grid[name] = np.c_[np.full_like(best, config.l1), best]
+    options = stage({"chunk": 200, **running}, "scoring")
+    scores = sweep(scoring, trial, grid, complexes, draws=config.draws, **options)
+
+    rows = []
+    for j, panel in enumerate(("shared", "tuned")):
+        for name in ("noisy input", *METHODS):
+            for i, level in enumerate(noise):
+                if name in METHODS:
+                    summary = summarize(*(a[:, i, :, j] for a in scores[name]))
+                else:
+                    summary = summarize(scores[name][:, i])
+                l1 = grid[name][i, j] if name in METHODS else np.nan
+                rows.append({"panel": panel, "method": name, "noise": level, **summary, "l1": l1})
+    return collect(config, key, rows)

@@ -1,0 +1,172 @@
+"""The metric study, Figure 2 of the paper: how well flows reveal the triangle weights."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wscjax.estimators.weights import curl_projection, likelihood, variation
+from wscjax.operators.calculus import up
+from wscjax.operators.matrices import dense_laplacians
+from wscjax.solvers.numerics import divide, precise, root
+from wscjax.studies.results import StudyResult, check_config, collect, stage, summarize
+from wscjax.studies.sweeping import Running, sweep
+from wscjax.topology.geometric import random_complex
+from wscjax.topology.labelling import with_weights
+from wscjax.topology.record import Complex, mask, metric, pivots
+from wscjax.topology.stacking import stack
+
+PANELS = ("smooth", "band")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MetricStudy:
+    """The settings of the metric study. The paper gives the nodes, complexes and draws."""
+
+    nodes: int = 40
+    edges: int = 137
+    complexes: int = 100
+    draws: int = 100  # for each complex
+    snapshots: tuple[int, ...] = (5, 10, 30, 100, 1000, 10000)
+    band: float = 0.5  # the fraction of the curl frequencies, lowest first, in the second panel
+    likelihood_draws: int = 4  # for each complex; a draw costs a hundred times Theorem 1's
+
+    def __post_init__(self) -> None:
+        check_config(self)
+        if self.band > 1 or any(m != int(m) for m in self.snapshots):
+            raise ValueError("`band` must be at most 1, and `snapshots` whole numbers")
+
+
+def study_complexes(key: Array, config: MetricStudy) -> Complex:
+    """Random clique complexes, with uniform triangle weights scaled to a sum of 1."""
+    shapes, weights = jax.random.split(key)
+    keys = jax.random.split(shapes, config.complexes)
+    complexes = stack(random_complex(k, config.nodes, edges=config.edges) for k in keys)
+    if complexes.order < 2 or not np.asarray(complexes.counts)[:, 2].all():
+        raise ValueError("a complex of the study has no triangle; raise `edges`")
+    w = jax.vmap(partial(mask, k=2))(complexes)
+    w *= 1 - jax.random.uniform(weights, w.shape)
+    return with_weights(complexes, 2, w / w.sum(1, keepdims=True))
+
+
+def chi_square(key: Array, dof: Array) -> Array:
+    """Marsaglia and Tsang's sampler on whole arrays; JAX's goes entry by entry on a CPU."""
+    key, boost = jax.random.split(key)
+    d = dof / 2 + (dof < 2) - 1 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, first, second = jax.random.split(state[0], 3)
+        x = jax.random.normal(first, d.shape, d.dtype)
+        v = (1 + x / jnp.sqrt(9 * d)) ** 3
+        bound = x**2 / 2 + d * (1 - v + jnp.log(jnp.where(v > 0, v, 1)))
+        accept = (v > 0) & (jnp.log(jax.random.uniform(second, d.shape, d.dtype)) < bound)
+        return key, jnp.where((state[1] == 0) & accept, d * v, state[1])
+
+    gamma = jax.lax.while_loop(lambda state: (state[1] == 0).any(), attempt, (key, 0 * d))[1]
+    return 2 * gamma * jnp.where(dof < 2, jax.random.uniform(boost, d.shape, d.dtype) ** 2, 1)
+
+
+@precise
+def draw_energies(config: MetricStudy, width: int, key: Array, cx: Complex) -> Array:
+    """`a` for each panel and number of snapshots, without drawing the snapshots.
+
+    Circulations are `F z` for standard normal `z`, so `a = diag(F Z Z' F')`, and Bartlett's
+    decomposition gives `Z Z' = (N + diag(chi)) (N + diag(chi))'` with `N` strictly lower triangular
+    and normal. All numbers of snapshots share `N`. `width` bounds the rank of `B2`.
+    """
+    dtype, rank, index = cx.weights[2].dtype, pivots(cx, 2).rank, jnp.arange(width)
+    values, vectors = jnp.linalg.eigh(dense_laplacians(cx, 1, dtype)[1])
+    lowest = jnp.minimum(index - rank, -1)
+    factor = up(cx, vectors[:, lowest].T, 1) * divide(1, root(values[lowest]))[:, None]
+
+    first, second = jax.random.split(key)
+    # One rectangle of normal numbers, folded, fills the triangle.
+    half = jax.random.normal(first, (width // 2 + 1, width), dtype)
+    normal = jnp.triu(jnp.concatenate([half, half[:0:-1, ::-1][len(half) * 2 - 1 - width :]]), 1)
+    dof = jnp.array(config.snapshots, dtype)[:, None] - index[None].astype(dtype)
+    chi = jnp.where(dof > 0, chi_square(second, jnp.maximum(dof, 1)), 0)
+
+    def energies(fraction: float) -> Array:
+        n = math.ceil(fraction * width)
+        f = jnp.where((index[:n] < jnp.ceil(fraction * rank))[:, None], factor[:n], 0)
+        mixed, c = normal[:n, :n] @ f, chi[:, :n]
+        return (c > 0).astype(dtype) @ mixed**2 + 2 * jnp.sqrt(c) @ (mixed * f) + c @ f**2
+
+    return jnp.stack([energies(1.0), energies(config.band)])
+
+
+def _error(cx: Complex, w: Array) -> Array:
+    return jnp.linalg.norm(w - cx.weights[2], axis=-1) / jnp.linalg.norm(cx.weights[2])
+
+
+def theorem_trial(config: MetricStudy, width: int, key: Array, cx: Complex, _: None) -> Array:
+    """The errors of Theorem 1, by panel and number of snapshots."""
+    energies = draw_energies(config, width, key, cx)
+    return jax.vmap(jax.vmap(lambda a: _error(cx, variation(cx, a))))(energies)
+
+
+@precise
+def _likelihood_trial(
+    config: MetricStudy, width: int, key: Array, cx: Complex, _: None
+) -> dict[str, Any]:
+    def fit(a: Array, m: Array) -> tuple[Array, Array]:
+        w, converged, _ = likelihood(cx, a, m, tolerance=1e-2, width=width)
+        return _error(cx, w), converged
+
+    energies, m = draw_energies(config, width, key, cx), jnp.array(config.snapshots)
+    w, real = cx.weights[2], mask(cx, 2)
+    # One snapshot's Fisher information in log w, and the Jacobian of scaling w to a sum of 1.
+    fisher = curl_projection(cx, w.dtype, width)(metric(cx, 2)) ** 2 / 2 + jnp.diag(~real)
+    jacobian = jnp.diag(w) - jnp.outer(w, w)
+    variance = jnp.sum(jacobian * jnp.linalg.solve(fisher, jacobian))
+    return {
+        "likelihood": jax.vmap(jax.vmap(fit), (0, None))(energies, m),
+        "equal weights": _error(cx, real / real.sum()),
+        "bound": jnp.sqrt(variance / m) / jnp.linalg.norm(w),
+    }
+
+
+def metric_study(
+    key: Array, config: MetricStudy | None = None, **running: Unpack[Running]
+) -> StudyResult:
+    """The relative error of learned triangle weights against the number of snapshots.
+
+    The "smooth" panel draws flows from `N(0, pinv(B2 W2 B2'))`; the "band" panel keeps only their
+    lowest frequencies. Further arguments are those of `sweep`.
+    """
+    config = config or MetricStudy()
+    shapes, draws = jax.random.split(key)
+    complexes = study_complexes(shapes, config)
+    width = int(complexes.pivots[1].rank.max())
+    theorem = sweep(
+        draws,
+        partial(theorem_trial, config, width),
+        complexes=complexes,
+        draws=config.draws,
+        **stage({"chunk": 100, **running}, "variation"),
+    )
+    others = sweep(
+        draws,
+        partial(_likelihood_trial, config, width),
+        complexes=complexes,
+        draws=config.likelihood_draws,
+        **stage({"chunk": 4, **running}, "likelihood"),
+    )
+    rows = []
+    for p, panel in enumerate(PANELS):
+        for i, m in enumerate(config.snapshots):
+            summaries = {
+                "equal weights": summarize(others["equal weights"][:, :1]),
+                "Theorem 1": summarize(theorem[:, :, p, i]),
+                "likelihood": summarize(*(a[:, :, p, i] for a in others["likelihood"])),
+            }
+            if panel == "smooth":
+                summaries["Cramér-Rao bound"] = summarize(others["bound"][:, :1, i])
+            for name, summary in summaries.items():
+                rows.append({"panel": panel, "method": name, "snapshots": int(m), **summary})
+    return collect(config, key, rows)

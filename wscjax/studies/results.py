@@ -1,0 +1,71 @@
+"""What a study returns, and the parts that both studies share."""
+
+import dataclasses
+import platform
+from collections.abc import Iterable
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy import stats
+
+from wscjax import __version__
+from wscjax.studies.sweeping import Running
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StudyResult:
+    """The numbers of a study, and what it takes to get them again.
+
+    `table` has a row for each panel, method and grid point. Its columns are `panel`, `method`, the
+    grid (`noise` or `snapshots`), the `mean` score and its 95% confidence band `low` to `high`, the
+    number of `trials`, and the fraction of them that `converged`.
+    """
+
+    config: Any  # a FlowStudy or a MetricStudy
+    key: tuple[int, ...]  # the random key's words
+    dtype: str
+    versions: dict[str, str]
+    table: dict[str, np.ndarray] = dataclasses.field(repr=False)
+
+
+def collect(config: Any, key: Array, rows: Iterable[dict[str, Any]]) -> StudyResult:
+    """The result of a study, from the rows of its table."""
+    rows = list(rows)
+    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "jaxopt", "numpy")}
+    versions |= {"wscjax": __version__, "python": platform.python_version()}
+    words = tuple(jax.random.key_data(key).tolist())
+    table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return StudyResult(config, words, np.dtype(jax.numpy.result_type(float)).name, versions, table)
+
+
+def summarize(scores: np.ndarray, converged: np.ndarray | bool = True) -> dict[str, Any]:
+    """Columns for scores of shape `(complexes, draws)`. Draws on one complex count as one."""
+    samples = scores.mean(1, dtype=float) if len(scores) > 1 else scores[0]
+    mean, half = float(samples.mean()), np.nan
+    if len(samples) > 1:
+        half = stats.t.ppf(0.975, len(samples) - 1) * samples.std(ddof=1) / np.sqrt(len(samples))
+    band = {"mean": mean, "low": mean - half, "high": mean + half}
+    return band | {"trials": scores.size, "converged": float(np.mean(converged))}
+
+
+def stage(running: Running, name: str) -> Running:
+    """The options for one of a study's sweeps: a folder and a progress bar of its own."""
+    options = running.copy()
+    if (folder := options.get("folder")) is not None:
+        options["folder"] = Path(folder, name)
+    options["progress"] = bool(options.get("progress", True)) and name
+    return options
+
+
+def check_config(config: Any) -> None:
+    """Freeze a config's sequences, and refuse entries that are empty or not positive."""
+    for field in dataclasses.fields(config):
+        value = getattr(config, field.name)
+        if isinstance(field.default, tuple):
+            object.__setattr__(config, field.name, tuple(np.ravel(value).tolist()))
+        if not (np.size(value) and np.all(np.isfinite(value) & (np.asarray(value) > 0))):
+            raise ValueError(f"`{field.name}` is {value}; it must be positive and finite")

@@ -1,0 +1,218 @@
+"""Mapping a trial over complexes, a grid and draws: in chunks, on all devices, resumably."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any, TypedDict
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm import tqdm
+
+from wscjax.studies import checkpoints
+from wscjax.topology.record import Complex
+
+Trial = Callable[[Array, Any, Any], Any]
+
+LARGEST_CHUNK = 1024
+"""Trials for each device by default. More would gain no speed, and save progress less often."""
+
+
+class Running(TypedDict, total=False):
+    """The options of `sweep` that change how it runs, but not its result."""
+
+    memory: int
+    chunk: int | None
+    folder: str | os.PathLike[str] | None
+    devices: Sequence[Any] | None
+    progress: bool | str
+
+
+def sweep(
+    key: Array,
+    trial: Trial,
+    grid: Any = None,
+    complexes: Complex | None = None,
+    *,
+    draws: int = 1,
+    memory: int = 2**30,
+    chunk: int | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | str = True,
+) -> Any:
+    """Run `trial(key, cx, value)` for each complex, grid point and draw, batched with `vmap`.
+
+    Args:
+        key: A trial gets this key folded with its complex's, grid point's and draw's numbers, in
+            that order. So neither chunks nor devices change its random numbers.
+        trial: A traceable function that returns a pytree of arrays.
+        grid: An array, or a pytree of arrays, with one entry for each point on the first axis.
+        complexes: A `stack` of complexes, or one complex for all trials.
+        draws: Repeats of each pair of complex and grid point.
+        memory: The bytes that a chunk may use on each device, by the compiler's count.
+        chunk: The most trials to run at once on each device; 1024 by default.
+        folder: Keeps finished chunks. The same call resumes from them; any other is refused.
+        devices: All devices of all processes by default.
+        progress: Shows a progress bar, with this title if it is text.
+
+    Returns:
+        The trial's pytree as NumPy arrays, with leading axes `(complexes, grid, draws)`. The first
+        is there only for a stack, and the second only with a grid.
+
+    >>> def trial(key, cx, scale):
+    ...     return scale * wsc.betti(cx)[0]
+    >>> both = wsc.stack([wsc.from_simplices([(0, 1)]), wsc.from_simplices([(0,), (1,)])])
+    >>> wsc.sweep(jax.random.key(0), trial, [1, 10], both, progress=False)[..., 0].tolist()
+    [[1, 10], [2, 20]]
+    """
+    if draws < 1 or (chunk is not None and chunk < 1):
+        raise ValueError(f"draws is {draws} and chunk is {chunk}; each must be 1 or more")
+    if not isinstance(complexes, Complex | None):
+        raise TypeError("complexes must be a Complex; join a list of them with stack")
+    grid = jax.tree.map(np.asarray, grid, is_leaf=lambda x: isinstance(x, list | range))
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(grid)} or {()}
+    if len(lengths) > 1 or (grid is not None and lengths & {(), (0,)}):
+        raise ValueError(f"the grid's arrays have lengths {lengths}; give all one positive length")
+    stacked = () if complexes is None else complexes.counts.shape[:-1]
+    points = lengths.pop()
+    members = jax.tree.map(lambda a: np.asarray(a if stacked else a[None]), complexes)
+    shape = (math.prod(stacked), math.prod(points), draws)
+    if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        key = jax.random.wrap_key_data(key)
+
+    single = jax.jit(trial).trace(key, *jax.tree.map(lambda a: a[0], (members, grid)))
+    kinds, structure = jax.tree.flatten(single.out_info)
+    results = [np.empty((math.prod(shape), *kind.shape), kind.dtype) for kind in kinds]
+    done = np.zeros(math.prod(shape), bool)
+
+    def keep(index: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
+        for result, leaf in zip(results, leaves, strict=True):
+            result[index] = leaf
+        done[index] = True
+
+    if folder is not None:
+        inputs = jax.random.key_data(key), grid, _without_ticket(members), shape
+        program = single.lower(lowering_platforms=("cpu",)).as_text()
+        checkpoints.claim(Path(folder), checkpoints.fingerprint(program, inputs))
+        for stored in checkpoints.read_chunks(Path(folder)):
+            keep(*stored)
+        if jax.process_count() > 1:
+            message = f"the processes see different chunks in {folder}; use a shared file system."
+            multihost_utils.assert_equal(np.int32(done.sum()), message)
+
+    first = jax.process_index() == 0
+    title = progress if isinstance(progress, str) else None
+    hidden = not (progress and first)
+    with tqdm(None, title, len(done), initial=int(done.sum()), unit="trial", disable=hidden) as bar:
+        if not done.all():
+            runner = _Runner(key, trial, grid, members, shape, devices or jax.devices())
+            for index, run in runner.chunks(chunk or LARGEST_CHUNK, memory):
+                if (new := (index >= 0) & ~done[index]).any():
+                    leaves = [leaf[new] for leaf in run()]
+                    keep(index[new], leaves)
+                    if folder is not None and first:
+                        checkpoints.write_chunk(Path(folder), index[new], leaves)
+                    bar.update(int(new.sum()))
+    axes = (*stacked, *points, draws)
+    return jax.tree.unflatten(structure, [r.reshape(axes + r.shape[1:]) for r in results])
+
+
+def _without_ticket(members: Complex | None) -> Complex | None:
+    return members and dataclasses.replace(members, ticket=members.ticket * 0)
+
+
+class _Runner:
+    """Lays trials out in rows that share a complex, so that each row factors it only once."""
+
+    def __init__(
+        self,
+        key: Array,
+        trial: Trial,
+        grid: Any,
+        members: Complex | None,
+        shape: tuple[int, int, int],
+        devices: Sequence[Any],
+    ) -> None:
+        self.grid, self.members, self.shape = grid, members, shape
+        self.key_data = np.asarray(jax.random.key_data(key))
+        self.mesh = Mesh(np.array(devices), "rows")
+        wrap = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
+
+        def row(key_data: Array, cx: Complex | None, value: Any, position: Array) -> Any:
+            def one(value: Any, position: Array) -> Any:
+                return trial(reduce(jax.random.fold_in, position, wrap(key_data)), cx, value)
+
+            return jax.vmap(one)(value, position)
+
+        def rows(*inputs: Any) -> Any:
+            if len(inputs[0]) > 1:
+                return jax.vmap(row)(*inputs)
+            # A lone complex is faster without a batch axis.
+            return jax.tree.map(lambda a: a[None], row(*jax.tree.map(lambda a: a[0], inputs)))
+
+        # With check_vma, jaxopt's loops can give wrong answers and no error.
+        spec = PartitionSpec("rows")
+        sharded = jax.shard_map(
+            rows, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False
+        )
+        self.function = jax.jit(sharded, out_shardings=NamedSharding(self.mesh, PartitionSpec()))
+
+    def layout(self, trials: int) -> tuple[int, int, int]:
+        """Rows in a chunk, trials in a row and rows for each complex, for `trials` a device."""
+        complexes, each, devices = self.shape[0], math.prod(self.shape[1:]), self.mesh.size
+        pieces = min(each, max(math.ceil(each / trials), math.ceil(devices / complexes)))
+        width = math.ceil(each / pieces)
+        needed = math.ceil(complexes * pieces / devices)
+        chunks = math.ceil(needed / max(1, trials // width))
+        return math.ceil(needed / chunks) * devices, width, pieces
+
+    def index(self, start: int, rows: int, width: int, pieces: int) -> np.ndarray:
+        """The trial numbers of a chunk, with -1 in the slots past the end."""
+        member, piece = np.divmod(np.arange(start, start + rows)[:, None], pieces)
+        within, each = piece * width + np.arange(width), math.prod(self.shape[1:])
+        return np.where((member < self.shape[0]) & (within < each), member * each + within, -1)
+
+    def inputs(self, index: np.ndarray) -> Any:
+        # Empty slots repeat a real trial of their row.
+        index = np.where(index < 0, index.max(1, keepdims=True), index).clip(0)
+        position = np.stack(np.unravel_index(index, self.shape), -1).astype(np.uint32)
+        arrays = (
+            np.tile(self.key_data, (len(index), 1)),
+            jax.tree.map(lambda a: a[position[:, 0, 0]], self.members),
+            jax.tree.map(lambda a: a[position[..., 1]], self.grid),
+            position,
+        )
+        sharding = NamedSharding(self.mesh, PartitionSpec("rows"))
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), arrays
+        )
+
+    def chunks(self, trials: int, memory: int) -> Iterator[tuple[np.ndarray, Callable]]:
+        """The trial numbers of each chunk that fits in `memory`, and a call that runs it."""
+        while True:
+            rows, width, pieces = layout = self.layout(trials)
+            compiled = self.function.lower(*self.inputs(self.index(0, *layout))).compile()
+            use: Any = compiled.memory_analysis()
+            needed = use.temp_size_in_bytes + use.output_size_in_bytes + use.argument_size_in_bytes
+            trials = rows * width // self.mesh.size
+            if needed <= memory:
+                break
+            if trials == 1:
+                raise ValueError(
+                    f"one trial needs {needed:,} bytes; raise `memory` from {memory:,}"
+                )
+            trials = max(1, int(0.9 * trials * memory / needed))
+
+        def run(index: np.ndarray) -> list[np.ndarray]:
+            return [np.asarray(leaf) for leaf in jax.tree.leaves(compiled(*self.inputs(index)))]
+
+        for start in range(0, self.shape[0] * pieces, rows):
+            index = self.index(start, *layout)
+            yield index, partial(run, index)
