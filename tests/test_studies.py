@@ -41,14 +41,18 @@ def test_the_metric_study_reproduces_known_errors(tmp_path):
     assert (get("smooth", "Theorem 1", "low") < get("smooth", "Theorem 1", "high")).all()
 
 
-@pytest.mark.parametrize("spare", [0, 1])
-def test_drawn_energies_are_distributed_as_those_of_drawn_snapshots(spare):
+@pytest.mark.parametrize("edges", [18, 19])
+def test_drawn_energies_are_distributed_as_those_of_drawn_snapshots(edges):
     cx = ref.weighted(wsc.random_complex(jax.random.key(0), 8, edges=18))
     cx = wsc.with_weights(cx, 1, np.ones(18))
     b, config = ref.incidence(cx, 2), wsc.MetricStudy(snapshots=(1, 3, 40))
     rank = int(np.linalg.matrix_rank(b))
-    draw = jax.vmap(partial(metric.draw_energies, config, rank + spare, cx=cx))
-    drawn = np.asarray(jax.jit(draw)(jax.random.split(jax.random.key(0), 20_000)))
+    both = wsc.stack([cx, wsc.random_complex(jax.random.key(0), 8, edges=edges)])
+    member, padded = jax.tree.map(lambda a: a[0], metric.with_factors(both))
+    draw = jax.vmap(partial(metric.draw_energies, config, cx=member, factor=padded))
+    drawn = np.asarray(jax.jit(draw)(jax.random.split(jax.random.key(0), 20_000)))[
+        ..., : cx.sizes[2]
+    ]
     values, vectors = np.linalg.eigh(b * ref.weights(cx, 2) @ b.T)
     factor = (b.T @ vectors[:, -rank:]) / np.sqrt(values[-rank:])
     for panel, kept in enumerate((rank, -(-rank // 2))):

@@ -1,6 +1,5 @@
-"""Time and memory to write and read a flow table: python scripts/benchmarks/reading.py"""
+"""Time and memory to write and read a flow table."""
 
-import argparse
 import multiprocessing
 import resource
 import sys
@@ -40,20 +39,13 @@ def read(path: Path) -> tuple[float, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", type=int, nargs="*", default=[100_000, 1_000_000])
-    sizes = parser.parse_args().rows
     print("| Rows | File | Write | Read | Memory to read |\n|---|---|---|---|---|")
     # Each step has a process of its own, because a peak cannot be reset.
     pool = multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1)
     with pool, tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "flows.csv")
-        for rows in sizes:
+        for rows in (100_000, 1_000_000):
             writing = pool.apply(write, (path, rows))
             reading, memory = pool.apply(read, (path,))
             times = f"{writing:.2f} s | {reading:.2f} s"
             print(f"| {rows:,} | {path.stat().st_size / 1e6:.0f} MB | {times} | {memory:.0f} MB |")
-
-
-if __name__ == "__main__":
-    main()

@@ -170,7 +170,7 @@ def _alternate(
         flow = up(cx, x0, 0) + curl_of(cx, w[None] * x2) + harmonic
         return flow, jnp.sum((flow - y) ** 2, 1) + dot(abs(z), strengths[None])
 
-    def iteration(carry: tuple, index: Array) -> tuple[tuple, tuple[Array, Array]]:
+    def iteration(carry: tuple, index: Array) -> tuple[tuple, tuple]:
         z, w, flow, objective, warm, converged, running = carry
         penalty = strengths * stretch(w)
         problem = signal_step.Problem(

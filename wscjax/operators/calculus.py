@@ -1,7 +1,7 @@
 """Matrix-free operators. In each, `k` is the order of the signal that goes in."""
 
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,16 @@ from wscjax.topology.record import (
     mask,
     metric,
     pivots,
+    raw_signal,
     signal,
     size,
 )
 
 Part = Literal["full", "lower", "upper"]
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+BLOCK = 4
+"""Signals that share one pass over the face tables on a CPU. More would fall out of the cache."""
 
 
 def sides(part: Part) -> tuple[bool, bool]:
@@ -28,22 +33,29 @@ def sides(part: Part) -> tuple[bool, bool]:
     return part != "upper", part != "lower"
 
 
+def _gather(x: Array, faces: Array, sign: int, axis: int = -1) -> Array:
+    terms = [x.at[(..., face) if axis else face].get(**IN_BOUNDS) for face in faces.T]
+    return sum(terms[2::2], terms[0]) + sign * sum(terms[3::2], terms[1])
+
+
+def _scatter(x: Array, faces: Array, out: Array, sign: int, axis: int = -1) -> Array:
+    for j, face in enumerate(faces.T):
+        entries = out.at[(..., face) if axis else face]
+        out = (entries.add if sign**j > 0 else entries.subtract)(x, **IN_BOUNDS)
+    return out
+
+
 def up(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
     """`B_(k+1)' x`, unchecked. `sign=1` takes the absolute values of the matrix."""
     if k < 0 or not size(cx, k + 1):
         return jnp.zeros((*x.shape[:-1], size(cx, k + 1)), x.dtype)
-    terms = [x.at[..., face].get(mode="promise_in_bounds") for face in cx.faces[k + 1].T]
-    return jnp.where(mask(cx, k + 1), sum(terms[::2]) + sign * sum(terms[1::2]), 0)
+    return jnp.where(mask(cx, k + 1), _gather(x, cx.faces[k + 1], sign), 0)
 
 
 def down(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
     """`B_k x`, unchecked. `sign=1` takes the absolute values of the matrix."""
     out = jnp.zeros((*x.shape[:-1], size(cx, k - 1)), x.dtype)
-    if k and size(cx, k):
-        x = jnp.where(mask(cx, k), x, 0)
-        for j, face in enumerate(cx.faces[k].T):
-            out = out.at[..., face].add(sign**j * x, mode="promise_in_bounds")
-    return out
+    return _scatter(jnp.where(mask(cx, k), x, 0), cx.faces[k], out, sign) if k and x.size else out
 
 
 def adjoint(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
@@ -144,9 +156,30 @@ def apply_laplacian(cx: Complex, x: ArrayLike, k: int = 1, part: Part = "full") 
     >>> wsc.apply_laplacian(wsc.from_simplices([(0, 1, 2)]), [1.0, 2.0, 3.0]).tolist()
     [3.0, 6.0, 9.0]
     """
-    x = signal(cx, x, k)
-    terms = [f(cx, x, k) for f, used in zip((lower, upper), sides(part), strict=True) if used]
-    return sum(terms[1:], terms[0])
+    x = raw_signal(cx, x, k)
+    has_lower, has_upper = sides(part)
+    below, w, above = (metric(cx, j, x.dtype)[:, None] for j in (k - 1, k, k + 1))
+    above, below, inverse = jnp.where(mask(cx, k + 1)[:, None], above, 0), 1 / below, 1 / w
+
+    def at_once(rows: Array) -> Array:
+        # With the signals side by side, one index moves a whole vector.
+        x = jnp.where(mask(cx, k), rows, 0).T
+        out = jnp.zeros_like(x)
+        if has_lower and k:
+            sums = _scatter(w * x, cx.faces[k], jnp.zeros((len(below), len(rows)), x.dtype), -1, 0)
+            out = w * _gather(below * sums, cx.faces[k], -1, 0)
+        if has_upper and len(above):
+            out = _scatter(above * _gather(x, cx.faces[k + 1], -1, 0), cx.faces[k + 1], out, -1, 0)
+        return jnp.where(mask(cx, k), (inverse * out).T, 0)
+
+    def in_blocks(rows: Array) -> Array:
+        blocks = jnp.pad(rows, ((0, -len(rows) % BLOCK), (0, 0))).reshape(-1, BLOCK, len(w))
+        return jax.lax.map(at_once, blocks).reshape(-1, len(w))[: len(rows)]
+
+    rows = x.reshape(-1, len(w))
+    if len(rows) <= BLOCK or rows.size < 2**18:
+        return at_once(rows).reshape(x.shape)
+    return jax.lax.platform_dependent(rows, cpu=in_blocks, default=at_once).reshape(x.shape)
 
 
 @partial(jax.jit, static_argnames=("k", "part"))

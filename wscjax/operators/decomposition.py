@@ -60,6 +60,7 @@ class _Method:
     solver: Solver
     tolerance: float | None
     max_iterations: int | None
+    in_range: bool = False  # the curl is to be the right-hand side of a singular system
 
     def __post_init__(self) -> None:
         if self.solver not in ("auto", "dense", "sparse", "iterative"):
@@ -122,7 +123,8 @@ def _split_iterative(cx: Complex, x: Array, k: int, method: _Method) -> tuple[Ar
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _split(cx: Complex, x: Array, k: int, method: _Method) -> tuple[Array, Array, Array]:
-    return method.run(_split_dense, host.split, _split_iterative, cx, x, k)
+    sparse = partial(host.split, in_range=method.in_range)
+    return method.run(_split_dense, sparse, _split_iterative, cx, x, k)
 
 
 @_split.defjvp
@@ -185,8 +187,11 @@ def decompose(
     >>> parts.gradient.round(6).tolist(), parts.curl.round(6).tolist()
     ([2.0, 1.0, -1.0], [1.0, -1.0, 1.0])
     """
-    x = signal(cx, x, k)
-    gradient, curl, converged = _split(cx, x, k, _Method(solver, tolerance, max_iterations))
+    return _decompose(cx, signal(cx, x, k), k, _Method(solver, tolerance, max_iterations))
+
+
+def _decompose(cx: Complex, x: Array, k: int, method: _Method) -> Decomposition:
+    gradient, curl, converged = _split(cx, x, k, method)
     harmonic = x - gradient - curl
     return Decomposition(gradient, curl, harmonic, converged & jnp.isfinite(harmonic.sum()))
 
@@ -249,7 +254,7 @@ def potentials(
     ([-2.0, 1.0, 1.0], [1.0])
     """
     method = _Method(solver, tolerance, max_iterations)
-    parts = decompose(cx, x, k, solver=solver, tolerance=tolerance, max_iterations=max_iterations)
+    parts = _decompose(cx, signal(cx, x, k), k, dataclasses.replace(method, in_range=True))
     w, above = (metric(cx, j, parts.curl.dtype) for j in (k, k + 1))
     below, first = _solve_gram(cx, down(cx, w * parts.gradient, k), k, method)
     if k:  # remove what the coboundary cannot see

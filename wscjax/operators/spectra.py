@@ -8,9 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.operators.calculus import diagonals, lower, upper
+from wscjax.operators.decomposition import SMALL
 from wscjax.operators.matrices import check_dense, dense_laplacians, hodge_basis
+from wscjax.solvers.conjugate_gradient import solve_definite
+from wscjax.solvers.lanczos import lowest_eigenpairs
 from wscjax.solvers.numerics import divide, epsilon, generic, magnitude, precise
-from wscjax.topology.record import Complex, check_order, mask, metric, size
+from wscjax.topology.record import Complex, check_order, mask, metric, pivots, size
 
 
 class Spectrum(NamedTuple):
@@ -49,36 +53,66 @@ def eigenpairs(cx: Complex, k: int, below: Array, above: Array) -> tuple[Array, 
     )
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _differentiable_eigenpairs(cx: Complex, k: int, below: Array, above: Array) -> tuple:
-    return eigenpairs(cx, k, below, above)
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
+def _differentiable_eigenpairs(cx: Complex, k: int, count: int | None, dtype: jnp.dtype) -> tuple:
+    """`eigenpairs` and a convergence flag: all of them, or the lowest `count` from the host."""
+    if count is not None:
+        return lowest_eigenpairs(cx, k, count, dtype)
+    return *eigenpairs(cx, k, *dense_laplacians(cx, k, dtype)), jnp.array(True)
+
+
+def _symmetrised(cx: Complex, rows: Array, k: int) -> tuple[Array, Array]:
+    half = jnp.sqrt(metric(cx, k, rows.dtype))
+    return half * lower(cx, rows / half, k), half * upper(cx, rows / half, k)
 
 
 @_differentiable_eigenpairs.defjvp
 @precise
-def _(k: int, primals: tuple, tangents: tuple) -> tuple:
+def _(k: int, count: int | None, dtype: jnp.dtype, primals: tuple, tangents: tuple) -> tuple:
     """First-order perturbation theory, with no rotation inside a repeated eigenspace."""
-    values, vectors, gradient, curl = out = _differentiable_eigenpairs(primals[0], k, *primals[1:])
-    shift, rotation = jnp.zeros_like(values), jnp.zeros_like(vectors)
-    for change, part, other in ((tangents[1], gradient, curl), (tangents[2], curl, gradient)):
-        change = vectors.T @ change @ vectors
+    (cx,) = primals
+    values, vectors, gradient, curl, _ = out = _differentiable_eigenpairs(cx, k, count, dtype)
+    changes = jax.jvp(lambda cx: _symmetrised(cx, vectors.T, k), primals, tangents)[1]
+    shift, rotation = jnp.zeros_like(values), jnp.zeros((len(values),) * 2, dtype)
+    for change, part, other in zip(changes, (gradient, curl), (curl, gradient), strict=True):
+        change = (change @ vectors).T
         own = jnp.where(part, values, 0)
         gaps = own[None] - own[:, None]
-        tied = jnp.outer(part, part) & (abs(gaps) < 100 * epsilon(own.dtype) * own.max())
+        tied = jnp.outer(part, part) & (abs(gaps) < 1000 * epsilon(dtype) * own.max())
         shift += jnp.where(part, jnp.diag(change), 0)
         rotation += change * divide(1, jnp.where(tied | other[None], 0, gaps))
-    constant = np.zeros(gradient.shape, jax.dtypes.float0)
-    return out, (shift, vectors @ rotation, constant, constant)
+    turn = vectors @ rotation
+    if count is not None:  # the turn towards the eigenvectors that were not computed
+
+        def outside(rows: Array) -> Array:
+            return rows - rows @ vectors @ vectors.T
+
+        def shifted(rows: Array) -> Array:
+            rest = outside(rows)
+            return (
+                outside(jnp.add(*_symmetrised(cx, rest, k)) - values[:, None] * rest) + rows - rest
+            )
+
+        diagonal = jnp.add(*diagonals(cx, k, dtype))
+        turn -= outside(solve_definite(shifted, outside(jnp.add(*changes)), diagonal)[0]).T
+    return out, (shift, turn, *(np.zeros(a.shape, jax.dtypes.float0) for a in out[2:]))
 
 
-def dense_spectrum(cx: Complex, k: int, dtype: jnp.dtype) -> Spectrum:
-    """The whole spectrum in the given dtype."""
-    check_dense(size(cx, k), size(cx, k), "the whole spectrum", "pass `count` for the lowest few")
-    laplacians = dense_laplacians(cx, k, dtype)
-    values, vectors, gradient, curl = _differentiable_eigenpairs(cx, k, *laplacians)
+def spectrum_in(cx: Complex, k: int, dtype: jnp.dtype, count: int | None = None) -> Spectrum:
+    """`spectrum` in the given dtype."""
+    n = size(cx, k)
+    if count is not None and not 1 <= count <= n:
+        raise ValueError(f"count is {count}; choose from 1 to {n}")
+    few = count is not None and n > 2 * SMALL and 10 * count <= n
+    check_dense(n, count if count and few else n, "this spectrum", "ask for a small `count`")
+    pivots(cx, k + 1)  # refuses a complex whose ranks are unknown
+    values, vectors, gradient, curl, converged = _differentiable_eigenpairs(
+        cx, k, count if few else None, dtype
+    )
     vectors = vectors / jnp.sqrt(metric(cx, k, dtype))[:, None]
-    harmonic = mask(cx, k) & ~gradient & ~curl
-    return Spectrum(values, vectors, gradient, curl, harmonic, jnp.isfinite(vectors.sum()))
+    harmonic = mask(cx, k)[: len(values)] & ~gradient & ~curl
+    fields = [field[..., :count] for field in (values, vectors, gradient, curl, harmonic)]
+    return Spectrum._make([*fields, converged & jnp.isfinite(vectors.sum())])
 
 
 @partial(jax.jit, static_argnames=("k", "count"))
@@ -94,7 +128,4 @@ def spectrum(cx: Complex, k: int = 1, count: int | None = None) -> Spectrum:
     ([3.0, 3.0, 6.0], [False, False, True])
     """
     check_order(cx, k)
-    if count is not None and not 1 <= count <= size(cx, k):
-        raise ValueError(f"count is {count}; choose from 1 to {size(cx, k)}")
-    *fields, converged = dense_spectrum(cx, k, cx.weights[k].dtype)
-    return Spectrum._make([*(field[..., :count] for field in fields), converged])
+    return spectrum_in(cx, k, cx.weights[k].dtype, count)

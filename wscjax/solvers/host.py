@@ -2,8 +2,10 @@
 
 import dataclasses
 import itertools
+import operator
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,34 +21,48 @@ _tickets = itertools.count(1)
 _kept: dict[int, dict[int, tuple[list[np.ndarray], sparse.Projector]]] = {}
 
 
-def on_host(prepare: Callable[[Complex], Callable], out: Any, cx: Complex, *args: Array) -> Any:
+def on_host(prepare: Callable[[Complex], Callable], out: tuple, cx: Complex, *args: Array) -> list:
     """Run `prepare(cx)(*args, *out)` on NumPy arrays, to fill arrays shaped like `out`.
 
     Under `vmap`, `prepare` runs once for each complex, and what it returns sees the mapped axes
     that share that complex as leading axes of its arguments.
     """
 
-    # `jax.pure_callback` would copy the results, and fails inside `with jax.enable_x64()`.
-    def run(_: Any, outputs: Any, cx: Complex, *inputs: Any) -> None:
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in out]
+
+    def fill(outputs: list, cx: Complex, inputs: tuple) -> list:
         outputs, cx, inputs = jax.tree.map(np.asarray, (outputs, cx, inputs))
         depth = cx.counts.ndim - 1
         batch = np.broadcast_shapes(*(leaf.shape[:depth] for leaf in jax.tree.leaves(cx)))
         full = outputs[0].shape[:depth]
         inputs = tuple(np.broadcast_to(a, full + a.shape[depth:]) for a in inputs)
-        for output in outputs:
-            if cx.sizes != tuple(cx.counts.reshape(-1, cx.order + 1).min(0)):
-                output.fill(0)  # padding
+        if cx.padded:
+            for output in outputs:
+                output.fill(0)
+        cx = jax.tree.map(lambda a: np.broadcast_to(a, batch + a.shape[depth:]), cx)
         for index in np.ndindex(batch):
-            member = jax.tree.map(
-                lambda a, index=index: np.broadcast_to(a, batch + a.shape[depth:])[index], cx
-            )
             where = (*(i if n > 1 else slice(None) for i, n in zip(index, batch, strict=True)), ...)
             with np.errstate(all="ignore"):  # a result that is not finite is flagged
-                prepare(member)(*(a[where] for a in (*inputs, *outputs)))
+                solve = prepare(jax.tree.map(operator.itemgetter(index), cx))
+                solve(*(a[where] for a in (*inputs, *outputs)))
+        return outputs
 
-    shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), out)
-    cx = dataclasses.replace(cx, positions=None)
-    return buffer_callback(run, shapes, vmap_method="expand_dims")(cx, *args)
+    def allocate_and_fill(cx: Complex, inputs: tuple) -> list:
+        depth = cx.counts.ndim - 1
+        full = np.broadcast_shapes(*(a.shape[:depth] for a in jax.tree.leaves((cx, inputs))))
+        return fill([np.empty(full + s.shape, s.dtype) for s in shapes], cx, inputs)
+
+    def in_place(_: Any, *arrays: Any) -> None:
+        fill(*arrays)
+
+    # On a CPU, write into XLA's own buffers: a pure callback copies its results, and it fails
+    # inside `with jax.enable_x64()`.
+    return jax.lax.platform_dependent(
+        dataclasses.replace(cx, positions=None),
+        args,
+        cpu=buffer_callback(in_place, shapes, vmap_method="expand_dims"),
+        default=partial(jax.pure_callback, allocate_and_fill, shapes, vmap_method="expand_dims"),
+    )
 
 
 def by_signal(solve: Callable[..., bool], n: int) -> Callable[..., None]:
@@ -55,21 +71,21 @@ def by_signal(solve: Callable[..., bool], n: int) -> Callable[..., None]:
     def apply(*arrays: np.ndarray) -> None:
         *signals, converged = arrays
 
-        def one(i: int) -> bool:
-            index = np.unravel_index(i, converged.shape)
+        def one(index: tuple[int, ...]) -> bool:
             converged[index] = solve(*(a[index][:n] for a in signals))
             return True
 
-        sparse.each(one, converged.size)
+        sparse.each(one, list(np.ndindex(converged.shape)))
 
     return apply
 
 
-def split(cx: Complex, x: Array, k: int) -> tuple[Array, Array, Array]:
-    """Gradient part, curl part, and whether the solves converged."""
+def split(cx: Complex, x: Array, k: int, in_range: bool) -> tuple[Array, Array, Array]:
+    """Gradient part, curl part, and whether the solves converged; see `Projector`."""
 
     def prepare(cx: Complex) -> Callable:
-        return by_signal(projector(cx, k).split, sparse.count(cx, k))
+        solver = sparse.Projector(cx, k, in_range) if in_range else projector(cx, k)
+        return by_signal(solver.split, sparse.count(cx, k))
 
     gradient, curl, converged = on_host(prepare, (x, x, jnp.zeros(x.shape[:-1], bool)), cx, x)
     return gradient, curl, converged.all()

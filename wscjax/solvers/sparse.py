@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 import qdldl
@@ -50,12 +51,12 @@ def independent(cx: Complex, k: int) -> tuple[np.ndarray, np.ndarray] | tuple[No
     return rows[:rank], columns[:rank]
 
 
-def each(function: Callable[[int], bool], n: int) -> bool:
-    """Whether `function` succeeds on 0 to `n - 1`. The solves release the GIL, so use threads."""
-    if n < 2:
-        return all(map(function, range(n)))
-    with ThreadPoolExecutor(min(n, os.cpu_count() or 1, 16)) as pool:
-        return all(list(pool.map(function, range(n))))
+def each(function: Callable[[Any], bool], items: Any) -> bool:
+    """Whether `function` succeeds on all items. The solves release the GIL, so use threads."""
+    if len(items) < 2:
+        return all(map(function, items))
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
+        return all(list(pool.map(function, items)))
 
 
 def factor(a: sparse.csr_array, w: np.ndarray) -> Solve | None:
@@ -64,20 +65,20 @@ def factor(a: sparse.csr_array, w: np.ndarray) -> Solve | None:
     if np.sum(np.diff(a.indptr).astype(float) ** 2) > 50 * a.nnz + 1e7:
         return None
     matrix = a.T.tocsr() @ _scale_rows(a, w)
-    order = csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    place = np.empty_like(order)
-    place[order] = np.arange(n)
-    rows, columns = place.repeat(np.diff(matrix.indptr)), place[matrix.indices]
+    rows, columns = np.arange(n, dtype=np.int32).repeat(np.diff(matrix.indptr)), matrix.indices
     # The bandwidth estimates the largest separator: about sqrt(n) in a mesh, n in an expander.
-    if np.max(rows - columns) > max(1500, 10 * np.sqrt(n)):
-        return None
-    upper = np.flatnonzero(rows <= columns)
-    matrix = sparse.csc_array((matrix.data[upper], (rows[upper], columns[upper])), shape=(n, n))
+    narrow = max(1500, 12 * np.sqrt(n))
+    if np.max(rows - columns) > narrow:
+        place = np.argsort(csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True))
+        if np.max(place[rows] - place[columns]) > narrow:
+            return None
+    half = np.flatnonzero(columns <= rows)
+    starts = np.r_[0, np.bincount(rows[half], minlength=n).cumsum()]
+    upper = sparse.csc_array((matrix.data[half], columns[half], starts), shape=(n, n))
     try:
-        ldl = qdldl.Solver(matrix, upper=True)
+        return qdldl.Solver(upper, upper=True).solve
     except RuntimeError:  # a pivot cancelled to zero
         return None
-    return lambda b: ldl.solve(b.take(order)).take(place)
 
 
 def _scale_rows(a: sparse.csr_array, w: np.ndarray) -> sparse.csr_array:
@@ -90,10 +91,9 @@ class LeastSquares:
     def __init__(self, a: sparse.csr_array, w: np.ndarray, basis: np.ndarray | None) -> None:
         self.a, self.w, self.direct = a, w, None
         if basis is not None and len(basis):
-            self.basis = np.sort(basis)
-            self.direct = factor(a[:, self.basis], w)
+            self.basis, self.direct = basis, factor(a[:, basis], w)
         if self.direct:
-            known = a @ np.random.default_rng(0).normal(size=a.shape[1])
+            known = a @ np.random.default_rng(0).random(a.shape[1])
             error = self.project(known)[0] - known
             if not np.sum(w * error**2) <= ACCURACY**2 * np.sum(w * known**2):
                 self.direct = None
@@ -126,15 +126,39 @@ class LeastSquares:
         return self.a @ u, converged
 
 
-class Projector:
-    """Splits signals of one order into gradient and curl parts."""
+def cocycles(matrix: sparse.csr_array, cx: Complex, k: int) -> np.ndarray | None:
+    """A signal with no circulation for each hole, in rows; or `None` if there are many holes."""
+    (_, tree), (rows, columns) = independent(cx, k), independent(cx, k + 1)
+    if not k or tree is None or rows is None or not len(rows):
+        return None
+    holes = np.delete(np.arange(count(cx, k)), np.r_[tree, rows])
+    if len(holes) > FEW_HOLES:
+        return None
+    basis = np.zeros((len(holes), count(cx, k)))
+    if len(holes):  # 1 at the hole's own simplex, and what the pivots then require
+        equations = matrix[columns].tocsc()
+        lu = linalg.splu(
+            equations[:, rows], "NATURAL", relax=1, panel_size=1, options={"Equil": False}
+        )
+        basis[:, rows] = -lu.solve(equations[:, holes].toarray()).T
+        basis[np.arange(len(holes)), holes] = 1
+    return basis if all(abs(matrix @ z).max() <= 1e-12 for z in basis) else None
 
-    def __init__(self, cx: Complex, k: int) -> None:
-        self.w = weights(cx, k)
-        self.lower = LeastSquares(coboundary(cx, k), self.w, independent(cx, k)[0])
-        self.matrix = coboundary(cx, k + 1)
-        shortcut = self._by_holes(cx, k) if k else self._by_components()
-        self.curl = shortcut or self._by_cofaces(independent(cx, k + 1)[1])
+
+class Projector:
+    """Splits signals of one order into gradient and curl parts.
+
+    Where it can, it finds the curl as a remainder, which saves a factorisation but leaves rounding
+    errors outside the range of `G_k B_(k+1)`. `in_range` rules that out.
+    """
+
+    def __init__(self, cx: Complex, k: int, in_range: bool = False) -> None:
+        self.w, self.matrix = weights(cx, k), coboundary(cx, k + 1)
+        with ThreadPoolExecutor(1) as beside:
+            closed = beside.submit(cocycles, self.matrix, cx, k)
+            self.lower = LeastSquares(coboundary(cx, k), self.w, independent(cx, k)[0])
+        shortcut = self._by_holes(closed.result()) if k else self._by_components()
+        self.curl = (not in_range and shortcut) or self._by_cofaces(independent(cx, k + 1)[1])
 
     def _by_cofaces(self, basis: np.ndarray | None) -> Curl:
         w, upper = self.w, LeastSquares(self.matrix.T.tocsr(), 1 / self.w, basis)
@@ -151,36 +175,19 @@ class Projector:
         w, mass = self.w, np.bincount(group, self.w)
         return lambda x: (x - (np.bincount(group, w * x) / mass)[group], True)
 
-    def _by_holes(self, cx: Complex, k: int) -> Curl | None:
+    def _by_holes(self, basis: np.ndarray | None) -> Curl | None:
         """With a basis of a few harmonic signals, the curl is the remainder."""
-        (_, tree), (rows, columns) = independent(cx, k), independent(cx, k + 1)
-        if tree is None or rows is None:
-            return None
-        if not len(rows):
-            return lambda x: (np.zeros_like(x), True)
-        holes = np.delete(np.arange(len(self.w)), np.r_[tree, rows])
-        if len(holes) > FEW_HOLES:
-            return None
-        basis = np.zeros((len(holes), len(self.w)))
-        if len(holes):
-            # Circulation-free signals: 1 at a hole's simplex, and what the pivots then require.
-            equations = self.matrix[columns].tocsc()
-            lu = linalg.splu(
-                equations[:, rows], "NATURAL", relax=1, panel_size=1, options={"Equil": False}
-            )
-            basis[:, rows] = -lu.solve(equations[:, holes].toarray()).T
-            basis[np.arange(len(holes)), holes] = 1
 
-        def make_harmonic(i: int) -> bool:
-            gradient, converged = self.lower.project(basis[i])
-            basis[i] -= gradient
-            return converged and abs(self.matrix @ basis[i]).max() <= 1e-12 * abs(basis[i]).max()
+        def make_harmonic(z: np.ndarray) -> bool:
+            gradient, converged = self.lower.project(z)
+            z -= gradient
+            return converged
 
-        if not each(make_harmonic, len(holes)):
+        if basis is None or not each(make_harmonic, basis):
             return None
         w = self.w
         values, rotation = np.linalg.eigh(np.einsum("ie,je->ij", basis * w, basis))
-        if len(holes) and not values[0] > ACCURACY * 100 * values[-1]:
+        if len(basis) and not values[0] > ACCURACY * 100 * values[-1]:
             return None
         inverse = rotation / values @ rotation.T
 

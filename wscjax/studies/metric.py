@@ -22,6 +22,8 @@ from wscjax.topology.record import Complex, mask, metric, pivots
 from wscjax.topology.stacking import stack
 
 PANELS = ("smooth", "band")
+CHUNK = 25
+"""Trials of Theorem 1 at once. Larger chunks fall out of a CPU's cache."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -62,7 +64,7 @@ def chi_square(key: Array, dof: Array) -> Array:
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         key, first, second = jax.random.split(state[0], 3)
         x = jax.random.normal(first, d.shape, d.dtype)
-        v = (1 + x / jnp.sqrt(9 * d)) ** 3
+        v = (1 + x * jax.lax.rsqrt(9 * d)) ** 3
         bound = x**2 / 2 + d * (1 - v + jnp.log(jnp.where(v > 0, v, 1)))
         accept = (v > 0) & (jnp.log(jax.random.uniform(second, d.shape, d.dtype)) < bound)
         return key, jnp.where((state[1] == 0) & accept, d * v, state[1])
@@ -71,31 +73,47 @@ def chi_square(key: Array, dof: Array) -> Array:
     return 2 * gamma * jnp.where(dof < 2, jax.random.uniform(boost, d.shape, d.dtype) ** 2, 1)
 
 
+def with_factors(complexes: Complex) -> tuple[Complex, Array]:
+    """A stack, and for each member `F` such that its circulations are `z F` for normal `z`."""
+    return complexes, _factors(complexes, int(complexes.pivots[1].rank.max()))
+
+
+@partial(jax.jit, static_argnames="width")
+def _factors(complexes: Complex, width: int) -> Array:
+    def factor(cx: Complex) -> Array:  # the lowest frequencies come first, and zeros last
+        values, vectors = jnp.linalg.eigh(dense_laplacians(cx, 1, cx.weights[2].dtype)[1])
+        place = jnp.arange(width) - pivots(cx, 2).rank
+        scale = jnp.where(place < 0, divide(1, root(values[place])), 0)
+        return up(cx, vectors[:, place].T, 1) * scale[:, None]
+
+    return jax.vmap(factor)(complexes)
+
+
 @precise
-def draw_energies(config: MetricStudy, width: int, key: Array, cx: Complex) -> Array:
+def draw_energies(config: MetricStudy, key: Array, cx: Complex, factor: Array) -> Array:
     """`a` for each panel and number of snapshots, without drawing the snapshots.
 
-    Circulations are `F z` for standard normal `z`, so `a = diag(F Z Z' F')`, and Bartlett's
-    decomposition gives `Z Z' = (N + diag(chi)) (N + diag(chi))'` with `N` strictly lower triangular
-    and normal. All numbers of snapshots share `N`. `width` bounds the rank of `B2`.
+    `a = diag(F' Z' Z F)`, and Bartlett's decomposition gives `Z' Z = R' R` for a triangular `R`
+    that is normal above its diagonal and chi-distributed on it. All numbers of snapshots share the
+    normal entries. Variates are drawn in float32, which is ample and three times as fast.
     """
-    dtype, rank, index = cx.weights[2].dtype, pivots(cx, 2).rank, jnp.arange(width)
-    values, vectors = jnp.linalg.eigh(dense_laplacians(cx, 1, dtype)[1])
-    lowest = jnp.minimum(index - rank, -1)
-    factor = up(cx, vectors[:, lowest].T, 1) * divide(1, root(values[lowest]))[:, None]
-
+    dtype, width, rank = factor.dtype, len(factor), pivots(cx, 2).rank
+    index = jnp.arange(width)
     first, second = jax.random.split(key)
     # One rectangle of normal numbers, folded, fills the triangle.
-    half = jax.random.normal(first, (width // 2 + 1, width), dtype)
+    half = jax.random.normal(first, (width // 2 + 1, width), jnp.float32).astype(dtype)
     normal = jnp.triu(jnp.concatenate([half, half[:0:-1, ::-1][len(half) * 2 - 1 - width :]]), 1)
     dof = jnp.array(config.snapshots, dtype)[:, None] - index[None].astype(dtype)
-    chi = jnp.where(dof > 0, chi_square(second, jnp.maximum(dof, 1)), 0)
+    chi = jnp.where(
+        dof > 0, chi_square(second, jnp.maximum(dof, 1).astype(jnp.float32)).astype(dtype), 0
+    )
 
     def energies(fraction: float) -> Array:
         n = math.ceil(fraction * width)
         f = jnp.where((index[:n] < jnp.ceil(fraction * rank))[:, None], factor[:n], 0)
         mixed, c = normal[:n, :n] @ f, chi[:, :n]
-        return (c > 0).astype(dtype) @ mixed**2 + 2 * jnp.sqrt(c) @ (mixed * f) + c @ f**2
+        squares = jnp.stack([jnp.sum(mixed[: int(m)] ** 2, 0) for m in config.snapshots])
+        return squares + 2 * jnp.sqrt(c) @ (mixed * f) + c @ f**2
 
     return jnp.stack([energies(1.0), energies(config.band)])
 
@@ -104,21 +122,23 @@ def _error(cx: Complex, w: Array) -> Array:
     return jnp.linalg.norm(w - cx.weights[2], axis=-1) / jnp.linalg.norm(cx.weights[2])
 
 
-def theorem_trial(config: MetricStudy, width: int, key: Array, cx: Complex, _: None) -> Array:
+def theorem_trial(config: MetricStudy, key: Array, member: tuple[Complex, Array], _: None) -> Array:
     """The errors of Theorem 1, by panel and number of snapshots."""
-    energies = draw_energies(config, width, key, cx)
+    cx, energies = member[0], draw_energies(config, key, *member)
     return jax.vmap(jax.vmap(lambda a: _error(cx, variation(cx, a))))(energies)
 
 
 @precise
 def _likelihood_trial(
-    config: MetricStudy, width: int, key: Array, cx: Complex, _: None
+    config: MetricStudy, key: Array, member: tuple[Complex, Array], _: None
 ) -> dict[str, Any]:
+    cx, width = member[0], len(member[1])
+
     def fit(a: Array, m: Array) -> tuple[Array, Array]:
         w, converged, _ = likelihood(cx, a, m, tolerance=1e-2, width=width)
         return _error(cx, w), converged
 
-    energies, m = draw_energies(config, width, key, cx), jnp.array(config.snapshots)
+    energies, m = draw_energies(config, key, *member), jnp.array(config.snapshots)
     w, real = cx.weights[2], mask(cx, 2)
     # One snapshot's Fisher information in log w, and the Jacobian of scaling w to a sum of 1.
     fisher = curl_projection(cx, w.dtype, width)(metric(cx, 2)) ** 2 / 2 + jnp.diag(~real)
@@ -141,18 +161,17 @@ def metric_study(
     """
     config = config or MetricStudy()
     shapes, draws = jax.random.split(key)
-    complexes = study_complexes(shapes, config)
-    width = int(complexes.pivots[1].rank.max())
+    complexes = with_factors(study_complexes(shapes, config))
     theorem = sweep(
         draws,
-        partial(theorem_trial, config, width),
+        partial(theorem_trial, config),
         complexes=complexes,
         draws=config.draws,
-        **stage({"chunk": 100, **running}, "variation"),
+        **stage({"chunk": CHUNK, **running}, "variation"),
     )
     others = sweep(
         draws,
-        partial(_likelihood_trial, config, width),
+        partial(_likelihood_trial, config),
         complexes=complexes,
         draws=config.likelihood_draws,
         **stage({"chunk": 4, **running}, "likelihood"),

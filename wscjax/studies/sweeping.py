@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -38,7 +39,7 @@ def sweep(
     key: Array,
     trial: Trial,
     grid: Any = None,
-    complexes: Complex | None = None,
+    complexes: Any = None,
     *,
     draws: int = 1,
     memory: int = 2**30,
@@ -54,7 +55,8 @@ def sweep(
             that order. So neither chunks nor devices change its random numbers.
         trial: A traceable function that returns a pytree of arrays.
         grid: An array, or a pytree of arrays, with one entry for each point on the first axis.
-        complexes: A `stack` of complexes, or one complex for all trials.
+        complexes: A `stack` of complexes, or one complex for all trials. It may sit in a tuple
+            or dict beside arrays of your own with the same leading axis.
         draws: Repeats of each pair of complex and grid point.
         memory: The bytes that a chunk may use on each device, by the compiler's count.
         chunk: The most trials to run at once on each device; 1024 by default.
@@ -74,13 +76,14 @@ def sweep(
     """
     if draws < 1 or (chunk is not None and chunk < 1):
         raise ValueError(f"draws is {draws} and chunk is {chunk}; each must be 1 or more")
-    if not isinstance(complexes, Complex | None):
-        raise TypeError("complexes must be a Complex; join a list of them with stack")
+    held = [x for x in jax.tree.leaves(complexes, _is_complex) if _is_complex(x)]
+    if complexes is not None and (isinstance(complexes, list) or len(held) != 1):
+        raise TypeError("complexes must hold one Complex; join several with stack")
     grid = jax.tree.map(np.asarray, grid, is_leaf=lambda x: isinstance(x, list | range))
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(grid)} or {()}
     if len(lengths) > 1 or (grid is not None and lengths & {(), (0,)}):
         raise ValueError(f"the grid's arrays have lengths {lengths}; give all one positive length")
-    stacked = () if complexes is None else complexes.counts.shape[:-1]
+    stacked = held[0].counts.shape[:-1] if held else ()
     points = lengths.pop()
     members = jax.tree.map(lambda a: np.asarray(a if stacked else a[None]), complexes)
     shape = (math.prod(stacked), math.prod(points), draws)
@@ -113,19 +116,26 @@ def sweep(
     with tqdm(None, title, len(done), initial=int(done.sum()), unit="trial", disable=hidden) as bar:
         if not done.all():
             runner = _Runner(key, trial, grid, members, shape, devices or jax.devices())
-            for index, run in runner.chunks(chunk or LARGEST_CHUNK, memory):
-                if (new := (index >= 0) & ~done[index]).any():
-                    leaves = [leaf[new] for leaf in run()]
-                    keep(index[new], leaves)
-                    if folder is not None and first:
-                        checkpoints.write_chunk(Path(folder), index[new], leaves)
-                    bar.update(int(new.sum()))
+            for index, leaves in runner.run(chunk or LARGEST_CHUNK, memory, done.copy()):
+                keep(index, leaves)
+                if folder is not None and first:
+                    checkpoints.write_chunk(Path(folder), index, leaves)
+                bar.update(len(index))
     axes = (*stacked, *points, draws)
     return jax.tree.unflatten(structure, [r.reshape(axes + r.shape[1:]) for r in results])
 
 
-def _without_ticket(members: Complex | None) -> Complex | None:
-    return members and dataclasses.replace(members, ticket=members.ticket * 0)
+def _is_complex(x: Any) -> bool:
+    return isinstance(x, Complex)
+
+
+def _without_ticket(members: Any) -> Any:
+    """A kept factorisation changes no result, and has another number in each process."""
+    return jax.tree.map(
+        lambda x: dataclasses.replace(x, ticket=x.ticket * 0) if _is_complex(x) else x,
+        members,
+        is_leaf=_is_complex,
+    )
 
 
 class _Runner:
@@ -136,7 +146,7 @@ class _Runner:
         key: Array,
         trial: Trial,
         grid: Any,
-        members: Complex | None,
+        members: Any,
         shape: tuple[int, int, int],
         devices: Sequence[Any],
     ) -> None:
@@ -145,7 +155,7 @@ class _Runner:
         self.mesh = Mesh(np.array(devices), "rows")
         wrap = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
 
-        def row(key_data: Array, cx: Complex | None, value: Any, position: Array) -> Any:
+        def row(key_data: Array, cx: Any, value: Any, position: Array) -> Any:
             def one(value: Any, position: Array) -> Any:
                 return trial(reduce(jax.random.fold_in, position, wrap(key_data)), cx, value)
 
@@ -190,29 +200,38 @@ class _Runner:
             position,
         )
         sharding = NamedSharding(self.mesh, PartitionSpec("rows"))
+        if sharding.is_fully_addressable:
+            return jax.device_put(arrays, sharding)
         return jax.tree.map(
             lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), arrays
         )
 
-    def chunks(self, trials: int, memory: int) -> Iterator[tuple[np.ndarray, Callable]]:
-        """The trial numbers of each chunk that fits in `memory`, and a call that runs it."""
+    def compile(self, trials: int, memory: int) -> tuple[Callable, tuple[int, int, int]]:
+        """The program and layout for the largest chunk, up to `trials`, that fits in `memory`."""
         while True:
-            rows, width, pieces = layout = self.layout(trials)
+            rows, width, _ = layout = self.layout(trials)
             compiled = self.function.lower(*self.inputs(self.index(0, *layout))).compile()
             use: Any = compiled.memory_analysis()
             needed = use.temp_size_in_bytes + use.output_size_in_bytes + use.argument_size_in_bytes
             trials = rows * width // self.mesh.size
             if needed <= memory:
-                break
+                return compiled, layout
             if trials == 1:
                 raise ValueError(
                     f"one trial needs {needed:,} bytes; raise `memory` from {memory:,}"
                 )
             trials = max(1, int(0.9 * trials * memory / needed))
 
-        def run(index: np.ndarray) -> list[np.ndarray]:
-            return [np.asarray(leaf) for leaf in jax.tree.leaves(compiled(*self.inputs(index)))]
+    def run(self, trials: int, memory: int, done: np.ndarray) -> Iterator[tuple[np.ndarray, list]]:
+        """The numbers and results of the trials that are not `done`, chunk by chunk."""
+        compiled, layout = self.compile(trials, memory)
 
-        for start in range(0, self.shape[0] * pieces, rows):
-            index = self.index(start, *layout)
-            yield index, partial(run, index)
+        def launch() -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
+            for start in range(0, self.shape[0] * layout[2], layout[0]):
+                index = self.index(start, *layout)
+                if (new := (index >= 0) & ~done[index]).any():
+                    yield index[new], new, compiled(*self.inputs(index))
+
+        # Queue the next chunk before waiting for this one, so that the devices never idle.
+        for (index, new, out), _ in pairwise(chain[Any](launch(), [None])):
+            yield index, [np.asarray(leaf)[new] for leaf in jax.tree.leaves(out)]

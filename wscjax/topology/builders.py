@@ -180,7 +180,7 @@ def assemble(
     }
     holes = tuple(_round_up(n - ranks[k] - ranks[k + 1], n) for k, n in enumerate(sizes))
     with jax.ensure_compile_time_eval():
-        return Complex(**jax.device_put(fields), holes=holes, labels=labels)
+        return Complex(**jax.device_put(fields), holes=holes, padded=False, labels=labels)
 
 
 def _round_up(betti: int, n: int) -> int:

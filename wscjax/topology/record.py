@@ -58,6 +58,7 @@ class Complex:
     pivots: tuple[Pivots, ...]  # of B_1, B_2, ..., up to the first that is too hard to reduce
     ticket: Array  # () names the factorisation that `factorize` keeps on the host, or is 0
     holes: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # Betti bounds
+    padded: bool = dataclasses.field(metadata={"static": True})  # false lets XLA drop the masks
     labels: Labels | None = dataclasses.field(metadata={"static": True})  # names by vertex id
 
     @property
@@ -108,7 +109,8 @@ def size(cx: Complex, k: int) -> int:
 
 def mask(cx: Complex, k: int) -> Array:
     """True at the simplices of order `k`, and false at padding."""
-    return jnp.arange(size(cx, k)) < (cx.counts[k] if size(cx, k) else 0)
+    n = size(cx, k)
+    return jnp.arange(n) < cx.counts[k] if cx.padded and n else jnp.ones(n, bool)
 
 
 def metric(cx: Complex, k: int, dtype: DTypeLike | None = None) -> Array:
@@ -149,6 +151,12 @@ def floating(x: ArrayLike, dtype: DTypeLike) -> Array:
 
 def signal(cx: Complex, x: ArrayLike, k: int) -> Array:
     """`x` checked as a signal of order `k`, with zeros at padding."""
+    x = raw_signal(cx, x, k)
+    return jnp.where(mask(cx, k), x, 0)
+
+
+def raw_signal(cx: Complex, x: ArrayLike, k: int) -> Array:
+    """`x` checked as a signal of order `k`."""
     check_order(cx, 0 if k == cx.order + 1 and np.shape(x)[-1:] == (0,) else k)
     x = floating(x, cx.weights[0].dtype)
     if x.shape[-1:] != (size(cx, k),):
@@ -156,4 +164,4 @@ def signal(cx: Complex, x: ArrayLike, k: int) -> Array:
             f"the signal has shape {x.shape} but the complex has {size(cx, k)} {plural(k)}; "
             "put simplices on the last axis, and pass the order of the signal as k"
         )
-    return jnp.where(mask(cx, k), x, 0)
+    return x

@@ -52,7 +52,8 @@ def stack(complexes: Iterable[Complex]) -> Complex:
         "ticket": np.zeros(len(members), np.int32),
     }
     labels = members[0].labels if len({cx.labels for cx in members}) == 1 else None
-    return Complex(**jax.device_put(fields), holes=holes, labels=labels)
+    padded = any(cx.padded or cx.sizes != tuple(sizes) for cx in members)
+    return Complex(**jax.device_put(fields), holes=holes, padded=padded, labels=labels)
 
 
 def _pad(arrays: Iterable[ArrayLike], shape: tuple[int, ...], fill: int = 0) -> np.ndarray:

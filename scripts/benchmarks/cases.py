@@ -1,0 +1,170 @@
+"""The benchmarks. Each returns our call, the peer's, and how far their answers are apart."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from scipy.spatial import Delaunay
+
+import wscjax as wsc
+from wscjax.studies import flow, metric
+
+
+class Case(NamedTuple):
+    ours: Callable
+    peer: Callable
+    compare: Callable[..., str]
+
+
+def distance(ours, theirs) -> str:
+    error = max(
+        np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in zip(ours, theirs, strict=True)
+    )
+    return f"{error:.0e}"
+
+
+def algorithm_1(l1: float) -> Case:
+    """400 flows of the flow study on one complex, 80 at each noise level, 10 iterations."""
+    from convex import Algorithm1
+
+    config = wsc.FlowStudy()
+    cx = flow.study_complex(jax.random.key(0), config)
+    noise = np.repeat(config.noise, 80)[:, None]
+    flows = np.asarray(flow.sparse_flows(jax.random.key(1), cx, noise, config.density, (400,))[1])
+    cx = wsc.with_weights(cx, 2, np.ones(96))
+    ours = jax.jit(jax.vmap(wsc.estimate_flow, (None, 0, None)))
+    peer = Algorithm1(cx, l1)
+    peer.run(flows[0])  # compiles its two problems
+
+    def compare(found, objectives) -> str:
+        assert found.converged.all()
+        return f"{np.mean(found.objective[:, -1] / np.array(objectives)) - 1:+.0e}"
+
+    return Case(lambda: ours(cx, flows, l1), lambda: [peer.run(y) for y in flows], compare)
+
+
+def metric_study() -> Case:
+    """Theorem 1's errors: 100 complexes, 100 draws, six numbers of snapshots, both panels."""
+    config = wsc.MetricStudy()
+    stack = metric.study_complexes(jax.random.key(0), config)
+    trial = partial(metric.theorem_trial, config)
+    members = []
+    for i, triangles in enumerate(np.asarray(stack.counts)[:, 2]):
+        cx = jax.tree.map(lambda a, i=i: a[i], stack)
+        b = np.asarray(wsc.incidence(cx, 2))[:, :triangles]
+        members.append((b, np.asarray(cx.weights[2])[:triangles], int(cx.pivots[1].rank)))
+
+    def peer() -> np.ndarray:
+        rng, m = np.random.default_rng(0), np.array(config.snapshots)
+        errors = np.empty((config.complexes, config.draws, 2, len(m)))
+        for out, (b, w, rank) in zip(errors, members, strict=True):
+            values, vectors = np.linalg.eigh(b * w @ b.T)
+            factor = (vectors[:, -rank:] / np.sqrt(values[-rank:])).T @ b
+            normal, (i, j) = np.zeros((config.draws, rank, rank)), np.triu_indices(rank, 1)
+            normal[:, i, j] = rng.standard_normal((config.draws, len(i)), np.float32)
+            dof = m[:, None] - np.arange(rank)
+            chi = rng.chisquare(dof.clip(1), (config.draws, *dof.shape)) * (dof > 0)
+            for panel, n in enumerate((rank, math.ceil(config.band * rank))):
+                f, c = factor[:n], chi[..., :n]
+                mixed = (normal[:, :n, :n].reshape(-1, n) @ f).reshape(config.draws, n, -1)
+                heads = {j: mixed[:, :j] for j in m.clip(max=n)}
+                squares = {j: np.einsum("djt,djt->dt", h, h) for j, h in heads.items()}
+                a = np.stack([squares[j] for j in m.clip(max=n)], 1)
+                a += 2 * np.sqrt(c) @ (mixed * f) + c @ f**2
+                estimate = 1 / a / np.sum(1 / a, -1, keepdims=True)
+                out[:, panel] = np.linalg.norm(estimate - w, axis=-1) / np.linalg.norm(w)
+        return errors
+
+    def ours() -> np.ndarray:
+        options = {"draws": config.draws, "chunk": metric.CHUNK, "progress": False}
+        return wsc.sweep(jax.random.key(0), trial, complexes=metric.with_factors(stack), **options)
+
+    return Case(ours, peer, lambda a, b: distance([a.mean((0, 1))], [b.mean((0, 1))]))
+
+
+def mesh(edges: int, flows: int, decades: float = 4) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A Delaunay mesh less five triangles; edge weights and flows in lexicographic order."""
+    rng = np.random.default_rng(0)
+    triangles = Delaunay(rng.random((edges // 3, 2))).simplices
+    triangles = np.delete(triangles, rng.choice(len(triangles), 5, replace=False), 0)
+    count = coboundaries(triangles)[0].shape[0]
+    return triangles, 10 ** (decades * (rng.random(count) - 0.5)), rng.normal(size=(flows, count))
+
+
+def coboundaries(triangles: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """`B1'` and `B2'`, by vectorised NumPy."""
+    t, n = np.sort(triangles, 1).astype(np.int64), int(triangles.max()) + 1
+    keys, faces = np.unique(t[:, [1, 0, 0]] * n + t[:, [2, 2, 1]], return_inverse=True)
+
+    def matrix(columns: np.ndarray, signs: list[float]) -> sparse.csr_array:
+        starts = np.arange(0, columns.size + 1, len(signs))
+        return sparse.csr_array((np.tile(signs, len(starts) - 1), columns.ravel(), starts))
+
+    return matrix(np.c_[keys // n, keys % n], [-1.0, 1.0]), matrix(faces, [1.0, -1.0, 1.0])
+
+
+def our_decomposition(triangles: np.ndarray, w: np.ndarray, x: np.ndarray) -> tuple:
+    return wsc.decompose(wsc.with_weights(wsc.from_simplices(triangles), 1, w), x)[:3]
+
+
+def decomposition(edges: int, flows: int) -> Case:
+    """From a triangle list to the three parts."""
+    triangles, w, x = mesh(edges, flows)
+
+    def solve(matrix: sparse.sparray, b: np.ndarray) -> np.ndarray:
+        options = {"diag_pivot_thresh": 0, "relax": 1, "panel_size": 4}
+        lu = splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options, options={"SymmetricMode": True})
+        return np.hstack([lu.solve(b[:, i : i + 8]) for i in range(0, b.shape[1], 8)])
+
+    def peer() -> tuple:
+        d0, d1 = coboundaries(triangles)
+        d0, columns = d0[:, 1:], np.ascontiguousarray(x.T)
+        divergence, lift = d0.T @ sparse.diags_array(w), sparse.diags_array(1 / w) @ d1.T
+        gradient = (d0 @ solve(divergence @ d0, divergence @ columns)).T
+        curl = (lift @ solve(d1 @ lift, d1 @ columns)).T
+        return gradient, curl, x - gradient - curl
+
+    return Case(partial(our_decomposition, triangles, w, x), peer, distance)
+
+
+def against_hodgex() -> Case:
+    """The same at 1e4 edges and unit weights."""
+    import hodgex
+
+    triangles, w, x = mesh(10**4, 1, decades=0)
+
+    def peer() -> tuple:
+        t = np.sort(triangles, 1)
+        edges = np.unique(t[:, [0, 1, 0, 2, 1, 2]].reshape(-1, 2), axis=0)
+        lists = [list(map(tuple, a.tolist())) for a in (edges, t)]
+        cx = hodgex.SimplicialComplex2(int(t.max()) + 1, *lists)
+        return hodgex.hodge_decompose_edge(x[0], *cx.boundary_matrices())
+
+    return Case(partial(our_decomposition, triangles, w, x[0]), peer, distance)
+
+
+def laplacian(transposed: bool) -> Case:
+    """`L1` on 32 flows of 1e5 edges. The peer may get them with the edges on the first axis."""
+    triangles, w, x = mesh(10**5, 32)
+    cx, (d0, d1) = wsc.with_weights(wsc.from_simplices(triangles), 1, w), coboundaries(triangles)
+    matrix = (d0 @ d0.T @ sparse.diags_array(w) + sparse.diags_array(1 / w) @ d1.T @ d1).tocsr()
+    columns, flows = np.ascontiguousarray(x.T) if transposed else x.T, jax.device_put(x)
+    return Case(lambda: wsc.apply_laplacian(cx, flows), lambda: (matrix @ columns).T, distance)
+
+
+CASES = {
+    "flow": ("Algorithm 1, 400 flows, `l1` = 4", "CVXPY", partial(algorithm_1, 4.0)),
+    "flow-weak": ("The same, `l1` = 0.5", "CVXPY", partial(algorithm_1, 0.5)),
+    "metric": ("Metric study, Theorem 1", "NumPy", metric_study),
+    "mesh": ("Decomposition, 1e5 edges, 1 flow", "`splu`", partial(decomposition, 10**5, 1)),
+    "mesh-64": ("Decomposition, 1e5 edges, 64 flows", "`splu`", partial(decomposition, 10**5, 64)),
+    "mesh-large": ("Decomposition, 1e6 edges, 1 flow", "`splu`", partial(decomposition, 10**6, 1)),
+    "hodgex": ("Decomposition, 1e4 edges, 1 flow", "hodgex", against_hodgex),
+    "laplacian": ("`apply_laplacian`, 1e5 edges, 32 flows", "CSR", partial(laplacian, False)),
+    "laplacian-transposed": ("The same", "CSR, input transposed", partial(laplacian, True)),
+}

@@ -1,0 +1,105 @@
+"""Time wscjax beside its peers, in float64, and print Markdown tables."""
+
+import argparse
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import jax
+import reading
+from cases import CASES, decomposition
+from matplotlib import pyplot as plt
+
+jax.config.update("jax_enable_x64", True)
+SIZES = (10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6)
+compiling: list[float] = []
+
+
+def note_compilation(event: str, start: float, end: float, **_: Any) -> None:
+    if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+        compiling.append(end - start)
+
+
+jax.monitoring.register_event_time_span_listener(note_compilation)
+
+
+def timed(function: Callable) -> tuple[float, Any]:
+    """Seconds, less any that JAX spent on lowering and compiling; and the result."""
+    compiling.clear()
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start - sum(compiling), result
+
+
+def measure(make: Callable, *args: Any) -> dict[str, Any]:
+    """Medians of alternating runs: at least three of ours, and up to nine of each in 30 s."""
+    case = make(*args)
+    start = time.perf_counter()
+    found = jax.block_until_ready(case.ours())
+    first = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # before the peer has run
+    ours, peer = [], []
+    while len(ours) < 3 or (len(peer) < 9 and sum(peer) < 30):
+        time.sleep(0.2)  # lets the other's worker threads go idle
+        ours.append(timed(case.ours)[0])
+        if sum(peer) < 30:
+            time.sleep(0.2)
+            seconds, expected = timed(case.peer)
+            peer.append(seconds)
+    return {
+        "ours": statistics.median(ours),
+        "peer": statistics.median(peer),
+        "compile": max(0, first - statistics.median(ours)),
+        "peak": peak * (1 if sys.platform == "darwin" else 1024) / 1e9,
+        "apart": case.compare(found, expected),
+    }
+
+
+def isolated(*args: Any) -> dict[str, Any]:
+    """`measure` in a new process, as a peak of memory cannot be reset."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(measure, *args).result()
+
+
+def scaling(picture: Path) -> None:
+    runs = [isolated(decomposition, edges, 1) for edges in SIZES]
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    left.loglog(SIZES, [run["peer"] for run in runs], "s-", color="#E69F00", label="SciPy splu")
+    left.loglog(SIZES, [run["ours"] for run in runs], "o-", color="#0072B2", label="wscjax")
+    left.set(xlabel="edges", ylabel="seconds", title="Triangle list to decomposition")
+    left.legend(frameon=False)
+    right.plot(SIZES, [run["peak"] for run in runs], "o-", color="#0072B2")
+    right.set(xlabel="edges", ylabel="GB", title="Peak memory of the process", ylim=0)
+    picture.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(picture, dpi=110)
+    print(f"\nwrote {picture}\n", flush=True)
+
+
+def main() -> None:
+    names = [*CASES, "scaling", "reading"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(names)}")
+    chosen = parser.parse_args().names or names
+    if unknown := set(chosen) - set(names):
+        parser.error(f"no benchmark is called {unknown.pop()}; choose from {', '.join(names)}")
+    print("| Work | Peer | Peer's time | Ours | Ratio | Compile | Peak memory | Answers apart |")
+    print("|---" * 8 + "|")
+    for work, peer, make in (CASES[name] for name in chosen if name in CASES):
+        run = isolated(make)
+        times = f"{run['peer']:.3g} s | {run['ours']:.3g} s | **{run['peer'] / run['ours']:.3g}x**"
+        costs = f"{run['compile']:.1f} s | {run['peak']:.2f} GB"
+        print(f"| {work} | {peer} | {times} | {costs} | {run['apart']} |", flush=True)
+    if "scaling" in chosen:
+        scaling(Path("results/scaling.png"))
+    if "reading" in chosen:
+        reading.main()
+
+
+if __name__ == "__main__":
+    main()
