@@ -113,6 +113,11 @@ def test_tntp(read, text):
         read(text + "3 4.5 6\n", "x.tntp")
 
 
+def test_terminal_colours_shift_no_column(read):
+    text = "\x1b[1;32mFrom To Volume Cost\x1b[0m\n1 2 4.5 9\n"
+    assert read(text, "x.tntp") == (("1", "2"), ("0",), [[4.5]])
+
+
 @pytest.mark.parametrize(
     ("encoding", "places"),
     [

@@ -21,6 +21,7 @@ _NOT_TEXT = {
     b"PAR1\x15": "a Parquet file; save it as CSV, or pass it as a pandas frame",
     b"%PDF-": "a PDF document; export the data as CSV",
 }
+_TERMINAL_CODE = re.compile(r"\x1b(?:\[[0-9;:]*[mK]|\(B)")  # Colours, in redirected output.
 _NOT_WESTERN = (
     rb"[\x80-\xff]{3}|\B[\x80-\xff]{2}\B|[\x81\x8d\x8f\x90\x9d]|[A-Za-z][\xb3\xb9\xbf][a-z]"
 )
@@ -60,7 +61,7 @@ def decode(
     encoding: str | None = None,
     fallback: str | None = None,
 ) -> str:
-    r"""Decode a file's bytes to text whose lines end in "\n".
+    r"""Decode a file's bytes to text whose lines end in "\n", without terminal colours.
 
     The encoding is that of a byte-order mark, else `encoding`, else UTF-8 if the bytes are valid
     as such, else `fallback`, else a guess, which is added to `notes` and issued as a warning.
@@ -89,6 +90,7 @@ def decode(
             "retype that character, or set `encoding` to that of the file"
         ) from None
     text = re.sub("\r\n?", "\n", text).replace("\ufeff", "").removesuffix("\x1a")
+    text = _TERMINAL_CODE.sub("", text)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
