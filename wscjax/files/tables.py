@@ -78,8 +78,12 @@ def read_table(
     delimiter: str | None = None,
     sheet: str | int | None = None,
     max_bytes: int = MAX_BYTES,
+    width: int = 3,
 ) -> Table:
-    """Read a file, whose content tells its kind, or a frame. Guesses are added to `notes`."""
+    """Read a file, whose content tells its kind, or a frame. Guesses are added to `notes`.
+
+    Rows are expected to have `width` cells or more, which helps to find the delimiter.
+    """
     if not is_table(source):
         raise TypeError(f"expected a path or a pandas frame, but got {type(source).__name__}")
     if not isinstance(source, str | os.PathLike):
@@ -94,7 +98,7 @@ def read_table(
         return _collect(name, None, "line", _tntp_rows(text, name))
     if declared := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
-    delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter) or _guess_delimiter(text)
+    delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter) or _guess_delimiter(text, width)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise ValueError(f"`delimiter` must be one character, tab or space, not {delimiter!r}")
     return _collect(name, delimiter, "line", _delimited_rows(text, name, delimiter))
@@ -134,15 +138,15 @@ def _split(text: Iterable[str], delimiter: str, strict: bool) -> Any:
     return csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _guess_delimiter(text: str) -> str:
-    """The delimiter that cuts the most of the first lines into three cells, or else two."""
+def _guess_delimiter(text: str, width: int) -> str:
+    """The delimiter that cuts the most of the first lines into `width` cells, or else two."""
     content = (line[:500] for line in lines(text) if line.strip() and not COMMENT.match(line))
     sample = list(islice(content, 200))
 
     def score(delimiter: str) -> list[float]:
         widths = [len(row) for row in _split(sample, delimiter, strict=False)]
         trust = 0.25 if delimiter == " " else 1  # Titles and labels hold spaces too.
-        return [trust * sum(width >= least for width in widths) for least in (3, 2)]
+        return [trust * sum(n >= least for n in widths) for least in (width, 2)]
 
     return max(_DELIMITERS, key=score)
 

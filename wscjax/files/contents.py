@@ -1,0 +1,75 @@
+"""What each reader of complexes is given, and what it finds."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from wscjax.files.text import decode, lines, read_bytes
+
+Where = Callable[[int], str]
+"""The place in a file of the simplex or vertex with a given number, to begin a message with."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file, and the options for reading it."""
+
+    name: str
+    encoding: str | None
+    delimiter: str | None
+    max_bytes: int
+    max_simplices: int
+
+    def read(self) -> bytes:
+        return read_bytes(self.name, self.max_bytes)
+
+    def text(self, data: bytes) -> str:
+        """The text of a format that has no labels, so that any code page will do."""
+        return decode(data, self.name, [], self.encoding, "latin-1")
+
+    def at(self, line: int) -> str:
+        return f"{self.name}, line {line}"
+
+    def require_count(self, count: int, what: str) -> None:
+        """Refuse a count that is past the limit, before anything of that size is made."""
+        if count > self.max_simplices:
+            raise ValueError(
+                f"{self.name} lists {count:,} {what}, past the limit of {self.max_simplices:,}; "
+                "raise `max_simplices` if that count is right"
+            )
+
+
+class Contents(NamedTuple):
+    """The parts of a complex, mostly as `from_simplices` takes them."""
+
+    simplices: list[np.ndarray]
+    labels: Sequence[Hashable] | None = None
+    positions: np.ndarray | None = None  # A row for each node, in the order of their ids.
+    weights: Mapping[tuple[int, ...], float] = {}
+
+
+def worded_lines(text: str) -> Iterator[tuple[int, list[str]]]:
+    """The number and the words of each line that has any before a `#`."""
+    for number, line in enumerate(lines(text), 1):
+        if words := line.partition("#")[0].split():
+            yield number, words
+
+
+def by_size(vertices: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Cut `vertices` into runs of `sizes`. For each size, yield their rows and their numbers."""
+    starts, order = sizes.cumsum() - sizes, np.argsort(sizes, kind="stable")
+    for numbers in np.split(order, np.flatnonzero(np.diff(sizes[order])) + 1):
+        if len(numbers) and (size := sizes[numbers[0]]):
+            yield vertices[starts[numbers, None] + np.arange(size)], numbers
+
+
+def distinct_by_size(vertices: np.ndarray, sizes: np.ndarray, where: Where) -> list[np.ndarray]:
+    """The rows of `by_size`, none of which may repeat a vertex."""
+    groups = []
+    for rows, numbers in by_size(vertices, sizes):
+        for i in numbers[(np.diff(np.sort(rows)) == 0).any(1)][:1]:
+            raise ValueError(f"{where(i)}: a vertex is repeated; list each one once")
+        groups.append(rows)
+    return groups
