@@ -1,0 +1,111 @@
+"""NetworkX graphs."""
+
+import warnings
+from itertools import combinations
+from typing import Any, Unpack
+
+import numpy as np
+
+from wscjax.interop.listing import (
+    MARK,
+    Entry,
+    Listing,
+    Signals,
+    check_type,
+    from_complex,
+    is_weighted,
+    to_complex,
+)
+from wscjax.interop.optional import require
+from wscjax.solvers.sparse import count
+from wscjax.topology.builders import Limits
+from wscjax.topology.closure import MAX_SIMPLICES, cliques, unique_rows
+from wscjax.topology.record import Complex
+
+FILLED = "wscjax_simplices"
+"""The graph attribute that lists the simplices above the edges, with their attributes."""
+
+
+def from_networkx(
+    graph: Any,
+    order: int | None = None,
+    *,
+    weight: str | None = "auto",
+    position: str | None = "pos",
+    **limits: Unpack[Limits],
+) -> Complex:
+    """The clique complex of a NetworkX graph of any class. `extract_signal` reads its flows.
+
+    Integer nodes are the vertex ids; other nodes become `labels`, in the graph's order. Parallel
+    and opposite edges become one edge, and self-loops are left out with a warning.
+
+    Args:
+        graph: The graph. One made by `to_networkx` brings its own triangles instead of cliques.
+        order: The highest order to keep. Cliques go up to 2 by default.
+        weight: The attribute that holds weights, or `None` for unit weights. A simplex without
+            it weighs 1. "auto" restores the weights of an exported complex, and refuses to guess
+            what any other attribute called "weight" means.
+        position: The node attribute that holds coordinates, or `None`.
+        limits: Those of `from_simplices`.
+
+    >>> import networkx as nx
+    >>> wsc.from_networkx(nx.complete_graph("abcd"))
+    Complex(4 nodes, 6 edges, 4 triangles)
+    """
+    listing = read(graph)
+    if loops := require("networkx").number_of_selfloops(graph):
+        warnings.warn(f"left out {loops} self-loops, as they are not simplices", stacklevel=2)
+    if FILLED not in graph.graph:
+        top, limit = 2 if order is None else order, limits.get("max_simplices", MAX_SIMPLICES)
+        listing.cells.extend(_cliques(listing, top, limit))
+    return to_complex(listing, order, weight, position, **limits)
+
+
+def to_networkx(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
+    """The nodes and edges as a `Graph`, or as a `DiGraph` if `signals` are flows.
+
+    Weights, unless all are 1, go to the attribute "weight", and positions to "pos". `signals` maps
+    attribute names to signals of order `k`. Triangles and above are listed in `graph.graph`,
+    unless they are just the 3-cliques with unit weights.
+
+    >>> graph = wsc.to_networkx(wsc.from_simplices([(0, 1)], labels="ab"), {"flow": [-2.0]})
+    >>> list(graph.edges(data=True))
+    [('a', 'b', {'flow': -2.0})]
+    """
+    nx, listing = require("networkx"), from_complex(cx, signals, k)
+    graph, edges = nx.Graph(), listing.cells[: count(cx, 1)]
+    graph.add_nodes_from(listing.nodes.items())
+    graph.add_edges_from((*edge, data) for edge, data in edges)
+    plain = not (count(cx, 3) or is_weighted(cx, 2) or (signals and k > 1))
+    if not plain or sum(nx.triangles(graph).values()) != 3 * count(cx, 2):
+        graph.graph[FILLED] = listing.cells[len(edges) :]
+    if listing.marked:
+        graph.graph[MARK] = listing.marked
+    if signals and k == 1:
+        graph = graph.to_directed()
+        graph.remove_edges_from(edge[::-1] for edge, _ in edges)
+    return graph
+
+
+def read(graph: Any) -> Listing:
+    """The listing of a graph, without its self-loops."""
+    check_type(graph, require("networkx").Graph)
+    cells: list[Entry] = [((u, v), data) for u, v, data in graph.edges(data=True) if u != v]
+    for names, data in graph.graph.get(FILLED, ()):
+        if not all(graph.has_edge(u, v) or graph.has_edge(v, u) for u, v in combinations(names, 2)):
+            raise ValueError(
+                f"the graph lists the simplex {names} but has lost one of its edges; "
+                f"delete graph.graph[{FILLED!r}] to fill the cliques instead"
+            )
+        cells.append((tuple(names), data))
+    return Listing(dict(graph.nodes(data=True)), cells, graph.graph.get(MARK))
+
+
+def _cliques(listing: Listing, order: int, limit: int) -> list[Entry]:
+    if not listing.cells:
+        return []
+    nodes = list(listing.nodes)
+    place = {node: i for i, node in enumerate(nodes)}
+    pairs = np.sort([[place[v] for v in edge] for edge, _ in listing.cells])
+    found = cliques(unique_rows(pairs, len(nodes))[0], len(nodes), order, limit)
+    return [(tuple(nodes[v] for v in row), {}) for rows in found for row in rows.tolist()]

@@ -1,0 +1,61 @@
+"""XGI simplicial complexes and hypergraphs."""
+
+from contextlib import suppress
+from typing import Any, Unpack
+
+from wscjax.interop.listing import (
+    MARK,
+    Listing,
+    Signals,
+    check_type,
+    from_complex,
+    in_order,
+    to_complex,
+)
+from wscjax.interop.optional import require
+from wscjax.topology.builders import Limits
+from wscjax.topology.record import Complex
+
+
+def from_xgi(
+    source: Any,
+    order: int | None = None,
+    *,
+    weight: str | None = "auto",
+    position: str | None = "pos",
+    **limits: Unpack[Limits],
+) -> Complex:
+    """The complex of an XGI `SimplicialComplex`, or the closure of a `Hypergraph`.
+
+    Nodes are sorted, which gives XGI's default orientation. `order` cuts the closure. The other
+    arguments are those of `from_networkx`.
+    """
+    return to_complex(read(source), order, weight, position, **limits)
+
+
+def to_xgi(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
+    """An XGI `SimplicialComplex`, with the attributes that `to_networkx` writes.
+
+    Edge ids count the simplices in signal order, from the edges up. XGI orients each simplex by
+    ascending labels, and `signals` change sign to match.
+    """
+    out, listing = require("xgi").SimplicialComplex(), from_complex(cx, signals, k, in_order)
+    for node in listing.nodes:
+        out.add_node(node)
+    out.set_node_attributes(listing.nodes)
+    out.add_simplices_from({i: names for i, (names, _) in enumerate(listing.cells)})
+    out.set_edge_attributes({i: data for i, (_, data) in enumerate(listing.cells)})
+    if listing.marked:
+        out[MARK] = listing.marked
+    return out
+
+
+def read(source: Any) -> Listing:
+    """The listing of a `SimplicialComplex` or `Hypergraph`, without its empty edges."""
+    xgi, marked = require("xgi"), None
+    check_type(source, xgi.SimplicialComplex, xgi.Hypergraph)
+    with suppress(xgi.exception.XGIError):
+        marked = source[MARK]
+    nodes, edges = source.nodes, source.edges
+    cells = [(in_order(names), edges[i]) for i, names in edges.members(dtype=dict).items() if names]
+    return Listing({node: nodes[node] for node in in_order(nodes)}, cells, marked)
