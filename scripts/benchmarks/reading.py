@@ -1,4 +1,4 @@
-"""Time and memory to write and read a flow table."""
+"""Time and memory to write and read a flow table, and to read complexes."""
 
 import multiprocessing
 import resource
@@ -27,12 +27,22 @@ def write(path: Path, rows: int) -> float:
     return time.perf_counter() - start
 
 
-def read(path: Path) -> tuple[float, float]:
+def write_strip(path: Path, rows: int) -> None:
+    """Write a strip of triangles as an OBJ mesh or a simplex list of that many rows."""
+    is_mesh = path.suffix == ".obj"
+    triangles = np.arange(rows // 2 - 1 if is_mesh else rows)[:, None] + [1, 2, 3]
+    with path.open("w") as file:
+        if is_mesh:
+            np.savetxt(file, np.random.default_rng(0).random((triangles.max(), 3)), "v %f %f %f")
+        np.savetxt(file, triangles, "f %d %d %d" if is_mesh else "%d")
+
+
+def read(reader: str, path: Path) -> tuple[float, float]:
     """Return the seconds taken, and the megabytes by which the peak memory rose."""
-    read_flows = wsc.read_flows
+    function = getattr(wsc, reader)
     wsc.from_simplices([(0, 1)])  # Start JAX before measuring.
     before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
-    read_flows(path)
+    function(path)
     seconds = time.perf_counter() - start
     rise = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
     return seconds, rise * (1 if sys.platform == "darwin" else 1024) / 1e6
@@ -46,6 +56,13 @@ def main() -> None:
         path = Path(folder, "flows.csv")
         for rows in (100_000, 1_000_000):
             writing = pool.apply(write, (path, rows))
-            reading, memory = pool.apply(read, (path,))
+            reading, memory = pool.apply(read, ("read_flows", path))
             times = f"{writing:.2f} s | {reading:.2f} s"
             print(f"| {rows:,} | {path.stat().st_size / 1e6:.0f} MB | {times} | {memory:.0f} MB |")
+        print("\n| Complex | Rows | File | Read | Memory to read |\n|---|---|---|---|---|")
+        for kind, name in {"OBJ mesh": "strip.obj", "Simplex list": "strip.txt"}.items():
+            for rows in (100_000, 1_000_000):
+                pool.apply(write_strip, (path := Path(folder, name), rows))
+                reading, memory = pool.apply(read, ("read_complex", path))
+                size = f"{path.stat().st_size / 1e6:.0f} MB"
+                print(f"| {kind} | {rows:,} | {size} | {reading:.2f} s | {memory:.0f} MB |")
