@@ -35,10 +35,11 @@ def read_list(source: Source) -> Contents:
     )
     cells, rows = _vertex_cells(table)
     ids = {cell: _as_id(cell) for cell in dict.fromkeys(cells)}
-    start = _skip_header(table, cells, rows, {c for c in ids if ids[c] is None} - _GAPS)
+    words = {cell for cell, vertex in ids.items() if vertex is None}
+    start = _skip_header(table, cells, rows, words - _GAPS)
     cells, rows = cells[start:], rows[start:]
     labels = None
-    texts = [cell for cell in dict.fromkeys(cells) if ids[cell] is None]
+    texts = list(dict.fromkeys(filter(words.__contains__, cells)))
     if _GAPS.issuperset(texts):
         filled = ~np.isin(cells, texts)
         cells, rows = cells[filled], rows[filled]
@@ -62,8 +63,7 @@ def _as_id(cell: str) -> int | None:
 def _vertex_cells(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """The cells without comments, gaps and brackets, and the row of each."""
     cells, rows = table.cells[1:], np.arange(len(table)).repeat(table.lengths)
-    marks = {cell for cell in set(cells) if COMMENT.match(cell)}
-    seen = np.r_[0, np.fromiter(map(marks.__contains__, cells), bool, len(cells)).cumsum()]
+    seen = np.r_[0, np.fromiter(map(bool, map(COMMENT.match, cells)), bool, len(cells)).cumsum()]
     kept = (seen[1:] == seen[table.starts - 1][rows]) & (cells != "")
     cells, rows = cells[kept], rows[kept]
     if len(cells) and cells[0][0] in "([{" and cells[-1][-1] in ")]}":
