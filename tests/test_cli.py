@@ -9,8 +9,12 @@ import numpy as np
 import pytest
 import reference as ref
 
+import wscjax as wsc
 from wscjax.cli.main import main
+from wscjax.files.writing import write_table
+from wscjax.interop.columns import label_columns
 
+COMPLETE = wsc.from_simplices([range(5)], order=2)
 TABLE = "day,from,to,flow\n1,=a,b,3\n1,b,$c$,1\n1,$c$,=a,2\n1,$c$,d,5\n2,=a,b,1\n"
 
 
@@ -48,7 +52,7 @@ def test_decompose_writes_labelled_parts(table, tmp_path):
     ref.close(
         [float(edge[name]) for name in ("flow", "gradient", "curl", "harmonic")], [3, 1, 2, 0]
     )
-    assert len(found) == 8
+    assert len(found) == 8 and (tmp_path / "out/components.png").stat().st_size > 10_000
 
 
 @pytest.mark.parametrize(
@@ -78,9 +82,51 @@ def test_learn_names_each_triangle(shared, tmp_path, capsys, method):
     assert "6 triangles have zero circulation" in capsys.readouterr().err
 
 
-def test_info(shared, capsys):
-    assert command("info", shared / "data/electricity/flows_2024.csv") == 0
-    assert "Betti numbers: 1, 8, 3" in capsys.readouterr().out
+@pytest.mark.parametrize(
+    ("file", "betti"),
+    [("electricity/flows_2024.csv", "1, 8, 3"), ("meshes/bob_small.ply", "1, 2, 1")],
+)
+def test_info(shared, capsys, file, betti):
+    assert command("info", shared / "data" / file) == 0
+    assert f"Betti numbers: {betti}" in capsys.readouterr().out
+
+
+@pytest.fixture
+def measured(tmp_path):
+    """Writes flows on the complete graph of five nodes as a table."""
+
+    def write(flows):
+        columns = label_columns(COMPLETE, 1, range(len(flows))) | {"flow": np.ravel(flows)}
+        write_table(tmp_path / "measured.csv", columns)
+        return tmp_path / "measured.csv"
+
+    return write
+
+
+def column(path, name):
+    return np.array([float(row[name]) for row in rows(path)])
+
+
+def test_denoise_and_its_weights(measured, tmp_path):
+    clean = np.asarray(wsc.coboundary(COMPLETE, 5 * np.eye(5)[np.arange(40) % 5], 0))
+    file = measured(clean + 0.2 * ref.normal(40, 10))
+    assert command("denoise", file, "--out", tmp_path) == 0
+    assert np.std(column(tmp_path / "denoised.csv", "flow") - clean.ravel()) < 0.12
+    assert command("learn", file, "--method", "denoise", "--out", tmp_path) == 0
+    ref.close(column(tmp_path / "weights.csv", "weight").sum(), 10)
+    assert command("learn", file, "--method", "triangles", "--out", tmp_path) == 0
+    assert [row["keep"] for row in rows(tmp_path / "cliques.csv")] == ["True"] * 10
+
+
+def test_interpolate_and_its_model(measured, tmp_path):
+    clean = np.asarray(wsc.coboundary(COMPLETE, ref.normal(3, 5), 0))
+    file = measured(np.where(np.eye(3, 10), np.nan, clean))
+    assert command("interpolate", file, "--out", tmp_path) == 0
+    ref.close(column(tmp_path / "interpolated.csv", "flow"), clean.ravel(), 0.1)
+    assert np.flatnonzero(column(tmp_path / "interpolated.csv", "std")).tolist() == [0, 11, 22]
+    assert command("learn", file, "--method", "model", "--out", tmp_path) == 0
+    saved = wsc.load(tmp_path / "model.wsc").complex
+    ref.close(column(tmp_path / "edge_weights.csv", "weight"), saved.weights[1])
 
 
 @pytest.mark.parametrize(

@@ -122,5 +122,5 @@ def test_the_callback_for_accelerators_agrees(monkeypatch):
 
 @pytest.mark.parametrize("function", [wsc.laplacian, wsc.spectrum, partial(wsc.incidence, k=2)])
 def test_dense_functions_refuse_with_an_alternative(function):
-    with pytest.raises(ValueError, match="limit of 6,000 by 6,000 entries; (use|ask)"):
+    with pytest.raises(ValueError, match=r"limit of 6,000 by 6,000 entries; (use|ask)"):
         function(build("mesh"))

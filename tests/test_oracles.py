@@ -22,10 +22,7 @@ def build(data):
 
 def test_weighted_drifter_laplacian(oracle):
     data = oracle("drifters_weighted_L1")
-    cx = build(data)
-    degree = np.maximum(abs(ref.incidence(cx, 2)).sum(1), 1)
-    for k, w in enumerate([2 * abs(ref.incidence(cx, 1)) @ degree, degree, np.full(186, 1 / 3)]):
-        cx = wsc.with_weights(cx, k, w)
+    cx = wsc.degree_weights(build(data))
     half = np.sqrt(ref.weights(cx, 1))[:, None]
     expected, entries = np.zeros((320, 320)), data["L1_symmetric_coo"]
     expected[entries["row"], entries["col"]] = entries["val"]
@@ -49,6 +46,9 @@ def test_pytspl(oracle):
     parts, found = wsc.decompose(cx, data["flow"]), wsc.spectrum(cx)
     for name in ("gradient", "curl", "harmonic"):
         np.testing.assert_allclose(getattr(parts, name), data[name], atol=0.00501)
+    for name, upper in (("denoised_L1", data["mu"]), ("denoised_L1_down", 0)):
+        denoised = wsc.tikhonov(cx, data["noisy"], data["mu"], upper).flow
+        np.testing.assert_allclose(denoised, data[name], atol=0.00501)
     ref.close(found.values[found.gradient], data["gradient_eigenvalues"], 1e-8)
     ref.close(found.values[found.curl], data["curl_eigenvalues"])
     ref.close(abs(wsc.harmonic_basis(cx).T @ np.array(data["harmonic_vector"])), [1], 1e-7)

@@ -18,7 +18,9 @@ def means(result, panel, method, column="mean"):
 
 
 def test_the_gain_of_learning_depends_on_the_penalty(tmp_path):
-    config = wsc.FlowStudy(complexes=2, noise=(0.1, 0.6), penalties=(0.2, 1.5, 4.0), l1=8.0)
+    config = wsc.FlowStudy(
+        complexes=2, draws=20, noise=(0.1, 0.6), penalties=(0.2, 1.5, 4.0), l1=8.0
+    )
     result = flow_study.main(config, tmp_path / "flow.png")
     get = partial(means, result)
     assert (get("shared", "learned metric") > get("shared", "flat metric") + 0.005).all()
@@ -27,6 +29,7 @@ def test_the_gain_of_learning_depends_on_the_penalty(tmp_path):
         get("tuned", "learned metric"), get("tuned", "flat metric"), atol=0.01
     )
     assert get("tuned", "flat metric", "l1").tolist() == [0.2, 1.5]
+    assert (get("tuned", "denoise") > get("tuned", "flat metric")).all()
     assert result.table["converged"].min() == 1
     assert (tmp_path / "flow.png").stat().st_size > 10_000
 
@@ -36,7 +39,9 @@ def test_the_metric_study_reproduces_known_errors(tmp_path):
     get = partial(means, metric_study.main(config, tmp_path / "metric.png"))
     np.testing.assert_allclose(get("smooth", "Theorem 1"), [1.07, 0.36, 0.33], rtol=0.15)
     np.testing.assert_allclose(get("smooth", "likelihood"), [0.46, 0.25, 0.028], rtol=0.15)
-    np.testing.assert_allclose(get("smooth", "Cramér-Rao bound")[-1], 0.028, rtol=0.1)
+    np.testing.assert_allclose(
+        get("smooth", "Cramér-Rao bound")[-1], get("smooth", "likelihood")[-1], rtol=0.1
+    )
     assert (get("band", "Theorem 1") > 1).all()
     assert (get("smooth", "Theorem 1", "low") < get("smooth", "Theorem 1", "high")).all()
 

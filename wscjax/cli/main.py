@@ -25,6 +25,13 @@ TABLE_OPTIONS: dict[str, dict[str, Any]] = {
     "max_bytes": {"type": int, "metavar": "N", "help": "the limit on each file's size"},
     "max_simplices": {"type": int, "metavar": "N", "help": "the limit on the complex's size"},
 }
+METHODS = {
+    "likelihood": "triangle weights of smooth flows (default)",
+    "variation": "the paper's Theorem 1",
+    "denoise": "triangle weights of sparse, noisy flows",
+    "model": "node, edge and triangle weights of a Gaussian model",
+    "triangles": "which 3-cliques to fill",
+}
 SHARED_SETTINGS = {
     "nodes": (int, None, "nodes of each complex"),
     "edges": (int, None, "edges of each complex"),
@@ -66,7 +73,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(group: Any, name: str, purpose: str, out: str | None) -> argparse.ArgumentParser:
-        sub = group.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
+        sub = group.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+        )
         where = f"the folder to write to (default: {out or 'none'})"
         sub.add_argument("--out", type=Path, metavar="DIR", default=out, help=where)
         return sub
@@ -79,14 +88,21 @@ def build_parser() -> argparse.ArgumentParser:
             reading.add_argument(flag(option), **settings)
         return sub
 
-    on_table("info", "show the sizes and Betti numbers of a file's complex")
+    info = on_table("info", "show the sizes and Betti numbers of a flow table, mesh or complex")
+    info.add_argument("--format", help="obj, off, ply, hif, benson or simplices (default: by name)")
+    info.add_argument("--order", type=int, help="leave out a complex's simplices above this order")
     on_table("decompose", "split flows into gradient, curl and harmonic parts")
-    learn = on_table("learn", "learn weights from flows")
-    learn.add_argument(
+    on_table("learn", "learn weights from flows").add_argument(
         "--method",
-        choices=["likelihood", "variation"],
+        choices=METHODS,
         default="likelihood",
-        help="the consistent estimator (default), or the paper's Theorem 1",
+        help="; ".join(f"{name}: {meaning}" for name, meaning in METHODS.items()),
+    )
+    on_table("denoise", "remove white noise from flows, with error bars").add_argument(
+        "--noise", type=float, help="the noise's standard deviation (default: learned)"
+    )
+    on_table("interpolate", "fill in the empty values of a table, with error bars").add_argument(
+        "--noise", type=float, help="the standard deviation of the other values' noise (default: 0)"
     )
 
     study = commands.add_parser("study", help="reproduce a figure of the paper")

@@ -15,6 +15,7 @@ from wscjax.operators.matrices import check_dense, hodge_basis, rows_of
 from wscjax.solvers import host
 from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, conjugate_gradient
 from wscjax.solvers.numerics import generic, precise
+from wscjax.topology.checks import only_if
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import (
     ArrayLike,
@@ -304,8 +305,4 @@ def harmonic_basis(cx: Complex, k: int = 1) -> Array:
     if not width:
         return jnp.zeros((size(cx, k), 0), cx.weights[k].dtype)
     basis, converged = padded_harmonic_basis(cx, k, width, cx.weights[k].dtype)
-    if is_concrete(converged) and not converged:
-        raise ArithmeticError(
-            "the harmonic basis did not converge; narrow the range of the weights"
-        )
-    return basis
+    return only_if(converged, basis, "the harmonic basis")

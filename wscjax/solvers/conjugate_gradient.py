@@ -63,9 +63,15 @@ def conjugate_gradient(
     return x * unit, jnp.all(size <= goal)
 
 
-def solve_definite(matvec: Operator, b: Array, diagonal: Array) -> tuple[Array, Array]:
+def solve_definite(
+    matvec: Operator, b: Array, diagonal: Array, tolerance: float | None = None
+) -> tuple[Array, Array]:
     """`conjugate_gradient` with derivatives of every order in `b` and in what `matvec` holds."""
     diagonal = jax.lax.stop_gradient(diagonal)
     return jax.lax.custom_linear_solve(
-        matvec, b, partial(conjugate_gradient, diagonal=diagonal), symmetric=True, has_aux=True
+        matvec,
+        b,
+        partial(conjugate_gradient, diagonal=diagonal, tolerance=tolerance),
+        symmetric=True,
+        has_aux=True,
     )

@@ -1,6 +1,7 @@
 """Batches of iterative solves, and implicit derivatives of their fixed points."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -101,3 +102,29 @@ def fixed_point(
         (start, jnp.array(jnp.inf, start.dtype), jnp.zeros((), jnp.int32)),
     )
     return implicit(step, point), change <= tolerance, count
+
+
+@jax.custom_batching.custom_vmap
+def _in_all_lanes(flag: Array) -> Array:
+    """A flag that `vmap` reduces, so that a `cond` on it still skips work."""
+    return flag
+
+
+@_in_all_lanes.def_vmap
+def _(size: int, batched: list, flag: Array) -> tuple[Array, bool]:
+    return _in_all_lanes(flag.all()), False
+
+
+def unroll(
+    step: Callable[[State], tuple[State, Array]], state: State, limit: int
+) -> tuple[State, Array]:
+    """Repeat `step` until it reports that it is done; unlike `while_loop`, with derivatives."""
+
+    def advance(carry: tuple) -> tuple:
+        return jax.tree.map(partial(jnp.where, carry[1]), carry, step(carry[0]))
+
+    def once(carry: tuple, _: None) -> tuple[tuple, None]:
+        return jax.lax.cond(_in_all_lanes(carry[1]), lambda carry: carry, advance, carry), None
+
+    first: tuple = (state, jnp.array(False))
+    return jax.lax.scan(jax.checkpoint(once), first, length=limit)[0]

@@ -131,7 +131,8 @@ def lowest_eigenpairs(cx: Complex, k: int, count: int, dtype: jnp.dtype) -> tupl
             outputs[-1][...] = converged
             for output, array in zip(outputs[:-1], found, strict=True):
                 output[...] = 0
-                output[(..., *map(slice, array.shape))] = array
+                corner: tuple = (..., *map(slice, array.shape))
+                output[corner] = array
 
         return write
 

@@ -2,13 +2,15 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, Unpack
+from itertools import product
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.estimators.denoising import denoise
 from wscjax.estimators.flow import estimate_flow
 from wscjax.operators.calculus import coboundary, coboundary_adjoint
 from wscjax.operators.decomposition import decompose
@@ -21,6 +23,7 @@ from wscjax.topology.record import Complex
 from wscjax.topology.stacking import stack
 
 METHODS = {"flat metric": False, "learned metric": True}
+DENOISERS = {"denoise, flat weights": False, "denoise": True}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,13 +33,13 @@ class FlowStudy:
     nodes: int = 40
     edges: int = 137
     triangles: int = 96
-    complexes: int = 10
-    draws: int = 20  # for each complex and noise level
+    complexes: int = 4
+    draws: int = 100  # for each complex and noise level
     noise: tuple[float, ...] = (0.05, 0.1, 0.3, 0.6, 1.0)
     density: float = 0.1  # the chance that an entry of x0, x2 or e is not zero
     l1: float = 4.0  # the shared penalty
     penalties: tuple[float, ...] = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.7, 3.0, 5.0, 8.0)  # to tune
-    tuning_draws: int = 4  # for each complex, noise level and penalty
+    tuning_draws: int = 10  # for each complex, noise level and penalty
     iterations: int = 10
 
     def __post_init__(self) -> None:
@@ -73,15 +76,21 @@ def correlation(estimate: Array, x: Array) -> Array:
     return divide(abs(jnp.sum(estimate * x, -1)), norms)
 
 
-def _trial(config: FlowStudy, key: Array, cx: Complex, point: dict[str, Array]) -> dict[str, Any]:
-    """Both methods on one flow, each at its own list of penalties."""
-    x, y = sparse_flows(key, cx, point["noise"], config.density)
+def _trial(
+    config: FlowStudy, tuning: bool, key: Array, cx: Complex, point: dict[str, Array]
+) -> dict[str, tuple[Array, Array]]:
+    """Scores and convergence on one set of flows; Algorithm 1 runs at a list of penalties."""
+    count = config.tuning_draws if tuning else config.draws
+    x, y = sparse_flows(key, cx, point["noise"], config.density, (count,))
     flat = with_weights(cx, 2, jnp.ones_like(cx.weights[2]))
-    scores: dict[str, Any] = {"noisy input": correlation(y, x)}
+    scores = {"noisy input": (correlation(y, x), jnp.array(True))}
     for name, learn in METHODS.items():
-        run = partial(estimate_flow, flat, y, learn=learn, iterations=config.iterations)
-        found = jax.vmap(run)(point[name])
+        run = partial(estimate_flow, flat, learn=learn, iterations=config.iterations)
+        found = jax.vmap(jax.vmap(run, (0, None)), (None, 0))(y, point[name])
         scores[name] = correlation(found.flow, x[None]), found.converged
+    for name, learn in {} if tuning else DENOISERS.items():
+        denoised = denoise(flat, y, learn=learn)
+        scores[name] = correlation(denoised.flow, x), denoised.converged
     return scores
 
 
@@ -91,32 +100,30 @@ def flow_study(
     """Correlation with the clean flow against noise, with a learned and with a flat metric.
 
     The "shared" panel gives both methods `config.l1`. The "tuned" panel gives each its best
-    penalty at each noise level, found on separate draws; the table's `l1` column has them.
-    Further arguments are those of `sweep`.
+    penalty at each noise level, found on separate draws; the table's `l1` column has them. That
+    panel adds `denoise`, which sees a complex's draws together and is not told the noise level.
+    Bands are over the flows, for these complexes. Further arguments are those of `sweep`.
     """
     config = config or FlowStudy()
     shapes, tuning, scoring = jax.random.split(key, 3)
     complexes = stack(study_complex(k, config) for k in jax.random.split(shapes, config.complexes))
-    noise, trial = np.array(config.noise, float), partial(_trial, config)
+    noise, penalties = np.array(config.noise, float), np.array(config.penalties, float)
+    running = {"chunk": len(noise), **running}
 
-    candidates = np.tile(np.array(config.penalties, float), (len(noise), 1))
-    grid = {"noise": noise} | dict.fromkeys(METHODS, candidates)
-    options = stage({"chunk": max(1, 400 // len(config.penalties)), **running}, "tuning")
-    tried = sweep(tuning, trial, grid, complexes, draws=config.tuning_draws, **options)
+    grid = {"noise": noise} | dict.fromkeys(METHODS, np.tile(penalties, (len(noise), 1)))
+    trial = partial(_trial, config, True)
+    tried = sweep(tuning, trial, grid, complexes, **stage(running, "tuning"))
     for name in METHODS:
-        best = candidates[0, tried[name][0].mean((0, 2)).argmax(1)]
+        best = penalties[tried[name][0].mean((0, 2, 4)).argmax(1)]
         grid[name] = np.c_[np.full_like(best, config.l1), best]
-    options = stage({"chunk": 200, **running}, "scoring")
-    scores = sweep(scoring, trial, grid, complexes, draws=config.draws, **options)
+    trial = partial(_trial, config, False)
+    scores = sweep(scoring, trial, grid, complexes, **stage(running, "scoring"))
 
     rows = []
-    for j, panel in enumerate(("shared", "tuned")):
-        for name in ("noisy input", *METHODS):
-            for i, level in enumerate(noise):
-                if name in METHODS:
-                    summary = summarize(*(a[:, i, :, j] for a in scores[name]))
-                else:
-                    summary = summarize(scores[name][:, i])
-                l1 = grid[name][i, j] if name in METHODS else np.nan
-                rows.append({"panel": panel, "method": name, "noise": level, **summary, "l1": l1})
+    for j, (panel, extra) in enumerate({"shared": {}, "tuned": DENOISERS}.items()):
+        for name, i in product(("noisy input", *METHODS, *extra), range(len(noise))):
+            score, converged = (a[:, i, 0, j] if name in METHODS else a[:, i] for a in scores[name])
+            summary = summarize(score.reshape(1, -1), converged)
+            l1 = grid[name][i, j] if name in METHODS else np.nan
+            rows.append({"panel": panel, "method": name, "noise": noise[i], **summary, "l1": l1})
     return collect(config, key, rows)

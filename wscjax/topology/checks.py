@@ -1,11 +1,13 @@
 """Checks of signals and parameters. Traced values cannot be read, and pass."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from wscjax.topology.labelling import describe
-from wscjax.topology.record import ArrayLike, Complex, is_concrete, signal
+from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, signal
 
 
 def complete_flows(cx: Complex, flows: ArrayLike, k: int = 1) -> Array:
@@ -19,6 +21,35 @@ def complete_flows(cx: Complex, flows: ArrayLike, k: int = 1) -> Array:
             "pass finite values, or mark it unobserved and fill it with interpolate"
         )
     return flows
+
+
+def partial_flows(
+    cx: Complex, flows: ArrayLike, observed: ArrayLike | None, k: int = 1, required: bool = False
+) -> tuple[Array, Array]:
+    """Checked signals with zeros at their gaps, and the mask of what was observed."""
+    flows = signal(cx, flows, k)
+    observed = ~jnp.isnan(flows) if observed is None else jnp.asarray(observed)
+    fits = zip(observed.shape[::-1], flows.shape[::-1], strict=False)
+    if (
+        observed.dtype != bool
+        or observed.ndim > flows.ndim
+        or any(a not in (1, b) for a, b in fits)
+    ):
+        raise ValueError(
+            f"observed is {observed.dtype} of shape {observed.shape}; "
+            f"pass a boolean mask that broadcasts to {flows.shape}"
+        )
+    observed &= mask(cx, k)
+    if required and is_concrete(observed) and not observed.any():
+        raise ValueError("no value is observed; pass at least one")
+    return complete_flows(cx, jnp.where(observed, flows, 0), k), observed
+
+
+def learned_orders(learn: Sequence[int], allowed: range) -> tuple[int, ...]:
+    """The orders whose weights are to be fitted, checked and sorted."""
+    if not hasattr(learn, "__iter__") or not set(learn) <= set(allowed):
+        raise ValueError(f"learn is {learn}; pass a tuple of orders out of {tuple(allowed)}")
+    return tuple(sorted(set(learn)))
 
 
 def check_number(name: str, value: ArrayLike, *, positive: bool = False) -> None:
@@ -37,3 +68,13 @@ def scalar(name: str, value: ArrayLike, dtype: jnp.dtype) -> Array:
     if value.ndim:
         raise ValueError(f"{name} has shape {value.shape}; pass one number, and vmap over several")
     return value
+
+
+def only_if(converged: Array, x: Array, what: str) -> Array:
+    """`x`, for a function with no `converged` field: a failure raises, or is NaN when traced."""
+    if is_concrete(converged) and not converged:
+        raise ArithmeticError(
+            f"{what} did not converge; look for values that are not finite, or for weights that "
+            "span too many decades for this dtype"
+        )
+    return x & converged if x.dtype == bool else jnp.where(converged, x, jnp.nan)

@@ -14,7 +14,9 @@ from wscjax.topology.record import (
     check_order,
     floating,
     is_concrete,
+    metric,
     plural,
+    size,
 )
 
 
@@ -148,3 +150,11 @@ def with_weights(cx: Complex, k: int, w: ArrayLike) -> Complex:
                 f"weights must be positive and finite in {w.dtype}"
             )
     return dataclasses.replace(cx, weights=(*cx.weights[:k], w, *cx.weights[k + 1 :]))
+
+
+def rescale_weights(cx: Complex, orders: tuple[int, ...], factors: Array) -> Complex:
+    """The complex with its weights at `orders` multiplied by `factors`, given in one row."""
+    for k in orders:
+        own, factors = jnp.split(factors, [size(cx, k)])
+        cx = with_weights(cx, k, metric(cx, k, factors.dtype) * own) if size(cx, k) else cx
+    return cx

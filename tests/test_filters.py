@@ -1,0 +1,149 @@
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from scipy import linalg
+
+import wscjax as wsc
+from experiments import learn_edge_weights, tune_penalty
+
+CX = ref.weighted(wsc.from_simplices([*ref.MIXED, (5, 6, 10, 11)]))
+E = CX.sizes[1]
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("k", range(4))
+def test_filters_match_matrix_functions(k):
+    x, (lower, upper) = ref.normal(2, CX.sizes[k]), ref.laplacians(CX, k)
+    (gradient, curl, harmonic), eye = ref.projectors(CX, k), np.eye(CX.sizes[k])
+    responses = {"gradient": jnp.cos, "curl": lambda v: 2 * jnp.exp(-v), "harmonic": -3.0}
+    expected = linalg.cosm(lower) @ gradient + 2 * linalg.expm(-upper) @ curl - 3 * harmonic
+    ref.close(wsc.spectral_filter(CX, x, k=k, **responses), x @ expected.T)
+    ref.close(wsc.chebyshev_filter(CX, x, k=k, degree=80, **responses), x @ expected.T, 1e-8)
+    expected = x @ linalg.expm(-0.3 * (lower + upper)).T
+    ref.close(wsc.heat(CX, x, 0.3, k), expected)
+    ref.close(wsc.chebyshev_filter(CX, x, lambda v: jnp.exp(-0.3 * v), k), expected)
+    expected = 2 * eye + lower - 0.5 * lower @ lower + 3 * upper
+    ref.close(wsc.polynomial_filter(CX, x, wsc.Polynomial(2, [1, -0.5], [3]), k), x @ expected.T)
+    ref.close(
+        wsc.tikhonov(CX, x, 0.4, 2.0, k).flow, x @ np.linalg.inv(eye + 0.4 * lower + 2 * upper).T
+    )
+
+
+def test_fourier_keeps_energy_and_parts_when_eigenvalues_coincide():
+    cx, x = wsc.from_simplices(ref.K4), ref.normal(3, 6)
+    coefficients, spectrum = wsc.fourier(cx, x)
+    ref.close(np.sum(coefficients**2, 1), wsc.inner(cx, x, x))
+    curl = x @ ref.projectors(cx, 1)[1].T
+    ref.close(wsc.inverse_fourier(coefficients * spectrum.curl, spectrum), curl)
+    ref.close(wsc.spectral_filter(cx, x, 0, curl=lambda v: 4 / v), curl)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 1e-4)])
+def test_heat_on_a_large_complex_at_any_time(dtype, tolerance):
+    cx = ref.weighted(ref.mesh(200))
+    x, laplacian = ref.normal(cx.sizes[1]), sum(ref.laplacians(cx, 1))
+    for time in (0.0, 0.01, 1.0, 100.0):
+        ref.close(
+            wsc.heat(cx, x.astype(dtype), time), linalg.expm(-time * laplacian) @ x, tolerance
+        )
+
+
+def test_design_is_least_squares():
+    found = wsc.design_filter(CX, 3, gradient=lambda v: 1 / (1 + v), curl=0.0, harmonic=1.0)
+    values, _, gradient, curl, harmonic, _ = map(np.asarray, wsc.spectrum(CX))
+    columns = [(part * values) ** p for part in (gradient, curl) for p in (1, 2, 3)]
+    best = np.linalg.lstsq(np.c_[np.ones(E), *columns], gradient / (1 + values) + harmonic)[0]
+    ref.close(np.r_[*found], best, 1e-8)
+
+
+@pytest.mark.parametrize("k", [0, 1, 2])
+def test_trend_filter_matches_cvxpy(k):
+    y, x = ref.normal(CX.sizes[k]), cp.Variable(CX.sizes[k])
+    w, above = ref.weights(CX, k), ref.weights(CX, k + 1)
+    cost = w @ (x - y) ** 2 + 0.8 * above @ cp.abs(ref.incidence(CX, k + 1).T @ x)
+    cost += 0.5 * cp.norm1(ref.incidence(CX, k) * w @ x) if k else 0
+    cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    found = wsc.trend_filter(CX, y, 0.5, 0.8, k)
+    assert found.converged and not wsc.trend_filter(CX, y, 0.5, 0.8, k, max_iterations=2).converged
+    ref.close(found.flow, x.value, 1e-5)
+
+
+@pytest.mark.parametrize("band", [6, "curl"])
+def test_bandlimited_flows_come_back_from_their_samples(band):
+    spectrum = wsc.spectrum(CX)
+    inside = np.asarray(spectrum.curl) if band == "curl" else np.arange(E) < band
+    band, width = inside if band == "curl" else band, int(inside.sum())
+    x = wsc.bandlimited(KEY, CX, band, (2000,))
+    ref.close(np.mean(wsc.fourier(CX, x).coefficients ** 2, 0), inside * 1.0, 0.12)
+    chosen = wsc.sampling_set(CX, band, width)
+    found = wsc.reconstruct(CX, np.where(chosen, x[:2], np.nan), chosen, band)
+    assert chosen.sum() == width and found.converged
+    ref.close(found.flow, x[:2], 1e-9)
+    assert not wsc.reconstruct(CX, x[0], wsc.sampling_set(CX, band, width - 1), band).converged
+
+    rows = np.sqrt(ref.weights(CX, 1))[:, None] * np.asarray(spectrum.vectors)[:, inside]
+    greedy = np.asarray(wsc.sampling_set(CX, band, width + 3))
+    masks = [greedy, *(np.random.default_rng(i).permutation(greedy) for i in range(50))]
+    assert np.argmax([np.linalg.det(rows[m].T @ rows[m]) for m in masks]) == 0
+
+
+def test_fit_filter_finds_coefficients_and_weights():
+    true = ref.mixed()
+    start = wsc.with_weights(wsc.with_weights(true, 0, np.ones(10)), 2, np.ones(5))
+    x = ref.normal(30, 14)
+    y = wsc.polynomial_filter(true, x, wsc.Polynomial(1.0, [-0.2, 0.01], [0.5, 0.02]))
+    fitted, fixed = wsc.fit_filter(start, x, y, prior=1e-8), wsc.fit_filter(start, x, y, learn=())
+    assert fitted.converged and fitted.error < 1e-8 < 1e-2 < fixed.error
+    ref.close(wsc.polynomial_filter(fitted.complex, x, fitted.polynomial), y, 1e-3)
+    assert np.std(np.log(fitted.complex.weights[2] / true.weights[2])) < 0.01
+
+
+def test_hodge_stars():
+    regular = wsc.from_simplices([(0, 1, 2)], positions=[[0, 0], [2, 0], [1, 3**0.5]])
+    ref.close(wsc.hodge_star_weights(regular).weights[1], np.full(3, 0.5 / np.tan(np.pi / 3)))
+    obtuse = wsc.hodge_star_weights(regular, [[0, 0], [10, 0], [5, 0.1]])
+    assert all((w > 0).all() for w in obtuse.weights)
+    corner = wsc.hodge_star_weights(wsc.from_simplices([range(4)]), np.eye(4)[:, 1:])
+    ref.close([corner.weights[0].sum(), corner.weights[3][0]], [1 / 6, 6])
+
+
+def test_a_third_derivative_is_refused_rather_than_wrong():
+    def gain(w):
+        return wsc.heat(
+            wsc.with_weights(wsc.from_simplices([(0, 1, 2)]), 2, w[None]), [1, -1, 1], 1
+        )[0]
+
+    ref.close(jax.grad(jax.grad(gain))(1.0), 9 * np.exp(-3))
+    with pytest.raises(NotImplementedError, match="two derivatives"):
+        jax.grad(jax.grad(jax.grad(gain)))(1.0)
+
+
+def test_edge_weights_are_learned_through_decompose():
+    first, last = learn_edge_weights.main(nodes=8, edges=16, steps=150)
+    assert last < 0.01 * first
+
+
+def test_the_penalty_is_tuned_through_estimate_flow():
+    first, last = tune_penalty.main(wsc.FlowStudy(nodes=10, edges=20, triangles=8), steps=12)
+    assert last < 0.85 * first
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda x: wsc.heat(CX, x, -1), "time is -1"),
+        (lambda x: wsc.heat(CX, x, np.ones(2)), "vmap"),
+        (lambda x: wsc.spectral_filter(CX, x, np.ones(E)), "one real number"),
+        (lambda x: wsc.spectral_filter(CX, x, lambda v: 1 / v), "harmonic"),
+        (lambda x: wsc.tikhonov(CX, x, -1, 0), "lower is -1"),
+        (lambda x: wsc.reconstruct(CX, x, None, 99), "choose from 1"),
+        (lambda x: wsc.hodge_star_weights(CX), "no coordinates"),
+        (lambda x: wsc.hodge_star_weights(CX, ref.normal(12, 3)), "no simplex of order 3"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(np.ones(E))

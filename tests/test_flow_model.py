@@ -1,0 +1,141 @@
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from scipy import optimize, stats
+
+import wscjax as wsc
+from experiments import planted_triangles, real_data
+
+FLAT = wsc.from_simplices(ref.MIXED)
+TRUE = wsc.FlowModel(
+    ref.weighted(FLAT, decades=2), ref.normal(14), np.array([2, 1, 0.3]), np.inf, True
+)
+FLOWS = np.asarray(wsc.sample_flows(jax.random.key(0), TRUE, 4000))
+SEEN = np.random.default_rng(0).random(FLOWS.shape) > 0.25
+
+
+def covariance(model):
+    (a, b, c), (lower, upper) = model.coefficients, ref.laplacians(model.complex, 1)
+    return np.linalg.inv(
+        ref.weights(model.complex, 1)[:, None] * (a * lower + b * upper + c * np.eye(14))
+    )
+
+
+def error(model):
+    return np.sum((wsc.interpolate(model, FLOWS[-1000:], SEEN[-1000:]).flow - FLOWS[-1000:]) ** 2)
+
+
+def test_samples_have_the_models_moments():
+    standard_errors = np.sqrt(np.diag(covariance(TRUE)) / len(FLOWS))
+    assert (abs(FLOWS.mean(0) - TRUE.mean) < 3.5 * standard_errors).all()
+    ref.close(np.cov(FLOWS.T), covariance(TRUE), 0.05)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.4])
+@pytest.mark.parametrize("shared_mask", [False, True])
+def test_conditioning_matches_the_covariance_form(noise, shared_mask):
+    masks, sigma = SEEN[0] if shared_mask else SEEN[:3], covariance(TRUE)
+    y = np.where(masks, FLOWS[:3], np.inf)
+    found = wsc.interpolate(TRUE, y, masks, noise=noise)
+    density = wsc.log_likelihood(TRUE, y, masks, noise=noise)
+    for i, seen in enumerate(np.broadcast_to(masks, y.shape)):
+        own = sigma[np.ix_(seen, seen)] + noise**2 * np.eye(seen.sum())
+        gain = sigma[:, seen] @ np.linalg.inv(own)
+        ref.close(found.flow[i], TRUE.mean + gain @ (y[i] - TRUE.mean)[seen], 1e-9)
+        ref.close(found.std[i] ** 2, np.diag(sigma - gain @ sigma[seen]), 1e-9)
+        ref.close(
+            density[i], stats.multivariate_normal(TRUE.mean[seen], own).logpdf(y[i, seen]), 1e-9
+        )
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_fitting_approaches_the_true_model(gaps):
+    train = np.where(SEEN | (not gaps), FLOWS, np.nan)[:400]
+    learned, flat = wsc.fit_flow_model(FLAT, train), wsc.fit_flow_model(FLAT, train, learn=())
+    assert learned.converged and flat.converged and learned.prior < flat.prior == np.inf
+    assert error(learned) < (1.15 if gaps else 1.05) * error(TRUE) < 0.95 * error(flat)
+    assert (
+        np.corrcoef(np.log(learned.complex.weights[1]), np.log(TRUE.complex.weights[1]))[0, 1] > 0.8
+    )
+    scaled = wsc.fit_flow_model(FLAT, train * 1e12)
+    ref.close(covariance(scaled) / 1e24, covariance(learned), 1e-3)
+
+
+def test_the_flat_fit_maximises_the_likelihood():
+    model = wsc.fit_flow_model(FLAT, FLOWS[:400], learn=())
+
+    def loss(logs):
+        sigma = covariance(model._replace(coefficients=np.exp(logs)))
+        return np.linalg.slogdet(sigma)[1] + np.trace(np.linalg.solve(sigma, np.cov(FLOWS[:400].T)))
+
+    best = np.exp(optimize.minimize(loss, np.zeros(3)).x)
+    np.testing.assert_allclose(model.coefficients, best, 0.02)
+
+
+def test_edges_silent_or_unobserved_in_training_do_not_make_it_diverge():
+    train = FLOWS[:400].copy()
+    train[:, 3], train[:, 7] = 0, np.nan
+    learned = wsc.fit_flow_model(FLAT, train)
+    assert np.isfinite(covariance(learned)).all()
+    assert error(learned) < 2 * error(wsc.fit_flow_model(FLAT, train, learn=()))
+    assert not wsc.fit_flow_model(FLAT, train, max_iterations=1, tolerance=1e-12).converged
+
+
+def test_one_snapshot_falls_back_on_the_flat_metric():
+    cx = ref.mesh(30)
+    x = wsc.heat(cx, ref.normal(cx.sizes[1]), 1.0)
+    seen = np.arange(len(x)) % 6 > 0
+    model = wsc.fit_flow_model(cx, x, observed=seen)
+    found = wsc.interpolate(model, x, seen)
+    assert (
+        found.converged
+        and not model.mean.any()
+        and all((w == 1).all() for w in model.complex.weights)
+    )
+    assert np.sum((found.flow - x) ** 2) < 0.2 * np.sum(x[~seen] ** 2)
+    assert (found.std > 0).tolist() == (~seen).tolist()
+    assert np.isfinite(
+        wsc.interpolate(wsc.fit_flow_model(cx, 0 * x, observed=seen), x, seen).flow
+    ).all()
+
+
+def test_electricity(shared):
+    table = wsc.read_flows(shared / "data/electricity/flows_2024.csv")
+    errors = real_data.compare(table, 8, repeats=20)
+    assert min(errors, key=errors.get) == "learned"
+
+
+def test_planted_triangles_are_recovered_until_noise_hides_them():
+    right = planted_triangles.main((0.0, 0.2, 5.0), complexes=3)
+    assert right[0] == 1 and right[1] > 0.95 and right[2] < 0.8
+
+
+def test_selection_of_all_none_or_a_count():
+    cx = wsc.random_complex(jax.random.key(0), 15, edges=40)
+    white = ref.normal(30, 40)
+    assert not wsc.select_triangles(cx, white).keep.any()
+    assert wsc.select_triangles(cx, wsc.decompose(cx, white).gradient + 0.05 * white).keep.all()
+    found, energy = (
+        wsc.select_triangles(cx, white, 4),
+        np.mean((white @ ref.incidence(cx, 2)) ** 2, 0),
+    )
+    ref.close(found.circulation, energy)
+    assert found.ranking.tolist() == np.argsort(energy).tolist()
+    assert set(np.flatnonzero(found.keep)) == set(np.argsort(energy)[:4])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: wsc.interpolate(TRUE, FLOWS[0], np.arange(14)), "boolean mask"),
+        (lambda: wsc.interpolate(TRUE, FLOWS[0] * np.nan, SEEN[0]), "is nan"),
+        (lambda: wsc.fit_flow_model(FLAT, FLOWS * np.nan), "no value is observed"),
+        (lambda: wsc.fit_flow_model(FLAT, FLOWS, learn=(3,)), "orders"),
+        (lambda: wsc.fit_flow_model(cx := ref.mesh(800), np.ones(cx.sizes[1])), "2,000 edges"),
+        (lambda: wsc.select_triangles(wsc.from_simplices(ref.C4), np.ones(4)), "clique_complex"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -1,0 +1,1 @@
+"""Filters: spectral, polynomial, regularising and bandlimited."""

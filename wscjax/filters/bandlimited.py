@@ -1,0 +1,133 @@
+"""Bandlimited signals: drawing them, choosing where to sample, and reconstructing.
+
+A band is a number of lowest frequencies, or a boolean mask over the lowest ones, such as
+`spectrum(cx).harmonic`. It should hold whole eigenspaces; otherwise it depends on their basis.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from wscjax.filters.regularizing import Filtered
+from wscjax.operators.spectra import spectrum_in
+from wscjax.solvers.numerics import epsilon, generic, precise
+from wscjax.topology.checks import only_if, partial_flows
+from wscjax.topology.record import ArrayLike, Complex, check_order, mask, metric, size
+
+
+def _as_mask(band: ArrayLike) -> Array:
+    if isinstance(band, int | np.integer):
+        return jnp.ones(max(0, int(band)), bool)
+    band = jnp.asarray(band)
+    if band.dtype != bool or band.ndim != 1:
+        raise ValueError("band must be a static number of frequencies, or a boolean mask over them")
+    return band
+
+
+def _basis(cx: Complex, band: Array, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """Orthonormal columns for `W^(1/2) x`, zero outside the band; and whether they converged."""
+    found = spectrum_in(cx, k, dtype, len(band))
+    return found.vectors * jnp.outer(jnp.sqrt(metric(cx, k, dtype)), band), found.converged
+
+
+def bandlimited(
+    key: Array, cx: Complex, band: ArrayLike, shape: tuple[int, ...] = (), k: int = 1
+) -> Array:
+    """Random signals of shape `(*shape, n_k)`, with standard normal coefficients in the band.
+
+    `band` is a number of lowest frequencies, or a boolean mask over the lowest ones.
+
+    >>> cx = wsc.from_simplices([(0, 1, 2), (2, 3), (3, 4), (2, 4)])
+    >>> x = wsc.bandlimited(jax.random.key(0), cx, 1)  # the lowest frequency is the harmonic one
+    >>> np.allclose(wsc.apply_laplacian(cx, x), 0)
+    True
+    """
+    check_order(cx, k)
+    converged, x = _draw(key, cx, _as_mask(band), tuple(shape), k)
+    return only_if(converged, x, "the spectrum")
+
+
+@partial(jax.jit, static_argnames=("shape", "k"))
+@precise
+def _draw(key: Array, cx: Complex, band: Array, shape: tuple, k: int) -> tuple[Array, Array]:
+    half = jnp.sqrt(metric(cx, k, cx.weights[k].dtype))
+    basis, converged = _basis(cx, band, k, half.dtype)
+    white = jnp.moveaxis(jax.random.normal(key, (len(half), *shape), half.dtype), 0, -1)
+    return converged, white @ basis @ basis.T / half
+
+
+def sampling_set(cx: Complex, band: ArrayLike, count: int, k: int = 1) -> Array:
+    """A mask of `count` simplices to observe, chosen greedily for the largest determinant.
+
+    As many as the band has frequencies determine a bandlimited signal; more make it robust.
+
+    >>> cx = wsc.from_simplices([(0, 1, 2), (2, 3), (3, 4), (2, 4)])
+    >>> wsc.sampling_set(cx, 1, 1)[3:].sum().tolist()  # an edge of the hole
+    1
+    """
+    check_order(cx, k)
+    if not 1 <= count <= size(cx, k):
+        raise ValueError(f"count is {count}; choose from 1 to {size(cx, k)}")
+    converged, chosen = _choose(cx, _as_mask(band), count, k)
+    return only_if(converged, chosen, "the spectrum")
+
+
+@partial(jax.jit, static_argnames=("count", "k"))
+@precise
+def _choose(cx: Complex, band: Array, count: int, k: int) -> tuple[Array, Array]:
+    basis, converged = _basis(jax.lax.stop_gradient(cx), band, k, cx.weights[k].dtype)
+    ridge = epsilon(basis.dtype) ** 0.5
+    tiebreak = 1 + ridge * generic(0, len(basis), basis.dtype)
+
+    def pick(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # A row's squared length is the variance that the samples so far leave at that simplex.
+        rows, chosen = state
+        variances = jnp.sum(rows**2, 1)
+        best = jnp.argmax(jnp.where(mask(cx, k) & ~chosen, variances * tiebreak, -1))
+        total = variances[best] + ridge
+        shrink = rows[best] / (total + jnp.sqrt(ridge * total))
+        return rows - jnp.outer(rows @ rows[best], shrink), chosen.at[best].set(True)
+
+    chosen = jax.lax.fori_loop(0, count, pick, (basis, jnp.zeros(len(basis), bool)))[1]
+    return converged, chosen & mask(cx, k)
+
+
+def reconstruct(
+    cx: Complex, y: ArrayLike, observed: ArrayLike | None, band: ArrayLike, k: int = 1
+) -> Filtered:
+    """The bandlimited signal nearest to the `observed` entries of `y`, in the weighted norm.
+
+    `observed` is a boolean mask, or `None` for where `y` is not NaN. `converged` is false if the
+    samples do not determine the signal; the result is then the smallest that fits.
+
+    >>> cx = wsc.from_simplices([(0, 1), (1, 2), (0, 2)])
+    >>> print(wsc.reconstruct(cx, [2.0, np.nan, np.nan], None, band=1).flow)
+    [ 2. -2.  2.]
+    """
+    return _reconstruct(cx, *partial_flows(cx, y, observed, k), _as_mask(band), k)
+
+
+@partial(jax.jit, static_argnames="k")
+@precise
+def _reconstruct(cx: Complex, y: Array, observed: Array, band: Array, k: int) -> Filtered:
+    half = jnp.sqrt(metric(cx, k, y.dtype))
+    basis, converged = _basis(cx, band, k, y.dtype)
+    eye, ridge = jnp.eye(len(band), dtype=y.dtype), 100 * epsilon(y.dtype)
+
+    @partial(jnp.vectorize, signature="(n),(n)->(n),()")
+    def solve(y: Array, observed: Array) -> tuple[Array, Array]:
+        rows = basis * observed[:, None]
+        gram = rows.T @ rows + eye * ~basis.any(0)[None]
+        factor = jnp.linalg.cholesky(gram + ridge * eye), True
+        coefficients = cho_solve(factor, (half * y) @ rows)
+        for _ in range(2):  # refinement removes the bias of the ridge
+            coefficients += cho_solve(factor, (half * y - rows @ coefficients) @ rows)
+        determined = ridge * jnp.trace(cho_solve(factor, eye)) < 0.1
+        return basis @ coefficients / half, determined
+
+    x, determined = solve(y, observed)
+    return Filtered(x, converged & determined.all() & jnp.isfinite(x.sum()))

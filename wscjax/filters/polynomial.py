@@ -1,0 +1,186 @@
+"""Matrix-free filters: polynomials in the Laplacians, Chebyshev series, and heat."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from wscjax.filters.regularizing import smooth
+from wscjax.filters.responses import Response, by_part, gains
+from wscjax.filters.spectral import spectral_filter
+from wscjax.operators.calculus import lower, spectral_bounds, upper
+from wscjax.operators.decomposition import SMALL, decompose
+from wscjax.operators.spectra import spectrum_in
+from wscjax.solvers.numerics import divide, epsilon, magnitude, precise
+from wscjax.topology.checks import check_number, only_if, scalar
+from wscjax.topology.record import ArrayLike, Complex, check_order, is_reduced, signal, size
+
+
+class Polynomial(NamedTuple):
+    """`constant I + sum_j lower[j] L_down^(j+1) + sum_j upper[j] L_up^(j+1)`."""
+
+    constant: ArrayLike  # () the gain of the harmonic part
+    lower: ArrayLike = ()  # (p,)
+    upper: ArrayLike = ()  # (q,)
+
+
+@partial(jax.jit, static_argnames="k")
+def polynomial_filter(cx: Complex, x: ArrayLike, polynomial: Polynomial, k: int = 1) -> Array:
+    """Apply a `Polynomial` in the lower and upper Laplacians, forming no matrix.
+
+    >>> cx = wsc.from_simplices([(0, 1, 2)])
+    >>> print(wsc.polynomial_filter(cx, [3.0, 0.0, 0.0], wsc.Polynomial(1.0, upper=[-1 / 3])))
+    [ 2.  1. -1.]
+    """
+    x = signal(cx, x, k)
+    out = scalar("constant", polynomial[0], x.dtype) * x
+    for apply, given in zip((lower, upper), polynomial[1:], strict=True):
+        coefficients = jnp.asarray(given, x.dtype)
+        if coefficients.ndim != 1:
+            raise ValueError(f"coefficients of shape {coefficients.shape}; pass one for each power")
+
+        def horner(total: Array, coefficient: Array, apply: Callable = apply) -> tuple[Array, None]:
+            return apply(cx, total + coefficient * x, k), None
+
+        out += jax.lax.scan(horner, jnp.zeros_like(x), coefficients, reverse=True)[0]
+    return out
+
+
+@precise
+def design_filter(
+    cx: Complex,
+    degree: int,
+    response: Response | None = None,
+    k: int = 1,
+    *,
+    gradient: Response | None = None,
+    curl: Response | None = None,
+    harmonic: Response | None = None,
+) -> Polynomial:
+    """The `Polynomial` nearest to the responses, by least squares over the complex's eigenvalues.
+
+    The responses are those of `spectral_filter`. Powers lose accuracy above a degree of about 12
+    in float64 and 5 in float32; `chebyshev_filter` has no such limit, and needs no spectrum.
+
+    >>> cx = wsc.from_simplices([(0, 1, 2), (2, 3), (3, 4), (2, 4)])
+    >>> print(wsc.design_filter(cx, 1, curl=0).upper)
+    [-0.33333333]
+    """
+    check_order(cx, k)
+    check_number("degree", degree, positive=True)
+    dtype = cx.weights[k].dtype
+    basis = jax.jit(spectrum_in, static_argnums=(1, 2))(cx, k, dtype)
+    *responses, harmonic = by_part(response, gradient, curl, harmonic)
+    wanted = basis.harmonic * gains(harmonic, jnp.zeros((), dtype))
+    columns, units = [(basis.gradient | basis.curl | basis.harmonic).astype(dtype)[:, None]], []
+    for response, part in zip(responses, (basis.gradient, basis.curl), strict=True):
+        unit = magnitude(basis.values * part)
+        wanted += part * gains(response, jnp.where(part, basis.values, unit))
+        columns.append(jnp.vander(part * basis.values / unit, degree + 1, increasing=True)[:, 1:])
+        units.append(jnp.vander(unit[None], degree + 1, increasing=True)[0, 1:])
+    # A trace of ridge settles the powers that too few distinct eigenvalues leave free.
+    ridge = epsilon(dtype) ** 0.7 * jnp.eye(2 * degree + 1, dtype=dtype)
+    q, r = jnp.linalg.qr(jnp.concatenate([jnp.concatenate(columns, 1), ridge]))
+    solution = solve_triangular(r, wanted @ q[: len(wanted)])
+    return Polynomial(solution[0], *(solution[1:].reshape(2, degree) / jnp.stack(units)))
+
+
+@precise
+def _chebyshev_series(response: Response, bound: Array, degree: int) -> Array:
+    """The coefficients that interpolate a response on `[0, bound]`."""
+    angles = np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)
+    transform = np.cos(np.outer(np.arange(degree + 1), angles)) * 2 / (degree + 1)
+    transform[0] /= 2
+    nodes = bound * jnp.asarray((np.cos(angles) + 1) / 2, bound.dtype)
+    return jnp.asarray(transform, bound.dtype) @ gains(response, nodes)
+
+
+def _clenshaw(apply: Callable, series: Array, x: Array) -> tuple[Array, Array]:
+    """A Chebyshev series in an operator on `[0, 1]` that gives a result and a convergence flag."""
+
+    def step(terms: tuple, coefficient: Array) -> tuple[tuple, Array]:
+        image, converged = apply(terms[0])
+        return (coefficient * x + 4 * image - 2 * terms[0] - terms[1], *terms[:2]), converged
+
+    zeros: tuple = (jnp.zeros_like(x),) * 3
+    (last, _, before), converged = jax.lax.scan(step, zeros, series, reverse=True)
+    return (last - before + series[0] * x) / 2, converged.all()
+
+
+@partial(jax.jit, static_argnames=("k", "terms"))
+def _series_filter(
+    cx: Complex, x: Array, k: int, terms: tuple[Callable, ...], series: Array, bound: Array
+) -> Array:
+    def apply(v: Array) -> tuple[Array, bool]:
+        return sum(term(cx, v, k) for term in terms) * divide(1, bound), True
+
+    return _clenshaw(apply, series, x)[0]
+
+
+def chebyshev_filter(
+    cx: Complex,
+    x: ArrayLike,
+    response: Response | None = None,
+    k: int = 1,
+    *,
+    gradient: Response | None = None,
+    curl: Response | None = None,
+    harmonic: Response | None = None,
+    degree: int = 40,
+) -> Array:
+    """`spectral_filter` at any size, by Chebyshev interpolation of the responses.
+
+    The error is that of interpolating each response on the spectrum's range: raise `degree` for
+    sharp ones. One shared `response` costs `degree` products with the Laplacian. Separate
+    responses cost a `decompose` as well, as no polynomial tells parts apart at frequency zero.
+
+    >>> cx = wsc.from_simplices([(0, 1, 2)])
+    >>> print(wsc.chebyshev_filter(cx, [4.0, 8.0, 2.0], lambda v: 1 / (1 + v)))
+    [1.  2.  0.5]
+    """
+    x = signal(cx, x, k)
+    check_number("degree", degree, positive=True)
+    responses = by_part(response, gradient, curl, harmonic)
+    bounds = jnp.stack(jax.jit(spectral_bounds, static_argnums=(1, 2))(cx, k, x.dtype))
+
+    def series(x: Array, response: Response, bound: Array, *terms: Callable) -> Array:
+        bound = jnp.where(bound > 0, bound, 1)
+        return _series_filter(cx, x, k, terms, _chebyshev_series(response, bound, degree), bound)
+
+    if gradient is None and curl is None and harmonic is None:
+        return series(x, responses[0], bounds.max(), lower, upper)
+    parts = decompose(cx, x, k)
+    out = gains(responses[2], jnp.zeros((), x.dtype)) * parts.harmonic
+    out += series(parts.gradient, responses[0], bounds[0], lower)
+    out += series(parts.curl, responses[1], bounds[1], upper)
+    return only_if(parts.converged, out, "the decomposition")
+
+
+def heat(cx: Complex, x: ArrayLike, time: ArrayLike, k: int = 1) -> Array:
+    """`exp(-time L_k) x`, for any time from 0 up and at any size.
+
+    >>> print(wsc.heat(wsc.from_simplices([(0, 1, 2)]), [8.0, 16.0, 4.0], np.log(2) / 3))
+    [4. 8. 2.]
+    """
+    check_number("time", time)
+    converged, out = _heat(cx, x, time, k)
+    return only_if(converged, out, "heat")
+
+
+@partial(jax.jit, static_argnames="k")
+def _heat(cx: Complex, x: ArrayLike, time: ArrayLike, k: int) -> tuple[Array, Array]:
+    x = signal(cx, x, k)
+    time = scalar("time", time, x.dtype)
+    if size(cx, k) <= SMALL and is_reduced(cx, k + 1):
+        return jnp.array(True), spectral_filter(cx, x, lambda v: jnp.exp(-time * v), k)
+    # A series in (I + time L / pole)^-1 is accurate whatever the time and the largest eigenvalue.
+    degree = 32 if x.dtype == jnp.float64 else 16
+    pole = 0.7 * degree
+    series = _chebyshev_series(lambda z: jnp.exp(pole - pole / z), jnp.ones((), x.dtype), degree)
+    out, converged = _clenshaw(lambda v: smooth(cx, v, time / pole, time / pole, k), series, x)
+    return converged, out

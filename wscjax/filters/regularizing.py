@@ -1,0 +1,135 @@
+"""Denoising by a penalty on divergence and circulation: quadratic, or l1."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from wscjax.operators import calculus
+from wscjax.operators.calculus import adjoint, diagonals, up
+from wscjax.solvers.conjugate_gradient import solve_definite
+from wscjax.solvers.iteration import implicit
+from wscjax.solvers.numerics import clamp, divide, epsilon, magnitude
+from wscjax.topology.checks import check_number, scalar
+from wscjax.topology.record import ArrayLike, Complex, mask, metric, signal, size
+
+
+class Filtered(NamedTuple):
+    """A signal that took a solve to find."""
+
+    flow: Array  # (..., n_k)
+    converged: Array  # ()
+
+
+def tikhonov(cx: Complex, y: ArrayLike, lower: ArrayLike, upper: ArrayLike, k: int = 1) -> Filtered:
+    """`(I + lower L_down + upper L_up)^-1 y`, by conjugate gradients, at any size.
+
+    It minimises `<x - y, x - y> + lower <x, L_down x> + upper <x, L_up x>`.
+
+    >>> print(wsc.tikhonov(wsc.from_simplices([(0, 1, 2)]), [3.0, 0.0, 0.0], 1.0, 0.0).flow)
+    [ 1.5  -0.75  0.75]
+    """
+    check_number("lower", lower)
+    check_number("upper", upper)
+    return smooth(cx, y, lower, upper, k)
+
+
+@partial(jax.jit, static_argnames="k")
+def smooth(cx: Complex, y: ArrayLike, lower: ArrayLike, upper: ArrayLike, k: int) -> Filtered:
+    """`tikhonov`, with unchecked strengths."""
+    y = signal(cx, y, k)
+    a, b, w = (
+        scalar("lower", lower, y.dtype),
+        scalar("upper", upper, y.dtype),
+        metric(cx, k, y.dtype),
+    )
+    below, above = diagonals(cx, k, y.dtype)
+
+    def matvec(x: Array) -> Array:
+        return w * (x + a * calculus.lower(cx, x, k) + b * calculus.upper(cx, x, k))
+
+    return Filtered(*solve_definite(matvec, w * y, w * (1 + a * below + b * above)))
+
+
+def trend_filter(
+    cx: Complex,
+    y: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    k: int = 1,
+    *,
+    tolerance: ArrayLike | None = None,
+    max_iterations: int = 100_000,
+) -> Filtered:
+    """l1 trend filtering: a signal near `y` whose divergence and circulation are sparse.
+
+    It minimises `<x - y, x - y> + lower sum w_(k-1) |div x| + upper sum w_(k+1) |B_(k+1)' x|`,
+    matrix-free, until the duality gap is below `tolerance` times `<y, y>`. That gap also bounds the
+    squared distance to the minimiser. The default is about 1e-11 in float64 and 1e-5 in float32.
+
+    >>> path = wsc.from_simplices([(0, 1), (1, 2), (2, 3)])
+    >>> print(wsc.trend_filter(path, [1.1, 0.9, 5.1, 4.9], 0.0, 1.0, k=0).flow.round(3))
+    [1.25 1.25 4.75 4.75]
+    """
+    for name, value in {"lower": lower, "upper": upper, "tolerance": tolerance}.items():
+        check_number(name, value)
+    check_number("max_iterations", max_iterations, positive=True)
+    return _trend(cx, y, lower, upper, k, tolerance, max_iterations)
+
+
+@partial(jax.jit, static_argnames="k")
+def _trend(
+    cx: Complex,
+    y: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    k: int,
+    tolerance: ArrayLike | None,
+    max_iterations: int,
+) -> Filtered:
+    """Accelerated projected gradient on the dual, whose variables sit on faces and cofaces."""
+    y = signal(cx, y, k)
+    dtype, cut, unit = y.dtype, size(cx, k - 1), magnitude(y, -1)
+    tolerance = epsilon(dtype) ** 0.7 if tolerance is None else tolerance
+    w, outer = metric(cx, k, dtype), jnp.r_[metric(cx, k - 1, dtype), metric(cx, k + 1, dtype)]
+    strengths = scalar("lower", lower, dtype), scalar("upper", upper, dtype)
+    bounds = jnp.r_[strengths[0] * mask(cx, k - 1), strengths[1] * mask(cx, k + 1)] / 2
+    ones = jnp.ones_like(outer)
+    sums = (
+        calculus.upper(cx, ones[:cut], k - 1, sign=1),
+        calculus.lower(cx, ones[cut:], k + 1, sign=1),
+    )
+    rate = jax.lax.stop_gradient(divide(1, jnp.concatenate(sums)))
+
+    def solve(y: Array, bound: Array) -> tuple[Array, Array]:
+        def primal(p: Array) -> Array:
+            return y - up(cx, p[:cut], k - 1) - adjoint(cx, p[cut:], k + 1)
+
+        def slope(p: Array) -> Array:
+            return jnp.r_[adjoint(cx, primal(p), k), up(cx, primal(p), k)]
+
+        def ascend(p: Array) -> Array:
+            return clamp(p + rate * slope(p), -bound, bound)
+
+        def gap(p: Array) -> Array:
+            return 2 * jnp.sum(outer * (bound * abs(slope(p)) - p * slope(p)))
+
+        def step(state: tuple) -> tuple:
+            p, ahead, age, _, count = state
+            new = ascend(ahead)
+            age = jnp.where(jnp.sum(outer * (ahead - new) * (new - p)) > 0, 0, age + 1)  # restart
+            state = new, new + age / (age + 3) * (new - p), age, gap(new), count + 1
+            return jax.lax.stop_gradient(state)
+
+        goal, zero = tolerance * jnp.sum(w * y**2), jnp.zeros_like(outer)
+        first = jax.lax.stop_gradient((zero, zero, jnp.zeros((), dtype), gap(zero), 0))
+        p, _, _, left, _ = jax.lax.while_loop(
+            lambda state: (state[3] > goal) & (state[4] < max_iterations), step, first
+        )
+        return primal(implicit(ascend, p)), left <= goal
+
+    rows = (y / unit).reshape(-1, len(w))
+    x, converged = jax.vmap(solve)(rows, bounds[None] / unit.reshape(-1, 1))
+    return Filtered(unit * x.reshape(y.shape), converged.all())

@@ -1,0 +1,37 @@
+"""Frequency responses, as the filters take them."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from wscjax.topology.record import ArrayLike, is_concrete
+
+Response = Callable[[Array], Array] | ArrayLike
+"""A number, or a JAX function that maps an array of eigenvalues to gains, entry by entry."""
+
+
+def gains(response: Response, frequencies: Array) -> Array:
+    """A response at the given eigenvalues."""
+    values = jnp.asarray(response(frequencies) if callable(response) else response)
+    if jnp.iscomplexobj(values) or (
+        values.shape and not (callable(response) and values.shape == frequencies.shape)
+    ):
+        raise ValueError(
+            f"a response gave {values.dtype} of shape {values.shape}; pass one real number, or a "
+            "function that gives one for each eigenvalue, and vmap over several"
+        )
+    if is_concrete(values) and not jnp.isfinite(values).all():
+        raise ValueError("a response is not finite on the spectrum; at 0, pass `harmonic` as well")
+    return jnp.broadcast_to(values.astype(frequencies.dtype), frequencies.shape)
+
+
+def by_part(
+    response: Response | None, *parts: Response | None
+) -> tuple[Response, Response, Response]:
+    """The gradient, curl and harmonic responses: each its own, else the shared one, else 1."""
+    if response is not None and all(part is not None for part in parts):
+        raise ValueError("`response` has no part left to act on; drop it, or one of the three")
+    shared = 1.0 if response is None else response
+    gradient, curl, harmonic = (shared if part is None else part for part in parts)
+    return gradient, curl, harmonic

@@ -1,0 +1,139 @@
+"""The Fourier transform and exact spectral filters, for complexes of dense size."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from wscjax.filters.responses import Response, by_part, gains
+from wscjax.operators.matrices import check_dense, dense_laplacians
+from wscjax.operators.spectra import Spectrum, spectrum_in
+from wscjax.solvers.numerics import divide, epsilon, limit_derivatives, precise
+from wscjax.topology.record import ArrayLike, Complex, floating, metric, signal, size
+
+
+class Fourier(NamedTuple):
+    """A signal's coordinates in an eigenbasis of the Laplacian."""
+
+    coefficients: Array  # (..., m)
+    spectrum: Spectrum  # each frequency's value, vector and part
+
+
+@partial(jax.jit, static_argnames=("k", "count"))
+@precise
+def fourier(cx: Complex, x: ArrayLike, k: int = 1, count: int | None = None) -> Fourier:
+    """The Fourier transform `V' W_k x`, over all frequencies or the lowest `count`.
+
+    >>> found = wsc.fourier(wsc.from_simplices([(0, 1, 2)]), [1.0, -1.0, 1.0])
+    >>> print(found.coefficients[found.spectrum.curl] ** 2)
+    [3.]
+    """
+    x = signal(cx, x, k)
+    basis = spectrum_in(cx, k, x.dtype, count)
+    return Fourier((metric(cx, k, x.dtype) * x) @ basis.vectors, basis)
+
+
+@jax.jit
+@precise
+def inverse_fourier(coefficients: ArrayLike, spectrum: Spectrum) -> Array:
+    """The signal `V c`. It takes the spectrum, as the basis of a repeated eigenvalue is a choice.
+
+    >>> print(wsc.inverse_fourier(*wsc.fourier(wsc.from_simplices([(0, 1, 2)]), [1.0, 2.0, 4.0])))
+    [1. 2. 4.]
+    """
+    coefficients = floating(coefficients, spectrum.vectors.dtype)
+    if coefficients.shape[-1:] != spectrum.values.shape:
+        raise ValueError(
+            f"the coefficients have shape {coefficients.shape}; "
+            f"put one for each of the {len(spectrum.values)} frequencies on the last axis"
+        )
+    return coefficients @ spectrum.vectors.T.astype(coefficients.dtype)
+
+
+def spectral_filter(
+    cx: Complex,
+    x: ArrayLike,
+    response: Response | None = None,
+    k: int = 1,
+    *,
+    gradient: Response | None = None,
+    curl: Response | None = None,
+    harmonic: Response | None = None,
+) -> Array:
+    """Multiply each frequency of `x` by a response: `V f(values) V' W_k x`.
+
+    A response is a number or a JAX function of the eigenvalues. `gradient`, `curl` and `harmonic`
+    replace the shared `response` on their part. First and second derivatives are right at repeated
+    eigenvalues too, also in parameters that a response closes over.
+
+    >>> cx = wsc.from_simplices([(0, 1, 2)])
+    >>> print(wsc.spectral_filter(cx, [3.0, 0.0, 0.0], gradient=0, curl=lambda v: 1 / (1 + v)))
+    [ 0.25 -0.25  0.25]
+    """
+    x = signal(cx, x, k)
+    check_dense(size(cx, k), size(cx, k), "spectral_filter", "use chebyshev_filter")
+    *responses, harmonic = by_part(response, gradient, curl, harmonic)
+    basis = _fixed_spectrum(cx, k, x.dtype)
+    curves = []
+    for response, part in zip(responses, (basis.gradient, basis.curl), strict=True):
+        # Outside its part, a response sees a frequency at which it is defined.
+        values = jnp.where(part, basis.values, jnp.max(basis.values * part) + ~part.any())
+        curves.append(_with_slopes(response, values))
+    return _apply(cx, x, k, basis, gains(harmonic, jnp.zeros((), x.dtype)), curves)
+
+
+@partial(jax.jit, static_argnames=("k", "dtype"))
+def _fixed_spectrum(cx: Complex, k: int, dtype: jnp.dtype) -> Spectrum:
+    return spectrum_in(jax.lax.stop_gradient(cx), k, dtype)
+
+
+def _with_slopes(response: Response, values: Array) -> Array:
+    """The response and its first two derivatives."""
+
+    def slope(function: Response) -> Response:
+        return lambda v: jax.jvp(function, (v,), (jnp.ones_like(v),))[1]
+
+    curve = partial(gains, response)
+    slopes = jnp.stack([slope(curve)(values), slope(slope(curve))(values)])
+    return jnp.concatenate([curve(values)[None], jnp.where(jnp.isfinite(slopes), slopes, 0)])
+
+
+@partial(jax.jit, static_argnames="k")
+@precise
+def _apply(
+    cx: Complex, x: Array, k: int, basis: Spectrum, harmonic: Array, curves: list[Array]
+) -> Array:
+    """The filter, with the eigenvectors held fixed and the weights entering by a Taylor series.
+
+    In the fixed basis the Laplacian is `diag(values) + change`, where the change is zero but has
+    derivatives. A matrix function's terms in it are divided differences of the response (Daleckii
+    and Krein), which have limits at repeated eigenvalues where eigenvectors have none.
+    """
+    half = jnp.sqrt(metric(cx, k, x.dtype))
+    vectors = basis.vectors * jax.lax.stop_gradient(half)[:, None]
+    total = jnp.zeros_like(vectors)
+    pieces = dense_laplacians(cx, k, x.dtype), (basis.gradient, basis.curl), curves
+    for matrix, part, (value, slope, bend) in zip(*pieces, strict=True):
+        matrix = limit_derivatives(
+            matrix, 2, "spectral filters have two derivatives in the weights"
+        )
+        change = vectors.T @ (matrix - jax.lax.stop_gradient(matrix)) @ vectors
+        own, value, slope, bend = (
+            jnp.where(part, a, 0) for a in (basis.values, value - harmonic, slope, bend)
+        )
+        gap, eps = own[:, None] - own[None], epsilon(x.dtype)
+        tied = jnp.outer(part, part) & (
+            abs(gap) <= eps ** (1 / 3) * own[None] + 10 * eps * own.max()
+        )
+        tied |= gap == 0
+        inverse = divide(1, jnp.where(tied, 0, gap))
+        first = jnp.where(
+            tied, (slope[:, None] + slope[None]) / 2, (value[:, None] - value[None]) * inverse
+        )
+        second = jnp.where(tied, bend[:, None] / 2, (slope[:, None] - first) * inverse)
+        linear = first * change
+        apart = (linear @ change - change @ linear) * inverse
+        total += jnp.diag(value) + linear + jnp.where(tied, (second * change) @ change, apart)
+    return harmonic * x + (half * x) @ vectors @ total @ vectors.T / half
