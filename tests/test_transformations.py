@@ -39,7 +39,7 @@ def responses(s):
 
 
 def project(vectors, x):
-    return x @ vectors @ vectors.T
+    return jnp.einsum("...i,ij,kj", x, vectors, vectors, precision="highest")
 
 
 def eigenspaces(cx, x, s, count=None):
@@ -121,7 +121,7 @@ DISCRETE = {
 }
 CASES = SMOOTH | SPECTRAL | RANDOM | SOLVED | DISCRETE
 ON_HOST = re.compile(
-    r"(from|to|read|write|plot)_.*|.*_(complex|study)|simplices|stack|factorize|sweep|save|load"
+    r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|simplices|stack|factorize|sweep|save|load"
 )
 
 

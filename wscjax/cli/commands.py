@@ -150,9 +150,7 @@ def run_denoise(args: argparse.Namespace, table: wsc.FlowTable, **options: Any) 
     found = wsc.denoise(table.complex, table.flows, **options)
     check(args, found.converged, found.flow, "denoising")
     if not found.identified:
-        args.notes.append(
-            "The flows are not sparse enough to tell noise from them, and are unchanged; pass `noise`."
-        )
+        args.notes.append("The flows are too dense to tell noise from them; pass `noise`.")
     if found.approximate:
         args.notes.append("The complex is past the dense limit, so the error bars are approximate.")
     return found

@@ -15,7 +15,7 @@ from wscjax.operators.calculus import down, up
 from wscjax.operators.decomposition import SMALL, padded_harmonic_basis
 from wscjax.operators.matrices import check_dense
 from wscjax.solvers.conjugate_gradient import conjugate_gradient, solve_definite
-from wscjax.solvers.numerics import divide, precise, root
+from wscjax.solvers.numerics import divide, precise, qr, root
 from wscjax.topology.record import Complex, metric, size
 
 HARMONIC_LENGTH = 0.25
@@ -107,7 +107,7 @@ def make_dictionary(cx: Complex, dtype: jnp.dtype) -> tuple[Dictionary, Array]:
     basis, converged = padded_harmonic_basis(cx, 1, cx.holes[1], dtype)
     used = jnp.any(basis != 0, 0)
     # Orthonormal in the plain inner product; the stand-ins keep the triangular factor invertible.
-    q = jnp.linalg.qr(jnp.concatenate([basis, jnp.diag(~used).astype(dtype)]))[0][:edges]
+    q = qr(jnp.concatenate([basis, jnp.diag(~used).astype(dtype)]))[0][:edges]
     ones = jnp.ones(edges, dtype)
     squares = [down(cx, ones, 1, sign=1), up(cx, metric(cx, 1, dtype) ** -2, 1, sign=1)]
     lengths = root(jnp.concatenate(squares))

@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from wscjax.filters.polynomial import Polynomial, polynomial_filter
 from wscjax.operators.calculus import diagonals, lower, upper
 from wscjax.solvers.minimize import minimize
-from wscjax.solvers.numerics import divide, epsilon, magnitude, precise
+from wscjax.solvers.numerics import divide, epsilon, magnitude, precise, qr
 from wscjax.topology.checks import check_number, complete_flows, learned_orders, scalar
 from wscjax.topology.labelling import rescale_weights
 from wscjax.topology.record import ArrayLike, Complex, mask, size
@@ -100,7 +100,7 @@ def _fit(
             for power in range(degree):
                 columns.append(apply(cx, columns[-1] if power else x, k) / unit)
         ridge = epsilon(dtype) ** 0.6 * jnp.eye(len(columns), dtype=dtype)
-        q, r = jnp.linalg.qr(jnp.concatenate([jnp.stack([c.ravel() for c in columns], 1), ridge]))
+        q, r = qr(jnp.concatenate([jnp.stack([c.ravel() for c in columns], 1), ridge]))
         solution = solve_triangular(r, y.ravel() @ q[: y.size])
         powers = jnp.arange(1, degree + 1, dtype=dtype)[None]
         scaled = divide(solution[1:].reshape(2, degree), jnp.stack(units)[:, None] ** powers)

@@ -16,7 +16,7 @@ from wscjax.filters.spectral import spectral_filter
 from wscjax.operators.calculus import lower, spectral_bounds, upper
 from wscjax.operators.decomposition import SMALL, decompose
 from wscjax.operators.spectra import spectrum_in
-from wscjax.solvers.numerics import divide, epsilon, magnitude, precise
+from wscjax.solvers.numerics import divide, epsilon, magnitude, precise, qr
 from wscjax.topology.checks import check_number, only_if, scalar
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_reduced, signal, size
 
@@ -85,7 +85,7 @@ def design_filter(
         units.append(jnp.vander(unit[None], degree + 1, increasing=True)[0, 1:])
     # A trace of ridge settles the powers that too few distinct eigenvalues leave free.
     ridge = epsilon(dtype) ** 0.7 * jnp.eye(2 * degree + 1, dtype=dtype)
-    q, r = jnp.linalg.qr(jnp.concatenate([jnp.concatenate(columns, 1), ridge]))
+    q, r = qr(jnp.concatenate([jnp.concatenate(columns, 1), ridge]))
     solution = solve_triangular(r, wanted @ q[: len(wanted)])
     return Polynomial(solution[0], *(solution[1:].reshape(2, degree) / jnp.stack(units)))
 

@@ -14,7 +14,7 @@ from wscjax.operators.calculus import betti_number, down, up
 from wscjax.operators.matrices import check_dense, hodge_basis, rows_of
 from wscjax.solvers import host
 from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, conjugate_gradient
-from wscjax.solvers.numerics import generic, precise
+from wscjax.solvers.numerics import generic, precise, qr
 from wscjax.topology.checks import only_if
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import (
@@ -281,7 +281,7 @@ def padded_harmonic_basis(cx: Complex, k: int, width: int, dtype: jnp.dtype) -> 
     basis, converged = start, jnp.array(True)
     for _ in range(2):  # the second pass removes what a poorly conditioned start amplified
         parts = decompose(cx, jnp.where(used, basis / half, 0), k)
-        q, r = jnp.linalg.qr(jnp.where(used, parts.harmonic * half, start).T)
+        q, r = qr(jnp.where(used, parts.harmonic * half, start).T)
         basis, converged = (q * jnp.sign(jnp.diag(r))[None]).T, converged & parts.converged
     return jnp.where(used & mask(cx, k)[None], basis / half, 0).T, converged
 

@@ -24,6 +24,16 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+@jax.custom_jvp
+def qr(a: Array) -> tuple[Array, Array]:
+    """`jnp.linalg.qr`, whose derivative rule would multiply at the default precision."""
+    q, r = jnp.linalg.qr(a)
+    return q, r
+
+
+qr.defjvp(precise(lambda primals, tangents: jax.jvp(qr.fun, primals, tangents)))
+
+
 def epsilon(dtype: DTypeLike) -> float:
     """The machine precision of a dtype."""
     return float(jnp.finfo(dtype).eps)

@@ -1,0 +1,50 @@
+"""The README, the manual and the notebooks run, and say what the code does."""
+
+import json
+import re
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot as plt
+
+import wscjax as wsc
+from scripts import api_reference
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(path):
+    text = path.read_text("utf-8")
+    if path.suffix == ".md":
+        return re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)
+    return ["".join(c["source"]) for c in json.loads(text)["cells"] if c["cell_type"] == "code"]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [*filter(blocks, PAGES), *sorted(ROOT.glob("experiments/*.ipynb"))],
+    ids=lambda p: p.name,
+)
+def test_code_runs_and_prints_what_it_says(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in blocks(path):
+        exec(compile(code, path.name, "exec"), names)
+        printed = capsys.readouterr().out
+        for expected in re.findall(r"# -> (.*)", code):
+            assert expected in printed
+    plt.close("all")
+    assert names["wsc"] is wsc
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_reference_is_whole_and_current():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    assert page == api_reference.reference(), "run python scripts/api_reference.py"
+    assert set(re.findall(r"^### `(\w+)`", page, re.M)) == set(wsc.__all__)
