@@ -64,7 +64,7 @@ def reference() -> str:
     parts = [
         "# API reference",
         "All names come from `import wscjax as wsc`. Signals have simplices on the last axis, and "
-        "`k` is\ntheir order. `python scripts/api_reference.py` builds this page from the docstrings.",
+        "`k` is\ntheir order. `scripts/api_reference.py` builds this page from the docstrings.",
     ]
     for package, title in SECTIONS.items():
         parts.append(f"## {title}")

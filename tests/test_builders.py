@@ -48,6 +48,11 @@ def test_every_given_weight_is_kept():
     assert cx.weights[1].tolist() == [1, 1, 3, 1, 1, 1]
 
 
+def test_order_cuts_the_weights_too():
+    cx = wsc.from_simplices([(0, 1, 2)], {(0, 1, 2): 2.0, (0, 1): 3.0}, order=1)
+    assert cx.order == 1 and cx.weights[1].tolist() == [3, 1, 1]
+
+
 def test_cliques_match_networkx():
     graph = nx.gnm_random_graph(30, 170, seed=0)
     cx = wsc.clique_complex(graph.edges, order=4, nodes=[99])
@@ -170,6 +175,9 @@ KEY = jax.random.key(0)
         (lambda: wsc.divergence(ref.mixed(), [1.0, 2.0]), r"\(2,\).*14 edges"),
         (lambda: wsc.betti(wsc.stack([ref.mixed()])), "vmap"),
         (lambda: wsc.laplacian(ref.mixed(), 3), "from 0 to 2"),
+        (lambda: wsc.decompose(ref.mixed(), np.ones(14), tolerance=-1.0), "tolerance is -1"),
+        (lambda: wsc.heat(wsc.from_simplices([(0,)]), [], 1.0), "no edges"),
+        (lambda: wsc.FlowStudy(draws=2.5), "integers"),
         (lambda: wsc.stack([]), "nothing"),
     ],
 )

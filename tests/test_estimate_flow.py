@@ -101,6 +101,14 @@ def test_a_batch_never_rises_and_equals_single_calls():
     assert not run(0 * FLOWS[0]).flow.any() and run(0 * FLOWS[0]).converged
 
 
+def test_padding_changes_no_iterate():
+    larger = wsc.random_complex(jax.random.key(0), 50, edges=200)
+    plain = wsc.estimate_flow(FLAT, FLOWS[17], 1.0)
+    padded = wsc.estimate_flow(ref.padded(FLAT, larger), np.pad(FLOWS[17], (0, 63)), 1.0)
+    ref.close(padded.flow, np.pad(plain.flow, (0, 63)), 1e-8)
+    ref.close(padded.weights[:96], plain.weights, 1e-6)
+
+
 def test_without_a_penalty_problem_q_returns_its_input():
     found = wsc.estimate_flow(CX, FLOWS[0])
     ref.close(found.flow, FLOWS[0])

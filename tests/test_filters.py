@@ -147,3 +147,31 @@ def test_the_penalty_is_tuned_through_estimate_flow():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call(np.ones(E))
+
+
+def test_a_huge_gain_at_zero_does_not_swamp_the_other_frequencies():
+    cx, x = wsc.from_simplices([(0, 1, 2)]), np.float32([1, 2, 3])
+    ref.close(wsc.spectral_filter(cx, x, lambda v: 1 / (v + 1e-8)), x / 3, 1e-5)
+    with pytest.raises(ValueError, match="pole at 0"):
+        wsc.chebyshev_filter(cx, x, lambda v: 1 / v, harmonic=0)
+
+
+def test_trend_filter_with_an_offset_or_an_overwhelming_penalty():
+    path = wsc.from_simplices([(0, 1), (1, 2), (2, 3)])
+    y = np.float32([1.1, 0.9, 5.1, 4.9])
+    ref.close(wsc.trend_filter(path, y + 290, 0, 1, k=0).flow - 290, [1.25, 1.25, 4.75, 4.75], 2e-3)
+    flat = wsc.trend_filter(path, y, 0, 1e3, k=0)
+    assert flat.converged
+    ref.close(flat.flow, [3] * 4, 1e-3)
+
+
+def test_hodge_stars_of_thin_triangles_in_float32():
+    points = np.float32([[0, 0], [1, 1], [2, 2.003]])
+    cx = wsc.hodge_star_weights(wsc.from_simplices([(0, 1, 2)]), points)
+    np.testing.assert_allclose(cx.weights[2], 2 / 0.003, 1e-3)
+
+
+def test_the_betti_number_serves_as_a_band():
+    x = wsc.bandlimited(KEY, CX, wsc.betti(CX)[1], 3)
+    assert x.shape == (3, E) and x.any()
+    ref.close(wsc.apply_laplacian(CX, x), 0)

@@ -100,6 +100,12 @@ def test_one_snapshot_falls_back_on_the_flat_metric():
     ).all()
 
 
+def test_edges_observed_once_give_no_false_confidence():
+    train = np.where([np.arange(14) < 6, np.arange(14) >= 6], ref.normal(2, 14), np.nan)
+    found = wsc.interpolate(wsc.fit_flow_model(FLAT, train, prior=np.inf), train)
+    assert 0.3 < found.std[np.isnan(train)].mean() < 3
+
+
 def test_electricity(shared):
     table = wsc.read_flows(shared / "data/electricity/flows_2024.csv")
     errors = real_data.compare(table, 8, repeats=20)

@@ -263,3 +263,13 @@ def test_export_for_accelerators(large):
     flows = jax.ShapeDtypeStruct((3, cx.sizes[1]), np.float32)
     exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(flows)
     assert exported.platforms == ("cuda", "tpu") and "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    "name", [*SOLVED, "spectral_filter", "chebyshev_filter", "heat", "tikhonov"]
+)
+def test_jit_may_close_over_array_parameters(name):
+    _, x, s = point()
+    s = jnp.asarray(s)
+    closed = jax.eval_shape(lambda x: CASES[name](CX, x, s), x)
+    assert closed == jax.eval_shape(partial(CASES[name], CX), x, s)

@@ -198,6 +198,8 @@ def learn(args: argparse.Namespace) -> None:
                 )
         if cx.order > 1:
             write_signals(folder / "weights.csv", cx, 2, weight=cx.weights[2], **extra)
+        else:
+            write_table(folder / "weights.csv", {name: [] for name in (*"abc", "weight")})
         save_picture(wsc.plot_complex(cx), folder / "weights.png")
         summary(cx, table)
 

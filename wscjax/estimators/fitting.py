@@ -18,7 +18,7 @@ from wscjax.solvers.minimize import minimize
 from wscjax.solvers.numerics import divide, epsilon, generic, magnitude, precise, root
 from wscjax.topology.checks import check_number, learned_orders, partial_flows, scalar
 from wscjax.topology.labelling import rescale_weights
-from wscjax.topology.record import ArrayLike, Complex, mask, size
+from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, size
 
 PRIORS = (np.inf, 1000.0, 100.0, 10.0, 1.0)
 """Candidates for the snapshots that the prior is worth. The first keeps the given weights."""
@@ -52,7 +52,7 @@ def fit_flow_model(
 
     Args:
         cx: The complex, of at most 2,000 edges. Learned weights are pulled towards its own.
-        flows: Snapshots of shape `(..., E)`. With only one, the mean is zero.
+        flows: Snapshots of shape `(..., E)`. With about one value an edge, the mean is zero.
         learn: The orders whose weights are fitted. `()` fits only `a`, `b` and `c`.
         observed: A boolean mask that broadcasts to `flows`. By default, where they are not NaN.
         prior: How many snapshots the pull to the given weights is worth. By default it is chosen by
@@ -69,6 +69,8 @@ def fit_flow_model(
     flows, observed = partial_flows(cx, flows, observed, required=True)
     check_size(cx)
     learn = learned_orders(learn, range(3))
+    if prior is not None and is_concrete(prior) and np.all(np.isposinf(prior)):
+        learn, prior = (), None
     for name, value in {
         "prior": prior,
         "tolerance": tolerance,
@@ -127,12 +129,18 @@ class _Family(NamedTuple):
         return minimize(loss, theta, *stop)
 
 
-def _scatter(filled: Array, doubt: Array, share: Array) -> tuple[Array, Array]:
-    """The mean and the covariance of the snapshots in `share`; one snapshot has a mean of zero."""
-    many = len(filled) > 1
-    mean = share @ filled / share.sum() * many
-    centred = (filled - mean[None]) * share[:, None]
-    return mean, centred.T @ centred / (share.sum() - many) + doubt
+def _has_mean(counts: Array) -> Array:
+    """Whether edges were observed often enough to tell a mean from the spread about it."""
+    return counts.sum() > 1.5 * jnp.sum(counts > 0)
+
+
+def _scatter(fit: _Fit, observed: Array, share: Array) -> tuple[Array, Array]:
+    """The mean and the covariance of the snapshots in `share`."""
+    counts = share @ observed.astype(share.dtype)
+    mean = share @ fit.filled / share.sum() * _has_mean(counts)
+    centred = (fit.filled - mean[None]) * share[:, None]
+    free = 1 - divide(jnp.sum(counts > 0, dtype=share.dtype), counts.sum()) * _has_mean(counts)
+    return mean, centred.T @ centred / (share.sum() * free) + fit.doubt
 
 
 def _maximize(family: _Family, fit: _Fit, observed: Array, *stop: ArrayLike) -> _Fit:
@@ -153,7 +161,7 @@ def _maximize(family: _Family, fit: _Fit, observed: Array, *stop: ArrayLike) -> 
 
     def step(fit: _Fit) -> tuple[_Fit, Array]:
         fit = jax.lax.cond(gaps, expect, lambda fit: fit, fit)
-        mean, scatter = _scatter(fit.filled, fit.doubt, jnp.ones(m, fit.mean.dtype))
+        mean, scatter = _scatter(fit, observed, jnp.ones(m, fit.mean.dtype))
         theta, solved = family.fit(fit.theta, scatter, m, *stop)
         old, new = (jnp.diag(precision(*family.model(t))) for t in (fit.theta, theta))
         change = jnp.sum(jnp.log(new / old) ** 2 + new * (mean - fit.mean) ** 2)
@@ -176,7 +184,7 @@ def _choose_prior(kept: _Family, flat: _Fit, observed: Array) -> Array:
     tolerance = max(1e-2, epsilon(dtype) ** (1 / 3))
 
     def validate(errors: Array, held: Array) -> tuple[Array, None]:
-        mean, scatter = _scatter(flat.filled, flat.doubt, (fold != held).astype(dtype))
+        mean, scatter = _scatter(flat, observed, (fold != held).astype(dtype))
         rows = jnp.nonzero(fold == held, size=length, fill_value=m)[0]
         y, seen, hidden = flat.filled[rows] - mean[None], observed[rows], turns[:, rows]
         unknown = (hidden | ~seen[None]) & mask(cx, 1)[None, None]
@@ -221,7 +229,7 @@ def _fit(
     )
     m, counts, largest = len(y), observed.sum(0, dtype=dtype), magnitude(y)
     y = y / largest
-    mean = divide(y.sum(0), counts) * (m > 1)
+    mean = divide(y.sum(0), counts) * _has_mean(counts)
     unit = root(divide(jnp.sum(observed * (y - mean[None]) ** 2), counts.sum()))
     unit = jnp.where(unit > 10 * epsilon(dtype), unit, 1)
     y, mean, unit = y / unit, mean / unit, unit * largest

@@ -76,8 +76,8 @@ def estimate_flow(
     y = complete_flows(cx, y)
     if np.shape(l1 if is_concrete(l1) else jnp.asarray(l1)) not in ((), (3,)):
         raise ValueError("l1 must be one number, or three for x0, x2 and xh; vmap over a grid")
-    if iterations < 1:
-        raise ValueError(f"iterations is {iterations}; it must be 1 or more")
+    if not isinstance(iterations, int | np.integer) or iterations < 1:
+        raise ValueError(f"iterations is {iterations}; it must be an integer, 1 or more")
     if not learn and (bounds is not None or total is not None or key is not None):
         raise ValueError("bounds, total and key concern learned weights; drop them or learn=False")
     lower, upper = BOUNDS if bounds is None else bounds
@@ -85,16 +85,16 @@ def estimate_flow(
     check_number("tolerance", tolerance)
     for name, value in {"bounds": bounds, "accuracy": accuracy, "max_steps": max_steps}.items():
         check_number(name, value, positive=True)
-    if is_concrete(lower, upper) and lower > upper:
+    if is_concrete(lower, upper) and np.greater(lower, upper):
         raise ValueError(f"bounds are {bounds}; put the lower one first")
     if total is not None and is_concrete(lower, upper, total, cx.counts):
         n = int(np.asarray(cx.counts)[2]) if cx.order > 1 else 0
-        if not n * lower <= total <= n * upper:
+        if not n * float(lower) <= float(total) <= n * float(upper):
             raise ValueError(
                 f"{n} weights from {lower} to {upper} cannot add up to {total}; "
                 "change `total` or widen `bounds`"
             )
-    penalised = not is_concrete(l1) or bool(np.any(l1))
+    penalised = not is_concrete(l1) or bool(np.asarray(l1).any())
     options = (lower, upper, total, key, tolerance, accuracy, max_steps)
     return _estimate(cx, y, l1, *options, learn, iterations, penalised)
 
@@ -199,7 +199,8 @@ def _alternate(
         return carry, (kept[3].sum(), ran)
 
     z = jnp.zeros((m, len(strengths)), y.dtype)
-    warm = signal_step.cold_start(*jax.lax.stop_gradient((y, l1.mean())), len(strengths))
+    sizes = jax.lax.stop_gradient((y, mask(cx, 1).sum(dtype=y.dtype), l1.mean()))
+    warm = signal_step.cold_start(*sizes, len(strengths))
     start: tuple = (z, w, 0 * y, jnp.sum(y**2, 1), warm, converged, jnp.array(True))
     end, (objective, ran) = jax.lax.scan(iteration, start, jnp.arange(iterations))
     z, w, flow, *_, converged, running = end

@@ -45,7 +45,7 @@ def select_triangles(
     if not size(cx, 2):
         raise ValueError(f"{cx} has no candidate triangles; build it with clique_complex")
     check_number("count", count)
-    if count is not None and is_concrete(count) and (count > size(cx, 2) or count % 1):
+    if count is not None and is_concrete(count) and float(count) not in range(size(cx, 2) + 1):
         raise ValueError(f"count is {count}; choose a whole number up to {size(cx, 2)}")
     return _select(cx, flows, count)
 

@@ -93,8 +93,8 @@ def _advance(form: Form, problem: Problem, state: State) -> State:
     # Balance the two residuals, ever more rarely, so that the iteration settles.
     checks = state.steps // STEPS_PER_CHECK + 1
     multiplier, change = point - sparse, sparse - last
-    primal = divide(jnp.linalg.norm(point - before - change), jnp.linalg.norm(sparse))
-    drift = divide(jnp.linalg.norm(change), jnp.linalg.norm(multiplier))
+    squares = jnp.stack([point - before - change, sparse, change, multiplier]) ** 2
+    primal, drift = divide(*jnp.sqrt(squares.sum(1)).reshape(2, 2).T)
     due = (checks >= 4) & (checks & (checks - 1) == 0) & ~solved & (primal + drift > 0)
     new = jnp.where(due, rho * jnp.clip(jnp.sqrt(primal / drift), 1 / 3, 3), rho)
     steps = state.steps + STEPS_PER_CHECK
@@ -102,9 +102,9 @@ def _advance(form: Form, problem: Problem, state: State) -> State:
     return State(sparse + multiplier * (rho / new), dual * (rho / new), new, steps, solved, active)
 
 
-def cold_start(y: Array, penalty: Array, length: int) -> Start:
-    """Zeros for flows `y` of shape `(M, E)`, with step sizes to suit a typical `penalty`."""
-    strength = divide(penalty, jnp.sqrt(jnp.mean(y**2, -1)))
+def cold_start(y: Array, edges: Array, penalty: Array, length: int) -> Start:
+    """Zeros for flows `y` on that many real edges, with step sizes to suit a typical `penalty`."""
+    strength = divide(penalty, jnp.sqrt(dot(y, y) / edges))
     zeros = jnp.zeros((len(y), length), y.dtype)
     return Start(zeros, zeros, zeros, jnp.clip(1.5 * jnp.sqrt(strength), 1e-4, 4))
 
@@ -114,9 +114,8 @@ def solve_signals(
 ) -> tuple[Array, Array, Start]:
     """Minimisers `v` for a batch of flows, whether they converged, and the next warm start."""
     # Successive minimisers move smoothly, so carry on along the last move, a little less far.
-    ahead = start.trend * (jnp.maximum(index - 1, 0) / jnp.maximum(index, 1)).astype(
-        start.rho.dtype
-    )
+    age = index.astype(start.rho.dtype)
+    ahead = start.trend * jnp.maximum(age - 1, 0) / jnp.maximum(age, 1)
     inverse, penalty = 1 / start.rho[:, None], problem.penalty
     point = jnp.where(
         start.sparse == 0,

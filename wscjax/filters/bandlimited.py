@@ -15,13 +15,14 @@ from jax.scipy.linalg import cho_solve
 from wscjax.filters.regularizing import Filtered
 from wscjax.operators.spectra import spectrum_in
 from wscjax.solvers.numerics import epsilon, generic, precise
-from wscjax.topology.checks import only_if, partial_flows
-from wscjax.topology.record import ArrayLike, Complex, check_order, mask, metric, size
+from wscjax.topology.checks import check_number, only_if, partial_flows
+from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, metric, size
 
 
 def _as_mask(band: ArrayLike) -> Array:
-    if isinstance(band, int | np.integer):
-        return jnp.ones(max(0, int(band)), bool)
+    if is_concrete(band) and np.ndim(band) == 0 and np.asarray(band).dtype.kind in "iu":
+        check_number("band", band, positive=True)
+        return jnp.ones(int(band), bool)
     band = jnp.asarray(band)
     if band.dtype != bool or band.ndim != 1:
         raise ValueError("band must be a static number of frequencies, or a boolean mask over them")
@@ -35,7 +36,7 @@ def _basis(cx: Complex, band: Array, k: int, dtype: jnp.dtype) -> tuple[Array, A
 
 
 def bandlimited(
-    key: Array, cx: Complex, band: ArrayLike, shape: tuple[int, ...] = (), k: int = 1
+    key: Array, cx: Complex, band: ArrayLike, shape: int | tuple[int, ...] = (), k: int = 1
 ) -> Array:
     """Random signals of shape `(*shape, n_k)`, with standard normal coefficients in the band.
 
@@ -47,7 +48,7 @@ def bandlimited(
     True
     """
     check_order(cx, k)
-    converged, x = _draw(key, cx, _as_mask(band), tuple(shape), k)
+    converged, x = _draw(key, cx, _as_mask(band), tuple(np.atleast_1d(shape).tolist()), k)
     return only_if(converged, x, "the spectrum")
 
 

@@ -17,7 +17,7 @@ from wscjax.operators.calculus import lower, spectral_bounds, upper
 from wscjax.operators.decomposition import SMALL, decompose
 from wscjax.operators.spectra import spectrum_in
 from wscjax.solvers.numerics import divide, epsilon, magnitude, precise, qr
-from wscjax.topology.checks import check_number, only_if, scalar
+from wscjax.topology.checks import check_number, complete_flows, only_if, scalar
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_reduced, signal, size
 
 
@@ -149,6 +149,7 @@ def chebyshev_filter(
     bounds = jnp.stack(jax.jit(spectral_bounds, static_argnums=(1, 2))(cx, k, x.dtype))
 
     def series(x: Array, response: Response, bound: Array, *terms: Callable) -> Array:
+        gains(response, jnp.zeros((), x.dtype))  # refuses a pole that the nodes would miss
         bound = jnp.where(bound > 0, bound, 1)
         return _series_filter(cx, x, k, terms, _chebyshev_series(response, bound, degree), bound)
 
@@ -164,11 +165,13 @@ def chebyshev_filter(
 def heat(cx: Complex, x: ArrayLike, time: ArrayLike, k: int = 1) -> Array:
     """`exp(-time L_k) x`, for any time from 0 up and at any size.
 
+    Rounding errors grow with `time` times the largest eigenvalue.
+
     >>> print(wsc.heat(wsc.from_simplices([(0, 1, 2)]), [8.0, 16.0, 4.0], np.log(2) / 3))
     [4. 8. 2.]
     """
     check_number("time", time)
-    converged, out = _heat(cx, x, time, k)
+    converged, out = _heat(cx, complete_flows(cx, x, k), time, k)
     return only_if(converged, out, "heat")
 
 

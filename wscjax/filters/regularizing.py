@@ -66,8 +66,9 @@ def trend_filter(
     """l1 trend filtering: a signal near `y` whose divergence and circulation are sparse.
 
     It minimises `<x - y, x - y> + lower sum w_(k-1) |div x| + upper sum w_(k+1) |B_(k+1)' x|`,
-    matrix-free, until the duality gap is below `tolerance` times `<y, y>`. That gap also bounds the
-    squared distance to the minimiser. The default is about 1e-11 in float64 and 1e-5 in float32.
+    matrix-free. It stops when the duality gap, which bounds the squared distance to the minimiser,
+    is down to rounding or to `tolerance` times `<x - y, x - y>`. The default is about 1e-11 in
+    float64 and 1e-5 in float32.
 
     >>> path = wsc.from_simplices([(0, 1), (1, 2), (2, 3)])
     >>> print(wsc.trend_filter(path, [1.1, 0.9, 5.1, 4.9], 0.0, 1.0, k=0).flow.round(3))
@@ -113,22 +114,26 @@ def _trend(
         def ascend(p: Array) -> Array:
             return clamp(p + rate * slope(p), -bound, bound)
 
-        def gap(p: Array) -> Array:
-            return 2 * jnp.sum(outer * (bound * abs(slope(p)) - p * slope(p)))
+        sizes = jnp.r_[adjoint(cx, abs(y), k, sign=1), up(cx, abs(y), k, sign=1)]
+        rounding = 8 * epsilon(dtype) * jnp.sum(outer * bound * sizes)
+
+        def excess(p: Array) -> Array:
+            gap = 2 * jnp.sum(outer * (bound * abs(slope(p)) - p * slope(p)))
+            return gap - rounding - tolerance * jnp.sum(w * (primal(p) - y) ** 2)
 
         def step(state: tuple) -> tuple:
             p, ahead, age, _, count = state
             new = ascend(ahead)
             age = jnp.where(jnp.sum(outer * (ahead - new) * (new - p)) > 0, 0, age + 1)  # restart
-            state = new, new + age / (age + 3) * (new - p), age, gap(new), count + 1
+            state = new, new + age / (age + 3) * (new - p), age, excess(new), count + 1
             return jax.lax.stop_gradient(state)
 
-        goal, zero = tolerance * jnp.sum(w * y**2), jnp.zeros_like(outer)
-        first = jax.lax.stop_gradient((zero, zero, jnp.zeros((), dtype), gap(zero), 0))
+        zero = jnp.zeros_like(outer)
+        first = jax.lax.stop_gradient((zero, zero, jnp.zeros((), dtype), excess(zero), 0))
         p, _, _, left, _ = jax.lax.while_loop(
-            lambda state: (state[3] > goal) & (state[4] < max_iterations), step, first
+            lambda state: (state[3] > 0) & (state[4] < max_iterations), step, first
         )
-        return primal(implicit(ascend, p)), left <= goal
+        return primal(implicit(ascend, p)), left <= 0
 
     rows = (y / unit).reshape(-1, len(w))
     x, converged = jax.vmap(solve)(rows, bounds[None] / unit.reshape(-1, 1))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from wscjax.topology.record import ArrayLike, is_concrete
@@ -21,8 +22,11 @@ def gains(response: Response, frequencies: Array) -> Array:
             f"a response gave {values.dtype} of shape {values.shape}; pass one real number, or a "
             "function that gives one for each eigenvalue, and vmap over several"
         )
-    if is_concrete(values) and not jnp.isfinite(values).all():
-        raise ValueError("a response is not finite on the spectrum; at 0, pass `harmonic` as well")
+    if is_concrete(values) and not np.isfinite(values).all():
+        raise ValueError(
+            "a response is not finite on the spectrum; for a pole at 0, use spectral_filter and "
+            "pass `harmonic` as well"
+        )
     return jnp.broadcast_to(values.astype(frequencies.dtype), frequencies.shape)
 
 

@@ -113,16 +113,16 @@ def _apply(
     """
     half = jnp.sqrt(metric(cx, k, x.dtype))
     vectors = basis.vectors * jax.lax.stop_gradient(half)[:, None]
-    total = jnp.zeros_like(vectors)
+    total = jnp.diag(jnp.where(basis.harmonic, harmonic, 0))
     pieces = dense_laplacians(cx, k, x.dtype), (basis.gradient, basis.curl), curves
     for matrix, part, (value, slope, bend) in zip(*pieces, strict=True):
         matrix = limit_derivatives(
             matrix, 2, "spectral filters have two derivatives in the weights"
         )
         change = vectors.T @ (matrix - jax.lax.stop_gradient(matrix)) @ vectors
-        own, value, slope, bend = (
-            jnp.where(part, a, 0) for a in (basis.values, value - harmonic, slope, bend)
-        )
+        own, slope, bend = (jnp.where(part, a, 0) for a in (basis.values, slope, bend))
+        total += jnp.diag(jnp.where(part, value, 0))
+        value = jnp.where(part, value, harmonic)  # this Laplacian is zero on all other parts
         gap, eps = own[:, None] - own[None], epsilon(x.dtype)
         tied = jnp.outer(part, part) & (
             abs(gap) <= eps ** (1 / 3) * own[None] + 10 * eps * own.max()
@@ -135,5 +135,5 @@ def _apply(
         second = jnp.where(tied, bend[:, None] / 2, (slope[:, None] - first) * inverse)
         linear = first * change
         apart = (linear @ change - change @ linear) * inverse
-        total += jnp.diag(value) + linear + jnp.where(tied, (second * change) @ change, apart)
-    return harmonic * x + (half * x) @ vectors @ total @ vectors.T / half
+        total += linear + jnp.where(tied, (second * change) @ change, apart)
+    return (half * x) @ vectors @ total @ vectors.T / half

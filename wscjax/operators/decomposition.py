@@ -15,7 +15,7 @@ from wscjax.operators.matrices import check_dense, hodge_basis, rows_of
 from wscjax.solvers import host
 from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, conjugate_gradient
 from wscjax.solvers.numerics import generic, precise, qr
-from wscjax.topology.checks import only_if
+from wscjax.topology.checks import check_number, only_if
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import (
     ArrayLike,
@@ -64,6 +64,8 @@ class _Method:
     in_range: bool = False  # the curl is to be the right-hand side of a singular system
 
     def __post_init__(self) -> None:
+        check_number("tolerance", self.tolerance)
+        check_number("max_iterations", self.max_iterations, positive=True)
         if self.solver not in ("auto", "dense", "sparse", "iterative"):
             raise ValueError(
                 f"solver is {self.solver!r}; choose 'auto', 'dense', 'sparse' or 'iterative'"

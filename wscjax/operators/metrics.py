@@ -1,14 +1,12 @@
 """Ready-made weights: by degree, and from a mesh's geometry."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from wscjax.operators.calculus import down
-from wscjax.solvers.numerics import precise, root
+from wscjax.solvers.numerics import divide, root
 from wscjax.topology.labelling import describe, with_weights
 from wscjax.topology.record import (
     ArrayLike,
@@ -51,6 +49,7 @@ def hodge_star_weights(cx: Complex, positions: ArrayLike | None = None) -> Compl
     Args:
         cx: A mesh, in which every simplex is a face of a top one.
         positions: Coordinates of shape `(n_0, d)`, in signal order; by default `cx.positions`.
+            In float32, centre coordinates that lie far from the origin before building the mesh.
 
     >>> cx = wsc.hodge_star_weights(wsc.from_simplices([(0, 1, 2)]), [[0, 0], [3, 0], [0, 2]])
     >>> print(cx.weights[0], cx.weights[2])
@@ -75,16 +74,18 @@ def hodge_star_weights(cx: Complex, positions: ArrayLike | None = None) -> Compl
 
 
 @jax.jit
-@precise
 def _stars(cx: Complex, points: Array) -> list[Array]:
     corners, volumes = points[:, None], [jnp.ones_like(points[:, 0])]
     for k, faces in enumerate(cx.faces[1:], 1):
         corners = jnp.concatenate([corners[faces[:, -1]], corners[faces[:, 0], -1:]], 1)
-        sides = corners[:, 1:] - corners[:, :1]
-        gram = jnp.where(
-            mask(cx, k)[:, None, None], sides @ sides.mT, jnp.eye(k, dtype=sides.dtype)[None]
-        )
-        volumes.append(root(jnp.linalg.det(gram)) / math.factorial(k))
+        # Gram-Schmidt heights; a determinant of inner products would lose thin triangles.
+        sides, volume = corners[:, 1:] - corners[:, :1], jnp.ones_like(corners[:, 0, 0])
+        for j in range(1, k + 1):
+            height = root(jnp.sum(sides[:, 0] ** 2, 1))
+            direction = divide(sides[:, :1], height[:, None, None])
+            sides = sides[:, 1:] - jnp.sum(sides[:, 1:] * direction, 2, keepdims=True) * direction
+            volume *= height / j
+        volumes.append(jnp.where(mask(cx, k), volume, 1))
     stars, around = [], volumes[-1]
     for k in range(cx.order, -1, -1):
         stars.append(jnp.where(mask(cx, k), (k + 1) / (cx.order + 1) * around / volumes[k] ** 2, 1))

@@ -119,9 +119,9 @@ def spectrum_in(cx: Complex, k: int, dtype: jnp.dtype, count: int | None = None)
 def spectrum(cx: Complex, k: int = 1, count: int | None = None) -> Spectrum:
     """Eigenpairs of `L_k`: all of them, or the lowest `count`, which also works at large sizes.
 
-    Harmonic eigenvalues are exactly zero, and their number comes from topology, not from a
-    tolerance. Single eigenvectors in a repeated eigenspace of one part have no derivative; use
-    `spectral_filter` or `harmonic_basis` there.
+    `count` is static, so pass a Python integer. Harmonic eigenvalues are exactly zero, and their
+    number comes from topology, not from a tolerance. Single eigenvectors in a repeated eigenspace
+    of one part have no derivative; use `spectral_filter` or `harmonic_basis` there.
 
     >>> found = wsc.spectrum(wsc.from_simplices([(0, 1, 2)], {(0, 1, 2): 2.0}))
     >>> found.values.round(6).tolist(), found.curl.tolist()

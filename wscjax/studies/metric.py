@@ -40,8 +40,8 @@ class MetricStudy:
 
     def __post_init__(self) -> None:
         check_config(self)
-        if self.band > 1 or any(m != int(m) for m in self.snapshots):
-            raise ValueError("`band` must be at most 1, and `snapshots` whole numbers")
+        if self.band > 1:
+            raise ValueError(f"`band` is {self.band}; a fraction is at most 1")
 
 
 def study_complexes(key: Array, config: MetricStudy) -> Complex:
@@ -112,7 +112,7 @@ def draw_energies(config: MetricStudy, key: Array, cx: Complex, factor: Array) -
         n = math.ceil(fraction * width)
         f = jnp.where((index[:n] < jnp.ceil(fraction * rank))[:, None], factor[:n], 0)
         mixed, c = normal[:n, :n] @ f, chi[:, :n]
-        squares = jnp.stack([jnp.sum(mixed[: int(m)] ** 2, 0) for m in config.snapshots])
+        squares = jnp.stack([jnp.sum(mixed[:m] ** 2, 0) for m in config.snapshots])
         return squares + 2 * jnp.sqrt(c) @ (mixed * f) + c @ f**2
 
     return jnp.stack([energies(1.0), energies(config.band)])
@@ -187,5 +187,5 @@ def metric_study(
             if panel == "smooth":
                 summaries["Cramér-Rao bound"] = summarize(others["bound"][:, :1, i])
             for name, summary in summaries.items():
-                rows.append({"panel": panel, "method": name, "snapshots": int(m), **summary})
+                rows.append({"panel": panel, "method": name, "snapshots": m, **summary})
     return collect(config, key, rows)

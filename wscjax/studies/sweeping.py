@@ -79,7 +79,7 @@ def sweep(
     held = [x for x in jax.tree.leaves(complexes, _is_complex) if _is_complex(x)]
     if complexes is not None and (isinstance(complexes, list) or len(held) != 1):
         raise TypeError("complexes must hold one Complex; join several with stack")
-    grid = jax.tree.map(np.asarray, grid, is_leaf=lambda x: isinstance(x, list | range))
+    grid = jax.tree.map(_grid_array, grid, is_leaf=_is_list_of_values)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(grid)} or {()}
     if len(lengths) > 1 or (grid is not None and lengths & {(), (0,)}):
         raise ValueError(f"the grid's arrays have lengths {lengths}; give all one positive length")
@@ -123,6 +123,20 @@ def sweep(
                 bar.update(len(index))
     axes = (*stacked, *points, draws)
     return jax.tree.unflatten(structure, [r.reshape(axes + r.shape[1:]) for r in results])
+
+
+def _is_list_of_values(x: Any) -> bool:
+    return isinstance(x, list | range) or (isinstance(x, tuple) and all(map(np.isscalar, x)))
+
+
+def _grid_array(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    if (
+        array.dtype.kind in "iu"
+        and (array.astype(jax.dtypes.canonicalize_dtype(array.dtype)) != array).any()
+    ):
+        raise ValueError("the grid has integers past 32 bits; turn on jax_enable_x64")
+    return array
 
 
 def _is_complex(x: Any) -> bool:

@@ -40,7 +40,7 @@ def from_simplices(
         simplices: Tuples of integer vertex ids in any order, `(n, k + 1)` arrays, or a list of
             both. Only vertices that appear exist.
         weights: Maps a simplex to its positive weight. The others weigh 1.
-        order: Leaves out the simplices above this order.
+        order: Leaves out the simplices above this order, and their weights.
         labels: `labels[v]` names vertex `v` in tables and pictures.
         positions: `positions[v]` holds the coordinates of vertex `v`.
         max_simplices: A larger closure is refused.
@@ -56,7 +56,7 @@ def from_simplices(
     ids, groups = _renumber(_group(simplices))
     faces = close(groups, len(ids), order, max_simplices)
     cx = assemble(ids, faces, _names(labels, ids), _coordinates(positions, ids), max_core)
-    return cx if weights is None else _weigh(cx, weights)
+    return cx if weights is None else _weigh(cx, weights, order)
 
 
 def clique_complex(
@@ -262,13 +262,14 @@ def as_points(points: ArrayLike) -> np.ndarray:
     return points
 
 
-def _weigh(cx: Complex, weights: Weights) -> Complex:
+def _weigh(cx: Complex, weights: Weights, order: int | None) -> Complex:
     if not isinstance(weights, Mapping):
         raise TypeError("weights must map simplices to numbers; set an array with with_weights")
     by_order = defaultdict(list)
     for simplex, weight in weights.items():
         vertices = tuple(simplex) if isinstance(simplex, Iterable) else (simplex,)
-        by_order[len(vertices) - 1].append((vertices, weight))
+        if order is None or len(vertices) <= order + 1:
+            by_order[len(vertices) - 1].append((vertices, weight))
     for k, entries in by_order.items():
         rows, values = zip(*entries, strict=True)
         index = locate(cx, rows)[0]

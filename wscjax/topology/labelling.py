@@ -107,6 +107,8 @@ def align(cx: Complex, simplices: ArrayLike, values: ArrayLike) -> Array:
     [-3.0, 2.0, -1.0]
     """
     rows = vertex_rows(simplices)
+    if not rows.shape[1]:
+        raise ValueError("there are no simplices to align; pass at least one")
     check_order(cx, rows.shape[1] - 1)
     index, sign = locate(cx, rows)
     values = floating(values, cx.weights[0].dtype)

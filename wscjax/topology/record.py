@@ -157,7 +157,8 @@ def signal(cx: Complex, x: ArrayLike, k: int) -> Array:
 
 def raw_signal(cx: Complex, x: ArrayLike, k: int) -> Array:
     """`x` checked as a signal of order `k`."""
-    check_order(cx, 0 if k == cx.order + 1 and np.shape(x)[-1:] == (0,) else k)
+    # An estimator gives an empty x2 on a graph, and that may go back into an operator.
+    check_order(cx, 1 if k == 2 and np.shape(x)[-1:] == (0,) else k)
     x = floating(x, cx.weights[0].dtype)
     if x.shape[-1:] != (size(cx, k),):
         raise ValueError(
