@@ -183,6 +183,8 @@ def test_failures_are_reported():
     cx, x = ref.mixed(), ref.normal(14)
     assert not wsc.decompose(cx, x, max_iterations=2).converged
     assert not wsc.decompose(cx, x * np.nan).converged
+    traced = jax.jit(lambda w: wsc.decompose(wsc.with_weights(cx, 1, w), x, solver="sparse"))
+    assert not traced(cx.weights[1].at[0].set(-0.01)).converged
     errors = [
         abs(wsc.decompose(cx, x, tolerance=t).curl - wsc.decompose(cx, x).curl).max()
         for t in (0.3, 1e-8)

@@ -2,6 +2,7 @@ import socket
 import subprocess
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -85,6 +86,13 @@ def test_a_folder_of_another_sweep_is_refused(tmp_path):
     before[0].write_bytes(before[0].read_bytes()[:100])
     with pytest.raises(ValueError, match="damaged"):
         run(folder=tmp_path)
+
+
+def test_a_folder_of_format_1_opens():
+    folder = Path(__file__).parent / "fixtures/sweep-v1"
+    checkpoints.claim(folder, "example")
+    ((index, leaves),) = checkpoints.read_chunks(folder)
+    assert [a.tolist() for a in (index, *leaves)] == [[2, 3], [0.5, 1.5], [True, False]]
 
 
 @pytest.fixture(scope="module")

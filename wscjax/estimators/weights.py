@@ -10,8 +10,9 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from wscjax.operators.calculus import up
-from wscjax.operators.decomposition import SMALL, padded_harmonic_basis
+from wscjax.operators.decomposition import padded_harmonic_basis
 from wscjax.operators.matrices import check_dense, rows_of
+from wscjax.operators.projection import SMALL
 from wscjax.solvers.iteration import fixed_point
 from wscjax.solvers.numerics import divide, epsilon, magnitude, precise
 from wscjax.topology.checks import check_number, complete_flows, scalar

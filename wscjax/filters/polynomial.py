@@ -14,7 +14,8 @@ from wscjax.filters.regularizing import smooth
 from wscjax.filters.responses import Response, by_part, gains
 from wscjax.filters.spectral import spectral_filter
 from wscjax.operators.calculus import lower, spectral_bounds, upper
-from wscjax.operators.decomposition import SMALL, decompose
+from wscjax.operators.decomposition import decompose
+from wscjax.operators.projection import SMALL
 from wscjax.operators.spectra import spectrum_in
 from wscjax.solvers.numerics import divide, epsilon, magnitude, precise, qr
 from wscjax.topology.checks import check_number, complete_flows, only_if, scalar

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from wscjax.operators.calculus import diagonals, lower, upper
-from wscjax.operators.decomposition import SMALL
 from wscjax.operators.matrices import check_dense, dense_laplacians, hodge_basis
+from wscjax.operators.projection import SMALL
 from wscjax.solvers.conjugate_gradient import solve_definite
 from wscjax.solvers.lanczos import lowest_eigenpairs
 from wscjax.solvers.numerics import divide, epsilon, generic, magnitude, precise

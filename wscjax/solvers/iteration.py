@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -28,6 +29,7 @@ def iterate(
 
     def loop(shared: Any, data: Any, state: Any) -> Any:
         lanes = len(state.active)
+        chex.assert_tree_shape_prefix((data, state), (lanes,))
         width = min(lanes, max(BLOCK, lanes // 16))
 
         def advance_some(state: Any) -> Any:

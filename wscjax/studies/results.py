@@ -67,10 +67,7 @@ def check_config(config: Any) -> None:
         value = getattr(config, field.name)
         if isinstance(field.default, tuple):
             object.__setattr__(config, field.name, tuple(np.ravel(value).tolist()))
-        if (
-            isinstance(np.ravel(field.default)[0], np.integer)
-            and np.asarray(value).dtype.kind != "i"
-        ):
+        if field.type in (int, tuple[int, ...]) and np.asarray(value).dtype.kind != "i":
             raise ValueError(f"`{field.name}` is {value}; it takes integers")
         if not (np.size(value) and np.all(np.isfinite(value) & (np.asarray(value) > 0))):
             raise ValueError(f"`{field.name}` is {value}; it must be positive and finite")

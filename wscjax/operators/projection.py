@@ -1,0 +1,179 @@
+"""The two solves behind the decomposition, each dense, sparse or iterative, with derivatives."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from wscjax.operators.calculus import down, up
+from wscjax.operators.matrices import check_dense, hodge_basis, rows_of
+from wscjax.solvers import host
+from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, conjugate_gradient
+from wscjax.solvers.numerics import precise
+from wscjax.topology.checks import check_number
+from wscjax.topology.record import (
+    Complex,
+    is_reduced,
+    mask,
+    metric,
+    pivots,
+    size,
+)
+
+Solver = Literal["auto", "dense", "sparse", "iterative"]
+
+SMALL = 512
+"""Up to this many simplices, "auto" picks dense linear algebra."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """How to solve; the arguments are those of `decompose`."""
+
+    solver: Solver
+    tolerance: float | None
+    max_iterations: int | None
+    in_range: bool = False  # the curl is to be the right-hand side of a singular system
+
+    def __post_init__(self) -> None:
+        check_number("tolerance", self.tolerance)
+        check_number("max_iterations", self.max_iterations, positive=True)
+        if self.solver not in ("auto", "dense", "sparse", "iterative"):
+            raise ValueError(
+                f"solver is {self.solver!r}; choose 'auto', 'dense', 'sparse' or 'iterative'"
+            )
+        if self.stopping and self.solver in ("dense", "sparse"):
+            raise ValueError(
+                f"the {self.solver} solver takes no tolerance or max_iterations; "
+                "drop them, or pass solver='iterative'"
+            )
+
+    @property
+    def stopping(self) -> bool:
+        return self.tolerance is not None or self.max_iterations is not None
+
+    def cg(self, *args: Any, **kwargs: Any) -> tuple[Array, Array]:
+        limit = MAX_ITERATIONS if self.max_iterations is None else self.max_iterations
+        return conjugate_gradient(*args, **kwargs, tolerance=self.tolerance, max_iterations=limit)
+
+    def run(
+        self, dense: Callable, sparse: Callable, iterative: Callable, cx: Complex, x: Array, k: int
+    ) -> Any:
+        """Call the one that the solver names on `(cx, x, k)`."""
+        n = size(cx, k)
+        if self.solver == "iterative" or self.stopping:
+            return iterative(cx, x, k, self)
+        if self.solver == "sparse":
+            return sparse(cx, x, k)
+        if self.solver == "dense" or (n <= SMALL and is_reduced(cx, k + 1)):
+            check_dense(n, n, "the dense solver", "pass solver='auto'")
+            return dense(cx, x, k)
+        return jax.lax.platform_dependent(
+            cx, x, cpu=partial(sparse, k=k), default=partial(iterative, k=k, method=self)
+        )
+
+
+@precise
+def _split_dense(cx: Complex, x: Array, k: int) -> tuple[Array, Array, Array]:
+    basis, *parts = hodge_basis(cx, k, x.dtype)
+    half = jnp.sqrt(metric(cx, k, x.dtype))
+    amounts = (half * x) @ basis
+    gradient, curl = (jnp.where(part, amounts, 0) @ basis.T / half for part in parts)
+    return gradient, curl, jnp.array(True)
+
+
+def _split_iterative(cx: Complex, x: Array, k: int, method: Method) -> tuple[Array, Array, Array]:
+    w = metric(cx, k, x.dtype)
+    x = jnp.where(mask(cx, k), x, 0)
+    reference = jnp.sqrt(w) * x
+    below, first = _solve_iterative(cx, down(cx, w * x, k), k, method, reference)
+    above, second = method.cg(
+        lambda v: up(cx, down(cx, v, k + 1) / w, k),
+        up(cx, x, k),
+        up(cx, 1 / w, k, sign=1),
+        reference=reference,
+    )
+    return up(cx, below, k - 1), down(cx, above, k + 1) / w, first & second
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def split(cx: Complex, x: Array, k: int, method: Method) -> tuple[Array, Array, Array]:
+    """The gradient part, the curl part, and whether the solves converged."""
+    sparse = partial(host.split, in_range=method.in_range)
+    return method.run(_split_dense, sparse, _split_iterative, cx, x, k)
+
+
+@split.defjvp
+def _split_jvp(k: int, method: Method, primals: tuple, tangents: tuple) -> tuple:
+    return jax.jvp(partial(_split_as_solve, k=k, method=method), primals, tangents)
+
+
+def _split_as_solve(cx: Complex, x: Array, k: int, method: Method) -> tuple[Array, Array, Array]:
+    """`split` in a form that JAX can differentiate to any order, whatever the solver.
+
+    The gradient part solves `W g = W x` within a subspace that does not move with the weights, and
+    `u = W curl` solves `u / W = x` within another. A solve within a fixed subspace has the same
+    derivative rule as a plain one. Only the ratio to the current weights, which is 1, enters.
+    """
+    fixed = jax.lax.stop_gradient(cx)
+    w = metric(fixed, k, x.dtype)
+    ratio = metric(cx, k, x.dtype) / w
+
+    def solve(_: Callable, b: Array) -> tuple[Array, Array]:
+        gradient, curl, converged = split.fun(fixed, b, k, method)
+        return jnp.stack([gradient[0], curl[1]]), converged
+
+    def transpose_solve(matvec: Callable, b: Array) -> tuple[Array, Array]:
+        parts, converged = solve(matvec, b / w)
+        return w * parts, converged
+
+    (gradient, u), converged = jax.lax.custom_linear_solve(
+        lambda v: jnp.stack([v[0] * ratio, v[1] / ratio]),
+        jnp.stack([x * ratio, x]),
+        solve,
+        transpose_solve,
+        has_aux=True,
+    )
+    return gradient, u / ratio, converged
+
+
+@precise
+def _solve_dense(cx: Complex, b: Array, k: int) -> tuple[Array, Array]:
+    rows, _, rank = pivots(cx, k)
+    used = jnp.arange(len(rows)) < rank
+    half = jnp.sqrt(metric(cx, k, b.dtype))[:, None]
+    r = jnp.linalg.qr(rows_of(cx, k, rows, b.dtype) * half, "r")
+    r = jnp.where(jnp.outer(used, used), r, jnp.eye(len(rows), dtype=b.dtype))
+    picked = jnp.where(used, b[..., rows], 0)
+    u = cho_solve((r, False), picked.reshape(-1, len(rows)).T).T.reshape(picked.shape)
+    return jnp.zeros_like(b).at[..., rows].add(u), jnp.array(True)
+
+
+def _solve_iterative(
+    cx: Complex, b: Array, k: int, method: Method, reference: Array | None = None
+) -> tuple[Array, Array]:
+    diagonal = down(cx, metric(cx, k, b.dtype), k, sign=1)
+    return method.cg(partial(_gram, cx, k), b, diagonal, reference=reference)
+
+
+def _gram(cx: Complex, k: int, u: Array) -> Array:
+    return down(cx, metric(cx, k, u.dtype) * up(cx, u, k - 1), k)
+
+
+def solve_gram(cx: Complex, b: Array, k: int, method: Method) -> tuple[Array, Array]:
+    """Some `u` with `B_k W_k B_k' u = b`. Only `B_k' u` is defined, and has derivatives."""
+    if not (k and size(cx, k)):
+        return jnp.zeros_like(b), jnp.array(True)
+    fixed = jax.lax.stop_gradient(cx)
+    return jax.lax.custom_linear_solve(
+        partial(_gram, cx, k),
+        b,
+        lambda _, b: method.run(_solve_dense, host.solve_lower, _solve_iterative, fixed, b, k),
+        symmetric=True,
+        has_aux=True,
+    )
