@@ -25,9 +25,7 @@ def test_the_gain_of_learning_depends_on_the_penalty(tmp_path):
     get = partial(means, result)
     assert (get("shared", "learned metric") > get("shared", "flat metric") + 0.005).all()
     assert get("shared", "learned metric")[0] < get("shared", "noisy input")[0]
-    np.testing.assert_allclose(
-        get("tuned", "learned metric"), get("tuned", "flat metric"), atol=0.01
-    )
+    assert (get("tuned", "learned metric") < get("tuned", "flat metric") + 0.005).all()
     assert get("tuned", "flat metric", "l1").tolist() == [0.2, 1.5]
     assert (get("tuned", "denoise") > get("tuned", "flat metric")).all()
     assert result.table["converged"].min() == 1

@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
 P = ParamSpec("P")
@@ -26,12 +27,19 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 
 @jax.custom_jvp
 def qr(a: Array) -> tuple[Array, Array]:
-    """`jnp.linalg.qr`, whose derivative rule would multiply at the default precision."""
+    """QR of independent columns. JAX's own derivative rule multiplies at the default precision."""
     q, r = jnp.linalg.qr(a)
     return q, r
 
 
-qr.defjvp(precise(lambda primals, tangents: jax.jvp(qr.fun, primals, tangents)))
+@qr.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    q, r = qr(primals[0])
+    change = solve_triangular(r, tangents[0].T, trans=1).T
+    inside = q.T @ change
+    turn = jnp.tril(inside, -1) - jnp.tril(inside, -1).T  # keeps R triangular, and Q orthonormal
+    return (q, r), (change + q @ (turn - inside), (inside - turn) @ r)
 
 
 def epsilon(dtype: DTypeLike) -> float:

@@ -157,8 +157,9 @@ def signal(cx: Complex, x: ArrayLike, k: int) -> Array:
 
 def raw_signal(cx: Complex, x: ArrayLike, k: int) -> Array:
     """`x` checked as a signal of order `k`."""
+    x = jnp.asarray(x)
     # An estimator gives an empty x2 on a graph, and that may go back into an operator.
-    check_order(cx, 1 if k == 2 and np.shape(x)[-1:] == (0,) else k)
+    check_order(cx, 1 if k == 2 and x.shape[-1:] == (0,) else k)
     x = floating(x, cx.weights[0].dtype)
     if x.shape[-1:] != (size(cx, k),):
         raise ValueError(
