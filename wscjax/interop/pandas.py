@@ -58,7 +58,7 @@ def to_frame(
     if isinstance(cx, FlowTable):
         if data is None:
             data, k = {"flow": cx.flows}, 1 if k is None else k
-        elif k is None and np.shape(getattr(data, "curl", None)) == cx.flows.shape:
+        elif k is None and np.shape(getattr(data, "curl", ())) == cx.flows.shape:
             k = 1  # the parts of the table's own flows
         named, cx = cx.snapshots, cx.complex
     check_order(cx, 0)
