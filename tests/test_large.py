@@ -71,9 +71,11 @@ def test_potentials_of_a_pure_gradient_without_a_factorisation():
     ref.close(found.upper, 0)
 
 
-@pytest.mark.parametrize("kind", ["mesh", "torus", "cliques"])
-def test_lowest_eigenpairs_match_the_dense_spectrum(kind):
-    if kind == "torus":  # its symmetry repeats eigenvalues many times
+@pytest.mark.parametrize("kind", ["mesh", "torus", "torus unfactored", "cliques"])
+def test_lowest_eigenpairs_match_the_dense_spectrum(kind, monkeypatch):
+    if kind.endswith("unfactored"):
+        monkeypatch.setattr(host.sparse, "factor", lambda a, w: None)
+    if kind.startswith("torus"):  # its symmetry repeats eigenvalues many times
         at = np.arange(361).reshape(19, 19)
         corners = [(at, np.roll(at, 1, a), np.roll(at, (1, 1), (0, 1))) for a in (0, 1)]
         cx = wsc.from_simplices([np.stack(c, -1).reshape(-1, 3) for c in corners])

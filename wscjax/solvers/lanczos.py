@@ -74,6 +74,27 @@ def _largest(apply: Callable, n: int, count: int, rank: int) -> tuple[np.ndarray
     return values, vectors
 
 
+def _curls_below(
+    inverses: _Inverses, known: np.ndarray, cut: float, count: int, rank: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Curl eigenpairs with no solve at all, given every other eigenvector below `cut`."""
+    half = np.sqrt(inverses.w)[:, None]
+    factors = (
+        inverses.own.lower.a.T.multiply(half.T).multiply(inverses.below[:, None] ** -0.5).tocsr(),
+        inverses.own.matrix.multiply(1 / half.T).multiply(inverses.above[:, None] ** 0.5).tocsr(),
+    )
+    bound = 1.01 * max(np.max(abs(a).T @ abs(a).sum(1)) for a in factors)
+
+    def reflected(z: np.ndarray) -> np.ndarray:
+        z = z - known @ (z @ known)
+        return z - sum(a.T @ (a @ z) for a in factors) / bound
+
+    found, vectors = _largest(reflected, len(half), count, rank)
+    values = bound * (1 - found)
+    below = values < cut - 10 * TOLERANCE * bound
+    return values[below], vectors[:, below]
+
+
 def _solve(cx: Complex, k: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
     """Values, symmetrised vectors, parts (0 harmonic, 1 gradient, 2 curl) and convergence."""
     inverses, n = _Inverses(cx, k), sparse.count(cx, k)
@@ -86,32 +107,21 @@ def _solve(cx: Complex, k: int, count: int) -> tuple[np.ndarray, np.ndarray, np.
             column -= half * inverses.parts(inverses.own, column / half).sum(0)
         basis = np.linalg.qr(basis)[0]
     values, vectors = [np.zeros(holes)], [basis]
-    matrix = inverses.own.matrix
-
-    def upper(z: np.ndarray) -> np.ndarray:
-        return matrix.T @ (inverses.above * (matrix @ (z / half))) / half
-
-    def reflected(z: np.ndarray) -> np.ndarray:
-        """`1 - L_up / bound` on the curls: more steps than the inverse takes, but cheap ones."""
-        z = z - half * inverses.noted(inverses.own.lower.project(z / half)) - basis @ (z @ basis)
-        return z - upper(z) / bound
-
-    bound = 1.01 * np.max(abs(matrix).T @ (inverses.above * (abs(matrix) @ (1 / half))) / half)
-    direct = inverses.cofaces.direct and inverses.over.direct
-    operators = (
-        (lambda z: half * inverses.lower(z / half), np.reciprocal),
-        (lambda z: half * inverses.upper(z / half), np.reciprocal)
-        if direct
-        else (reflected, lambda found: bound * (1 - found)),
-    )
-    for (operator, convert), rank in zip(operators, ranks, strict=True):
-        try:
-            found, more = _largest(operator, n, count - holes, rank)
-        except linalg.ArpackError:
-            found, more, inverses.converged = np.zeros(0), np.zeros((n, 0)), False
-        values.append(convert(found))
-        vectors.append(more)
-    parts = np.arange(3).repeat([len(v) for v in values])
+    try:
+        for inverse, rank in zip((inverses.lower, inverses.upper), ranks, strict=True):
+            if inverse == inverses.upper and not (inverses.cofaces.direct and inverses.over.direct):
+                cut = values[1].max(initial=0) if len(values[1]) < ranks[0] else np.inf
+                found, more = _curls_below(inverses, np.hstack(vectors), cut, count - holes, rank)
+            else:
+                found, more = _largest(
+                    lambda z, f=inverse: half * f(z / half), n, count - holes, rank
+                )
+                found = 1 / found
+            values.append(found)
+            vectors.append(more)
+    except linalg.ArpackError:
+        inverses.converged = False
+    parts = np.arange(len(values)).repeat([len(v) for v in values])
     order = np.argsort(np.concatenate(values), kind="stable")[:count]
     return (
         np.concatenate(values)[order],
