@@ -31,6 +31,13 @@ def _private_cache(tmp_path_factory):
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _release_programs():
+    """Each compiled program holds memory mappings, of which a process has a limited number."""
+    yield
+    jax.clear_caches()
+
+
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(wsc=wsc, np=np, jnp=jnp, jax=jax)

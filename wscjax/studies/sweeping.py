@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
-from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -240,12 +239,9 @@ class _Runner:
         """The numbers and results of the trials that are not `done`, chunk by chunk."""
         compiled, layout = self.compile(trials, memory)
 
-        def launch() -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
-            for start in range(0, self.shape[0] * layout[2], layout[0]):
-                index = self.index(start, *layout)
-                if (new := (index >= 0) & ~done[index]).any():
-                    yield index[new], new, compiled(*self.inputs(index))
-
-        # Queue the next chunk before waiting for this one, so that the devices never idle.
-        for (index, new, out), _ in pairwise(chain[Any](launch(), [None])):
-            yield index, [np.asarray(leaf)[new] for leaf in jax.tree.leaves(out)]
+        # One chunk at a time: with two in flight, XLA's CPU runtime can deadlock.
+        for start in range(0, self.shape[0] * layout[2], layout[0]):
+            index = self.index(start, *layout)
+            if (new := (index >= 0) & ~done[index]).any():
+                out = compiled(*self.inputs(index))
+                yield index[new], [np.asarray(leaf)[new] for leaf in jax.tree.leaves(out)]
