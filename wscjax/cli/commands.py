@@ -70,7 +70,7 @@ def require(converged: Any, what: str) -> None:
     if not converged:
         raise ArithmeticError(
             f"{what} did not converge, so nothing was written; "
-            "look for flows or weights of extreme size"
+            "try another command or `method`, and look for weights that span many decades"
         )
 
 

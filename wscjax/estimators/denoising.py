@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.entry import entry, precise
 from wscjax.estimators.dictionary import curl_of, is_small
 from wscjax.estimators.posterior import Exact, Local
 from wscjax.operators.calculus import betti_number, up
 from wscjax.operators.decomposition import decompose
 from wscjax.solvers.iteration import unroll
-from wscjax.solvers.numerics import divide, epsilon, magnitude, precise, root
+from wscjax.solvers.numerics import divide, epsilon, magnitude, root
 from wscjax.topology.checks import check_number, complete_flows, scalar
 from wscjax.topology.record import ArrayLike, Complex, mask, metric, size
 
@@ -24,6 +25,9 @@ SHARE = 20
 """How many coefficients the pull of each kind's density to the overall one is worth."""
 POOLING = 4.0
 """How many active draws the pull of a slab's variance to its pooled value is worth."""
+MAX_ENERGY = 2.0
+"""The most energy that one kind of atom may have, over that of the flows. The triangles of a dense
+network can cancel each other, and would otherwise drive their variances up without bound."""
 
 
 class Denoised(NamedTuple):
@@ -52,6 +56,7 @@ class _State(NamedTuple):
     iteration: Array
 
 
+@entry("flows", "noise")
 def denoise(
     cx: Complex,
     flows: ArrayLike,
@@ -204,6 +209,8 @@ def _infer(
         # behind the counts and inflate the slabs; the smaller of the two has neither fault.
         seconds = mean**2 + variance, exact + (active * kept * shown) ** 2
         count, second = active.sum(0), jnp.minimum(*(s.sum(0) for s in seconds)) / shape
+        energy = by_kind(second * shape * norms) / (m * real.sum())
+        second /= jnp.maximum(1, energy / MAX_ENERGY)[kind]
         pooled = ((by_kind(second) + start) / (by_kind(count) + 1))[kind]
         own = (second + POOLING * pooled) / (count + POOLING)
         new_slab = shape * jnp.where((kind == 1) & learn, own, pooled)

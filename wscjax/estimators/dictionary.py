@@ -11,12 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.entry import precise
 from wscjax.operators.calculus import down, up
 from wscjax.operators.decomposition import padded_harmonic_basis
 from wscjax.operators.matrices import check_dense
 from wscjax.operators.projection import SMALL
 from wscjax.solvers.conjugate_gradient import conjugate_gradient, solve_definite
-from wscjax.solvers.numerics import divide, precise, qr, root
+from wscjax.solvers.numerics import divide, qr, root
 from wscjax.topology.record import Complex, metric, size
 
 HARMONIC_LENGTH = 0.25

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from wscjax.entry import entry, precise
 from wscjax.filters.polynomial import Polynomial, polynomial_filter
 from wscjax.operators.calculus import diagonals, lower, upper
 from wscjax.solvers.minimize import minimize
-from wscjax.solvers.numerics import divide, epsilon, magnitude, precise, qr
+from wscjax.solvers.numerics import divide, epsilon, magnitude, qr
 from wscjax.topology.checks import check_number, complete_flows, learned_orders, scalar
 from wscjax.topology.labelling import rescale_weights
 from wscjax.topology.record import ArrayLike, Complex, mask, size
@@ -27,6 +28,7 @@ class FittedFilter(NamedTuple):
     converged: Array  # ()
 
 
+@entry("inputs", "outputs", "prior")
 def fit_filter(
     cx: Complex,
     inputs: ArrayLike,

@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from wscjax.entry import entry, precise
 from wscjax.estimators.gaussian import FlowModel, check_size, condition, precision
 from wscjax.operators.calculus import diagonals
 from wscjax.solvers.conjugate_gradient import conjugate_gradient
 from wscjax.solvers.iteration import unroll
 from wscjax.solvers.minimize import minimize
-from wscjax.solvers.numerics import divide, epsilon, generic, magnitude, precise, root
+from wscjax.solvers.numerics import divide, epsilon, generic, magnitude, root
 from wscjax.topology.checks import check_number, learned_orders, partial_flows, scalar
 from wscjax.topology.labelling import rescale_weights
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, size
@@ -38,6 +39,7 @@ class _Fit(NamedTuple):
     solved: Array
 
 
+@entry("flows", "observed", "prior")
 def fit_flow_model(
     cx: Complex,
     flows: ArrayLike,

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.entry import entry, precise
 from wscjax.estimators import signal_step
 from wscjax.estimators.dictionary import curl_of, factor, make_dictionary
 from wscjax.estimators.weight_step import Feasible, curl_gram, project, solve_weights
 from wscjax.operators.calculus import up
 from wscjax.operators.decomposition import potentials
-from wscjax.solvers.numerics import divide, dot, magnitude, precise
+from wscjax.solvers.numerics import divide, dot, magnitude
 from wscjax.topology.checks import check_number, complete_flows, scalar
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, metric, size
@@ -34,6 +35,7 @@ class FlowEstimate(NamedTuple):
     iterations: Array  # () how many ran
 
 
+@entry("y", "l1", "bounds", "total")
 def estimate_flow(
     cx: Complex,
     y: ArrayLike,

@@ -9,12 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from wscjax.entry import entry, precise
 from wscjax.operators.matrices import dense_laplacians
-from wscjax.solvers.numerics import epsilon, precise, root
+from wscjax.solvers.callbacks import warn_if
+from wscjax.solvers.numerics import divide, epsilon, root
 from wscjax.topology.checks import check_number, partial_flows, scalar
 from wscjax.topology.record import ArrayLike, Complex, mask, metric, size
 
 MAX_EDGES = 2000
+RIDGE = 20
+"""Units of rounding added to the diagonal, which keep the Cholesky factor finite if `c` is tiny."""
+DISTORTED = (
+    "the model's variances span too many decades for this dtype, so the largest were cut; "
+    'call jax.config.update("jax_enable_x64", True) first, and use float64'
+)
 
 
 class FlowModel(NamedTuple):
@@ -32,7 +40,7 @@ class Interpolated(NamedTuple):
 
     flow: Array  # (..., E)
     std: Array  # (..., E) zero where the flow was observed without noise
-    converged: Array  # () the model's fit converged, and the result is finite
+    converged: Array  # () the model's fit converged, and the dtype resolves the result
 
 
 def check_size(cx: Complex) -> None:
@@ -50,8 +58,7 @@ def precision(cx: Complex, coefficients: Array) -> Array:
     below, above = dense_laplacians(cx, 1, dtype)
     half = jnp.sqrt(metric(cx, 1, dtype))
     matrix = a * below + b * above
-    # A few units of rounding on the diagonal keep the Cholesky factor finite when c is tiny.
-    ridge = jnp.where(mask(cx, 1), c + 20 * epsilon(dtype) * jnp.diag(matrix), 1)
+    ridge = jnp.where(mask(cx, 1), c + RIDGE * epsilon(dtype) * jnp.diag(matrix), 1)
     return (matrix + jnp.diag(ridge)) * jnp.outer(half, half)
 
 
@@ -59,15 +66,38 @@ def condition(
     matrix: Array, y: Array, observed: Array, noise: Array | float = 0.0
 ) -> tuple[Array, Array, Array]:
     """Means, covariance and log-densities for centred rows `y` that share one mask."""
-    # Write the flow as y + scale * z, which stays regular as the noise goes to zero.
+    # Write the flow as start + scale * z, which stays regular as the noise goes to zero. The start
+    # is the reading, or the mean where the model is surer than the sensor, so that nothing cancels.
     y, scale = jnp.where(observed[None], y, 0), jnp.where(observed, noise, 1).astype(y.dtype)
+    start = jnp.where((jnp.diag(matrix) * scale**2 < 1)[None], y, 0)
+    reading = divide(y - start, scale[None])
     lower = jnp.linalg.cholesky(matrix * jnp.outer(scale, scale) + jnp.diag(observed))
-    z = -cho_solve((lower, True), (y @ matrix * scale[None]).T).T
-    x, half = y + scale[None] * z, solve_triangular(lower, jnp.diag(scale), lower=True)
-    misfit = jnp.sum(x @ matrix * x + observed[None] * z**2, 1)
+    z = cho_solve((lower, True), (reading - start @ matrix * scale[None]).T).T
+    x, half = start + scale[None] * z, solve_triangular(lower, jnp.diag(scale), lower=True)
+    misfit = jnp.sum(x @ matrix * x + observed[None] * (z - reading) ** 2, 1)
     volume = jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(matrix)) / jnp.diag(lower)))
     constant = observed.sum(dtype=y.dtype) * math.log(2 * math.pi)
     return x, half.T @ half, volume - (misfit + constant) / 2
+
+
+def _is_faithful(matrix: Array, variances: Array) -> Array:
+    """Whether the ridge, and rounding with it, took less than about 1% from these variances."""
+    return jnp.all(RIDGE * epsilon(matrix.dtype) * jnp.diag(matrix) * variances < 0.01)
+
+
+def _warn_if_distorted(model: FlowModel, x: Array) -> Array:
+    """`x`, which depends on the variances of the model with nothing observed."""
+    return warn_if(~_is_faithful_unobserved(model, x.dtype), x, DISTORTED)
+
+
+@partial(jax.jit, static_argnames="dtype")
+def _is_faithful_unobserved(model: FlowModel, dtype: jnp.dtype) -> Array:
+    model = jax.lax.stop_gradient(model)
+    matrix = precision(model.complex, model.coefficients.astype(dtype))
+    half = solve_triangular(
+        jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=dtype), lower=True
+    )
+    return _is_faithful(matrix, jnp.sum(half**2, 0))
 
 
 def _checked(model: FlowModel) -> Complex:
@@ -94,10 +124,13 @@ def _posterior(
     x, std, density = jax.lax.map(solve, ((y - mean).reshape(len(masks), -1, len(mean)), masks))
     flow = jnp.where(observed & (noise == 0), y, mean + x.reshape(y.shape))
     flow, std = (jnp.where(mask(cx, 1), a, 0) for a in (flow, std.reshape(y.shape)))
-    converged = model.converged & jnp.isfinite(flow.sum() + std.sum())
+    converged = (
+        model.converged & jnp.isfinite(flow.sum() + std.sum()) & _is_faithful(matrix, std**2)
+    )
     return Interpolated(flow, std, converged), density.reshape(y.shape[:-1])
 
 
+@entry("model", "y", "observed", "noise")
 def interpolate(
     model: FlowModel, y: ArrayLike, observed: ArrayLike | None = None, *, noise: ArrayLike = 0.0
 ) -> Interpolated:
@@ -118,19 +151,22 @@ def interpolate(
     return _posterior(model, *partial_flows(_checked(model), y, observed), noise)[0]
 
 
+@entry("model", "y", "observed", "noise")
 def log_likelihood(
     model: FlowModel, y: ArrayLike, observed: ArrayLike | None = None, *, noise: ArrayLike = 0.0
 ) -> Array:
     """The log-density of each flow's observed entries. The arguments are those of `interpolate`."""
     check_number("noise", noise)
-    return _posterior(model, *partial_flows(_checked(model), y, observed), noise)[1]
+    density = _posterior(model, *partial_flows(_checked(model), y, observed), noise)[1]
+    return _warn_if_distorted(model, density)
 
 
+@entry("model")
 @partial(jax.jit, static_argnames="count")
-@precise
 def sample_flows(key: Array, model: FlowModel, count: int) -> Array:
     """`count` flows drawn from the model, of shape `(count, E)`."""
     cx = _checked(model)
     lower = jnp.linalg.cholesky(precision(cx, model.coefficients))
     z = jax.random.normal(key, (size(cx, 1), count), lower.dtype)
-    return jnp.where(mask(cx, 1), model.mean + solve_triangular(lower, z, trans=1, lower=True).T, 0)
+    flows = model.mean + solve_triangular(lower, z, trans=1, lower=True).T
+    return _warn_if_distorted(model, jnp.where(mask(cx, 1), flows, 0))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import entr
 
+from wscjax.entry import entry
 from wscjax.estimators.weights import circulation_energy
 from wscjax.operators.calculus import up
 from wscjax.solvers.numerics import divide, epsilon, magnitude
@@ -23,6 +24,7 @@ class TriangleSelection(NamedTuple):
     converged: Array  # () the circulations are finite
 
 
+@entry("flows")
 def select_triangles(
     cx: Complex, flows: ArrayLike, count: ArrayLike | None = None
 ) -> TriangleSelection:

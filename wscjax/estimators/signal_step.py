@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.entry import precise
 from wscjax.estimators.dictionary import Dictionary, Factored
 from wscjax.solvers.iteration import implicit, iterate
-from wscjax.solvers.numerics import clamp, divide, dot, epsilon, precise, soft_threshold
+from wscjax.solvers.numerics import clamp, divide, dot, epsilon, soft_threshold
 
 RELAXATION = 1.7
 STEPS_PER_CHECK = 6

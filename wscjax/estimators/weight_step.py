@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.entry import precise
 from wscjax.estimators.dictionary import curl_of, curl_transpose, is_small
 from wscjax.operators.calculus import down, up
 from wscjax.solvers.iteration import implicit, iterate
-from wscjax.solvers.numerics import clamp, dot, epsilon, precise
+from wscjax.solvers.numerics import clamp, dot, epsilon
 from wscjax.topology.record import Complex, metric, size
 
 with warnings.catch_warnings():

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from wscjax.entry import entry, precise
 from wscjax.operators.calculus import up
 from wscjax.operators.decomposition import padded_harmonic_basis
 from wscjax.operators.matrices import check_dense, rows_of
 from wscjax.operators.projection import SMALL
 from wscjax.solvers.iteration import fixed_point
-from wscjax.solvers.numerics import divide, epsilon, magnitude, precise
+from wscjax.solvers.numerics import divide, epsilon, magnitude
 from wscjax.topology.checks import check_number, complete_flows, scalar
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import ArrayLike, Complex, check_order, mask, pivots, size
@@ -32,6 +33,7 @@ class LearnedWeights(NamedTuple):
     iterations: Array  # () 0 for a closed form
 
 
+@entry("flows", "prior")
 def learn_weights(
     cx: Complex,
     flows: ArrayLike,

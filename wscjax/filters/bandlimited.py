@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from wscjax.entry import entry, precise
 from wscjax.filters.regularizing import Filtered
 from wscjax.operators.spectra import spectrum_in
-from wscjax.solvers.numerics import epsilon, generic, precise
+from wscjax.solvers.numerics import epsilon, generic
 from wscjax.topology.checks import check_number, only_if, partial_flows
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, metric, size
 
@@ -35,6 +36,7 @@ def _basis(cx: Complex, band: Array, k: int, dtype: jnp.dtype) -> tuple[Array, A
     return found.vectors * jnp.outer(jnp.sqrt(metric(cx, k, dtype)), band), found.converged
 
 
+@entry("band")
 def bandlimited(
     key: Array, cx: Complex, band: ArrayLike, shape: int | tuple[int, ...] = (), k: int = 1
 ) -> Array:
@@ -61,6 +63,7 @@ def _draw(key: Array, cx: Complex, band: Array, shape: tuple, k: int) -> tuple[A
     return converged, white @ basis @ basis.T / half
 
 
+@entry("band")
 def sampling_set(cx: Complex, band: ArrayLike, count: int, k: int = 1) -> Array:
     """A mask of `count` simplices to observe, chosen greedily for the largest determinant.
 
@@ -97,6 +100,7 @@ def _choose(cx: Complex, band: Array, count: int, k: int) -> tuple[Array, Array]
     return converged, chosen & mask(cx, k)
 
 
+@entry("y", "observed", "band")
 def reconstruct(
     cx: Complex, y: ArrayLike, observed: ArrayLike | None, band: ArrayLike, k: int = 1
 ) -> Filtered:

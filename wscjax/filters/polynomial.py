@@ -10,16 +10,29 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from wscjax.entry import entry, precise
 from wscjax.filters.regularizing import smooth
 from wscjax.filters.responses import Response, by_part, gains
-from wscjax.filters.spectral import spectral_filter
+from wscjax.filters.spectral import filter_exactly
 from wscjax.operators.calculus import lower, spectral_bounds, upper
 from wscjax.operators.decomposition import decompose
 from wscjax.operators.projection import SMALL
 from wscjax.operators.spectra import spectrum_in
-from wscjax.solvers.numerics import divide, epsilon, magnitude, precise, qr
+from wscjax.solvers.callbacks import warn_if
+from wscjax.solvers.numerics import divide, epsilon, magnitude, qr
 from wscjax.topology.checks import check_number, complete_flows, only_if, scalar
-from wscjax.topology.record import ArrayLike, Complex, check_order, is_reduced, signal, size
+from wscjax.topology.record import (
+    ArrayLike,
+    Complex,
+    check_order,
+    is_concrete,
+    is_reduced,
+    signal,
+    size,
+)
+
+SERIES_ACCURACY = 1e-3
+"""`chebyshev_filter` warns of a larger error, relative to the largest gain."""
 
 
 class Polynomial(NamedTuple):
@@ -30,6 +43,7 @@ class Polynomial(NamedTuple):
     upper: ArrayLike = ()  # (q,)
 
 
+@entry("x", "polynomial")
 @partial(jax.jit, static_argnames="k")
 def polynomial_filter(cx: Complex, x: ArrayLike, polynomial: Polynomial, k: int = 1) -> Array:
     """Apply a `Polynomial` in the lower and upper Laplacians, forming no matrix.
@@ -52,7 +66,7 @@ def polynomial_filter(cx: Complex, x: ArrayLike, polynomial: Polynomial, k: int 
     return out
 
 
-@precise
+@entry()
 def design_filter(
     cx: Complex,
     degree: int,
@@ -66,7 +80,8 @@ def design_filter(
     """The `Polynomial` nearest to the responses, by least squares over the complex's eigenvalues.
 
     The responses are those of `spectral_filter`. Powers lose accuracy above a degree of about 12
-    in float64 and 5 in float32; `chebyshev_filter` has no such limit, and needs no spectrum.
+    in float64 and 5 in float32, or sooner on a wide spectrum, and a warning says when they do.
+    `chebyshev_filter` has no such limit, and needs no spectrum.
 
     >>> cx = wsc.from_simplices([(0, 1, 2), (2, 3), (3, 4), (2, 4)])
     >>> print(wsc.design_filter(cx, 1, curl=0).upper)
@@ -88,7 +103,21 @@ def design_filter(
     ridge = epsilon(dtype) ** 0.7 * jnp.eye(2 * degree + 1, dtype=dtype)
     q, r = qr(jnp.concatenate([jnp.concatenate(columns, 1), ridge]))
     solution = solve_triangular(r, wanted @ q[: len(wanted)])
+    lost = abs(jnp.diag(r)[1:]).reshape(2, degree) < 10 * ridge[0, 0]
+    distinct = jnp.stack([_distinct(basis.values * part) for part in (basis.gradient, basis.curl)])
+    solution = warn_if(
+        jnp.any(lost & (jnp.arange(1, degree + 1) < distinct[:, None])),
+        solution,
+        f"{dtype} cannot tell the powers up to {degree} apart on this spectrum, so the fit is not "
+        "the nearest; lower `degree`, or use chebyshev_filter",
+    )
     return Polynomial(solution[0], *(solution[1:].reshape(2, degree) / jnp.stack(units)))
+
+
+def _distinct(values: Array) -> Array:
+    """How many of the ascending values are positive, and over 1% above those before them."""
+    before = jax.lax.cummax(jnp.pad(jax.lax.stop_gradient(values), (1, 0)))[:-1]
+    return jnp.sum(values > 1.01 * before)
 
 
 @precise
@@ -113,6 +142,20 @@ def _clenshaw(apply: Callable, series: Array, x: Array) -> tuple[Array, Array]:
     return (last - before + series[0] * x) / 2, converged.all()
 
 
+def _test_points(degree: int, dtype: jnp.dtype) -> Array:
+    """Points of `[0, 1]` between a series' nodes, and ever closer to 0, where a peak could hide."""
+    between = (1 - np.cos(np.linspace(0, np.pi, degree + 2))) / 2
+    return jnp.asarray(np.r_[between, between[1] * np.geomspace(1e-12, 1, 100)], dtype)
+
+
+@jax.jit
+def _series_error(series: Array, points: Array, wanted: Array) -> Array:
+    """How far a series is from the `wanted` gains at the `points`, over the largest gain."""
+    series, wanted = jax.lax.stop_gradient((series, wanted))
+    found = _clenshaw(lambda v: (points * v, True), series, jnp.ones_like(points))[0]
+    return abs(found - wanted) / magnitude(wanted)
+
+
 @partial(jax.jit, static_argnames=("k", "terms"))
 def _series_filter(
     cx: Complex, x: Array, k: int, terms: tuple[Callable, ...], series: Array, bound: Array
@@ -123,6 +166,7 @@ def _series_filter(
     return _clenshaw(apply, series, x)[0]
 
 
+@entry("x")
 def chebyshev_filter(
     cx: Complex,
     x: ArrayLike,
@@ -133,12 +177,17 @@ def chebyshev_filter(
     curl: Response | None = None,
     harmonic: Response | None = None,
     degree: int = 40,
+    tolerance: ArrayLike | None = None,
 ) -> Array:
     """`spectral_filter` at any size, by Chebyshev interpolation of the responses.
 
-    The error is that of interpolating each response on the spectrum's range: raise `degree` for
-    sharp ones. One shared `response` costs `degree` products with the Laplacian. Separate
-    responses cost a `decompose` as well, as no polynomial tells parts apart at frequency zero.
+    One shared `response` costs `degree` products with the Laplacian. Separate responses cost a
+    `decompose` as well, as no polynomial tells parts apart at frequency zero.
+
+    The error is that of interpolating each response on the spectrum's range, so sharp responses and
+    wide spectra need a higher `degree`. An error above 0.1% of the largest gain gives a warning,
+    though not from traced code on an accelerator. With a `tolerance`, an error above that share
+    raises instead, or gives NaN when traced; `tolerance=1` accepts the ripple at a jump.
 
     >>> cx = wsc.from_simplices([(0, 1, 2)])
     >>> print(wsc.chebyshev_filter(cx, [4.0, 8.0, 2.0], lambda v: 1 / (1 + v)))
@@ -146,23 +195,40 @@ def chebyshev_filter(
     """
     x = signal(cx, x, k)
     check_number("degree", degree, positive=True)
+    check_number("tolerance", tolerance)
     responses = by_part(response, gradient, curl, harmonic)
     bounds = jnp.stack(jax.jit(spectral_bounds, static_argnums=(1, 2))(cx, k, x.dtype))
+    errors = []
 
     def series(x: Array, response: Response, bound: Array, *terms: Callable) -> Array:
-        gains(response, jnp.zeros((), x.dtype))  # refuses a pole that the nodes would miss
-        bound = jnp.where(bound > 0, bound, 1)
-        return _series_filter(cx, x, k, terms, _chebyshev_series(response, bound, degree), bound)
+        reach = jnp.where(bound > 0, bound, 1)
+        coefficients = _chebyshev_series(response, reach, degree)
+        points = _test_points(degree, x.dtype)  # 0 is one, so a pole there is refused
+        error = _series_error(coefficients, points, gains(response, reach * points))
+        errors.append(jnp.where(bound > 0, error.max(), error[0]))
+        return _series_filter(cx, x, k, terms, coefficients, reach)
 
     if gradient is None and curl is None and harmonic is None:
-        return series(x, responses[0], bounds.max(), lower, upper)
-    parts = decompose(cx, x, k)
-    out = gains(responses[2], jnp.zeros((), x.dtype)) * parts.harmonic
-    out += series(parts.gradient, responses[0], bounds[0], lower)
-    out += series(parts.curl, responses[1], bounds[1], upper)
-    return only_if(parts.converged, out, "the decomposition")
+        out = series(x, responses[0], bounds.max(), lower, upper)
+    else:
+        parts = decompose(cx, x, k)
+        out = gains(responses[2], jnp.zeros((), x.dtype)) * parts.harmonic
+        out += series(parts.gradient, responses[0], bounds[0], lower)
+        out += series(parts.curl, responses[1], bounds[1], upper)
+        out = only_if(parts.converged, out, "the decomposition")
+
+    error = jnp.stack(errors).max()
+    problem = f"a polynomial of degree {degree} is far from the response on this spectrum"
+    remedy = "raise `degree`, use heat or tikhonov, or accept the error with `tolerance`"
+    if tolerance is None:
+        return warn_if(error > SERIES_ACCURACY, out, f"{problem}; {remedy}")
+    accurate = error <= scalar("tolerance", tolerance, x.dtype)
+    if is_concrete(accurate) and not accurate:
+        raise ArithmeticError(f"{problem}, by {error:.2g} of its largest gain; {remedy}")
+    return jnp.where(accurate, out, jnp.nan)
 
 
+@entry("x", "time")
 def heat(cx: Complex, x: ArrayLike, time: ArrayLike, k: int = 1) -> Array:
     """`exp(-time L_k) x`, for any time from 0 up and at any size.
 
@@ -181,7 +247,7 @@ def _heat(cx: Complex, x: ArrayLike, time: ArrayLike, k: int) -> tuple[Array, Ar
     x = signal(cx, x, k)
     time = scalar("time", time, x.dtype)
     if size(cx, k) <= SMALL and is_reduced(cx, k + 1):
-        return jnp.array(True), spectral_filter(cx, x, lambda v: jnp.exp(-time * v), k)
+        return filter_exactly(cx, x, k, *by_part(lambda v: jnp.exp(-time * v), None, None, None))
     # A series in (I + time L / pole)^-1 is accurate whatever the time and the largest eigenvalue.
     degree = 32 if x.dtype == jnp.float64 else 16
     pole = 0.7 * degree

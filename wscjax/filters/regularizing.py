@@ -7,13 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.entry import entry
 from wscjax.operators import calculus
 from wscjax.operators.calculus import adjoint, diagonals, up
 from wscjax.solvers.conjugate_gradient import solve_definite
 from wscjax.solvers.iteration import implicit
-from wscjax.solvers.numerics import clamp, divide, epsilon, magnitude
+from wscjax.solvers.numerics import clamp, divide, epsilon, magnitude, soft_threshold
 from wscjax.topology.checks import check_number, scalar
 from wscjax.topology.record import ArrayLike, Complex, mask, metric, signal, size
+
+ENTRY_ERROR = 0.01
+"""The share of its largest change by which `trend_filter` may miss any entry, by default."""
+ROUNDED_GAP = 0.05
+"""The relative duality gap past which rounding has kept `trend_filter` from its minimiser."""
 
 
 class Filtered(NamedTuple):
@@ -23,6 +29,7 @@ class Filtered(NamedTuple):
     converged: Array  # ()
 
 
+@entry("y", "lower", "upper")
 def tikhonov(cx: Complex, y: ArrayLike, lower: ArrayLike, upper: ArrayLike, k: int = 1) -> Filtered:
     """`(I + lower L_down + upper L_up)^-1 y`, by conjugate gradients, at any size.
 
@@ -53,6 +60,7 @@ def smooth(cx: Complex, y: ArrayLike, lower: ArrayLike, upper: ArrayLike, k: int
     return Filtered(*solve_definite(matvec, w * y, w * (1 + a * below + b * above)))
 
 
+@entry("y", "lower", "upper")
 def trend_filter(
     cx: Complex,
     y: ArrayLike,
@@ -68,7 +76,7 @@ def trend_filter(
     It minimises `<x - y, x - y> + lower sum w_(k-1) |div x| + upper sum w_(k+1) |B_(k+1)' x|`,
     matrix-free. It stops when the duality gap, which bounds the squared distance to the minimiser,
     is down to rounding or to `tolerance` times `<x - y, x - y>`. The default is about 1e-11 in
-    float64 and 1e-5 in float32.
+    float64 and 1e-5 in float32, or less where very light simplices need it.
 
     >>> path = wsc.from_simplices([(0, 1), (1, 2), (2, 3)])
     >>> print(wsc.trend_filter(path, [1.1, 0.9, 5.1, 4.9], 0.0, 1.0, k=0).flow.round(3))
@@ -92,7 +100,11 @@ def _trend(
 ) -> Filtered:
     """Accelerated projected gradient on the dual, whose variables sit on faces and cofaces."""
     y = signal(cx, y, k)
-    dtype, cut, unit = y.dtype, size(cx, k - 1), magnitude(y, -1)
+    dtype, cut = y.dtype, size(cx, k - 1)
+    by_entry, lightest = (
+        tolerance is None,
+        jnp.where(mask(cx, k), cx.weights[k], jnp.inf).min().astype(dtype),
+    )
     tolerance = epsilon(dtype) ** 0.7 if tolerance is None else tolerance
     w, outer = metric(cx, k, dtype), jnp.r_[metric(cx, k - 1, dtype), metric(cx, k + 1, dtype)]
     strengths = scalar("lower", lower, dtype), scalar("upper", upper, dtype)
@@ -104,22 +116,32 @@ def _trend(
     )
     rate = jax.lax.stop_gradient(divide(1, jnp.concatenate(sums)))
 
-    def solve(y: Array, bound: Array) -> tuple[Array, Array]:
-        def primal(p: Array) -> Array:
-            return y - up(cx, p[:cut], k - 1) - adjoint(cx, p[cut:], k + 1)
+    def differences(x: Array, sign: int = -1) -> Array:
+        return jnp.r_[adjoint(cx, x, k, sign), up(cx, x, k, sign)]
+
+    def correction(p: Array, sign: int = -1) -> Array:
+        return up(cx, p[:cut], k - 1, sign) + adjoint(cx, p[cut:], k + 1, sign)
+
+    def solve(given: Array, bound: Array) -> tuple[Array, Array]:
+        """`y - x`, from the differences of `y` alone, so that an offset costs no digits."""
 
         def slope(p: Array) -> Array:
-            return jnp.r_[adjoint(cx, primal(p), k), up(cx, primal(p), k)]
+            return given - differences(correction(p))
 
         def ascend(p: Array) -> Array:
             return clamp(p + rate * slope(p), -bound, bound)
 
-        sizes = jnp.r_[adjoint(cx, abs(y), k, sign=1), up(cx, abs(y), k, sign=1)]
-        rounding = 8 * epsilon(dtype) * jnp.sum(outer * bound * sizes)
+        def gap(p: Array, slope: Array, bound: Array) -> Array:
+            return 2 * jnp.sum(outer * (bound * abs(slope) - p * slope))
 
         def excess(p: Array) -> Array:
-            gap = 2 * jnp.sum(outer * (bound * abs(slope(p)) - p * slope(p)))
-            return gap - rounding - tolerance * jnp.sum(w * (primal(p) - y) ** 2)
+            sizes = abs(given) + differences(correction(abs(p), 1), 1)
+            resolved = soft_threshold(slope(p), epsilon(dtype) * sizes)
+            change = correction(p)
+            goal = tolerance * jnp.sum(w * change**2)
+            if by_entry:  # the weighted norm alone overlooks errors on very light simplices
+                goal = jnp.minimum(goal, lightest * jnp.max(ENTRY_ERROR * abs(change)) ** 2)
+            return gap(p, resolved, bound) - goal
 
         def step(state: tuple) -> tuple:
             p, ahead, age, _, count = state
@@ -133,8 +155,16 @@ def _trend(
         p, _, _, left, _ = jax.lax.while_loop(
             lambda state: (state[3] > 0) & (state[4] < max_iterations), step, first
         )
-        return primal(implicit(ascend, p)), left <= 0
+        # Slopes that are each lost in rounding can add up, so judge the gap as it stands too. A
+        # bound far above the solution does not change it, and would only inflate the gap.
+        whole = gap(p, slope(p), jnp.minimum(bound, 2 * abs(p).max()))
+        sound = whole <= jnp.maximum(tolerance, ROUNDED_GAP) * lightest * jnp.sum(
+            correction(p) ** 2
+        )
+        return correction(implicit(ascend, p)), (left <= 0) & sound
 
-    rows = (y / unit).reshape(-1, len(w))
-    x, converged = jax.vmap(solve)(rows, bounds[None] / unit.reshape(-1, 1))
-    return Filtered(unit * x.reshape(y.shape), converged.all())
+    given = jax.vmap(differences)(y.reshape(-1, len(w)))
+    unit = magnitude(given, -1)
+    change, converged = jax.vmap(solve)(given / unit, bounds[None] / unit)
+    x = y - (unit * change).reshape(y.shape)
+    return Filtered(x, converged.all() & jnp.isfinite(x).all())

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.entry import as_array
 from wscjax.topology.record import ArrayLike, is_concrete
 
 Response = Callable[[Array], Array] | ArrayLike
@@ -14,7 +16,13 @@ Response = Callable[[Array], Array] | ArrayLike
 
 def gains(response: Response, frequencies: Array) -> Array:
     """A response at the given eigenvalues."""
-    values = jnp.asarray(response(frequencies) if callable(response) else response)
+    try:
+        values = jnp.asarray(as_array(response(frequencies) if callable(response) else response))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "a response was given traced eigenvalues, as it is under jit, vmap and grad; "
+            "write it with jax.numpy, and with jnp.where in place of `if`"
+        ) from error
     if jnp.iscomplexobj(values) or (
         values.shape and not (callable(response) and values.shape == frequencies.shape)
     ):

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.entry import entry, precise
 from wscjax.filters.responses import Response, by_part, gains
-from wscjax.operators.matrices import check_dense, dense_laplacians
-from wscjax.operators.spectra import Spectrum, spectrum_in
-from wscjax.solvers.numerics import divide, epsilon, limit_derivatives, precise
-from wscjax.topology.record import ArrayLike, Complex, floating, metric, signal, size
+from wscjax.operators.matrices import check_dense
+from wscjax.operators.spectra import ACCURACY, Spectrum, spectrum_in, symmetrised, uncertainty
+from wscjax.solvers.numerics import divide, epsilon, limit_derivatives
+from wscjax.topology.checks import only_if
+from wscjax.topology.record import ArrayLike, Complex, floating, is_concrete, metric, signal, size
 
 
 class Fourier(NamedTuple):
@@ -21,8 +23,8 @@ class Fourier(NamedTuple):
     spectrum: Spectrum  # each frequency's value, vector and part
 
 
+@entry("x")
 @partial(jax.jit, static_argnames=("k", "count"))
-@precise
 def fourier(cx: Complex, x: ArrayLike, k: int = 1, count: int | None = None) -> Fourier:
     """The Fourier transform `V' W_k x`, over all frequencies or the lowest `count`.
 
@@ -35,8 +37,8 @@ def fourier(cx: Complex, x: ArrayLike, k: int = 1, count: int | None = None) -> 
     return Fourier((metric(cx, k, x.dtype) * x) @ basis.vectors, basis)
 
 
+@entry("coefficients")
 @jax.jit
-@precise
 def inverse_fourier(coefficients: ArrayLike, spectrum: Spectrum) -> Array:
     """The signal `V c`. It takes the spectrum, as the basis of a repeated eigenvalue is a choice.
 
@@ -52,6 +54,7 @@ def inverse_fourier(coefficients: ArrayLike, spectrum: Spectrum) -> Array:
     return coefficients @ spectrum.vectors.T.astype(coefficients.dtype)
 
 
+@entry("x")
 def spectral_filter(
     cx: Complex,
     x: ArrayLike,
@@ -74,14 +77,40 @@ def spectral_filter(
     """
     x = signal(cx, x, k)
     check_dense(size(cx, k), size(cx, k), "spectral_filter", "use chebyshev_filter")
-    *responses, harmonic = by_part(response, gradient, curl, harmonic)
+    resolved, out = filter_exactly(cx, x, k, *by_part(response, gradient, curl, harmonic))
+    return only_if(resolved, out, "the spectrum")
+
+
+def filter_exactly(
+    cx: Complex, x: Array, k: int, gradient: Response, curl: Response, harmonic: Response
+) -> tuple[Array, Array]:
+    """Whether the eigenvalues are accurate enough for these responses, and the filtered signal."""
     basis = _fixed_spectrum(cx, k, x.dtype)
-    curves = []
-    for response, part in zip(responses, (basis.gradient, basis.curl), strict=True):
-        # Outside its part, a response sees a frequency at which it is defined.
-        values = jnp.where(part, basis.values, jnp.max(basis.values * part) + ~part.any())
-        curves.append(_with_slopes(response, values))
-    return _apply(cx, x, k, basis, gains(harmonic, jnp.zeros((), x.dtype)), curves)
+    curves, doubts = [], []
+    for response, part in ((gradient, basis.gradient), (curl, basis.curl)):
+        values, doubtful = _frequencies(basis.values, part)
+        curves.append(_with_slopes(response, values, not is_concrete(cx)))
+        doubts.append(gains(response, doubtful))
+    constant = gains(harmonic, jnp.zeros((), x.dtype))
+    return _is_resolved(basis, constant, curves, doubts), _apply(cx, x, k, basis, constant, curves)
+
+
+@jax.jit
+def _frequencies(values: Array, part: Array) -> tuple[Array, Array]:
+    """Where to evaluate a part's response; and the same, with unresolved values at their most."""
+    error = uncertainty(values, part)
+    # Outside its part, a response sees a frequency at which it is defined.
+    values = jnp.where(part, values, jnp.max(values * part) + ~part.any())
+    return values, jnp.where(error > ACCURACY * values, values + error, values)
+
+
+@jax.jit
+def _is_resolved(basis: Spectrum, harmonic: Array, curves: list, doubts: list) -> Array:
+    """Whether no gain depends on the digits that an eigenvalue has lost."""
+    own, parts = jnp.stack([curve[0] for curve in curves]), jnp.stack([basis.gradient, basis.curl])
+    peak = jnp.maximum(jnp.max(abs(own) * parts), abs(harmonic) * basis.harmonic.any())
+    close = abs(jnp.stack(doubts) - own) <= ACCURACY * peak
+    return jnp.all(close | ~parts) & jnp.isfinite(basis.values.max())
 
 
 @partial(jax.jit, static_argnames=("k", "dtype"))
@@ -89,8 +118,10 @@ def _fixed_spectrum(cx: Complex, k: int, dtype: jnp.dtype) -> Spectrum:
     return spectrum_in(jax.lax.stop_gradient(cx), k, dtype)
 
 
-def _with_slopes(response: Response, values: Array) -> Array:
-    """The response and its first two derivatives."""
+def _with_slopes(response: Response, values: Array, needed: bool) -> Array:
+    """The response and its first two derivatives, which only derivatives in the weights need."""
+    if not needed:
+        return jnp.pad(gains(response, values)[None], ((0, 2), (0, 0)))
 
     def slope(function: Response) -> Response:
         return lambda v: jax.jvp(function, (v,), (jnp.ones_like(v),))[1]
@@ -114,19 +145,19 @@ def _apply(
     half = jnp.sqrt(metric(cx, k, x.dtype))
     vectors = basis.vectors * jax.lax.stop_gradient(half)[:, None]
     total = jnp.diag(jnp.where(basis.harmonic, harmonic, 0))
-    pieces = dense_laplacians(cx, k, x.dtype), (basis.gradient, basis.curl), curves
-    for matrix, part, (value, slope, bend) in zip(*pieces, strict=True):
-        matrix = limit_derivatives(
-            matrix, 2, "spectral filters have two derivatives in the weights"
+    # Products with the Laplacian's factors keep the digits that its own entries would lose.
+    pieces = symmetrised(cx, vectors.T, k), (basis.gradient, basis.curl), curves
+    for images, part, (value, slope, bend) in zip(*pieces, strict=True):
+        images = limit_derivatives(
+            images, 2, "spectral filters have two derivatives in the weights"
         )
-        change = vectors.T @ (matrix - jax.lax.stop_gradient(matrix)) @ vectors
+        change = ((images - jax.lax.stop_gradient(images)) @ vectors).T
         own, slope, bend = (jnp.where(part, a, 0) for a in (basis.values, slope, bend))
         total += jnp.diag(jnp.where(part, value, 0))
         value = jnp.where(part, value, harmonic)  # this Laplacian is zero on all other parts
         gap, eps = own[:, None] - own[None], epsilon(x.dtype)
-        tied = jnp.outer(part, part) & (
-            abs(gap) <= eps ** (1 / 3) * own[None] + 10 * eps * own.max()
-        )
+        resolution = eps ** (1 / 3) * own + 10 * uncertainty(own, part)
+        tied = jnp.outer(part, part) & (abs(gap) <= resolution[None])
         tied |= gap == 0
         inverse = divide(1, jnp.where(tied, 0, gap))
         first = jnp.where(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.entry import entry
 from wscjax.topology.record import (
     ArrayLike,
     Complex,
@@ -85,6 +86,7 @@ def spectral_bounds(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, Array
     return jnp.max(lower(cx, ones, k, sign=1)), jnp.max(upper(cx, ones, k, sign=1))
 
 
+@entry("x")
 @partial(jax.jit, static_argnames="k")
 def boundary(cx: Complex, x: ArrayLike, k: int) -> Array:
     """`B_k x`, from order `k` to `k - 1`. It does not depend on the weights.
@@ -95,6 +97,7 @@ def boundary(cx: Complex, x: ArrayLike, k: int) -> Array:
     return down(cx, signal(cx, x, k), k)
 
 
+@entry("x")
 @partial(jax.jit, static_argnames="k")
 def coboundary(cx: Complex, x: ArrayLike, k: int) -> Array:
     """`B_(k+1)' x`, from order `k` to `k + 1`. At `k = 0` it is the gradient.
@@ -105,6 +108,7 @@ def coboundary(cx: Complex, x: ArrayLike, k: int) -> Array:
     return up(cx, signal(cx, x, k), k)
 
 
+@entry("x")
 @partial(jax.jit, static_argnames="k")
 def coboundary_adjoint(cx: Complex, x: ArrayLike, k: int) -> Array:
     """`G_(k-1) B_k W_k x`, from order `k` to `k - 1`: the adjoint of `coboundary` in `inner`.
@@ -116,6 +120,7 @@ def coboundary_adjoint(cx: Complex, x: ArrayLike, k: int) -> Array:
     return adjoint(cx, signal(cx, x, k), k)
 
 
+@entry("flow")
 @jax.jit
 def divergence(cx: Complex, flow: ArrayLike) -> Array:
     """`G_0 B_1 W_1 x`: the weighted net flow into each node.
@@ -126,6 +131,7 @@ def divergence(cx: Complex, flow: ArrayLike) -> Array:
     return coboundary_adjoint(cx, flow, 1)
 
 
+@entry("flow")
 @jax.jit
 def circulation(cx: Complex, flow: ArrayLike) -> Array:
     """`B_2' x`: the flow around each triangle `[a, b, c]`, from `a` to `b` to `c`.
@@ -136,6 +142,7 @@ def circulation(cx: Complex, flow: ArrayLike) -> Array:
     return coboundary(cx, flow, 1)
 
 
+@entry("x", "y")
 @partial(jax.jit, static_argnames="k")
 def inner(cx: Complex, x: ArrayLike, y: ArrayLike, k: int = 1) -> Array:
     """`x' W_k y`, along the last axis.
@@ -147,6 +154,7 @@ def inner(cx: Complex, x: ArrayLike, y: ArrayLike, k: int = 1) -> Array:
     return jnp.sum(metric(cx, k, product.dtype) * product, -1)
 
 
+@entry("x")
 @partial(jax.jit, static_argnames=("k", "part"))
 def apply_laplacian(cx: Complex, x: ArrayLike, k: int = 1, part: Part = "full") -> Array:
     """`L_k x`, forming no matrix. `part` is "full", "lower" or "upper".
@@ -182,6 +190,7 @@ def apply_laplacian(cx: Complex, x: ArrayLike, k: int = 1, part: Part = "full") 
     return jax.lax.platform_dependent(rows, cpu=in_blocks, default=at_once).reshape(x.shape)
 
 
+@entry("x")
 @partial(jax.jit, static_argnames=("k", "part"))
 def total_variation(cx: Complex, x: ArrayLike, k: int = 1, part: Part = "upper") -> Array:
     """`<x, L x>` for a part of the Laplacian. The default is the paper's `sum w_2 (B_2' x)^2`.
@@ -203,6 +212,7 @@ def betti_number(cx: Complex, k: int) -> Array:
     return cx.counts[k] - pivots(cx, k).rank - pivots(cx, k + 1).rank
 
 
+@entry()
 @jax.jit
 def betti(cx: Complex) -> Array:
     """The Betti numbers over the reals, for orders 0 to `cx.order`. They are exact.

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.entry import entry, precise
 from wscjax.operators.calculus import betti_number, down, up
 from wscjax.operators.matrices import check_dense
-from wscjax.operators.projection import Method, Solver, solve_gram, split
-from wscjax.solvers.numerics import generic, precise, qr
+from wscjax.operators.projection import LEFT_OVER, Method, Solver, solve_gram, split
+from wscjax.solvers.numerics import generic, magnitude, qr
 from wscjax.topology.checks import only_if
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import (
@@ -44,6 +45,7 @@ class Potentials(NamedTuple):
     converged: Array  # ()
 
 
+@entry("x")
 @partial(jax.jit, static_argnames=("k", "solver", "tolerance", "max_iterations"))
 def decompose(
     cx: Complex,
@@ -80,6 +82,7 @@ def _decompose(cx: Complex, x: Array, k: int, method: Method) -> Decomposition:
     return Decomposition(gradient, curl, harmonic, converged)
 
 
+@entry("x")
 @partial(jax.jit, static_argnames=("k", "solver", "tolerance", "max_iterations"))
 def potentials(
     cx: Complex,
@@ -102,7 +105,9 @@ def potentials(
     method = Method(solver, tolerance, max_iterations)
     parts = _decompose(cx, signal(cx, x, k), k, dataclasses.replace(method, in_range=True))
     w, above = (metric(cx, j, parts.curl.dtype) for j in (k, k + 1))
-    below, first = solve_gram(cx, down(cx, w * parts.gradient, k), k, method)
+    # The gradient part is a coboundary exactly, so any weights give its potential: take the safest.
+    even = with_weights(cx, k, jnp.ones_like(cx.weights[k]))
+    below, first = solve_gram(even, down(cx, parts.gradient, k), k, method)
     if k:  # remove what the coboundary cannot see
         flat = with_weights(cx, k - 1, jnp.ones_like(cx.weights[k - 1]))
         _, below, second = split(flat, below, k - 1, method)
@@ -110,9 +115,13 @@ def potentials(
     unit = jax.lax.stop_gradient(above.max(initial=0))
     squared = with_weights(cx, k + 1, (above / unit) ** 2)
     u, second = solve_gram(squared, w * parts.curl, k + 1, method)
-    above = above / unit * up(cx, u, k) / unit
-    finite = jnp.isfinite(below.sum() + above.sum())
-    return Potentials(below, above, parts.harmonic, parts.converged & first & second & finite)
+    upper = above / unit * up(cx, u, k) / unit
+    if tolerance is None:  # the squared weights can span more decades than the dtype holds
+        miss = abs(down(cx, above * upper, k + 1) - w * parts.curl)
+        slack = LEFT_OVER * (w * magnitude(signal(cx, x, k), -1) + magnitude(w * parts.curl, -1))
+        second &= jnp.all(miss <= slack)
+    finite = jnp.isfinite(below.sum() + upper.sum())
+    return Potentials(below, upper, parts.harmonic, parts.converged & first & second & finite)
 
 
 @partial(jax.jit, static_argnames=("k", "width", "dtype"))
@@ -131,6 +140,7 @@ def padded_harmonic_basis(cx: Complex, k: int, width: int, dtype: jnp.dtype) -> 
     return jnp.where(used & mask(cx, k)[None], basis / half, 0).T, converged
 
 
+@entry()
 def harmonic_basis(cx: Complex, k: int = 1) -> Array:
     """A basis of the kernel of `L_k`, in columns, orthonormal in `inner`.
 

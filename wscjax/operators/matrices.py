@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from wscjax.entry import entry
 from wscjax.operators.calculus import Part, sides
 from wscjax.topology.record import Complex, check_order, mask, metric, pivots, plural, size
 
@@ -40,6 +41,7 @@ def rows_of(cx: Complex, k: int, index: Array, dtype: DTypeLike) -> Array:
     return jnp.where(mask(cx, k)[:, None], out, 0)
 
 
+@entry()
 @partial(jax.jit, static_argnames="k")
 def incidence(cx: Complex, k: int) -> Array:
     """The dense boundary matrix `B_k`, of shape `(n_(k-1), n_k)`.
@@ -69,6 +71,7 @@ def dense_laplacians(cx: Complex, k: int, dtype: DTypeLike) -> tuple[Array, Arra
     return below * jnp.outer(half, half), above / jnp.outer(half, half)
 
 
+@entry()
 @partial(jax.jit, static_argnames=("k", "part"))
 def laplacian(cx: Complex, k: int = 1, part: Part = "full") -> Array:
     """The dense `L_k`, or its "lower" or "upper" part. It is self-adjoint in `W_k`, not symmetric.

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from wscjax.entry import precise
 from wscjax.operators.calculus import down, up
 from wscjax.operators.matrices import check_dense, hodge_basis, rows_of
 from wscjax.solvers import host
+from wscjax.solvers.callbacks import host_or_device
 from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, conjugate_gradient
-from wscjax.solvers.numerics import precise
+from wscjax.solvers.numerics import magnitude
 from wscjax.topology.checks import check_number
 from wscjax.topology.record import (
     Complex,
@@ -29,6 +31,8 @@ Solver = Literal["auto", "dense", "sparse", "iterative"]
 
 SMALL = 512
 """Up to this many simplices, "auto" picks dense linear algebra."""
+LEFT_OVER = 0.01
+"""The share of a signal's largest entry by which the iterative solver may miss any entry."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,9 +77,7 @@ class Method:
         if self.solver == "dense" or (n <= SMALL and is_reduced(cx, k + 1)):
             check_dense(n, n, "the dense solver", "pass solver='auto'")
             return dense(cx, x, k)
-        return jax.lax.platform_dependent(
-            cx, x, cpu=partial(sparse, k=k), default=partial(iterative, k=k, method=self)
-        )
+        return host_or_device(partial(sparse, k=k), partial(iterative, k=k, method=self), cx, x)
 
 
 @precise
@@ -98,7 +100,18 @@ def _split_iterative(cx: Complex, x: Array, k: int, method: Method) -> tuple[Arr
         up(cx, 1 / w, k, sign=1),
         reference=reference,
     )
-    return up(cx, below, k - 1), down(cx, above, k + 1) / w, first & second
+    gradient, curl = up(cx, below, k - 1), down(cx, above, k + 1) / w
+    if method.tolerance is None:  # the weighted residuals overlook errors on very light simplices
+        first &= _is_harmonic(cx, x - gradient - curl, k, LEFT_OVER * magnitude(x, -1))
+    return gradient, curl, first & second
+
+
+def _is_harmonic(cx: Complex, x: Array, k: int, slack: Array) -> Array:
+    """Whether `x` has no circulation and no divergence, beyond what `slack` in its entries has."""
+    w = metric(cx, k, x.dtype)
+    closed = abs(up(cx, x, k)) <= slack
+    balanced = abs(down(cx, w * x, k)) <= slack * down(cx, w, k, sign=1)
+    return closed.all() & balanced.all()
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
@@ -109,6 +122,7 @@ def split(cx: Complex, x: Array, k: int, method: Method) -> tuple[Array, Array, 
 
 
 @split.defjvp
+@precise
 def _split_jvp(k: int, method: Method, primals: tuple, tangents: tuple) -> tuple:
     return jax.jvp(partial(_split_as_solve, k=k, method=method), primals, tangents)
 

@@ -1,5 +1,6 @@
 """Eigenpairs of the Laplacian, each purely gradient, curl or harmonic."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -8,13 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.entry import entry, precise
 from wscjax.operators.calculus import diagonals, lower, upper
-from wscjax.operators.matrices import check_dense, dense_laplacians, hodge_basis
+from wscjax.operators.matrices import check_dense, columns_of, hodge_basis, rows_of
 from wscjax.operators.projection import SMALL
 from wscjax.solvers.conjugate_gradient import solve_definite
-from wscjax.solvers.lanczos import lowest_eigenpairs
-from wscjax.solvers.numerics import divide, epsilon, generic, magnitude, precise
+from wscjax.solvers.lanczos import TOLERANCE, lowest_eigenpairs
+from wscjax.solvers.numerics import divide, epsilon, generic, magnitude
 from wscjax.topology.record import Complex, check_order, mask, metric, pivots, size
+
+ACCURACY = 0.01
+"""The relative error that rounding may leave in an eigenvalue that counts as converged."""
+TIED = 100
+"""Eigenvalues within this many uncertainties count as one. Rounding then leaves an error of a
+hundredth at most, both in the derivative of a single eigenvector and in that of their span."""
+BLOCK_ENTRIES = 2**24
 
 
 class Spectrum(NamedTuple):
@@ -25,22 +34,59 @@ class Spectrum(NamedTuple):
     gradient: Array  # (m,) true where the eigenvector is a gradient
     curl: Array  # (m,) true where it is a curl
     harmonic: Array  # (m,) true where it is harmonic
-    converged: Array  # ()
+    converged: Array  # () false also if the dtype does not resolve each eigenvalue to 1%
+
+
+def square_roots(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """Matrices `A` of `n_k` rows whose `A A'` are the symmetrised lower and upper Laplacians."""
+    below, half, above = (jnp.sqrt(metric(cx, j, dtype)) for j in (k - 1, k, k + 1))
+
+    def gradients(index: Array) -> Array:
+        return rows_of(cx, k, index, dtype) * half[:, None] / below[index][None]
+
+    def curls(index: Array) -> Array:
+        return columns_of(cx, k + 1, index, dtype) * above[index][None] / half[:, None]
+
+    def compressed(columns: Callable[[Array], Array], count: int) -> Array:
+        n = len(half)
+        if count <= n:
+            return columns(jnp.arange(count)) if count else jnp.zeros((n, 0), dtype)
+
+        def absorb(r: Array, index: Array) -> tuple[Array, None]:  # n more columns at a time
+            block = jnp.where(index[None] < count, columns(index), 0)
+            return jnp.linalg.qr(jnp.concatenate([r, block.T]), "r"), None
+
+        blocks = jnp.arange(count + -count % n).reshape(-1, n)
+        return jax.lax.scan(absorb, columns(blocks[0]).T, blocks[1:])[0].T
+
+    return compressed(gradients, len(below)), compressed(curls, len(above))
+
+
+def uncertainty(values: Array, part: Array) -> Array:
+    """How far rounding may have moved the eigenvalues of one part, as `eigenpairs` finds them."""
+    own = jnp.sqrt(jnp.where(part, jax.lax.stop_gradient(values), 0))
+    slack = epsilon(values.dtype) * own.max()  # of each singular value
+    return jnp.where(part, slack * (2 * own + slack), 0)
 
 
 @precise
-def eigenpairs(cx: Complex, k: int, below: Array, above: Array) -> tuple[Array, ...]:
-    """Values, vectors, and gradient and curl masks for `dense_laplacians`; no derivatives."""
-    basis, gradient, curl = hodge_basis(cx, k, below.dtype)
-    values, vectors = jnp.zeros_like(below[0]), basis
+def eigenpairs(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, ...]:
+    """Values, symmetrised vectors, and gradient and curl masks; no derivatives.
+
+    The values are squared singular values. Diagonalising the Laplacian itself would lose twice as
+    many digits of the lowest ones, which is all of them beside one thin triangle in float32.
+    """
+    basis, gradient, curl = hodge_basis(cx, k, dtype)
+    values, vectors = jnp.zeros(len(basis), dtype), basis
     # Each part is diagonalised within its own subspace, so ties between parts cannot mix them.
-    for matrix, part in ((below, gradient), (above, curl)):
-        unit = magnitude(matrix)
-        block = jnp.where(jnp.outer(part, part), basis.T @ (matrix / unit) @ basis, 0)
-        found, rotation = jnp.linalg.eigh(block - jnp.diag(~part).astype(block.dtype))
-        place = jnp.cumsum(part) - part.sum() - 1  # the part's eigenvalues are the last ones
-        values = jnp.where(part, jnp.maximum(found[place], 0) * unit, values)
-        vectors = jnp.where(part[None], basis @ rotation[:, place], vectors)
+    for matrix, part in zip(square_roots(cx, k, dtype), (gradient, curl), strict=True):
+        if not matrix.size:
+            continue
+        unit, inside = magnitude(matrix), jnp.where(part[None], basis, 0)
+        rotation, singular, _ = jnp.linalg.svd(inside.T @ (matrix / unit), full_matrices=False)
+        place = jnp.cumsum(part) - 1  # the part's singular values are the first ones
+        values = jnp.where(part, (unit * singular[place]) ** 2, values)
+        vectors = jnp.where(part[None], (inside @ rotation)[:, place], vectors)
     vectors = jnp.where(jnp.outer(mask(cx, k), mask(cx, k)), vectors, 0)
     order = jnp.lexsort((gradient | curl, values, ~mask(cx, k)))
     vectors = vectors[:, order]
@@ -58,12 +104,19 @@ def _differentiable_eigenpairs(cx: Complex, k: int, count: int | None, dtype: jn
     """`eigenpairs` and a convergence flag: all of them, or the lowest `count` from the host."""
     if count is not None:
         return lowest_eigenpairs(cx, k, count, dtype)
-    return *eigenpairs(cx, k, *dense_laplacians(cx, k, dtype)), jnp.array(True)
+    return *eigenpairs(cx, k, dtype), jnp.array(True)
 
 
-def _symmetrised(cx: Complex, rows: Array, k: int) -> tuple[Array, Array]:
+def symmetrised(cx: Complex, rows: Array, k: int) -> tuple[Array, Array]:
+    """`W^(1/2) L W^(-1/2)` applied to each row, for the lower and the upper Laplacian."""
     half = jnp.sqrt(metric(cx, k, rows.dtype))
-    return half * lower(cx, rows / half, k), half * upper(cx, rows / half, k)
+
+    def apply(x: Array) -> tuple[Array, Array]:
+        return half * lower(cx, x / half, k), half * upper(cx, x / half, k)
+
+    if len(rows) * size(cx, k + 1) <= BLOCK_ENTRIES:
+        return apply(rows)
+    return jax.lax.map(apply, rows, batch_size=max(1, BLOCK_ENTRIES // size(cx, k + 1)))
 
 
 @_differentiable_eigenpairs.defjvp
@@ -72,13 +125,15 @@ def _(k: int, count: int | None, dtype: jnp.dtype, primals: tuple, tangents: tup
     """First-order perturbation theory, with no rotation inside a repeated eigenspace."""
     (cx,) = primals
     values, vectors, gradient, curl, _ = out = _differentiable_eigenpairs(cx, k, count, dtype)
-    changes = jax.jvp(lambda cx: _symmetrised(cx, vectors.T, k), primals, tangents)[1]
+    changes = jax.jvp(lambda cx: symmetrised(cx, vectors.T, k), primals, tangents)[1]
     shift, rotation = jnp.zeros_like(values), jnp.zeros((len(values),) * 2, dtype)
     for change, part, other in zip(changes, (gradient, curl), (curl, gradient), strict=True):
         change = (change @ vectors).T
         own = jnp.where(part, values, 0)
         gaps = own[None] - own[:, None]
-        tied = jnp.outer(part, part) & (abs(gaps) < 1000 * epsilon(dtype) * own.max())
+        resolution = TIED * uncertainty(values, part) + (0 if count is None else TOLERANCE * own)
+        tied = jnp.outer(part, part) & (abs(gaps) < jnp.maximum(resolution, resolution[:, None]))
+        change = jnp.where(jnp.outer(part, part), (change + change.T) / 2, change)
         shift += jnp.where(part, jnp.diag(change), 0)
         rotation += change * divide(1, jnp.where(tied | other[None], 0, gaps))
     turn = vectors @ rotation
@@ -90,7 +145,7 @@ def _(k: int, count: int | None, dtype: jnp.dtype, primals: tuple, tangents: tup
         def shifted(rows: Array) -> Array:
             rest = outside(rows)
             return (
-                outside(jnp.add(*_symmetrised(cx, rest, k)) - values[:, None] * rest) + rows - rest
+                outside(jnp.add(*symmetrised(cx, rest, k)) - values[:, None] * rest) + rows - rest
             )
 
         diagonal = jnp.add(*diagonals(cx, k, dtype))
@@ -111,10 +166,14 @@ def spectrum_in(cx: Complex, k: int, dtype: jnp.dtype, count: int | None = None)
     )
     vectors = vectors / jnp.sqrt(metric(cx, k, dtype))[:, None]
     harmonic = mask(cx, k)[: len(values)] & ~gradient & ~curl
+    if not few:  # the host works in float64
+        error = uncertainty(values, gradient) + uncertainty(values, curl)
+        converged &= jnp.all((error <= ACCURACY * values)[:count])
     fields = [field[..., :count] for field in (values, vectors, gradient, curl, harmonic)]
-    return Spectrum._make([*fields, converged & jnp.isfinite(vectors.sum())])
+    return Spectrum._make([*fields, converged & jnp.isfinite(vectors.sum() + values.max())])
 
 
+@entry()
 @partial(jax.jit, static_argnames=("k", "count"))
 def spectrum(cx: Complex, k: int = 1, count: int | None = None) -> Spectrum:
     """Eigenpairs of `L_k`: all of them, or the lowest `count`, which also works at large sizes.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from wscjax.entry import precise
 from wscjax.solvers.conjugate_gradient import solve_definite
-from wscjax.solvers.numerics import precise
 
 
 def minimize(

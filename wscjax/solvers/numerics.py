@@ -1,28 +1,12 @@
 """Small numerical guards that every layer shares."""
 
-import functools
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
-P = ParamSpec("P")
-T = TypeVar("T")
-
-
-def precise(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace with full-precision matrix products; accelerators default to as few as 8 bits."""
-
-    @functools.wraps(function)
-    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
-
-    return wrapped
+from wscjax.entry import precise
 
 
 @jax.custom_jvp

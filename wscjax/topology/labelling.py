@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.entry import entry
 from wscjax.topology.closure import row_keys
 from wscjax.topology.record import (
     ArrayLike,
@@ -96,6 +97,7 @@ def locate(cx: Complex, given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     return index, 1 - 2 * (swaps % 2)
 
 
+@entry("values")
 def align(cx: Complex, simplices: ArrayLike, values: ArrayLike) -> Array:
     """A signal from values given in the caller's own order and orientation.
 
@@ -121,6 +123,7 @@ def align(cx: Complex, simplices: ArrayLike, values: ArrayLike) -> Array:
     return out.at[..., index].add(values * sign.astype(values.dtype))
 
 
+@entry("w")
 def with_weights(cx: Complex, k: int, w: ArrayLike) -> Complex:
     """A copy of the complex with the weights `w` at order `k`. `w` may be traced.
 

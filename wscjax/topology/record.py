@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from wscjax.entry import as_array
+
 ArrayLike = Any
 """An array, or anything that converts to one, such as a list of numbers."""
 
@@ -28,6 +30,12 @@ class Labels(tuple):
 
     def __eq__(self, other: object) -> bool:
         return self is other or tuple.__eq__(self, other)
+
+    def __reduce__(self) -> tuple:
+        return Labels, (tuple(self),)  # text has another hash in each process
+
+    def __setstate__(self, state: object) -> None:
+        """Ignore the hash in a pickle that holds one."""
 
 
 class Pivots(NamedTuple):
@@ -72,7 +80,8 @@ class Complex:
         return tuple(w.shape[-1] for w in self.weights)
 
     def __repr__(self) -> str:
-        if not hasattr(self.counts, "shape"):  # a tree of axes or specifications
+        # A tree of axes or specifications, or a part of a complex, may lack any of its arrays.
+        if not all(getattr(a, "ndim", 0) for a in (self.counts, *self.weights)):
             return f"Complex(order={self.order})"
         parts = ", ".join(f"{n} {plural(k)}" for k, n in enumerate(self.sizes))
         batch = "x".join(map(str, self.counts.shape[:-1]))
@@ -110,7 +119,11 @@ def size(cx: Complex, k: int) -> int:
 def mask(cx: Complex, k: int) -> Array:
     """True at the simplices of order `k`, and false at padding."""
     n = size(cx, k)
-    return jnp.arange(n) < cx.counts[k] if cx.padded and n else jnp.ones(n, bool)
+    return (
+        jnp.arange(n, dtype=cx.counts.dtype) < cx.counts[k]
+        if cx.padded and n
+        else jnp.ones(n, bool)
+    )
 
 
 def metric(cx: Complex, k: int, dtype: DTypeLike | None = None) -> Array:
@@ -141,7 +154,7 @@ def pivots(cx: Complex, k: int) -> Pivots:
 
 def floating(x: ArrayLike, dtype: DTypeLike) -> Array:
     """`x` as float32 or float64. These are kept; integers take the given `dtype`."""
-    x = jnp.asarray(x)
+    x = jnp.asarray(as_array(x))
     if not jnp.issubdtype(x.dtype, jnp.inexact):
         return x.astype(dtype)
     if x.dtype not in (np.float32, np.float64):
@@ -157,7 +170,7 @@ def signal(cx: Complex, x: ArrayLike, k: int) -> Array:
 
 def raw_signal(cx: Complex, x: ArrayLike, k: int) -> Array:
     """`x` checked as a signal of order `k`."""
-    x = jnp.asarray(x)
+    x = jnp.asarray(as_array(x))
     # An estimator gives an empty x2 on a graph, and that may go back into an operator.
     check_order(cx, 1 if k == 2 and x.shape[-1:] == (0,) else k)
     x = floating(x, cx.weights[0].dtype)

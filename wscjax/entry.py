@@ -1,0 +1,127 @@
+"""The one way into the library: what happens to a call before any `jit` sees it."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from wscjax import runtime
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+STAGES = ("lower", "trace", "eval_shape")
+"""The methods of a jitted function that take its arguments."""
+
+
+def entry(*arrays: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Make a function public. `arrays` names its arguments that hold numbers, or records of them.
+
+    Those go through `as_array`, and the function runs under `precise`.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        names = list(inspect.signature(function).parameters)
+        places = {names.index(name) for name in arrays}
+
+        def wrap(call: Callable) -> Any:
+            call = precise(call)
+
+            def converted(*args: Any, **kwargs: Any) -> Any:
+                runtime.keep_room_for_programs()
+                return call(
+                    *(_convert(a) if i in places else a for i, a in enumerate(args)),
+                    **{name: _convert(a) if name in arrays else a for name, a in kwargs.items()},
+                )
+
+            return converted
+
+        public = functools.update_wrapper(wrap(function), function, updated=())
+        if isinstance(function, jax.stages.Wrapped):
+            vars(public).update({stage: wrap(getattr(function, stage)) for stage in STAGES})
+            vars(public)["clear_cache"] = function.clear_cache  # type: ignore[attr-defined]
+        return public
+
+    return decorate
+
+
+def precise(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace under the settings that this library, optax and jaxopt are written for.
+
+    Matrix products keep full precision, where accelerators default to as few as 8 bits. Ranks and
+    dtypes are promoted as usual, even if the caller's own code runs in JAX's strict modes. JAX
+    traces a derivative rule after the call has returned, so each rule needs this for itself.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def as_array(x: Any) -> Any:
+    """Numbers in a form that JAX takes without loss of range, from a list, a Series and the like.
+
+    Integers that JAX would wrap round become floats, and masked entries become NaN.
+    """
+    if isinstance(x, jax.Array | jax.ShapeDtypeStruct):
+        return x
+    if isinstance(x, list | tuple) and any(isinstance(a, jax.Array) for a in jax.tree.leaves(x)):
+        return jnp.asarray(x)
+    array = _numbers(x)
+    if array.dtype.kind in "iuf" and array.size:
+        array = _within_range(array)
+    # A Python number stays one, so that it takes the dtype of the arrays that it meets.
+    return array.item() if type(x) in (int, float) else array
+
+
+def _convert(argument: Any) -> Any:
+    if hasattr(argument, "_fields"):
+        return argument._make(map(_convert, argument))
+    if argument is None or hasattr(argument, "__dataclass_fields__"):  # a Complex is ready
+        return argument
+    return as_array(argument)
+
+
+def _numbers(x: Any) -> np.ndarray:
+    try:
+        if np.ma.is_masked(x):
+            return np.where(x.mask, np.nan, x.data)
+        array = np.asarray(x)
+        if array.dtype == object and hasattr(x, "to_numpy"):  # pandas, with its own missing value
+            return x.astype("Float64").to_numpy(float, na_value=np.nan)
+        if array.dtype.kind not in "SUMm":
+            return array.astype(float) if array.dtype == object else array
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(
+        f"cannot read this {type(x).__name__} as an array of numbers; pass numbers alone, in "
+        "rows of one length"
+    )
+
+
+def _within_range(array: np.ndarray) -> np.ndarray:
+    """`array`, such that narrowing it to JAX's current width changes it by rounding at most."""
+    held = jax.dtypes.canonicalize_dtype(array.dtype)
+    if held == array.dtype:
+        return array
+    if array.dtype.kind != "f":
+        fits = np.iinfo(held).min <= array.min() and array.max() <= np.iinfo(held).max
+        return array if fits else array.astype(float)
+    largest = np.max(abs(array), where=np.isfinite(array), initial=0)
+    if largest and not float(np.finfo(held).tiny) <= largest <= float(np.finfo(held).max):
+        raise ValueError(
+            f"numbers of size {largest:.3g} do not fit in {held}; change their unit, or call "
+            'jax.config.update("jax_enable_x64", True) first'
+        )
+    return array

@@ -1,0 +1,65 @@
+"""Guards against two ways in which JAX's CPU runtime can stop a process without a word."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+
+DEADLOCKING = (0, 10, 0), (0, 11, 0)
+"""The first and last jaxlib whose batched factorisations wait on their own thread pool."""
+MAPPINGS, MAPPING_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+RESERVE = 0.1
+"""The share of the memory mappings to keep free. One call can take a hundredth of them."""
+
+
+def check_jaxlib(version: str) -> None:
+    """Warn of a jaxlib that the package's requirements exclude, but that is installed anyway."""
+    if DEADLOCKING[0] <= tuple(map(int, re.findall(r"\d+", version)[:3])) <= DEADLOCKING[1]:
+        warnings.warn(
+            f"jaxlib {version} can hang for ever in batched linear algebra on a CPU; run "
+            "pip install --upgrade 'jax!=0.10.*,!=0.11.0' 'jaxlib!=0.10.*,!=0.11.0'",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+class _Mappings:
+    """Each compiled program holds memory mappings, and Linux kills a process that has too many."""
+
+    def __init__(self) -> None:
+        self.compiled = True  # since the last count
+        self.freed = float("inf")  # how many were free after the last clearing
+
+    def note(self, event: str, *_: Any, **__: Any) -> None:
+        self.compiled |= event.endswith("backend_compile_duration")
+
+    def keep_room(self) -> None:
+        """Release JAX's compiled programs, with a warning, if the mappings are running out."""
+        if not self.compiled:
+            return
+        self.compiled = False
+        try:
+            limit = int(MAPPING_LIMIT.read_text())
+            free = limit - MAPPINGS.read_bytes().count(b"\n")
+        except (OSError, ValueError):  # other systems have no such limit
+            return
+        # If something else holds most of them, clearing at every call would gain nothing.
+        if free < min(RESERVE * limit, self.freed / 2):
+            jax.clear_caches()
+            self.freed = limit - MAPPINGS.read_bytes().count(b"\n")
+            warnings.warn(
+                "compiled programs were about to use up this process's memory mappings, so "
+                "jax.clear_caches() was called. Each size of complex compiles anew; pad them to "
+                "one size with wscjax.stack, and map over that",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+
+
+_mappings = _Mappings()
+keep_room_for_programs = _mappings.keep_room
+jax.monitoring.register_event_duration_secs_listener(_mappings.note)
+check_jaxlib(jaxlib.__version__)

@@ -1,0 +1,79 @@
+"""Choosing between a callback to the host and code that stays on the device."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.buffer_callback import buffer_callback
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from wscjax.entry import precise
+from wscjax.topology.record import is_concrete
+
+
+def host_or_device(host: Callable, device: Callable, *args: Any) -> Any:
+    """`host(*args)` on a CPU; `device(*args)` on an accelerator, and under `jax.export`.
+
+    `jax.export` cannot serialise a callback, and only the lowering knows that it is exporting. So
+    this is a primitive. It has no derivatives, and the functions may close over no traced value.
+    """
+    leaves, inputs = jax.tree.flatten(args)
+    outputs = jax.tree.structure(jax.eval_shape(device, *args))
+
+    def flat(function: Callable) -> Callable:
+        return precise(lambda *leaves: jax.tree.leaves(function(*inputs.unflatten(leaves))))
+
+    return outputs.unflatten(_choice.bind(*leaves, host=flat(host), device=flat(device)))
+
+
+def warn_if(failed: Array, x: Array, message: str) -> Array:
+    """`x`, with a warning if `failed`. Traced code can warn only where it has a host: on a CPU."""
+
+    def warn(_: Any, out: Any, failed: Any) -> None:
+        np.asarray(out)[...] = False
+        if np.asarray(failed).any():
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    if is_concrete(failed):
+        if failed:
+            warnings.warn(message, RuntimeWarning, stacklevel=5)  # past `entry`
+        return x
+    host = buffer_callback(warn, jax.ShapeDtypeStruct((), bool), vmap_method="expand_dims")
+    never = host_or_device(host, jnp.zeros_like, failed)
+    return jnp.where(never, 0, x)  # the compiler would drop a call whose result is not used
+
+
+def _run(*leaves: Any, **choices: Callable) -> list:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_choice.bind, **choices))(*leaves)
+
+
+def _shapes(*leaves: Any, host: Callable, device: Callable) -> list:
+    shapes = jax.eval_shape(device, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves))
+    return [jax.core.ShapedArray(a.shape, a.dtype) for a in shapes]
+
+
+def _batch(leaves: tuple, axes: tuple, **choices: Callable) -> tuple[list, list]:
+    mapped = {name: jax.vmap(function, tuple(axes)) for name, function in choices.items()}
+    out = _choice.bind(*leaves, **mapped)
+    return out, [0] * len(out)
+
+
+def _lower(context: Any, *leaves: Any, host: Callable, device: Callable) -> Any:
+    module = context.module_context
+    on_host = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
+    return mlir.lower_fun(host if on_host else device, multiple_results=True)(context, *leaves)
+
+
+_choice = Primitive("host_or_device")
+_choice.multiple_results = True
+_choice.def_impl(_run)
+_choice.def_abstract_eval(_shapes)
+batching.primitive_batchers[_choice] = _batch
+mlir.register_lowering(_choice, _lower)
