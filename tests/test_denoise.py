@@ -36,7 +36,7 @@ def test_single_snapshots_on_200_complexes():
         x, y = sparse_flows(key, cx, noise, 0.1)
         return x, y, wsc.denoise(cx, y.astype(np.float32))
 
-    x, y, found = wsc.sweep(KEY, trial, [0.01, 0.3], stack, chunk=1)
+    x, y, found = wsc.sweep(KEY, trial, [0.01, 0.3], stack, chunk=50)
     assert all(np.isfinite(field).all() for field in found)
     for i in range(2):
         assert decibels(found.flow[:, i], x[:, i]) < decibels(y[:, i], x[:, i]) - 1

@@ -4,6 +4,7 @@ import sys
 from contextlib import ExitStack
 from pathlib import Path
 
+import denoise_worker
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ import reference as ref
 import sweep_worker
 
 import wscjax as wsc
-from wscjax.studies import checkpoints
+from wscjax.studies import checkpoints, sweeping
 
 KEY = jax.random.key(3)
 STACK = wsc.stack([ref.mixed(), wsc.from_simplices(ref.C4), wsc.from_simplices(ref.K4)])
@@ -57,6 +58,35 @@ def test_the_memory_budget_sets_the_chunks_whatever_the_length(tmp_path):
     assert all(5 < n <= 10**6 / (8 * 2000) for n in largest)
     with pytest.raises(ValueError, match="raise `memory`"):
         wsc.sweep(KEY, hungry, memory=1000)
+
+
+@pytest.mark.parametrize(("room", "in_flight"), [(1.5, 1), (2.5, 2), (30, 2)])
+def test_the_chunks_in_flight_fit_in_memory_together(room, in_flight, monkeypatch):
+    """`room` is the budget in results of one trial, which outweigh all else."""
+    size, held, moments = 80_000, [], []
+    compile_chunk, fetch = sweeping._Runner.compile, sweeping._fetch
+
+    def watched_compile(*args):
+        program, *plan = compile_chunk(*args)
+
+        def launch(*inputs):
+            out = program(*inputs)
+            held.append(jax.tree.leaves(out)[0].nbytes)
+            moments.append(held.copy())
+            return out
+
+        return launch, *plan
+
+    def watched_fetch(*args):
+        held.pop(0)
+        return fetch(*args)
+
+    monkeypatch.setattr(sweeping._Runner, "compile", watched_compile)
+    monkeypatch.setattr(sweeping, "_fetch", watched_fetch)
+    grid = np.arange(60.0)
+    found = wsc.sweep(KEY, lambda key, cx, v: jnp.full(size // 8, v), grid, memory=int(room * size))
+    assert (found == grid[:, None, None]).all()
+    assert max(map(len, moments)) == in_flight and max(map(sum, moments)) <= room * size
 
 
 def test_an_interrupted_sweep_resumes_with_other_chunks(tmp_path, monkeypatch):
@@ -119,6 +149,16 @@ def test_four_devices_agree_with_one(processes, unsharded, tmp_path):
             assert found["devices"] == 4 and found["converged"].all()
             ref.close(found["y"], unsharded["y"], 1e-14)
             ref.close(found["weights"], unsharded["weights"], 1e-6)
+
+
+def test_batched_denoising_finishes_on_four_devices(tmp_path):
+    """Some releases of jaxlib deadlock when several devices factor batches of matrices."""
+    command = [sys.executable, denoise_worker.__file__, tmp_path / "found.npz"]
+    subprocess.run(command, check=True, timeout=600)
+    with np.load(tmp_path / "found.npz") as found:
+        assert found["devices"] == 4 and found["error"].shape == (4, 1, 100)
+        assert np.isfinite(found["error"]).all()
+        assert (found["error"].mean(-1) < found["noise"].mean(-1)).all()
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from pathlib import Path
@@ -22,6 +23,9 @@ Trial = Callable[[Array, Any, Any], Any]
 
 LARGEST_CHUNK = 1024
 """Trials for each device by default. More would gain no speed, and save progress less often."""
+
+IN_FLIGHT = 2
+"""Chunks queued at once: the devices run one while the host stores the one before."""
 
 
 class Running(TypedDict, total=False):
@@ -57,7 +61,7 @@ def sweep(
         complexes: A `stack` of complexes, or one complex for all trials. It may sit in a tuple
             or dict beside arrays of your own with the same leading axis.
         draws: Repeats of each pair of complex and grid point.
-        memory: The bytes that a chunk may use on each device, by the compiler's count.
+        memory: The bytes that running chunks may use on each device, by the compiler's count.
         chunk: The most trials to run at once on each device; 1024 by default.
         folder: Keeps finished chunks. The same call resumes from them; any other is refused.
         devices: All devices of all processes by default.
@@ -219,29 +223,42 @@ class _Runner:
             lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), arrays
         )
 
-    def compile(self, trials: int, memory: int) -> tuple[Callable, tuple[int, int, int]]:
-        """The program and layout for the largest chunk, up to `trials`, that fits in `memory`."""
+    def compile(self, trials: int, memory: int) -> tuple[Callable, tuple[int, int, int], int]:
+        """The program, its layout of up to `trials`, and how many chunks to keep in flight.
+
+        Together, those chunks fit in `memory`.
+        """
         while True:
-            rows, width, _ = layout = self.layout(trials)
+            rows, width, pieces = layout = self.layout(trials)
             compiled = self.function.lower(*self.inputs(self.index(0, *layout))).compile()
             use: Any = compiled.memory_analysis()
             needed = use.temp_size_in_bytes + use.output_size_in_bytes + use.argument_size_in_bytes
             trials = rows * width // self.mesh.size
-            if needed <= memory:
-                return compiled, layout
+            if IN_FLIGHT * needed <= memory:
+                return compiled, layout, IN_FLIGHT
+            is_only_chunk = rows >= self.shape[0] * pieces
+            if needed <= memory and (is_only_chunk or trials == 1):
+                return compiled, layout, 1
             if trials == 1:
                 raise ValueError(
                     f"one trial needs {needed:,} bytes; raise `memory` from {memory:,}"
                 )
-            trials = max(1, int(0.9 * trials * memory / needed))
+            trials = max(1, int(0.9 * trials * memory / (IN_FLIGHT * needed)))
 
     def run(self, trials: int, memory: int, done: np.ndarray) -> Iterator[tuple[np.ndarray, list]]:
         """The numbers and results of the trials that are not `done`, chunk by chunk."""
-        compiled, layout = self.compile(trials, memory)
-
-        # One chunk at a time: with two in flight, XLA's CPU runtime can deadlock.
+        compiled, layout, in_flight = self.compile(trials, memory)
+        queue: deque[tuple[np.ndarray, np.ndarray, Any]] = deque()
         for start in range(0, self.shape[0] * layout[2], layout[0]):
             index = self.index(start, *layout)
             if (new := (index >= 0) & ~done[index]).any():
-                out = compiled(*self.inputs(index))
-                yield index[new], [np.asarray(leaf)[new] for leaf in jax.tree.leaves(out)]
+                queue.append((index, new, compiled(*self.inputs(index))))
+            if len(queue) == in_flight:
+                yield _fetch(*queue.popleft())
+        while queue:
+            yield _fetch(*queue.popleft())
+
+
+def _fetch(index: np.ndarray, new: np.ndarray, out: Any) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Wait for a chunk, and copy the results of its new trials to the host."""
+    return index[new], [np.asarray(leaf)[new] for leaf in jax.tree.leaves(out)]
