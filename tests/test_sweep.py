@@ -37,6 +37,25 @@ def test_each_trial_gets_the_key_of_its_index(chunk):
         ref.close(values[c, g, d], GRID["scale"][g] * jax.random.normal(key) + GRID["shift"][g])
 
 
+@pytest.mark.parametrize("chunk", [3, None])
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_rbg_keys_give_each_trial_the_numbers_of_its_own_key(impl, chunk):
+    root = jax.random.key(3, impl=impl)
+    values, _ = run(root, chunk=chunk)
+    for c, g, d in np.ndindex(3, 2, 5):
+        key = jax.random.fold_in(jax.random.fold_in(jax.random.fold_in(root, c), g), d)
+        ref.close(values[c, g, d], GRID["scale"][g] * jax.random.normal(key) + GRID["shift"][g])
+
+
+def test_a_trial_may_make_its_own_rbg_keys():
+    @jax.jit
+    def draw(seed):
+        return jax.random.normal(jax.random.key(seed, impl="rbg"))
+
+    found = wsc.sweep(KEY, lambda key, cx, seed: draw(seed), range(4))
+    ref.close(found[:, 0], [draw(seed) for seed in range(4)])
+
+
 def test_axes_exist_only_for_what_is_given(capsys):
     found = wsc.sweep(
         jax.random.PRNGKey(0), lambda key, cx, _: cx.counts, None, ref.mixed(), draws=4

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
@@ -55,7 +56,8 @@ def sweep(
 
     Args:
         key: A trial gets this key folded with its complex's, grid point's and draw's numbers, in
-            that order. So neither chunks nor devices change its random numbers.
+            that order. So neither chunks nor devices change its random numbers. Trials that use
+            `rbg` or `unsafe_rbg` keys run in a loop instead, as `vmap` would change them.
         trial: A traceable function that returns a pytree of arrays.
         grid: An array, or a pytree of arrays, with one entry for each point on the first axis.
         complexes: A `stack` of complexes, or one complex for all trials. It may sit in a tuple
@@ -118,7 +120,8 @@ def sweep(
     hidden = not (progress and first)
     with tqdm(None, title, len(done), initial=int(done.sum()), unit="trial", disable=hidden) as bar:
         if not done.all():
-            runner = _Runner(key, trial, grid, members, shape, devices or jax.devices())
+            batched = not _uses_rbg(single.jaxpr)
+            runner = _Runner(key, trial, grid, members, shape, devices or jax.devices(), batched)
             for index, leaves in runner.run(chunk or LARGEST_CHUNK, memory, done.copy()):
                 keep(index, leaves)
                 if folder is not None and first:
@@ -140,6 +143,11 @@ def _grid_array(values: Any) -> np.ndarray:
     ):
         raise ValueError("the grid has integers past 32 bits; turn on jax_enable_x64")
     return array
+
+
+def _uses_rbg(jaxpr: Any) -> bool:
+    """Under `vmap`, the `rbg` generators draw a whole batch from its first key alone."""
+    return re.search("key<u?rbg>|rng_bit_generator", str(jaxpr)) is not None
 
 
 def _is_complex(x: Any) -> bool:
@@ -166,21 +174,23 @@ class _Runner:
         members: Any,
         shape: tuple[int, int, int],
         devices: Sequence[Any],
+        batched: bool,
     ) -> None:
         self.grid, self.members, self.shape = grid, members, shape
         self.key_data = np.asarray(jax.random.key_data(key))
         self.mesh = Mesh(np.array(devices), "rows")
         wrap = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
+        over = jax.vmap if batched else _in_turn
 
         def row(key_data: Array, cx: Any, value: Any, position: Array) -> Any:
             def one(value: Any, position: Array) -> Any:
                 return trial(reduce(jax.random.fold_in, position, wrap(key_data)), cx, value)
 
-            return jax.vmap(one)(value, position)
+            return over(one)(value, position)
 
         def rows(*inputs: Any) -> Any:
             if len(inputs[0]) > 1:
-                return jax.vmap(row)(*inputs)
+                return over(row)(*inputs)
             # A lone complex is faster without a batch axis.
             return jax.tree.map(lambda a: a[None], row(*jax.tree.map(lambda a: a[0], inputs)))
 
@@ -257,6 +267,11 @@ class _Runner:
                 yield _fetch(*queue.popleft())
         while queue:
             yield _fetch(*queue.popleft())
+
+
+def _in_turn(function: Callable) -> Callable:
+    """Like `vmap`, but as a compiled loop."""
+    return lambda *inputs: jax.lax.map(lambda one: function(*one), inputs)
 
 
 def _fetch(index: np.ndarray, new: np.ndarray, out: Any) -> tuple[np.ndarray, list[np.ndarray]]:
