@@ -4,11 +4,10 @@ import argparse
 import dataclasses
 import inspect
 import json
-import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ import numpy as np
 
 import wscjax as wsc
 from wscjax.atomic import output_folder
+from wscjax.cli.cache import enable_cache
 from wscjax.cli.main import STUDY_SETTINGS, TABLE_OPTIONS, as_flags
 from wscjax.files.complexes import complex_format
 from wscjax.files.writing import write_table
@@ -28,12 +28,7 @@ PARTS = ("gradient", "curl", "harmonic")
 
 def run(args: argparse.Namespace) -> None:
     """Run a parsed command, in float64 and with compiled programs cached between runs."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with suppress(OSError, RuntimeError):  # without a writable home, compile each time
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "wscjax")
-            cache.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(cache))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    enable_cache()
     jax.config.update("jax_enable_x64", True)
     args.notes = []  # shown at the end, so that an error stands alone
     COMMANDS[args.command](args)
