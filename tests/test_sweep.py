@@ -144,6 +144,30 @@ def test_a_folder_of_format_1_opens():
     assert [a.tolist() for a in (index, *leaves)] == [[2, 3], [0.5, 1.5], [True, False]]
 
 
+@pytest.mark.parametrize("dtype", ["bfloat16", "float8_e4m3fn", "float8_e5m2", "int4"])
+def test_narrow_results_resume(dtype, tmp_path):
+    def narrow(key, cx, value):
+        return (value * jnp.arange(3)).astype(dtype)
+
+    for _ in range(2):
+        found = wsc.sweep(KEY, narrow, [1.0, 2.0, -3.0], chunk=1, folder=tmp_path)
+        assert found.dtype == dtype
+        assert found[:, 0].astype(float).tolist() == [[0, 1, 2], [0, 2, 4], [0, -3, -6]]
+        next(tmp_path.glob("chunk-*")).unlink()
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_results_may_be_random_keys(impl, tmp_path):
+    root = jax.random.key(3, impl=impl)
+    last = jax.random.split(
+        jax.random.fold_in(jax.random.fold_in(jax.random.fold_in(root, 2), 1), 4)
+    )
+    for _ in range(2):
+        keys = run(root, lambda key, cx, _: jax.random.split(key), folder=tmp_path)
+        assert keys.shape == (3, 2, 5, 2) and keys.dtype == root.dtype
+        assert (keys[2, 1, 4] == last).all()
+
+
 @pytest.fixture(scope="module")
 def unsharded():
     return sweep_worker.run()

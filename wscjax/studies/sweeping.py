@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from wscjax.studies import checkpoints
+from wscjax.studies.layout import describe, from_stored, is_key, to_stored
 from wscjax.topology.record import Complex
 
 Trial = Callable[[Array, Any, Any], Any]
@@ -71,7 +72,7 @@ def sweep(
 
     Returns:
         The trial's pytree as NumPy arrays, with leading axes `(complexes, grid, draws)`. The first
-        is there only for a stack, and the second only with a grid.
+        is there only for a stack, and the second only with a grid. Random keys stay JAX keys.
 
     >>> def trial(key, cx, scale):
     ...     return scale * wsc.betti(cx)[0]
@@ -92,12 +93,17 @@ def sweep(
     points = lengths.pop()
     members = jax.tree.map(lambda a: np.asarray(a if stacked else a[None]), complexes)
     shape = (math.prod(stacked), math.prod(points), draws)
-    if not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+    if not is_key(key):
         key = jax.random.wrap_key_data(key)
 
     single = jax.jit(trial).trace(key, *jax.tree.map(lambda a: a[0], (members, grid)))
-    kinds, structure = jax.tree.flatten(single.out_info)
-    results = [np.empty((math.prod(shape), *kind.shape), kind.dtype) for kind in kinds]
+    axes = dict(zip(("complexes", "grid", "draws"), shape, strict=True))
+    if not stacked:
+        del axes["complexes"]
+    if not points:
+        del axes["grid"]
+    layout = describe(axes, single.out_info)
+    results = [np.empty((math.prod(shape), *kind.shape), kind.dtype) for kind in layout.leaves]
     done = np.zeros(math.prod(shape), bool)
 
     def keep(index: np.ndarray, leaves: Sequence[np.ndarray]) -> None:
@@ -108,8 +114,10 @@ def sweep(
     if folder is not None:
         inputs = jax.random.key_data(key), grid, _without_ticket(members), shape
         program = single.lower(lowering_platforms=("cpu",)).as_text()
-        checkpoints.claim(Path(folder), checkpoints.fingerprint(program, inputs))
-        for stored in checkpoints.read_chunks(Path(folder)):
+        identity = checkpoints.fingerprint(program, inputs)
+        checkpoints.claim(Path(folder), identity)
+        checkpoints.write_manifest(Path(folder), identity, layout)
+        for stored in checkpoints.read_chunks(Path(folder), layout):
             keep(*stored)
         if jax.process_count() > 1:
             message = f"the processes see different chunks in {folder}; use a shared file system."
@@ -127,8 +135,11 @@ def sweep(
                 if folder is not None and first:
                     checkpoints.write_chunk(Path(folder), index, leaves)
                 bar.update(len(index))
-    axes = (*stacked, *points, draws)
-    return jax.tree.unflatten(structure, [r.reshape(axes + r.shape[1:]) for r in results])
+    arrays = [
+        from_stored(result.reshape(*stacked, *points, draws, *kind.shape), kind)
+        for result, kind in zip(results, layout.leaves, strict=True)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(single.out_info), arrays)
 
 
 def _is_list_of_values(x: Any) -> bool:
@@ -184,7 +195,8 @@ class _Runner:
 
         def row(key_data: Array, cx: Any, value: Any, position: Array) -> Any:
             def one(value: Any, position: Array) -> Any:
-                return trial(reduce(jax.random.fold_in, position, wrap(key_data)), cx, value)
+                key = reduce(jax.random.fold_in, position, wrap(key_data))
+                return [to_stored(leaf) for leaf in jax.tree.leaves(trial(key, cx, value))]
 
             return over(one)(value, position)
 
