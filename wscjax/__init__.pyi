@@ -20,6 +20,7 @@ from .files.flows import read_flows as read_flows
 from .files.hif import write_hif as write_hif
 from .files.saving import load as load
 from .files.saving import save as save
+from .files.sweeps import FinishedTrials as FinishedTrials
 from .filters.bandlimited import bandlimited as bandlimited
 from .filters.bandlimited import reconstruct as reconstruct
 from .filters.bandlimited import sampling_set as sampling_set

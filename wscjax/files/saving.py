@@ -10,6 +10,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
+from pathlib import Path
 from tokenize import TokenError
 from typing import Any, Unpack
 
@@ -19,6 +20,8 @@ import numpy as np
 import wscjax
 from wscjax.atomic import atomic_file
 from wscjax.files.packing import pack, unpack
+from wscjax.files.records import record_class
+from wscjax.files.sweeps import load_folder
 from wscjax.files.text import MAX_BYTES, quote, read_bytes, require_size
 from wscjax.topology.builders import Limits
 from wscjax.topology.record import Complex, is_concrete
@@ -65,12 +68,17 @@ def save(path: str | os.PathLike[str], record: Any) -> None:
 def load(
     path: str | os.PathLike[str], *, max_bytes: int = MAX_BYTES, **limits: Unpack[Limits]
 ) -> Any:
-    """Read what `save` wrote.
+    """Read what `save` wrote, or the finished trials in the `folder` of a sweep or a study.
+
+    A sweep's folder gives `FinishedTrials`, whatever code or JAX wrote it. A study's folder gives a
+    dict of them by stage.
 
     While JAX is in 32-bit mode, its float64 arrays are rounded, with a warning if that changes
-    them. NumPy arrays keep their type. `max_bytes` bounds the file once unpacked, and the other
-    limits are those of `from_simplices`.
+    them. NumPy arrays keep their type. `max_bytes` bounds the file or the whole folder once
+    unpacked, and the other limits are those of `from_simplices`.
     """
+    if os.path.isdir(path):
+        return load_folder(Path(path), max_bytes)
     members = _unzip(path, max_bytes)
     try:
         document = json.loads(members[_DOCUMENT])
@@ -119,13 +127,6 @@ def _unzip(path: str | os.PathLike[str], max_bytes: int) -> dict[str, bytes]:
     return members
 
 
-def _record_class(name: str) -> Any:
-    """The public record of that name, if there is one. A file can make nothing else."""
-    cls = getattr(wscjax, name) if name in dir(wscjax) else None
-    is_record = isinstance(cls, type) and (dataclasses.is_dataclass(cls) or hasattr(cls, "_fields"))
-    return cls if is_record else None
-
-
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """`value` as JSON. Its arrays are appended to `arrays`."""
     if isinstance(value, np.generic):
@@ -141,7 +142,7 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
             raise TypeError(f"cannot save an array of {value.dtype}; convert it to numbers or text")
         arrays.append(np.asarray(value, order="C"))
         return {"jax" if isinstance(value, jax.Array) else "numpy": f"{len(arrays) - 1}.npy"}
-    if (cls := type(value)) is _record_class(cls.__name__):
+    if (cls := type(value)) is record_class(cls.__name__):
         names = inspect.signature(cls).parameters
         fields = pack(value) if cls is Complex else {name: getattr(value, name) for name in names}
         return {
@@ -211,7 +212,7 @@ class _Decoder:
         return jax.device_put(held)
 
     def _record(self, name: str, fields: dict[str, Any]) -> Any:
-        if (cls := _record_class(name)) is None:
+        if (cls := record_class(name)) is None:
             raise ValueError(f"it holds an unknown record, {quote(name)}; {_UPGRADE}")
         if cls is Complex:
             return unpack(fields, **self.limits)

@@ -67,6 +67,7 @@ def sweep(
         memory: The bytes that running chunks may use on each device, by the compiler's count.
         chunk: The most trials to run at once on each device; 1024 by default.
         folder: Keeps finished chunks. The same call resumes from them; any other is refused.
+            `load` reads them without the call.
         devices: All devices of all processes by default.
         progress: Shows a progress bar, with this title if it is text.
 
