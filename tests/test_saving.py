@@ -144,7 +144,8 @@ def test_float64_in_32_bit_mode(path):
 
 def test_a_refusal_leaves_the_old_file(path):
     wsc.save(path, 1)
-    for record in ({1}, np.array([None]), np.ma.ones(1), jax.random.key(0), wsc.FlowStudy):
+    narrow = [jnp.ones(1, dtype) for dtype in (jnp.bfloat16, jnp.float8_e5m2)]
+    for record in ({1}, np.array([None]), np.ma.ones(1), jax.random.key(0), wsc.FlowStudy, *narrow):
         with pytest.raises(TypeError, match="cannot save"):
             wsc.save(path, record)
     with pytest.raises(TypeError, match="outside jit"):

@@ -23,6 +23,7 @@ from wscjax.files.packing import pack, unpack
 from wscjax.files.records import record_class
 from wscjax.files.sweeps import load_folder
 from wscjax.files.text import MAX_BYTES, quote, read_bytes, require_size
+from wscjax.studies.checkpoints import is_foreign
 from wscjax.topology.builders import Limits
 from wscjax.topology.record import Complex, is_concrete
 
@@ -138,8 +139,9 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, jax.Array) or type(value) in (np.ndarray, np.memmap):
         if not is_concrete(value):
             raise TypeError("a traced array has no values to save; save outside jit, vmap and grad")
-        if not isinstance(value.dtype, np.dtype) or value.dtype.kind not in "biufcUSmM":
-            raise TypeError(f"cannot save an array of {value.dtype}; convert it to numbers or text")
+        dtype = value.dtype
+        if not isinstance(dtype, np.dtype) or dtype.kind not in "biufcUSmM" or is_foreign(dtype):
+            raise TypeError(f"cannot save an array of {dtype}; convert it to numbers or text")
         arrays.append(np.asarray(value, order="C"))
         return {"jax" if isinstance(value, jax.Array) else "numpy": f"{len(arrays) - 1}.npy"}
     if (cls := type(value)) is record_class(cls.__name__):

@@ -111,7 +111,7 @@ def write_chunk(folder: Path, index: np.ndarray, leaves: Sequence[np.ndarray]) -
 
 def is_foreign(dtype: np.dtype) -> bool:
     """Whether this is a type, such as bfloat16, for which NumPy's files have no name."""
-    return dtype.type.__module__ != "numpy"
+    return dtype.isbuiltin == 2  # NumPy's mark for a type that another package defines
 
 
 def read_chunks(
