@@ -1,3 +1,8 @@
+import dataclasses
+import os
+import platform
+import subprocess
+import sys
 from functools import partial
 
 import jax
@@ -5,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
+import study_worker
 from scipy import stats
 
 import wscjax as wsc
 from experiments import flow_study, metric_study
-from wscjax.studies import metric
+from wscjax.studies import checkpoints, metric, portable
 
 
 def means(result, panel, method, column="mean"):
@@ -69,3 +75,48 @@ def test_drawn_energies_are_distributed_as_those_of_drawn_snapshots(edges):
 def test_chi_square(dof):
     sample = metric.chi_square(jax.random.key(0), jnp.full(20_000, dof))
     assert stats.kstest(np.asarray(sample), stats.chi2(dof).cdf).pvalue > 0.01
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 kernels")
+@pytest.mark.parametrize(("bits", "tolerance"), [("32", 1e-5), ("64", 1e-9)])
+def test_both_studies_resume_on_an_older_cpu(bits, tolerance, tmp_path):
+    older = {"OPENBLAS_CORETYPE": "Nehalem", "XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2"}
+    for name, env in {"this.npy": {}, "older.npy": older}.items():
+        command = [sys.executable, study_worker.__file__, tmp_path / name, tmp_path, bits]
+        subprocess.run(command, env=os.environ | env, check=True, timeout=600)
+    ref.close(np.load(tmp_path / "older.npy"), np.load(tmp_path / "this.npy"), tolerance)
+    assert set(wsc.load(tmp_path)) == {"variation", "likelihood", "tuning", "scoring"}
+
+
+def test_a_folder_of_another_metric_study_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoints, "read_chunks", study_worker.every_trial_is_finished)
+    key, config, run = (
+        jax.random.key(0),
+        study_worker.METRIC,
+        partial(wsc.metric_study, folder=tmp_path),
+    )
+    run(key, config)
+    with pytest.raises(ValueError, match="another config"):
+        run(jax.random.key(1), config)
+    for change in ({"edges": 41}, {"band": 0.25}, {"snapshots": (6,)}):
+        with pytest.raises(ValueError, match="another config"):
+            run(key, dataclasses.replace(config, **change))
+    monkeypatch.setattr(portable, "normalized", lambda w: w)
+    with pytest.raises(ValueError, match="another config"):
+        run(key, config)
+
+
+def test_eigenvectors_do_not_take_their_signs_from_lapack(monkeypatch):
+    path = np.array([[1.0, -1, 0], [-1, 2, -1], [0, -1, 1]])  # each vector has tied entries
+    values, vectors = portable.eigenpairs(path)
+    ref.close(values, [0, 1, 3])
+    ref.close(vectors * values @ vectors.T, path)
+    monkeypatch.setattr(np.linalg, "eigh", lambda _: (values, vectors * [1, -1, -1]))
+    ref.close(portable.eigenpairs(path)[1], vectors)
+
+
+def test_portable_uniform_numbers_are_those_of_jax():
+    key = jax.random.key(0)
+    ref.close(
+        portable.uniform(key, 99, 0.05, 1), jax.random.uniform(key, (99,), float, 0.05, 1), 1e-15
+    )

@@ -15,6 +15,7 @@ from wscjax.estimators.flow import estimate_flow
 from wscjax.operators.calculus import coboundary, coboundary_adjoint
 from wscjax.operators.decomposition import decompose
 from wscjax.solvers.numerics import divide
+from wscjax.studies import portable
 from wscjax.studies.results import StudyResult, check_config, collect, stage, summarize
 from wscjax.studies.sweeping import Running, sweep
 from wscjax.topology.geometric import random_complex
@@ -53,7 +54,7 @@ def study_complex(key: Array, config: FlowStudy) -> Complex:
     shape, *keys = jax.random.split(key, 3)
     cx = random_complex(shape, config.nodes, edges=config.edges, triangles=config.triangles)
     for k, subkey in enumerate(keys, 1):
-        cx = with_weights(cx, k, 1 / jax.random.uniform(subkey, (cx.sizes[k],), float, 0.05, 1))
+        cx = with_weights(cx, k, 1 / portable.uniform(subkey, cx.sizes[k], 0.05, 1))
     return cx
 
 

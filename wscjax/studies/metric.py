@@ -14,8 +14,9 @@ from wscjax.estimators.weights import curl_projection, likelihood, variation
 from wscjax.operators.calculus import up
 from wscjax.operators.matrices import dense_laplacians
 from wscjax.solvers.numerics import divide, precise, root
+from wscjax.studies import portable
 from wscjax.studies.results import StudyResult, check_config, collect, stage, summarize
-from wscjax.studies.sweeping import Running, sweep
+from wscjax.studies.sweeping import Derived, Running, sweep
 from wscjax.topology.geometric import random_complex
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import Complex, mask, metric, pivots
@@ -53,7 +54,7 @@ def study_complexes(key: Array, config: MetricStudy) -> Complex:
         raise ValueError("a complex of the study has no triangle; raise `edges`")
     w = jax.vmap(partial(mask, k=2))(complexes)
     w *= 1 - jax.random.uniform(weights, w.shape)
-    return with_weights(complexes, 2, w / w.sum(1, keepdims=True))
+    return with_weights(complexes, 2, portable.normalized(w))
 
 
 def chi_square(key: Array, dof: Array) -> Array:
@@ -75,18 +76,25 @@ def chi_square(key: Array, dof: Array) -> Array:
 
 def with_factors(complexes: Complex) -> tuple[Complex, Array]:
     """A stack, and for each member `F` such that its circulations are `z F` for normal `z`."""
-    return complexes, _factors(complexes, int(complexes.pivots[1].rank.max()))
+    values, vectors = portable.eigenpairs(_curl_laplacians(complexes))
+    return complexes, _factors(complexes, values, vectors, int(complexes.pivots[1].rank.max()))
+
+
+@jax.jit
+@jax.vmap
+def _curl_laplacians(cx: Complex) -> Array:
+    return dense_laplacians(cx, 1, cx.weights[2].dtype)[1]
 
 
 @partial(jax.jit, static_argnames="width")
-def _factors(complexes: Complex, width: int) -> Array:
-    def factor(cx: Complex) -> Array:  # the lowest frequencies come first, and zeros last
-        values, vectors = jnp.linalg.eigh(dense_laplacians(cx, 1, cx.weights[2].dtype)[1])
+def _factors(complexes: Complex, values: Array, vectors: Array, width: int) -> Array:
+    def factor(cx: Complex, values: Array, vectors: Array) -> Array:
+        # The lowest frequencies come first, and zeros last.
         place = jnp.arange(width) - pivots(cx, 2).rank
         scale = jnp.where(place < 0, divide(1, root(values[place])), 0)
         return up(cx, vectors[:, place].T, 1) * scale[:, None]
 
-    return jax.vmap(factor)(complexes)
+    return jax.vmap(factor)(complexes, values, vectors)
 
 
 @precise
@@ -161,7 +169,8 @@ def metric_study(
     """
     config = config or MetricStudy()
     shapes, draws = jax.random.split(key)
-    complexes = with_factors(study_complexes(shapes, config))
+    members = study_complexes(shapes, config)
+    complexes = Derived(with_factors(members), source=members)
     theorem = sweep(
         draws,
         partial(theorem_trial, config),

@@ -40,6 +40,17 @@ class Running(TypedDict, total=False):
     progress: bool | str
 
 
+@dataclasses.dataclass(frozen=True)
+class Derived:
+    """A study's `complexes` for `sweep`, when their last bits depend on the CPU.
+
+    The trials get `value`. A folder's digest holds `source`, which must determine it to rounding.
+    """
+
+    value: Any
+    source: Any
+
+
 def sweep(
     key: Array,
     trial: Trial,
@@ -83,6 +94,9 @@ def sweep(
     """
     if draws < 1 or (chunk is not None and chunk < 1):
         raise ValueError(f"draws is {draws} and chunk is {chunk}; each must be 1 or more")
+    source = None
+    if isinstance(complexes, Derived):
+        complexes, source = complexes.value, complexes.source
     held = [x for x in jax.tree.leaves(complexes, _is_complex) if _is_complex(x)]
     if complexes is not None and (isinstance(complexes, list) or len(held) != 1):
         raise TypeError("complexes must hold one Complex; join several with stack")
@@ -113,7 +127,8 @@ def sweep(
         done[index] = True
 
     if folder is not None:
-        inputs = jax.random.key_data(key), grid, _without_ticket(members), shape
+        given = _without_ticket(members if source is None else source)
+        inputs = jax.random.key_data(key), grid, given, shape
         program = single.lower(lowering_platforms=("cpu",)).as_text()
         identity = checkpoints.fingerprint(program, inputs)
         checkpoints.claim(Path(folder), identity)
