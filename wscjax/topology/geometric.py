@@ -1,6 +1,7 @@
 """Complexes on points: Rips, Delaunay and random geometric ones."""
 
 import math
+import warnings
 from typing import Unpack
 
 import jax
@@ -10,10 +11,14 @@ from scipy import spatial
 
 from wscjax.topology.builders import Limits, as_points, clique_complex, from_simplices
 from wscjax.topology.closure import MAX_SIMPLICES, check_count
+from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, centre, rounding
+from wscjax.topology.delaunay import delaunay_cells
 from wscjax.topology.labelling import simplices
 from wscjax.topology.record import ArrayLike, Complex
 
 ATTEMPTS = 1000
+MAX_SLACK = 1e-4
+"""Allowing for rounding never lengthens a radius by more than this fraction."""
 
 
 def rips_complex(
@@ -21,16 +26,21 @@ def rips_complex(
 ) -> Complex:
     """The clique complex of the pairs of points at most `radius` apart. Vertex `i` is point `i`.
 
+    A distance that passes `radius` only by the rounding of the coordinates counts as equal to it,
+    so a grid's spacing joins all its neighbours.
+
     >>> wsc.rips_complex([[0, 0], [1, 0], [0, 1], [5, 5]], 1.5).sizes
     (4, 3, 1)
     """
-    points = as_points(points)
+    given, points = points, as_points(points)
     if not radius >= 0:
         raise ValueError(f"radius is {radius}; it must be 0 or more")
+    _warn_if_rounded(given, radius)
+    reach = float(radius) + min(2 * rounding(given), MAX_SLACK * float(radius))
     tree = spatial.KDTree(points)
-    pairs = (int(tree.count_neighbors(tree, radius)) - len(points)) // 2
+    pairs = (int(tree.count_neighbors(tree, reach)) - len(points)) // 2
     check_count(pairs, limits.get("max_simplices", MAX_SIMPLICES), f"the radius {radius}")
-    edges = tree.query_pairs(radius, output_type="ndarray")
+    edges = tree.query_pairs(reach, output_type="ndarray")
     return clique_complex(edges, order, nodes=range(len(points)), positions=points, **limits)
 
 
@@ -39,19 +49,17 @@ def delaunay_complex(
 ) -> Complex:
     """The Delaunay triangulation, in two or more dimensions. Vertex `i` is point `i`.
 
-    A point that repeats another stays a lone node.
+    The cells meet face to face, fill the convex hull, and none is flat. Where several
+    triangulations are Delaunay, as on a grid, this is one of them: that of the points under a
+    shear of 1e-7, or of up to 1e-3 if their rounding needs it. A point that repeats an earlier one
+    stays a lone node, which `clean_mesh` drops. Pass map coordinates in float64.
 
     >>> wsc.delaunay_complex([[0, 0], [1, 0], [0, 1], [2, 2]]).sizes
     (4, 5, 2)
     """
-    points = as_points(points)
-    try:
-        cells = spatial.Delaunay(points).simplices
-    except (spatial.QhullError, ValueError):
-        raise ValueError(
-            f"{len(points)} points of dimension {points.shape[1]} have no Delaunay triangulation; "
-            "they must span two or more dimensions, and all that they are given in"
-        ) from None
+    given, points = points, as_points(points)
+    cells = delaunay_cells(points, rounding(given))
+    _warn_if_rounded(given, np.median(np.ptp(points[cells[:, :2]], axis=1).max(1)))
     nodes = np.arange(len(points))[:, None]
     return from_simplices([nodes, cells], order=order, positions=points, **limits)
 
@@ -107,6 +115,17 @@ def random_complex(
         f"no draw of {nodes} points gave the graph asked for, connected if `edges` is given and "
         f"with {triangles or 0} 3-cliques or more; join more points, or ask for fewer triangles"
     )
+
+
+def _warn_if_rounded(given: ArrayLike, length: float) -> None:
+    """Warn of float32 points so far out that distances of this length have lost their digits."""
+    points = np.asarray(given, float)
+    if rounding(given) > max(COARSE * length, rounding(points)) and centre(points).any():
+        warnings.warn(
+            f"the points are {np.asarray(given).dtype} and far from the origin, so distances of "
+            f"{length:.3g} are known only to {rounding(given):.2g}; {KEEP_DIGITS}",
+            stacklevel=3,
+        )
 
 
 def _closest_pairs(points: np.ndarray, count: int) -> np.ndarray:
