@@ -106,9 +106,44 @@ def test_self_loops_are_reported():
         assert wsc.from_networkx(nx.Graph([(0, 0), (0, 1)])).sizes == (2, 1)
 
 
-def test_an_edited_graph_is_not_trusted_for_its_triangles():
+@pytest.mark.parametrize("kind", [nx.Graph, nx.DiGraph, nx.MultiGraph])
+@pytest.mark.parametrize(
+    ("new", "copy"), [(NAMES[::-1], True), (range(8), True), ([(v,) for v in NAMES], False)]
+)
+def test_triangles_follow_renamed_nodes(new, copy, kind):
+    x, expected = np.arange(1.0, 6), example(list(new))
+    graph = kind(wsc.to_networkx(example(), {"x": x}, 2))
+    graph = nx.relabel_nodes(graph, dict(zip(NAMES, new, strict=True)), copy).copy()
+    assert contents(wsc.from_networkx(graph)) == contents(expected)
+    assert_array_equal(wsc.extract_signal(expected, graph, "x", 2), x)
+
+
+def test_swapping_two_names_moves_the_filled_triangle():
+    graph = wsc.to_networkx(wsc.from_simplices([(0, 1, 2), (1, 3), (2, 3)]))
+    assert named(wsc.from_networkx(nx.relabel_nodes(graph, {0: 3, 3: 0})), 2) == [(1, 2, 3)]
+
+
+def test_a_subgraph_keeps_the_simplices_that_it_holds():
+    graph, weights = wsc.to_networkx(example()), contents(example())[0]
+    for part, gone in [
+        (graph.subgraph(NAMES[1:]), {"q"}),
+        (nx.restricted_view(graph, [], [("z", "b")]), {"z", "b"}),
+    ]:
+        with pytest.warns(UserWarning, match="of the graph's 6 listed simplices"):
+            found = contents(wsc.from_networkx(part))[0]
+        assert found == {cell: w for cell, w in weights.items() if not gone <= cell}
+
+
+def test_joined_exports_are_refused():
     graph = wsc.to_networkx(example())
-    graph.remove_node("q")
+    with pytest.raises(ValueError, match="graphs are joined"):
+        wsc.from_networkx(nx.disjoint_union(graph, graph))
+
+
+def test_simplices_listed_by_name_alone():
+    graph = nx.Graph(["ab", "ac", "bc", "bd", "cd"], wscjax_simplices=[(("a", "b", "c"), {})])
+    assert named(wsc.from_networkx(graph), 2) == [("a", "b", "c")]
+    graph.remove_node("a")
     with pytest.raises(ValueError, match="lost one of its edges"):
         wsc.from_networkx(graph)
 

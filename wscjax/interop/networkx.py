@@ -1,6 +1,7 @@
 """NetworkX graphs."""
 
 import warnings
+from collections.abc import Hashable
 from itertools import combinations
 from typing import Any, Unpack
 
@@ -24,6 +25,10 @@ from wscjax.topology.record import Complex
 
 FILLED = "wscjax_simplices"
 """The graph attribute that lists the simplices above the edges, with their attributes."""
+NUMBER, CORNERS = "wscjax_node", "wscjax_nodes"
+"""Attributes of a node and of a listed simplex: its number, and the numbers of its nodes.
+
+Renaming nodes keeps their attributes, but leaves the names in the graph's list as they were."""
 
 
 def from_networkx(
@@ -40,7 +45,9 @@ def from_networkx(
     and opposite edges become one edge, and self-loops are left out with a warning.
 
     Args:
-        graph: The graph. One made by `to_networkx` brings its own triangles instead of cliques.
+        graph: The graph. One made by `to_networkx` brings its own triangles instead of cliques,
+            also after its nodes are renamed. Those that have lost a node or an edge, as in a
+            subgraph, are left out with a warning.
         order: The highest order to keep. Cliques go up to 2 by default.
         weight: The attribute that holds weights, or `None` for unit weights. A simplex without
             it weighs 1. "auto" restores the weights of an exported complex, and refuses to guess
@@ -78,7 +85,7 @@ def to_networkx(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
     graph.add_edges_from((*edge, data) for edge, data in edges)
     plain = not (count(cx, 3) or is_weighted(cx, 2) or (signals and k > 1))
     if not plain or sum(nx.triangles(graph).values()) != 3 * count(cx, 2):
-        graph.graph[FILLED] = listing.cells[len(edges) :]
+        _list_simplices(graph, listing.cells[len(edges) :])
     if listing.marked:
         graph.graph[MARK] = listing.marked
     if signals and k == 1:
@@ -91,14 +98,53 @@ def read(graph: Any) -> Listing:
     """The listing of a graph, without its self-loops."""
     check_type(graph, require("networkx").Graph)
     cells: list[Entry] = [((u, v), data) for u, v, data in graph.edges(data=True) if u != v]
-    for names, data in graph.graph.get(FILLED, ()):
-        if not all(graph.has_edge(u, v) or graph.has_edge(v, u) for u, v in combinations(names, 2)):
+    return Listing(dict(graph.nodes(data=True)), cells + _listed(graph), graph.graph.get(MARK))
+
+
+def _list_simplices(graph: Any, cells: list[Entry]) -> None:
+    numbers = {node: i for i, node in enumerate(graph)}
+    graph.graph[FILLED] = [
+        (names, {**data, CORNERS: tuple(numbers[v] for v in names)}) for names, data in cells
+    ]
+    if cells:
+        require("networkx").set_node_attributes(graph, numbers, NUMBER)
+
+
+def _listed(graph: Any) -> list[Entry]:
+    """The listed simplices that the graph still holds, under the present names of their nodes."""
+    if not (listed := graph.graph.get(FILLED)):
+        return []
+    nodes, cells = _nodes_by_number(graph), list[Entry]()
+    for names, data in listed:
+        numbered = bool(nodes) and CORNERS in data
+        # None is never a node, so it has no edges.
+        present = tuple(map(nodes.get, data[CORNERS]) if numbered else names)
+        if all(graph.has_edge(u, v) or graph.has_edge(v, u) for u, v in combinations(present, 2)):
+            cells.append((present, {key: data[key] for key in data if key != CORNERS}))
+        elif not numbered:  # Its nodes may have been renamed, and not removed.
             raise ValueError(
                 f"the graph lists the simplex {names} but has lost one of its edges; "
                 f"delete graph.graph[{FILLED!r}] to fill the cliques instead"
             )
-        cells.append((tuple(names), data))
-    return Listing(dict(graph.nodes(data=True)), cells, graph.graph.get(MARK))
+    if lost := len(listed) - len(cells):
+        warnings.warn(
+            f"left out {lost} of the graph's {len(listed)} listed simplices, as a node or an edge "
+            "of each was removed or merged",
+            stacklevel=4,
+        )
+    return cells
+
+
+def _nodes_by_number(graph: Any) -> dict[int, Hashable]:
+    nodes: dict[int, Hashable] = {}
+    for node, number in graph.nodes(data=NUMBER):
+        if number is not None and nodes.setdefault(number, node) is not node:
+            raise ValueError(
+                f"the nodes {nodes[number]!r} and {node!r} have the same {NUMBER!r}, as when "
+                "exported graphs are joined, so their triangles are unknown; "
+                f"delete graph.graph[{FILLED!r}] to fill the cliques instead"
+            )
+    return nodes
 
 
 def _cliques(listing: Listing, order: int, limit: int) -> list[Entry]:
