@@ -78,6 +78,8 @@ MESHES = {
     "f 1/1/1 2/2/1 3/3/1 4/4/1\nf 2//1 5//1 3//1 # roof\n",
     "relative.obj": VERTICES + "f -6 -5 -4 -3\nf -5 -2 -4\n",
     "continued.obj": VERTICES + "f 1 2 \\\n 3 4\nf 2\\\n5 3\n",
+    "long-names.obj": "g a \\\n b \\\n f\n" + VERTICES + "vt 0 \\\n 1\nf 1 2 3 4\nf 2 5 3 \\",
+    "folder.obj": "mtllib C:\\meshes\\\n" + VERTICES + "g roof\\\nf 1 2 \\\n3 4\nf 2 5 3",
     "degenerate.obj": OBJ + "f 2 5 3 3\nf 1 2 1\nf 6 6 6\n",
     "two-sided.obj": OBJ + "f 4 3 2 1\nf 2 3 4 1\n",
     "legacy.obj": ("# Würfel\n" + OBJ).replace("\n", "\r").encode("cp1252"),
@@ -86,9 +88,16 @@ MESHES = {
     "modelnet.off": OFF.replace("OFF\n", "OFF"),
     "bare.off": OFF.replace("OFF\n", "# no keyword\n\n"),
     "coloured.off": "COFF 6 2 7\n" + OFF.split("\n", 2)[2].replace("\n", " 0.5 0 0 1\n"),
+    "dimension.off": OFF.replace("OFF\n", "nOFF\n3\n"),
+    "normals.off": "noff\n6 2 0\n" + POINT_LINES.replace("\n", " 0 0 1\n") + "4 0 1 2 3\n3 1 4 2",
+    "homogeneous.off": "4OFF 6 2 0\n"
+    + "".join(f"{2 * x} {2 * y} {2 * z} 2\n" for x, y, z in POINTS)
+    + "4 0 1 2 3\n3 1 4 2",
     "binary.off": binary_off(),
     "plain.ply": PLY,
     "windows.ply": PLY.replace("\n", "\r\n").replace("vertex_indices", "vertex_index"),
+    "comment.ply": PLY.replace("by a test", "from format binary_big_endian, before end_header"),
+    "spaced.ply": binary_ply().replace(b"format ", b"format\t ").replace(b"end_h", b" end_h"),
     "little.ply": binary_ply(),
     "big.ply": binary_ply(">"),
     "triangles.ply": binary_ply(">", [[0, 1, 2], [0, 2, 3], [1, 4, 2]]),
@@ -102,6 +111,13 @@ def test_meshes(read, name):
     assert cx.sizes == (6, 7, 3)
     assert triangles(cx) == [[0, 1, 2], [0, 2, 3], [1, 2, 4]]
     assert cx.positions.tolist() == POINTS
+
+
+@pytest.mark.parametrize("dimension", [2, 3, 5])
+def test_points_that_gudhi_wrote(tmp_path, dimension):
+    points = np.random.default_rng(0).random((4, dimension))
+    pytest.importorskip("gudhi").write_points_to_off_file(str(tmp_path / "x.off"), points)
+    np.testing.assert_array_equal(wsc.read_complex(tmp_path / "x.off").positions, points)
 
 
 def test_edges_and_point_clouds(read):
@@ -250,6 +266,9 @@ BAD = [
     ("off", OFF.replace("6 2", "6 1"), "line 10: more data"),
     ("off", OFF.replace("6 2", "6 3"), "ends before the 3 rows of 'face'"),
     ("off", "OFF\n1000000000000 1 0\n", "`max_simplices`"),
+    ("off", "nOFF\n0 1 0 0\n", "line 1: 'nOFF' is not an OFF header"),
+    ("off", "nOFF\n4 1 0 0\n1 2 3", "line 3: .* is not a vertex of 4 numbers"),
+    ("off", "4OFF\n1 0 0\n1 2 3 0", "line 3: '1 2 3 0' is not a vertex"),
     ("off", binary_off()[:-1], "ends before"),
     ("ply", OFF, "does not begin with 'ply'"),
     ("ply", PLY[:70], "line 5: 'proper.*' does not belong"),

@@ -12,6 +12,7 @@ from wscjax.files.meshes import mesh
 from wscjax.files.text import quote
 
 _KEYWORD = re.compile(r"[A-Za-z_]{2,}|[gops]")
+_GEOMETRY = re.compile(r"[vfl](?: [-+.0-9][-+./0-9eE]*\\?)*(?: \\)?")
 _FREE_FORM = ("cstype", "curv", "curv2", "surf")
 
 
@@ -50,9 +51,19 @@ def read_obj(source: Source) -> Contents:
 
 
 def _statements(text: str) -> Iterator[tuple[int, list[str]]]:
-    """The lines, joined where a vertex, face or polyline goes on after a backslash."""
-    rows = worded_lines(text)
-    for line, words in rows:
-        while words[-1].endswith("\\") and words[0] in ("v", "f", "l"):
-            words += words.pop().rstrip("\\").split() + next(rows, (0, []))[1]
-        yield line, words
+    """The lines, joined where one goes on after a backslash."""
+    start, begun = 0, list[str]()
+    for line, words in worded_lines(text):
+        # A name or a Windows path may end in a backslash, and must not swallow a vertex or a face.
+        if begun and len(words) > 1 and _GEOMETRY.fullmatch(" ".join(words)):
+            yield start, begun
+            begun = []
+        if begun:
+            line, words = start, begun + words
+        if words[-1].endswith("\\"):
+            start, begun = line, words[:-1] + words[-1].rstrip("\\").split()
+        else:
+            begun = []
+            yield line, words
+    if begun:
+        yield start, begun

@@ -12,6 +12,8 @@ from wscjax.files.elements import Element, Property, binary_columns, left_over, 
 from wscjax.files.meshes import mesh
 from wscjax.files.text import quote
 
+_END_HEADER = re.compile(rb"[\r\n][ \t]*end_header[ \t]*(?:\r\n|\n|\r)")
+_BINARY = re.compile(rb"[\r\n][ \t]*format[ \t]+binary")
 _BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
 _INTEGERS = {"char": "b", "uchar": "B", "short": "h", "ushort": "H", "int": "i", "uint": "I"}
 _INTEGERS |= {"int8": "b", "uint8": "B", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I"}
@@ -22,8 +24,8 @@ _TYPES = _INTEGERS | {"float": "f", "double": "d", "float32": "f", "float64": "d
 def read_ply(source: Source) -> Contents:
     """The vertices, faces and edges. Other elements and properties are skipped."""
     data = source.read()
-    end = re.search(rb"[\r\n]end_header[ \t]*(?:\r\n|\n|\r)", data)
-    offset = end.end() if end and b"format binary" in data[: end.end()] else len(data)
+    end = _END_HEADER.search(data)
+    offset = end.end() if end and _BINARY.search(data, 0, end.end()) else len(data)
     rows = worded_lines(source.text(data[:offset]))
     binary, elements = _header(source, rows)
     found, lines = {}, {}
