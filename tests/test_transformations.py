@@ -82,6 +82,11 @@ SMOOTH = {
     "hodge_star_weights": lambda cx, x, s: [
         w[:5] for w in wsc.hodge_star_weights(SHEET, x[:, :7].T).weights
     ],
+    "hodge_star_weights cotangent": lambda cx, x, s: (
+        wsc.hodge_star_weights(
+            SHEET, jnp.eye(7, dtype=x.dtype).at[:3].add(x[:, :7] / 20), method="cotangent"
+        ).weights
+    ),
     "interpolate": lambda cx, x, s: wsc.interpolate(model(cx, x, s), x, seen(x), noise=s),
     "log_likelihood": lambda cx, x, s: wsc.log_likelihood(model(cx, x, s), x, seen(x)),
 }

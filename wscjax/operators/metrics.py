@@ -1,22 +1,25 @@
 """Ready-made weights: by degree, and from a mesh's geometry."""
 
+import warnings
+from typing import Literal
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from wscjax.operators.calculus import down
-from wscjax.solvers.numerics import divide, root
+from wscjax.operators.stars import Stars, mesh_stars
+from wscjax.topology.checks import check_number, scalar
+from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, centre
 from wscjax.topology.labelling import describe, with_weights
-from wscjax.topology.record import (
-    ArrayLike,
-    Complex,
-    check_order,
-    floating,
-    is_concrete,
-    mask,
-    size,
-)
+from wscjax.topology.record import ArrayLike, Complex, check_order, floating, is_concrete, size
+
+FLOOR = 1e-4
+"""The least cotangent weight, as a fraction of the barycentric one. A smaller one would bias
+energies less, but `L_1` has eigenvalues in proportion to its inverse, which float32 must bear."""
+NEGATIVE = -1e-3
+"""A cotangent weight below this fraction of the barycentric one is no rounded zero."""
 
 
 @jax.jit
@@ -38,56 +41,129 @@ def degree_weights(cx: Complex) -> Complex:
     return cx
 
 
-def hodge_star_weights(cx: Complex, positions: ArrayLike | None = None) -> Complex:
+def hodge_star_weights(
+    cx: Complex,
+    positions: ArrayLike | None = None,
+    *,
+    method: Literal["barycentric", "cotangent"] = "barycentric",
+    floor: ArrayLike | None = None,
+) -> Complex:
     """The complex with diagonal Hodge stars as weights, from its nodes' coordinates.
 
-    Each top simplex, of order `K`, shares its volume equally among its faces of one order:
-    `w_k = (k + 1) / (K + 1) * (volume of the top simplices around) / (own volume)^2`. On regular
-    simplices this is the circumcentric star, with its cotangent weights. Unlike that one it stays
-    positive on obtuse triangles, at the price of being less accurate on irregular meshes.
+    "barycentric" shares the volume of each top simplex, of order `K`, equally among its faces:
+    `w_k = (k + 1) / (K + 1) * (volume of the top simplices around) / (own volume)^2`. It is
+    positive on any mesh, but exact only on regular simplices. On a square grid the Dirichlet
+    energy is a third off, however fine the grid.
+
+    "cotangent" is the circumcentric star, `w_k = (volume of the dual cell) / (own volume)`, in any
+    dimension. On triangles, a node weighs its Voronoi area, and an edge `(cot a + cot b) / 2` of
+    the angles that face it. Energies and spectra converge as the mesh is refined. A weight of
+    zero, as on the diagonal of a square, is raised to 1e-4 of the barycentric one, and has that
+    one's derivative. A negative weight is an error, or NaN when traced. It arises where the mesh
+    is not Delaunay, or where an obtuse angle faces the boundary.
+
+    Rounded coordinates are reported too. If they leave a volume uncertain by 1%, that is a
+    warning. It is an error, or NaN when traced, if the mesh lies far from the origin or the
+    volume has no digit left.
 
     Args:
         cx: A mesh, in which every simplex is a face of a top one.
         positions: Coordinates of shape `(n_0, d)`, in signal order; by default `cx.positions`.
-            In float32, centre coordinates that lie far from the origin before building the mesh.
+            In float32 those have lost the digits of map coordinates, so pass the float64 NumPy
+            array, which is centred before it is rounded.
+        method: "barycentric" or "cotangent".
+        floor: Accepts negative cotangent weights, and raises every weight to at least this
+            fraction of the barycentric one. Energies are then too high around those simplices.
+            Nodes keep their barycentric weights, since Voronoi cells overlap on such a mesh.
 
-    >>> cx = wsc.hodge_star_weights(wsc.from_simplices([(0, 1, 2)]), [[0, 0], [3, 0], [0, 2]])
-    >>> print(cx.weights[0], cx.weights[2])
-    [1. 1. 1.] [0.33333333]
+    >>> cx = wsc.from_simplices([(0, 1, 2)], positions=[[0, 0], [4, 0], [2, 4]])
+    >>> print(wsc.hodge_star_weights(cx).weights[1].round(3))
+    [0.333 0.267 0.267]
+    >>> print(wsc.hodge_star_weights(cx, method="cotangent").weights[1])
+    [0.375 0.25  0.25 ]
     """
     check_order(cx, 1)
-    if positions is None and cx.positions is None:
-        raise ValueError(f"{cx} has no coordinates; pass them as `positions`")
-    points = floating(cx.positions if positions is None else positions, cx.weights[0].dtype)
-    if points.ndim != 2 or len(points) != size(cx, 0):
-        raise ValueError(
-            f"positions have shape {points.shape}; give each of {size(cx, 0)} nodes a row"
-        )
-    for k, w in reversed(list(enumerate(_stars(cx, points)))):
-        if is_concrete(w) and not (good := (np.asarray(w) > 0) & np.isfinite(w)).all():
-            raise ValueError(
-                f"the simplex {describe(cx, k, int(good.argmin()))} is flat, or in no simplex "
-                f"of order {cx.order}; remove it from the mesh, or use degree_weights"
-            )
-        cx = with_weights(cx, k, w)
+    if method not in ("barycentric", "cotangent"):
+        raise ValueError(f"method is {method!r}; choose 'barycentric' or 'cotangent'")
+    if floor is not None and method != "cotangent":
+        raise ValueError("`floor` bounds cotangent weights; pass method='cotangent', or no floor")
+    check_number("floor", floor, positive=True)
+    stars = mesh_stars(cx, _points(cx, positions))
+    usable = _check_geometry(cx, stars)
+    for k, w in reversed(list(enumerate(stars.barycentric))):
+        if method == "cotangent" and floor is None:
+            w = jnp.maximum(_not_negative(cx, k, stars), FLOOR * w)
+        elif method == "cotangent" and k:
+            w = jnp.maximum(stars.circumcentric[k], scalar("floor", floor, w.dtype) * w)
+        cx = with_weights(cx, k, _nan_unless(usable, w))
     return cx
 
 
-@jax.jit
-def _stars(cx: Complex, points: Array) -> list[Array]:
-    corners, volumes = points[:, None], [jnp.ones_like(points[:, 0])]
-    for k, faces in enumerate(cx.faces[1:], 1):
-        corners = jnp.concatenate([corners[faces[:, -1]], corners[faces[:, 0], -1:]], 1)
-        # Gram-Schmidt heights; a determinant of inner products would lose thin triangles.
-        sides, volume = corners[:, 1:] - corners[:, :1], jnp.ones_like(corners[:, 0, 0])
-        for j in range(1, k + 1):
-            height = root(jnp.sum(sides[:, 0] ** 2, 1))
-            direction = divide(sides[:, :1], height[:, None, None])
-            sides = sides[:, 1:] - jnp.sum(sides[:, 1:] * direction, 2, keepdims=True) * direction
-            volume *= height / j
-        volumes.append(jnp.where(mask(cx, k), volume, 1))
-    stars, around = [], volumes[-1]
-    for k in range(cx.order, -1, -1):
-        stars.append(jnp.where(mask(cx, k), (k + 1) / (cx.order + 1) * around / volumes[k] ** 2, 1))
-        around = down(cx, around, k, sign=1) / (cx.order - k + 1)
-    return stars[::-1]
+def _points(cx: Complex, positions: ArrayLike | None) -> Array:
+    """Checked coordinates, moved near the origin if they are about to be rounded."""
+    if positions is None and cx.positions is None:
+        raise ValueError(f"{cx} has no coordinates; pass them as `positions`")
+    given = cx.positions if positions is None else positions
+    points = floating(given, cx.weights[0].dtype)
+    if points.ndim != 2 or len(points) != size(cx, 0) or not points.size:
+        raise ValueError(
+            f"positions have shape {points.shape}; give each of {size(cx, 0)} nodes a row"
+        )
+    if not is_concrete(given):
+        return points
+    exact = np.asarray(given)
+    # Padding may hold anything, and only the first node is sure to be none.
+    nodes = exact[: int(cx.counts[0]) if is_concrete(cx.counts) else 1 if cx.padded else None]
+    if not np.isfinite(nodes := nodes.astype(float)).all():
+        raise ValueError("some positions are not finite; give each node its coordinates")
+    if exact.dtype == points.dtype:
+        return points
+    return jnp.asarray(exact.astype(float) - centre(nodes), points.dtype)
+
+
+def _check_geometry(cx: Complex, stars: Stars) -> Array:
+    """Whether the coordinates determine the weights. If that can be read, false is an error."""
+    usable = jnp.all(stars.uncertainty <= jnp.where(stars.far, COARSE, 1.0))
+    if not is_concrete(stars):
+        return usable
+    worst, dtype = int(np.argmax(stars.uncertainty)), stars.uncertainty.dtype
+    if stars.far and not usable:
+        raise ValueError(
+            f"the simplex {describe(cx, cx.order, worst)} is flat, or too small for {dtype} "
+            f"coordinates so far from the origin; as `positions`, {KEEP_DIGITS}"
+        )
+    for k, w in reversed(list(enumerate(stars.barycentric))):
+        good = (np.asarray(w) > 0) & np.isfinite(w)
+        if k == cx.order:
+            good &= np.asarray(stars.uncertainty) <= 1
+        if not good.all():
+            raise ValueError(
+                f"the simplex {describe(cx, k, int(good.argmin()))} is flat in {dtype}, or in no "
+                f"simplex of order {cx.order}; remove it from the mesh (clean_mesh removes unused "
+                "and duplicate vertices), or use degree_weights"
+            )
+    if (uncertainty := float(stars.uncertainty[worst])) > COARSE:
+        warnings.warn(
+            f"the simplex {describe(cx, cx.order, worst)} is so thin that {dtype} coordinates "
+            f"leave its weight uncertain by {uncertainty:.0%}; remove it, or work in float64",
+            stacklevel=3,
+        )
+    return usable
+
+
+def _not_negative(cx: Complex, k: int, stars: Stars) -> Array:
+    """The circumcentric star of order `k`. A negative entry raises, or is NaN when traced."""
+    w = stars.circumcentric[k]
+    good = w >= NEGATIVE * stars.barycentric[k]
+    if is_concrete(good) and not good.all():
+        raise ValueError(
+            f"the simplex {describe(cx, k, int(np.argmin(good)))} has a negative cotangent weight, "
+            "as the mesh is not Delaunay there or an obtuse angle faces its boundary; "
+            "remesh, or pass floor=1e-4 to raise such weights and lose accuracy"
+        )
+    return _nan_unless(good, w)
+
+
+def _nan_unless(good: Array, w: Array) -> Array:
+    """A product, so that derivatives are NaN as well, rather than zero."""
+    return w * jnp.where(good, jnp.ones((), w.dtype), jnp.nan)
