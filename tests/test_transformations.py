@@ -127,6 +127,7 @@ DISCRETE = {
 CASES = SMOOTH | SPECTRAL | RANDOM | SOLVED | DISCRETE
 ON_HOST = re.compile(
     r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|simplices|stack|factorize|sweep|save|load"
+    r"|clean_mesh"
 )
 
 

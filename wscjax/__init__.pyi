@@ -82,6 +82,7 @@ from .studies.sweeping import sweep as sweep
 from .topology.builders import clique_complex as clique_complex
 from .topology.builders import from_incidence as from_incidence
 from .topology.builders import from_simplices as from_simplices
+from .topology.cleaning import clean_mesh as clean_mesh
 from .topology.geometric import delaunay_complex as delaunay_complex
 from .topology.geometric import random_complex as random_complex
 from .topology.geometric import rips_complex as rips_complex
