@@ -212,6 +212,31 @@ def test_hif_labels_and_weights(read):
     assert read("x.hif", text, order=1).weights[1].tolist() == [1, 4, 1]
 
 
+@pytest.mark.parametrize(
+    "unusable", [{"weight": 0}, {"weight": -1.5}, {"attrs": {"weight": "9 kg"}}]
+)
+def test_hif_weights_that_are_not_positive_are_set_aside(read, unusable):
+    nodes, edges = [{"node": "a", "weight": 2}], [{"edge": 0, "weight": 3}]
+    with pytest.warns(UserWarning, match=r"nodes\[1\].*the node weights were not used"):
+        cx = read("x.json", hif(["abc"], nodes=[*nodes, {"node": "b", **unusable}], edges=edges))
+    assert [w.tolist() for w in cx.weights] == [[1, 1, 1], [1, 1, 1], [3]]
+    with pytest.warns(UserWarning, match=r"edges\[1\].*the edge weights were not used"):
+        cx = read(
+            "x.json", hif(["abc", "ab"], nodes=nodes, edges=[*edges, {"edge": 1, **unusable}])
+        )
+    assert [w.tolist() for w in cx.weights] == [[2, 1, 1], [1, 1, 1], [1]]
+
+
+def test_xgi_reads_the_weights_of_written_hif(tmp_path):
+    xgi = pytest.importorskip("xgi")
+    cx = wsc.from_simplices([(0, 1, 2), (3,)], {(3,): 5.0, (0, 2): 2.0, (0, 1, 2): 0.25})
+    wsc.write_hif(tmp_path / "x.json", cx)
+    found = xgi.read_hif(tmp_path / "x.json")
+    assert found.nodes.attrs("weight").asdict() == {0: 1, 1: 1, 2: 1, 3: 5}
+    assert found.edges.attrs("weight").aslist() == [1, 2, 1, 0.25]
+    jax.tree.map(np.testing.assert_array_equal, wsc.from_xgi(found).weights, cx.weights)
+
+
 def test_hif_warns_of_what_it_leaves_out(read):
     with pytest.warns(UserWarning, match="directions or weights"):
         read("x.json", '{"incidences": [{"edge": 0, "node": 1, "direction": "head"}]}')
@@ -235,7 +260,7 @@ def test_written_hif_fits_the_schema(shared, tmp_path):
     jsonschema = pytest.importorskip("jsonschema")
     schema = json.loads((shared / "data/hif/hif_schema.json").read_text())
     for labels in (None, "abc", [(0, 1), 0.5, "c"]):
-        cx = wsc.from_simplices([(0, 1, 2)], labels=labels, positions=POINTS)
+        cx = wsc.from_simplices([(0, 1, 2)], {(0, 1): 2.0}, labels=labels, positions=POINTS)
         wsc.write_hif(tmp_path / "x.json", cx)
         document = json.loads((tmp_path / "x.json").read_text())
         assert not list(jsonschema.Draft7Validator(schema).iter_errors(document))
@@ -286,7 +311,7 @@ BAD = [
     ("json", "[" * 100_000, "nested too deeply"),
     ("json", '{"nodes": []}', "no 'incidences'"),
     ("json", hif([[1, None]]), r"incidences\[1\]: 'node' is missing"),
-    ("json", hif([[1, 2]], edges=[{"edge": 0, "weight": 0}]), r"edges\[0\]: the weight is '0'"),
+    ("json", hif([[1, 2]], edges=[{"edge": 0, "weight": "x"}]), r"edges\[0\]: the weight is 'x'"),
     ("json", hif([[1]], nodes=[{"node": 1, "weight": 10**400}]), "positive, finite"),
     ("json", hif([[1]], nodes=[{"node": 1, "weight": w} for w in (2, 3)]), "already have weight 2"),
     ("txt", "# nothing\n", "holds no vertices"),

@@ -18,13 +18,16 @@ from wscjax.topology.labelling import node_labels, node_rows, simplices
 from wscjax.topology.record import Complex
 
 _LABEL = "wscjax-label"  # The attribute for labels that are not text.
+WEIGHT_MARK = "wscjax-weight"
+"""The node attribute that names the attribute of the weights. XGI drops a complex's metadata."""
 
 
 def write_hif(path: str | os.PathLike[str], cx: Complex) -> None:
     """Write a complex as HIF JSON, atomically, with its labels, weights and positions.
 
     Each simplex of two or more vertices is a HIF edge. `read_complex` gives back the same
-    simplices in the same order. Labels may be text, numbers or tuples of those.
+    simplices in the same order. Labels may be text, numbers or tuples of those. Unless all
+    weights are 1, they are repeated in `attrs`, which is all that XGI reads.
     """
     ids, names = simplices(cx, 0)[:, 0].tolist(), [_plain(label) for label in node_labels(cx)]
     if all(type(name) in (str, int) for name in names):
@@ -36,12 +39,18 @@ def write_hif(path: str | os.PathLike[str], cx: Complex) -> None:
         attributes[_LABEL] = names
     if cx.positions is not None:
         attributes["position"] = np.asarray(cx.positions).tolist()
+    weighted = any(w != 1 for w in chain(*weights))
+    if weighted:
+        attributes |= {"weight": weights[0], WEIGHT_MARK: ["weight"] * len(ids)}
     sections = {
         "nodes": (
             {"node": v, "weight": w, "attrs": {key: got[i] for key, got in attributes.items()}}
             for i, (v, w) in enumerate(zip(ids, weights[0], strict=True))
         ),
-        "edges": ({"edge": e, "weight": w} for e, w in enumerate(chain(*weights[1:]))),
+        "edges": (
+            {"edge": e, "weight": w} | ({"attrs": {"weight": w}} if weighted else {})
+            for e, w in enumerate(chain(*weights[1:]))
+        ),
         "incidences": (
             {"edge": e, "node": ids[v]} for e, row in enumerate(chain(*rows)) for v in row.tolist()
         ),
@@ -80,11 +89,13 @@ def read_hif(source: Source) -> Contents:
     edges = {edge: tuple(sorted({ids[v] for v in run})) for edge, run in members.items()}
 
     weights: dict[tuple[int, ...], float] = {}
-    for node, place, entry in listed:
-        _weigh(weights, (ids[node],), place, entry)
-    for place, entry in _entries(source, document, "edges"):
-        if simplex := edges.get(_name(place, entry, "edge")):
-            _weigh(weights, simplex, place, entry)
+    _weigh(weights, "node", [((ids[node],), place, entry) for node, place, entry in listed])
+    described = [
+        (simplex, place, entry)
+        for place, entry in _entries(source, document, "edges")
+        if (simplex := edges.get(_name(place, entry, "edge")))
+    ]
+    _weigh(weights, "edge", described)
     vertices = np.fromiter(chain(ids.values(), *edges.values()), np.int64)
     sizes = np.array([1] * len(ids) + [len(simplex) for simplex in edges.values()], int)
     positions = _positions(source, given)
@@ -132,17 +143,36 @@ def _name(place: str, entry: dict[str, Any], key: str) -> str | int:
     return name
 
 
-def _weigh(weights: dict, simplex: tuple[int, ...], place: str, entry: dict[str, Any]) -> None:
-    weight = entry.get("weight", (entry.get("attrs") or {}).get("weight"))
-    if weight is None:
-        return
-    if type(weight) not in (int, float) or not 0 < weight <= sys.float_info.max:
-        shown = quote(str(weight)) if isinstance(weight, str | int | float) else "not a number"
-        raise ValueError(f"{place}: the weight is {shown}; give a positive, finite number")
-    if weights.setdefault(simplex, float(weight)) != float(weight):
-        raise ValueError(
-            f"{place}: the same nodes already have weight {weights[simplex]:g}; keep one of the two"
-        )
+def _weigh(weights: dict, kind: str, entries: list[tuple[tuple[int, ...], str, dict]]) -> None:
+    """Add the weights of all nodes or all edges, or none if one cannot be a simplex's weight."""
+    given = [(s, place, w) for s, place, e in entries if (w := _weight(place, e)) is not None]
+    for _, place, weight in given:
+        if type(weight) not in (int, float) or not 0 < weight <= sys.float_info.max:
+            warn(
+                [],
+                f"{place} has a weight that is {_shown(weight)}, so the {kind} weights were not "
+                "used. Weights must be positive; set your own with with_weights.",
+            )
+            return
+    for simplex, place, weight in given:
+        if weights.setdefault(simplex, float(weight)) != float(weight):
+            raise ValueError(
+                f"{place}: the same nodes already have weight {weights[simplex]:g}; "
+                "keep one of the two"
+            )
+
+
+def _weight(place: str, entry: dict[str, Any]) -> Any:
+    """HIF's own field, which holds any number, or else the attribute, which holds anything."""
+    if (weight := entry.get("weight")) is None:
+        return (entry.get("attrs") or {}).get("weight")
+    if type(weight) not in (int, float) or not abs(weight) <= sys.float_info.max:
+        raise ValueError(f"{place}: the weight is {_shown(weight)}; give a positive, finite number")
+    return weight
+
+
+def _shown(weight: Any) -> str:
+    return quote(str(weight)) if isinstance(weight, str | int | float) else "not a number"
 
 
 def _positions(source: Source, attributes: list[dict[str, Any]]) -> np.ndarray | None:

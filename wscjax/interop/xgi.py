@@ -3,6 +3,7 @@
 from contextlib import suppress
 from typing import Any, Unpack
 
+from wscjax.files.hif import WEIGHT_MARK
 from wscjax.interop.listing import (
     MARK,
     Listing,
@@ -57,5 +58,7 @@ def read(source: Any) -> Listing:
     with suppress(xgi.exception.XGIError):
         marked = source[MARK]
     nodes, edges = source.nodes, source.edges
+    if marked is None and len(marks := {nodes[node].get(WEIGHT_MARK) for node in nodes}) == 1:
+        (marked,) = marks  # it was read from a file of `write_hif`
     cells = [(in_order(names), edges[i]) for i, names in edges.members(dtype=dict).items() if names]
     return Listing({node: nodes[node] for node in in_order(nodes)}, cells, marked)
