@@ -55,8 +55,11 @@ def folder(tmp_path):
 
 def test_a_finished_folder_gives_what_the_sweep_returned(tmp_path):
     expected = run(tmp_path)
-    with jax.enable_x64(False):
+    jax.config.update("jax_enable_x64", False)  # arrays keep their dtype all the same
+    try:
         trials = wsc.load(str(tmp_path))
+    finally:
+        jax.config.update("jax_enable_x64", True)
     assert trials.complete and trials.axes == {"complexes": 2, "grid": 2, "draws": 3}
     assert_same(trials.assemble(), expected)
     wsc.save(tmp_path / "kept.wsc", trials)
