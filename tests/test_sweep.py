@@ -137,6 +137,25 @@ def test_a_folder_of_another_sweep_is_refused(tmp_path):
         run(folder=tmp_path)
 
 
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda seed: np.full(5000, seed, float),
+        lambda seed: jnp.full(5000, seed, float),
+        lambda seed: jax.random.split(jax.random.key(seed), 5000),
+    ],
+    ids=["numpy", "jax", "keys"],
+)
+def test_the_arrays_that_a_trial_closes_over_belong_to_it(make, tmp_path):
+    def start(table):
+        pick = jax.jit(lambda i: jnp.asarray(table)[i])
+        return wsc.sweep(KEY, lambda key, cx, i: pick(i), [7], folder=tmp_path)
+
+    assert start(make(1)) == start(make(1)) == make(1)[7]
+    with pytest.raises(ValueError, match="another config"):
+        start(make(2))
+
+
 def test_a_folder_of_format_1_opens():
     folder = Path(__file__).parent / "fixtures/sweep-v1"
     checkpoints.claim(folder, "example")

@@ -129,8 +129,8 @@ def sweep(
     if folder is not None:
         given = _without_ticket(members if source is None else source)
         inputs = jax.random.key_data(key), grid, given, shape
-        program = single.lower(lowering_platforms=("cpu",)).as_text()
-        identity = checkpoints.fingerprint(program, inputs)
+        program, constants = _program(single)
+        identity = checkpoints.fingerprint(program, (inputs, constants))
         checkpoints.claim(Path(folder), identity)
         checkpoints.write_manifest(Path(folder), identity, layout)
         for stored in checkpoints.read_chunks(Path(folder), layout):
@@ -170,6 +170,15 @@ def _grid_array(values: Any) -> np.ndarray:
     ):
         raise ValueError("the grid has integers past 32 bits; turn on jax_enable_x64")
     return array
+
+
+def _program(traced: Any) -> tuple[str, list[Array]]:
+    """A trial's compiled text, and the arrays that it closes over but the text leaves out.
+
+    JAX 0.12 passes large ones as hidden arguments, and lists them only in a private attribute.
+    """
+    lowered = traced.lower(lowering_platforms=("cpu",))
+    return lowered.as_text(), [to_stored(array) for array in lowered._lowering.const_args]
 
 
 def _uses_rbg(jaxpr: Any) -> bool:
