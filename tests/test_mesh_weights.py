@@ -135,7 +135,7 @@ def test_padded_stacks_in_strict_modes(options, x64):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_map_coordinates_in_float32_are_centred_or_refused(method):
+def test_map_coordinates_in_float32_are_centred_or_reported(method):
     points = 13.7 * unit_grid(4)
     cells = wsc.simplices(wsc.delaunay_complex(points), 2)
     expected = wsc.hodge_star_weights(wsc.from_simplices(cells), points, method=method).weights
@@ -145,9 +145,12 @@ def test_map_coordinates_in_float32_are_centred_or_refused(method):
 
     with jax.enable_x64(False):
         cx = wsc.from_simplices(cells, positions=points + MAP)
-        with pytest.raises(ValueError, match=r"too small for float32.*float64 NumPy array"):
-            weights(cx)
-        assert all(np.isnan(w).all() for w in jax.jit(weights)(cx))
+        for function in (weights, jax.jit(weights)):
+            with pytest.warns(RuntimeWarning, match=r"too small for float32.*float64 NumPy array"):
+                jax.block_until_ready(function(cx))
+        with pytest.warns(RuntimeWarning):  # whole numbers lose nothing, but look as if they had
+            exact = weights(wsc.from_simplices(cells, positions=4 * unit_grid(4) + MAP))
+        assert_allclose(exact[2], 2, rtol=1e-6)
         for found in (weights(cx, points + MAP), jax.jit(lambda c: weights(c, points + MAP))(cx)):
             for a, b in zip(found, expected, strict=True):
                 assert_allclose(a, b, rtol=1e-5)
@@ -156,7 +159,7 @@ def test_map_coordinates_in_float32_are_centred_or_refused(method):
 def test_a_triangle_too_thin_for_float32_is_reported():
     with jax.enable_x64(False):
         cx = wsc.from_simplices([(0, 1, 2)])
-        with pytest.warns(UserWarning, match=r"\(0, 1, 2\) is so thin that float32"):
+        with pytest.warns(RuntimeWarning, match=r"\(0, 1, 2\) is so thin that float32"):
             wsc.hodge_star_weights(cx, [[0, 0], [1, 1], [0.5, 0.500002]])
         with pytest.raises(ValueError, match="flat in float32"):
             wsc.hodge_star_weights(cx, [[0, 0], [0.9, 0.3], [0.3, 0.1]])

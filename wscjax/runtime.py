@@ -1,5 +1,7 @@
 """Guards against two ways in which JAX's CPU runtime can stop a process without a word."""
 
+import inspect
+import os
 import re
 import warnings
 from pathlib import Path
@@ -15,14 +17,20 @@ RESERVE = 0.1
 """The share of the memory mappings to keep free. One call can take a hundredth of them."""
 
 
+def warn_caller(message: str) -> None:
+    """Warn at the line that called into this package, so that each such line warns once."""
+    frame, level, package = inspect.currentframe(), 1, str(Path(__file__).parent) + os.sep
+    while frame and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
 def check_jaxlib(version: str) -> None:
     """Warn of a jaxlib that the package's requirements exclude, but that is installed anyway."""
     if DEADLOCKING[0] <= tuple(map(int, re.findall(r"\d+", version)[:3])) <= DEADLOCKING[1]:
-        warnings.warn(
+        warn_caller(
             f"jaxlib {version} can hang for ever in batched linear algebra on a CPU; run "
-            "pip install --upgrade 'jax!=0.10.*,!=0.11.0' 'jaxlib!=0.10.*,!=0.11.0'",
-            RuntimeWarning,
-            stacklevel=2,
+            "pip install --upgrade 'jax!=0.10.*,!=0.11.0' 'jaxlib!=0.10.*,!=0.11.0'"
         )
 
 
@@ -50,12 +58,10 @@ class _Mappings:
         if free < min(RESERVE * limit, self.freed / 2):
             jax.clear_caches()
             self.freed = limit - MAPPINGS.read_bytes().count(b"\n")
-            warnings.warn(
+            warn_caller(
                 "compiled programs were about to use up this process's memory mappings, so "
                 "jax.clear_caches() was called. Each size of complex compiles anew; pad them to "
-                "one size with wscjax.stack, and map over that",
-                RuntimeWarning,
-                stacklevel=3,
+                "one size with wscjax.stack, and map over that"
             )
 
 

@@ -1,6 +1,5 @@
 """Ready-made weights: by degree, and from a mesh's geometry."""
 
-import warnings
 from typing import Literal
 
 import jax
@@ -8,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.entry import entry
 from wscjax.operators.calculus import down
 from wscjax.operators.stars import Stars, mesh_stars
+from wscjax.solvers.callbacks import warn_if
 from wscjax.topology.checks import check_number, scalar
 from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, centre
 from wscjax.topology.labelling import describe, with_weights
@@ -22,6 +23,7 @@ NEGATIVE = -1e-3
 """A cotangent weight below this fraction of the barycentric one is no rounded zero."""
 
 
+@entry()
 @jax.jit
 def degree_weights(cx: Complex) -> Complex:
     """The complex with the degree normalisation of Schaub et al., so that `L_1` lies in [0, 1].
@@ -41,6 +43,7 @@ def degree_weights(cx: Complex) -> Complex:
     return cx
 
 
+@entry("positions", "floor")
 def hodge_star_weights(
     cx: Complex,
     positions: ArrayLike | None = None,
@@ -62,9 +65,8 @@ def hodge_star_weights(
     one's derivative. A negative weight is an error, or NaN when traced. It arises where the mesh
     is not Delaunay, or where an obtuse angle faces the boundary.
 
-    Rounded coordinates are reported too. If they leave a volume uncertain by 1%, that is a
-    warning. It is an error, or NaN when traced, if the mesh lies far from the origin or the
-    volume has no digit left.
+    Coordinates whose rounding may leave a volume uncertain by 1% give a warning. Near the origin, a
+    volume that has no digit left is an error, or NaN when traced.
 
     Args:
         cx: A mesh, in which every simplex is a face of a top one.
@@ -89,13 +91,13 @@ def hodge_star_weights(
         raise ValueError("`floor` bounds cotangent weights; pass method='cotangent', or no floor")
     check_number("floor", floor, positive=True)
     stars = mesh_stars(cx, _points(cx, positions))
-    usable = _check_geometry(cx, stars)
+    factor = _check_geometry(cx, stars)
     for k, w in reversed(list(enumerate(stars.barycentric))):
         if method == "cotangent" and floor is None:
             w = jnp.maximum(_not_negative(cx, k, stars), FLOOR * w)
         elif method == "cotangent" and k:
             w = jnp.maximum(stars.circumcentric[k], scalar("floor", floor, w.dtype) * w)
-        cx = with_weights(cx, k, _nan_unless(usable, w))
+        cx = with_weights(cx, k, factor * w)
     return cx
 
 
@@ -122,33 +124,29 @@ def _points(cx: Complex, positions: ArrayLike | None) -> Array:
 
 
 def _check_geometry(cx: Complex, stars: Stars) -> Array:
-    """Whether the coordinates determine the weights. If that can be read, false is an error."""
-    usable = jnp.all(stars.uncertainty <= jnp.where(stars.far, COARSE, 1.0))
-    if not is_concrete(stars):
-        return usable
-    worst, dtype = int(np.argmax(stars.uncertainty)), stars.uncertainty.dtype
-    if stars.far and not usable:
-        raise ValueError(
-            f"the simplex {describe(cx, cx.order, worst)} is flat, or too small for {dtype} "
-            f"coordinates so far from the origin; as `positions`, {KEEP_DIGITS}"
-        )
-    for k, w in reversed(list(enumerate(stars.barycentric))):
-        good = (np.asarray(w) > 0) & np.isfinite(w)
-        if k == cx.order:
-            good &= np.asarray(stars.uncertainty) <= 1
-        if not good.all():
-            raise ValueError(
-                f"the simplex {describe(cx, k, int(good.argmin()))} is flat in {dtype}, or in no "
-                f"simplex of order {cx.order}; remove it from the mesh (clean_mesh removes unused "
-                "and duplicate vertices), or use degree_weights"
-            )
-    if (uncertainty := float(stars.uncertainty[worst])) > COARSE:
-        warnings.warn(
-            f"the simplex {describe(cx, cx.order, worst)} is so thin that {dtype} coordinates "
-            f"leave its weight uncertain by {uncertainty:.0%}; remove it, or work in float64",
-            stacklevel=3,
-        )
-    return usable
+    """1, or NaN if a traced simplex is flat. Warns of weights that rounding leaves uncertain."""
+    # Far from the origin, exact coordinates such as a grid's cannot be told from rounded ones.
+    usable, dtype = (stars.uncertainty <= 1) | stars.far, stars.uncertainty.dtype
+    name = "a simplex"
+    if is_concrete(stars):
+        name = f"the simplex {describe(cx, cx.order, int(np.argmax(stars.uncertainty)))}"
+        for k, w in reversed(list(enumerate(stars.barycentric))):
+            good = (np.asarray(w) > 0) & np.isfinite(w) & (usable if k == cx.order else True)
+            if not good.all():
+                remedy = (
+                    "remove it from the mesh (clean_mesh removes unused and duplicate vertices), "
+                    "or use degree_weights"
+                )
+                raise ValueError(
+                    f"the simplex {describe(cx, k, int(good.argmin()))} is flat in {dtype}, or in "
+                    f"no simplex of order {cx.order}; "
+                    + (f"as `positions`, {KEEP_DIGITS}; or else {remedy}" if stars.far else remedy)
+                )
+    coarse = jnp.any(stars.uncertainty > COARSE) & usable.all()
+    factor = _nan_unless(usable.all(), jnp.ones((), dtype))
+    far = f"{name} is too small for {dtype} so far from the origin; as `positions`, {KEEP_DIGITS}"
+    thin = f"{name} is so thin that {dtype} leaves its weight uncertain; remove it, or use float64"
+    return warn_if(coarse & ~stars.far, warn_if(coarse & stars.far, factor, far), thin)
 
 
 def _not_negative(cx: Complex, k: int, stars: Stars) -> Array:

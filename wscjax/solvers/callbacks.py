@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from wscjax.entry import precise
+from wscjax.runtime import warn_caller
 from wscjax.topology.record import is_concrete
 
 
@@ -42,7 +43,7 @@ def warn_if(failed: Array, x: Array, message: str) -> Array:
 
     if is_concrete(failed):
         if failed:
-            warnings.warn(message, RuntimeWarning, stacklevel=5)  # past `entry`
+            warn_caller(message)
         return x
     host = buffer_callback(warn, jax.ShapeDtypeStruct((), bool), vmap_method="expand_dims")
     never = host_or_device(host, jnp.zeros_like, failed)
