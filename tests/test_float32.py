@@ -157,7 +157,10 @@ def large_errors(case, cx, repeats):
         if not trusted:
             continue
         vouched[kind] += 1
-        expected, *nearby = (double(p)[0] for p in (parameters, *nudged))
+        expected, reliable = double(parameters)
+        if not reliable:  # float64 says that it is no reference here
+            continue
+        nearby = [double(p)[0] for p in nudged]
         for i, (a, b) in enumerate(zip(found, expected, strict=True)):
             size, error = abs(b).max(), abs(a - b).max()
             sensitivity = max(abs(other[i] - b).max() for other in nearby)

@@ -132,7 +132,7 @@ def _trend(
             return clamp(p + rate * slope(p), -bound, bound)
 
         def gap(p: Array, slope: Array, bound: Array) -> Array:
-            return 2 * jnp.sum(outer * (bound * abs(slope) - p * slope))
+            return 2 * jnp.sum(outer * (bound - p * jnp.sign(slope)) * abs(slope))
 
         def excess(p: Array) -> Array:
             sizes = abs(given) + differences(correction(abs(p), 1), 1)
