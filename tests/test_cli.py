@@ -11,7 +11,7 @@ import reference as ref
 
 import wscjax as wsc
 from wscjax.cli.main import main
-from wscjax.files.writing import write_table
+from wscjax.files.tables.writing import write_table
 from wscjax.interop.columns import label_columns
 
 COMPLETE = wsc.from_simplices([range(5)], order=2)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import wscjax as wsc
-from wscjax.files.writing import write_table
+from wscjax.files.tables.writing import write_table
 
 
 def write(path: Path, rows: int) -> float:

@@ -17,9 +17,9 @@ import numpy as np
 import wscjax as wsc
 from wscjax.atomic import output_folder
 from wscjax.cli.cache import enable_cache
-from wscjax.cli.main import STUDY_SETTINGS, TABLE_OPTIONS, as_flags
-from wscjax.files.complexes import complex_format
-from wscjax.files.writing import write_table
+from wscjax.cli.grammar import STUDY_SETTINGS, TABLE_OPTIONS, as_flags
+from wscjax.files.complexes.reading import complex_format
+from wscjax.files.tables.writing import write_table
 from wscjax.interop.columns import label_columns
 from wscjax.topology.record import plural
 

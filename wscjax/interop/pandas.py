@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from wscjax.files.flows import FlowTable
+from wscjax.files.tables.flows import FlowTable
 from wscjax.interop.columns import for_each, label_columns
 from wscjax.interop.optional import require
 from wscjax.studies.results import StudyResult

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from typing import Any, Unpack
 
-from wscjax.files.hif import WEIGHT_MARK
+from wscjax.files.complexes.hif import WEIGHT_MARK
 from wscjax.interop.listing import (
     MARK,
     Listing,

@@ -28,9 +28,11 @@ def host_or_device(host: Callable, device: Callable, *args: Any) -> Any:
     outputs = jax.tree.structure(jax.eval_shape(device, *args))
 
     def flat(function: Callable) -> Callable:
-        return precise(lambda *leaves: jax.tree.leaves(function(*inputs.unflatten(leaves))))
+        return precise(
+            lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(inputs, leaves)))
+        )
 
-    return outputs.unflatten(_choice.bind(*leaves, host=flat(host), device=flat(device)))
+    return jax.tree.unflatten(outputs, _choice.bind(*leaves, host=flat(host), device=flat(device)))
 
 
 def warn_if(failed: Array, x: Array, message: str) -> Array:

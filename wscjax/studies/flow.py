@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.estimators.denoising import denoise
-from wscjax.estimators.flow import estimate_flow
+from wscjax.estimators.denoising.denoise import denoise
+from wscjax.estimators.joint.alternation import estimate_flow
 from wscjax.operators.calculus import coboundary, coboundary_adjoint
 from wscjax.operators.decomposition import decompose
 from wscjax.solvers.numerics import divide

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.estimators.weights import curl_projection, likelihood, variation
+from wscjax.estimators.weights.learning import curl_projection, likelihood, variation
 from wscjax.operators.calculus import up
 from wscjax.operators.matrices import dense_laplacians
 from wscjax.solvers.numerics import divide, precise, root

@@ -1,0 +1,170 @@
+from functools import partial
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from convex import Algorithm1
+
+import wscjax as wsc
+from wscjax.estimators.joint.projected_gradient import Feasible, project
+from wscjax.studies.flow import sparse_flows, study_complex
+
+CX = study_complex(jax.random.key(0), wsc.FlowStudy())
+FLAT = wsc.with_weights(CX, 2, np.ones(96))
+NOISE = np.repeat([0.05, 0.3, 1.0], 10)[:, None]
+FLOWS = np.asarray(sparse_flows(jax.random.key(1), CX, NOISE, 0.1, (30,))[1])
+
+
+def check_is_consistent(cx, found, y, l1):
+    """The fields make up the flow and the objective, and the harmonic part is harmonic."""
+    curl = (found.weights * found.x2) @ ref.incidence(cx, 2).T / ref.weights(cx, 1)
+    ref.close(found.flow, found.x0 @ ref.incidence(cx, 1) + curl + found.harmonic)
+    ref.close(found.harmonic @ sum(ref.laplacians(cx, 1)).T, 0, 1e-9)
+    penalty = l1 * sum(abs(x).sum() for x in found[1:4])
+    ref.close(found.objective[-1], np.sum((found.flow - y) ** 2) + penalty)
+    assert (np.diff(found.objective) <= 1e-12 * found.objective[0]).all()
+    assert found.converged
+
+
+@pytest.mark.parametrize(
+    "l1", [(0.01,) * 3, (0.5,) * 3, (8.0,) * 3, (1, 0.2, 3), (0, 1, 1), (1, 1, 0)]
+)
+def test_q1_reaches_the_minimum_for_every_flow(l1):
+    found = jax.vmap(lambda y: wsc.estimate_flow(CX, y, np.array(l1, float), learn=False))(FLOWS)
+    peer = Algorithm1(CX, l1)
+    best = [peer.solve_signals(y, ref.weights(CX, 2))[0] for y in FLOWS]
+    assert found.converged.all()
+    np.testing.assert_allclose(found.objective[:, -1], best, 1e-4)
+    ref.close(found.weights[0], CX.weights[2])
+
+
+def test_q1_in_float32():
+    found = wsc.estimate_flow(CX, FLOWS.astype(np.float32), 1.0, learn=False)
+    peer = Algorithm1(CX, 1.0)
+    assert found.converged and found.flow.dtype == found.objective.dtype == np.float32
+    best = sum(peer.solve_signals(y, ref.weights(CX, 2))[0] for y in FLOWS)
+    np.testing.assert_allclose(found.objective[-1], best, 1e-4)
+
+
+def test_q1_without_a_dense_factorisation():
+    cx = ref.weighted(ref.mesh(250), decades=0.5)
+    y = np.asarray(sparse_flows(jax.random.key(0), cx, 0.3, 0.1)[1])
+    found = wsc.estimate_flow(cx, y, 1.0, learn=False)
+    best = Algorithm1(cx, 1.0).solve_signals(y, ref.weights(cx, 2))[0]
+    np.testing.assert_allclose(found.objective[-1], best, 1e-4)
+    check_is_consistent(cx, wsc.estimate_flow(cx, y, 1.0, iterations=3), y, 1.0)
+
+
+@pytest.mark.parametrize("total", [None, 96.0])
+def test_q2_matches_cvxpy_for_snapshots_that_share_weights(total):
+    y = FLOWS[10:14]
+    found = wsc.estimate_flow(FLAT, y, 2.0, iterations=1, bounds=(0.5, 1.5), total=total)
+    w, curl = cp.Variable(96), ref.incidence(CX, 2) / ref.weights(CX, 1)[:, None]
+    targets = np.asarray(y - found.x0 @ ref.incidence(CX, 1) - found.harmonic)
+    misfit = sum(
+        cp.sum_squares(curl * x2 @ w - t) for x2, t in zip(np.array(found.x2), targets, strict=True)
+    )
+    limits = [w >= 0.5, w <= 1.5] + ([] if total is None else [cp.sum(w) == total])
+    best = cp.Problem(cp.Minimize(misfit), limits).solve(cp.CLARABEL)
+    np.testing.assert_allclose(np.sum((found.flow - y) ** 2), best, 1e-4)
+    assert 0.5 <= found.weights.min() < found.weights.max() <= 1.5
+    if total is None:
+        ref.close(found.weights[~found.x2.any(0)], 1)
+    else:
+        ref.close(found.weights.sum(), total)
+    check_is_consistent(CX, found, y, 2.0)
+
+
+@pytest.mark.parametrize("total", [3.0, 3.1, 20.0, 59.0, 60.0])
+def test_projection_onto_a_box_with_a_sum(total):
+    w, stiffness, v = 2 * ref.normal(30), np.exp(2 * ref.normal(30, seed=1)), cp.Variable(30)
+    problem = cp.Problem(
+        cp.Minimize(stiffness @ (v - w) ** 2), [v >= 0.1, v <= 2, cp.sum(v) == total]
+    )
+    problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    ref.close(
+        jax.jit(project)(w, Feasible(np.full(30, 0.1), np.full(30, 2.0), total), stiffness),
+        v.value,
+        1e-5,
+    )
+
+
+def test_a_batch_never_rises_and_equals_single_calls():
+    run = partial(wsc.estimate_flow, FLAT, l1=1.0)
+    batch = jax.vmap(run)(FLOWS)
+    for i, y in enumerate(FLOWS):
+        check_is_consistent(CX, jax.tree.map(lambda a, i=i: a[i], batch), y, 1.0)
+    ref.close(run(FLOWS[17]).flow, batch.flow[17], 1e-6)
+    ref.close(run(FLOWS[17] * 1e-9, l1=1e-9).flow * 1e9, batch.flow[17], 1e-6)
+    assert not run(0 * FLOWS[0]).flow.any() and run(0 * FLOWS[0]).converged
+
+
+def test_padding_changes_no_iterate():
+    larger = wsc.random_complex(jax.random.key(0), 50, edges=200)
+    plain = wsc.estimate_flow(FLAT, FLOWS[17], 1.0)
+    padded = wsc.estimate_flow(ref.padded(FLAT, larger), np.pad(FLOWS[17], (0, 63)), 1.0)
+    ref.close(padded.flow, np.pad(plain.flow, (0, 63)), 1e-8)
+    ref.close(padded.weights[:96], plain.weights, 1e-6)
+
+
+def test_without_a_penalty_problem_q_returns_its_input():
+    found = wsc.estimate_flow(CX, FLOWS[0])
+    ref.close(found.flow, FLOWS[0])
+    ref.close(found.weights, CX.weights[2])
+    check_is_consistent(CX, found, FLOWS[0], 0.0)
+    traced = jax.jit(lambda l1: wsc.estimate_flow(CX, FLOWS[0], l1))(0.0)
+    ref.close(traced.flow, FLOWS[0])
+    assert traced.converged
+
+
+def test_with_a_penalty_problem_q_needs_bounded_weights():
+    values = [
+        wsc.estimate_flow(wsc.with_weights(CX, 2, np.full(96, w)), FLOWS[0], 1.0, False).objective[
+            -1
+        ]
+        for w in (1, 10, 100, 1000)
+    ]
+    assert (np.diff(values) < 0).all()
+
+
+def test_stopping_rules():
+    run = partial(wsc.estimate_flow, FLAT, FLOWS[12], 1.0, iterations=60)
+    loose, tight = run(tolerance=1e-2), run(tolerance=1e-8)
+    assert 2 <= loose.iterations < tight.iterations == 60
+    assert not tight.converged and not run(tolerance=1e-2, max_steps=1).converged
+    check_is_consistent(CX, loose, FLOWS[12], 1.0)
+
+
+def test_a_random_start_follows_its_key():
+    a, b, c = (
+        wsc.estimate_flow(FLAT, FLOWS[0], 1.0, bounds=(0.2, 5.0), key=jax.random.key(seed))
+        for seed in (0, 0, 1)
+    )
+    assert (a.weights == b.weights).all() and (a.weights != c.weights).any()
+    check_is_consistent(CX, c, FLOWS[0], 1.0)
+
+
+def test_a_graph_without_triangles():
+    cx, y = wsc.from_simplices(ref.C4), np.array([3.0, -2, 4, 1])
+    for l1 in (0.0, 0.5):
+        check_is_consistent(cx, wsc.estimate_flow(cx, y, l1), y, l1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"l1": -1.0}, "l1 is -1"),
+        ({"l1": [1.0, 2.0]}, "three"),
+        ({"bounds": (0, 1)}, "positive"),
+        ({"bounds": (2, 1)}, "lower one first"),
+        ({"total": 1e-3}, "cannot add up"),
+        ({"learn": False, "total": 96}, "learned"),
+        ({"iterations": 0}, "1 or more"),
+        ({"y": FLOWS[0] * np.nan}, r"flow on \(0, \d+\) is nan.*interpolate"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        wsc.estimate_flow(**{"cx": CX, "y": FLOWS[0]} | options)

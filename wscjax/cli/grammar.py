@@ -1,0 +1,120 @@
+"""The commands and their flags. This imports no JAX, so that `--help` is quick."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from wscjax import __version__
+
+TABLE_OPTIONS: dict[str, dict[str, Any]] = {
+    "source": {"help": "the column where flows start, by name or 0-based position"},
+    "target": {"help": "the column where flows end"},
+    "value": {"help": "the column of amounts"},
+    "snapshot": {"help": "the column, or columns, that name snapshots; 'none' adds all rows up"},
+    "triangles": {"metavar": "FILE", "help": "the triangles to fill (default: all 3-cliques)"},
+    "edge_weights": {"metavar": "FILE", "help": "rows of source, target, weight"},
+    "triangle_weights": {"metavar": "FILE", "help": "rows of a, b, c, weight"},
+    "encoding": {"help": "the text encoding (default: UTF-8, else a reported guess)"},
+    "delimiter": {"help": "one character, 'tab' or 'space' (default: detected)"},
+    "decimal": {"help": "the decimal mark, '.' or ',' (default: detected)"},
+    "sheet": {"help": "the title or position of a workbook's sheet"},
+    "max_bytes": {"type": int, "metavar": "N", "help": "the limit on each file's size"},
+    "max_simplices": {"type": int, "metavar": "N", "help": "the limit on the complex's size"},
+}
+METHODS = {
+    "likelihood": "triangle weights of smooth flows (default)",
+    "variation": "the paper's Theorem 1",
+    "denoise": "triangle weights of sparse, noisy flows",
+    "model": "node, edge and triangle weights of a Gaussian model",
+    "triangles": "which 3-cliques to fill",
+}
+SHARED_SETTINGS = {
+    "nodes": (int, None, "nodes of each complex"),
+    "edges": (int, None, "edges of each complex"),
+    "complexes": (int, None, "random complexes"),
+    "draws": (int, None, "draws on each complex"),
+}
+STUDY_SETTINGS = {
+    "flow": SHARED_SETTINGS
+    | {
+        "triangles": (int, None, "triangles of each complex"),
+        "noise": (float, "+", "standard deviations of the noise"),
+        "density": (float, None, "the chance that a coefficient is not zero"),
+        "l1": (float, None, "the shared penalty"),
+        "penalties": (float, "+", "the penalties to tune over"),
+        "tuning_draws": (int, None, "draws on each complex for tuning"),
+        "iterations": (int, None, "iterations of Algorithm 1"),
+    },
+    "metric": SHARED_SETTINGS
+    | {
+        "snapshots": (int, "+", "numbers of snapshots"),
+        "band": (float, None, "the fraction of frequencies in the second panel"),
+        "likelihood_draws": (int, None, "draws on each complex for the likelihood"),
+    },
+}
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"wscjax: error: {message}; see '{self.prog} --help'\n")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = Parser("wscjax", description="Signal processing on weighted simplicial complexes.")
+    parser.add_argument("--version", action="version", version=f"wscjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(group: Any, name: str, purpose: str, out: str | None) -> argparse.ArgumentParser:
+        sub = group.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+        )
+        where = f"the folder to write to (default: {out or 'none'})"
+        sub.add_argument("--out", type=Path, metavar="DIR", default=out, help=where)
+        return sub
+
+    def on_table(name: str, purpose: str) -> argparse.ArgumentParser:
+        sub = command(commands, name, purpose, None if name == "info" else f"results/{name}")
+        sub.add_argument("file", metavar="FILE", help="rows of source, target, value")
+        reading = sub.add_argument_group("reading the table")
+        for option, settings in TABLE_OPTIONS.items():
+            reading.add_argument(flag(option), **settings)
+        return sub
+
+    info = on_table("info", "show the sizes and Betti numbers of a flow table, mesh or complex")
+    info.add_argument("--format", help="obj, off, ply, hif, benson or simplices (default: by name)")
+    info.add_argument("--order", type=int, help="leave out a complex's simplices above this order")
+    on_table("decompose", "split flows into gradient, curl and harmonic parts")
+    on_table("learn", "learn weights from flows").add_argument(
+        "--method",
+        choices=METHODS,
+        default="likelihood",
+        help="; ".join(f"{name}: {meaning}" for name, meaning in METHODS.items()),
+    )
+    on_table("denoise", "remove white noise from flows, with error bars").add_argument(
+        "--noise", type=float, help="the noise's standard deviation (default: learned)"
+    )
+    on_table("interpolate", "fill in the empty values of a table, with error bars").add_argument(
+        "--noise", type=float, help="the standard deviation of the other values' noise (default: 0)"
+    )
+
+    study = commands.add_parser("study", help="reproduce a figure of the paper")
+    studies = study.add_subparsers(dest="study", required=True, metavar="STUDY")
+    purposes = {"flow": "recover noisy flows (Figure 1)", "metric": "recover weights (Figure 2)"}
+    for name, purpose in purposes.items():
+        sub = command(studies, name, purpose, f"results/{name}")
+        sub.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
+        sub.add_argument("--memory", type=int, metavar="BYTES", help="the budget of each device")
+        for setting, (kind, count, meaning) in STUDY_SETTINGS[name].items():
+            sub.add_argument(flag(setting), type=kind, nargs=count, help=meaning)
+    return parser
+
+
+def as_flags(message: str, args: argparse.Namespace) -> str:
+    """A library message on one line, with its arguments named as this command's flags."""
+    named = re.sub(r"`(\w+)`", lambda m: flag(m[1]) if m[1] in args else m[0], message)
+    return " ".join(named.splitlines())

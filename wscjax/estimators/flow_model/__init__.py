@@ -1,0 +1,1 @@
+"""A Gaussian model of flows, for filling gaps. Start at `model`."""

@@ -1,0 +1,162 @@
+"""Q2 of Algorithm 1, by jaxopt's projected gradient. Only this module imports jaxopt."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from wscjax.entry import precise
+from wscjax.estimators.joint.dictionary import curl_of, curl_transpose, is_small
+from wscjax.operators.calculus import down, up
+from wscjax.solvers.iteration import implicit, iterate
+from wscjax.solvers.numerics import clamp, dot, epsilon
+from wscjax.topology.record import Complex, metric, size
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)  # it says that it is no longer maintained
+    import jaxopt
+
+STEPS_PER_RESTART = 5
+
+
+class Feasible(NamedTuple):
+    """A box, and optionally a fixed sum. Padding has `lower = upper = 0`."""
+
+    lower: Array  # (T,)
+    upper: Array  # (T,)
+    total: Array | None
+
+
+class Problem(NamedTuple):
+    """A quadratic in the change of the weights from `start`."""
+
+    start: Array  # (T,)
+    x2: Array  # (M, T)
+    slope: Array  # (T,) half the gradient at the start
+    stiffness: Array  # (T,) a diagonal upper bound on half the Hessian
+    feasible: Feasible
+    goal: Array
+    max_steps: Array
+
+
+class State(NamedTuple):
+    weights: Array
+    steps: Array
+    solved: Array
+    active: Array
+
+
+def project(w: Array, feasible: Feasible, stiffness: Array) -> Array:
+    """The feasible point nearest to `w` in the norm `sum(stiffness * w^2)`."""
+    lower, upper, total = feasible
+
+    def boxed(price: Array | float) -> Array:
+        return clamp(w - price / stiffness, lower, upper)
+
+    if total is None or not len(w):
+        return clamp(w, lower, upper)
+    # The sum falls piecewise linearly with the price. Find its piece, then solve on it exactly.
+    kinks = jnp.sort(
+        jax.lax.stop_gradient(jnp.r_[(w - lower) * stiffness, (w - upper) * stiffness])
+    )
+
+    def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) // 2
+        above = boxed(kinks[middle]).sum() >= total
+        return jnp.where(above, middle, ends[0]), jnp.where(above, ends[1], middle)
+
+    left, right = jax.lax.fori_loop(0, len(kinks).bit_length(), bisect, (0, len(kinks) - 1))
+    inside = boxed((kinks[left] + kinks[right]) / 2)
+    free = (lower < inside) & (inside < upper)
+    give = jnp.where(free, 1 / stiffness, 0)
+    v = jnp.where(free, w, inside)
+    for _ in range(2):  # the second pass removes the first one's cancellation
+        v -= give / jnp.where(free.any(), give.sum(), 1) * (v.sum() - total)
+    return clamp(v, lower, upper)
+
+
+def curl_gram(cx: Complex, dtype: jnp.dtype) -> Complex | Array:
+    """`B2' G1^2 B2`: as a matrix if that is faster, else as the complex that applies it."""
+    if not is_small(cx):
+        return cx
+    return curl_transpose(cx, curl_of(cx, jnp.eye(size(cx, 2), dtype=dtype)))
+
+
+@precise
+def _half_gradient(gram: Complex | Array, problem: Problem, change: Array) -> Array:
+    s = problem.x2 * change[None]
+    s = curl_transpose(gram, curl_of(gram, s)) if isinstance(gram, Complex) else s @ gram
+    # A triangle with x2 = 0 says nothing of its weight; a faint spring holds it at the start.
+    spring = jnp.where(problem.x2.any(0), 0, problem.stiffness)
+    return problem.slope + jnp.sum(problem.x2 * s, 0) + spring * change
+
+
+def _descend(gram: Complex | Array, problem: Problem, w: Array) -> Array:
+    gradient = _half_gradient(gram, problem, w - problem.start)
+    return project(w - gradient / problem.stiffness, problem.feasible, problem.stiffness)
+
+
+@precise
+def _advance(gram: Complex | Array, problem: Problem, state: State) -> State:
+    # In these variables the Hessian is at most the identity, so a step of 1 is safe; jaxopt's
+    # line search can hang under vmap.
+    scale = jnp.sqrt(problem.stiffness)
+    inverse = 1 / scale
+
+    def weights(z: Array) -> Array:
+        return problem.start + z * inverse
+
+    def value_and_gradient(z: Array) -> tuple[Array, Array]:
+        gradient = _half_gradient(gram, problem, z * inverse) * inverse
+        return dot(z, gradient + problem.slope * inverse) / 2, gradient
+
+    def projection(z: Array, _: None) -> Array:
+        return (project(weights(z), problem.feasible, problem.stiffness) - problem.start) * scale
+
+    solver = jaxopt.ProjectedGradient(
+        value_and_gradient,
+        projection,
+        value_and_grad=True,
+        stepsize=1.0,
+        maxiter=STEPS_PER_RESTART,
+        tol=-1.0,
+        implicit_diff=False,
+        unroll=False,
+    )
+    w = weights(solver.run((state.weights - problem.start) * scale, None).params)
+    new = _descend(gram, problem, w)
+    move = jnp.maximum(abs(new - w) - 4 * epsilon(w.dtype) * w, 0)
+    progress, steps = dot(problem.stiffness, move**2), state.steps + STEPS_PER_RESTART
+    active = (progress > problem.goal) & (steps < problem.max_steps)
+    return State(new, steps, progress <= problem.goal, active)
+
+
+def solve_weights(
+    cx: Complex,
+    gram: Complex | Array,
+    w: Array,
+    x2: Array,
+    residual: Array,
+    feasible: Feasible,
+    goal: Array,
+    max_steps: Array,
+    active: Array,
+) -> tuple[Array, Array]:
+    """The feasible weights that best absorb the `residual`, and whether the solver converged.
+
+    It stops when a step would lower the objective by less than `goal`.
+    """
+    g = 1 / metric(cx, 1, w.dtype)
+    # Gershgorin's bound, for the Hessian scaled by the size of each triangle's x2.
+    norms = jnp.linalg.norm(jax.lax.stop_gradient(x2), axis=0)
+    used = (norms > 0).astype(w.dtype)
+    bound = jax.lax.stop_gradient(norms**2 * up(cx, g**2 * down(cx, used, 2, sign=1), 1, sign=1))
+    faint = 1e-6 * jnp.min(jnp.where(bound > 0, bound, 1), initial=1)
+    stiffness = jnp.maximum(jnp.where(bound > 0, bound, faint), jnp.finfo(w.dtype).tiny ** 0.5)
+    slope = -jnp.sum(x2 * curl_transpose(cx, residual), 0)
+    problem = Problem(w, x2, slope, stiffness, feasible, goal, max_steps)
+    lane = jax.tree.map(lambda a: a[None], (problem, State(w, 0 * max_steps, ~active, active)))
+    state = iterate(_advance, gram, *lane)
+    return implicit(lambda w: _descend(cx, problem, w), state.weights[0]), state.solved[0]

@@ -1,0 +1,75 @@
+"""Which 3-cliques to fill, after Barbarossa and Sardellitti (2020)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import entr
+
+from wscjax.entry import entry
+from wscjax.estimators.weights.learning import circulation_energy
+from wscjax.operators.calculus import up
+from wscjax.solvers.numerics import divide, epsilon, magnitude
+from wscjax.topology.checks import check_number, complete_flows
+from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, size
+
+
+class TriangleSelection(NamedTuple):
+    """A ranking of the candidate triangles, and a cut in it."""
+
+    keep: Array  # (T,) true for the triangles to fill
+    ranking: Array  # (T,) positions of the triangles, from the least circulation up
+    circulation: Array  # (T,) the mean squared circulation
+    converged: Array  # () the circulations are finite
+
+
+@entry("flows")
+def select_triangles(
+    cx: Complex, flows: ArrayLike, count: ArrayLike | None = None
+) -> TriangleSelection:
+    """Choose the triangles to fill: those around which the flows circulate least.
+
+    Without a `count`, the ranking is cut where two groups of Gaussian circulations, each with its
+    own variance, are likeliest. If one group explains them better, all triangles are kept when
+    they circulate less than half as much as unrelated edge values would, and otherwise none.
+
+    Args:
+        cx: A complex whose triangles are the candidates, such as a `clique_complex`.
+        flows: Snapshots of shape `(..., E)`.
+        count: How many to keep.
+
+    >>> cx = wsc.clique_complex([(0, 1), (0, 2), (1, 2), (1, 3), (2, 3)])
+    >>> wsc.select_triangles(cx, [1.0, 2.0, 1.0, 4.0, 0.0]).keep.tolist()
+    [True, False]
+    """
+    flows = complete_flows(cx, flows)
+    if not size(cx, 2):
+        raise ValueError(f"{cx} has no candidate triangles; build it with clique_complex")
+    check_number("count", count)
+    if count is not None and is_concrete(count) and float(count) not in range(size(cx, 2) + 1):
+        raise ValueError(f"count is {count}; choose a whole number up to {size(cx, 2)}")
+    return _select(cx, flows, count)
+
+
+@jax.jit
+def _select(cx: Complex, flows: Array, count: ArrayLike | None) -> TriangleSelection:
+    unit, real = magnitude(flows), mask(cx, 2)
+    y = flows.reshape(-1, size(cx, 1)) / unit
+    a = circulation_energy(cx, y)
+    ranking = jnp.argsort(jnp.where(real, a, jnp.inf), stable=True).astype(jnp.int32)
+    if count is None:
+        unrelated = up(cx, jnp.sum(y**2, 0), 1, sign=1).sum()
+        total, n = a.sum(), real.sum(dtype=a.dtype)
+        low, t = jnp.cumsum(a[ranking]), jnp.arange(1, len(a) + 1, dtype=a.dtype)
+
+        def cost(energy: Array, members: Array) -> Array:
+            level = divide(energy, members) + epsilon(a.dtype) ** 2 * (1 + total)
+            return len(y) / 2 * members * jnp.log(level) + n * entr(members / n)
+
+        split = jnp.where(t < n, cost(low, t) + cost(total - low, n - t), jnp.inf)
+        whole = jnp.where(2 * total <= unrelated, n, 0)
+        count = jnp.where(split.min() + jnp.log(n) < cost(total, n), split.argmin() + 1, whole)
+    keep = real & (jnp.argsort(ranking) < count)
+    circulation = unit**2 * a / len(y)
+    return TriangleSelection(keep, ranking, circulation, jnp.isfinite(a.sum()))

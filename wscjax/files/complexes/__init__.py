@@ -1,0 +1,1 @@
+"""Meshes, HIF and lists of simplices. Start at `reading`."""

@@ -1,0 +1,120 @@
+"""PLY meshes, as text or binary."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from wscjax.files.complexes.contents import Contents, Source, worded_lines
+from wscjax.files.complexes.elements import (
+    Element,
+    Property,
+    binary_columns,
+    left_over,
+    text_columns,
+)
+from wscjax.files.complexes.meshes import mesh
+from wscjax.files.text import quote
+
+_END_HEADER = re.compile(rb"[\r\n][ \t]*end_header[ \t]*(?:\r\n|\n|\r)")
+_BINARY = re.compile(rb"[\r\n][ \t]*format[ \t]+binary")
+_BYTE_ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
+_INTEGERS = {"char": "b", "uchar": "B", "short": "h", "ushort": "H", "int": "i", "uint": "I"}
+_INTEGERS |= {"int8": "b", "uint8": "B", "int16": "h", "uint16": "H", "int32": "i", "uint32": "I"}
+_INTEGERS |= {"int64": "q", "uint64": "Q"}
+_TYPES = _INTEGERS | {"float": "f", "double": "d", "float32": "f", "float64": "d"}
+
+
+def read_ply(source: Source) -> Contents:
+    """The vertices, faces and edges. Other elements and properties are skipped."""
+    data = source.read()
+    end = _END_HEADER.search(data)
+    offset = end.end() if end and _BINARY.search(data, 0, end.end()) else len(data)
+    rows = worded_lines(source.text(data[:offset]))
+    binary, elements = _header(source, rows)
+    found, lines = {}, {}
+    for element in elements:
+        if element.name in ("vertex", "face", "edge"):
+            source.require_count(element.rows, f"rows of {quote(element.name)}")
+        if binary:
+            found[element.name], offset = binary_columns(source, data, offset, element)
+        else:
+            found[element.name], lines[element.name] = text_columns(source, rows, element)
+    if (extra := next(rows, None)) or data[offset:].strip():
+        raise left_over(source.at(extra[0]) if extra else source.name)
+
+    def place(name: str, i: int) -> str:
+        return f"{source.name}, {name} {i}" if binary else source.at(lines[name][i])
+
+    def columns(name: str, *wanted: str) -> Any:
+        if missing := [p for p in wanted if p not in found[name]]:
+            raise ValueError(f"{source.name}: a {name} has no {quote(*missing)}; export it again")
+        return [found[name][p] for p in wanted]
+
+    def table(name: str, *wanted: str) -> np.ndarray:
+        if name not in found:
+            return np.zeros((0, len(wanted)))
+        values, sizes = zip(*columns(name, *wanted), strict=True)
+        if np.not_equal(sizes, 1).any():
+            raise ValueError(f"{source.name}: {quote(*wanted)} hold lists; export it again")
+        return np.column_stack(values)
+
+    points = table("vertex", *("xyz" if "z" in found.get("vertex", ()) else "xy"))
+    edges, corners, sizes = table("edge", "vertex1", "vertex2"), [], []
+    if "face" in found:
+        name = "vertex_index" if "vertex_index" in found["face"] else "vertex_indices"
+        [(corners, sizes)] = columns("face", name)
+    return mesh(
+        points,
+        np.r_[corners, edges.ravel()],
+        np.r_[sizes, np.full(len(edges), 2)],
+        partial(place, "vertex"),
+        lambda i: place("face", i) if i < len(sizes) else place("edge", i - len(sizes)),
+    )
+
+
+def _header(source: Source, rows: Iterator[tuple[int, list[str]]]) -> tuple[bool, list[Element]]:
+    """Whether the data is binary, and the elements that have any."""
+    if next(rows, (0, []))[1] not in (["ply"], ["PLY"]):
+        raise ValueError(f"{source.name} does not begin with 'ply'; set `format` to what it is")
+    order, elements = "", dict[str, Element]()
+    properties: list[Property] = []
+    names: set[str] = set()
+    for line, words in rows:
+        match words:
+            case ["comment" | "obj_info", *_]:
+                pass
+            case ["format", kind, _] if kind in _BYTE_ORDERS and not order:
+                order = _BYTE_ORDERS[kind]
+            case ["element", "tristrips", count] if count != "0":
+                raise ValueError(f"{source.at(line)}: strips are not read; export plain faces")
+            case ["element", name, count] if (
+                order and re.fullmatch("[0-9]{1,18}", count) and name not in elements
+            ):
+                properties, names = [], set()
+                elements[name] = Element(name, int(count), properties)
+            case ["property", *types, name] if (
+                elements and name not in names and (codes := _codes(types))
+            ):
+                properties.append(Property(name, *(order + code for code in codes)))
+                names.add(name)
+            case ["end_header"] if all(e.properties for e in elements.values() if e.rows):
+                return order != "=", [e for e in elements.values() if e.rows]
+            case _:
+                raise ValueError(
+                    f"{source.at(line)}: {quote(' '.join(words))} does not belong here in a PLY "
+                    "header; correct the header, or export the mesh again"
+                )
+    raise ValueError(f"{source.name} ends before 'end_header'; copy or export it again")
+
+
+def _codes(types: list[str]) -> str:
+    """The code of a property's values, then that of its length. Empty if they are unknown."""
+    match types:
+        case [value] if value in _TYPES:
+            return _TYPES[value]
+        case ["list", length, value] if length in _INTEGERS and value in _TYPES:
+            return _TYPES[value] + _INTEGERS[length]
+    return ""

@@ -1,0 +1,132 @@
+"""Lists with the vertices of one simplex in each row."""
+
+import re
+from decimal import Decimal
+from itertools import pairwise
+
+import numpy as np
+
+from wscjax.files.complexes.contents import Contents, Source, distinct_by_size
+from wscjax.files.tables.cells import COMMENT, Table, read_table
+from wscjax.files.tables.columns import END_WORDS, INDEX_NAMES
+from wscjax.files.tables.headers import key
+from wscjax.files.tables.labels import as_label, encode, number_labels
+from wscjax.files.text import quote, warn
+
+_ID = re.compile(r"-?(?:0|[1-9][0-9]{0,18})")
+_NUMBER = re.compile(r"[-+]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+][0-9]{1,3})?")
+_UNSPLIT = re.compile(r"[-0-9]+[\s,;|][-0-9\s,;|]*|[^\n]*\n.*", re.DOTALL)
+_VERTEX_NAME = re.compile(r"(?:v|n|node|vertex)[0-9]|[a-d]")
+_END_NAMES = frozenset().union(*END_WORDS.values())
+_OTHER_NAMES = INDEX_NAMES | {"weight", "weights", "value", "flow", "time"}
+_GAPS = frozenset({"NA", "NaN", "nan"})  # What tables pad short rows of numbers with.
+_TITLE_ROWS = 5
+
+
+def read_list(source: Source) -> Contents:
+    """Whole numbers are vertex ids. If any cell is something else, all are labels."""
+    table = read_table(
+        source.name,
+        [],
+        encoding=source.encoding,
+        delimiter=source.delimiter,
+        max_bytes=source.max_bytes,
+        width=2,
+    )
+    cells, rows = _vertex_cells(table)
+    ids = {cell: _as_id(cell) for cell in dict.fromkeys(cells)}
+    words = {cell for cell, vertex in ids.items() if vertex is None}
+    start = _skip_header(table, cells, rows, words - _GAPS)
+    cells, rows = cells[start:], rows[start:]
+    labels = None
+    texts = list(dict.fromkeys(filter(words.__contains__, cells)))
+    if _GAPS.issuperset(texts):
+        filled = ~np.isin(cells, texts)
+        cells, rows = cells[filled], rows[filled]
+    else:
+        _check_labels(source, table, cells, rows, texts)
+        names = {cell: as_label(cell) for cell in dict.fromkeys(cells)}
+        numbers = number_labels(names.values())
+        labels, ids = list(numbers), {cell: numbers[name] for cell, name in names.items()}
+    vertices = encode(cells, ids)  # type: ignore[arg-type]
+    return Contents(distinct_by_size(vertices, np.bincount(rows), table.where), labels)
+
+
+def _as_id(cell: str) -> int | None:
+    """The id in "7", "7.0" or "7.000e+00". A label such as "007" has none."""
+    if _ID.fullmatch(cell):
+        return int(cell) if abs(int(cell)) < 2**63 else None
+    whole = _NUMBER.fullmatch(cell) and abs(value := Decimal(cell)) < 2**53 and value == int(value)
+    return int(value) if whole else None
+
+
+def _vertex_cells(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """The cells without comments, gaps and brackets, and the row of each."""
+    cells, rows = table.cells[1:], np.arange(len(table)).repeat(table.lengths)
+    seen = np.r_[0, np.fromiter(map(bool, map(COMMENT.match, cells)), bool, len(cells)).cumsum()]
+    kept = (seen[1:] == seen[table.starts - 1][rows]) & (cells != "")
+    cells, rows = cells[kept], rows[kept]
+    if len(cells) and cells[0][0] in "([{" and cells[-1][-1] in ")]}":
+        opens = np.array([cell[0] in "([{" for cell in cells])
+        for i in rows[opens != (np.diff(rows, prepend=-1) > 0)][:1]:
+            raise ValueError(f"{table.where(i)}: brackets differ; put one simplex on each line")
+        cells = np.array([cell.strip("()[]{} ").strip("'\"") for cell in cells], object)
+    return cells[cells != ""], rows[cells != ""]
+
+
+def _skip_header(table: Table, cells: np.ndarray, rows: np.ndarray, texts: set[str]) -> int:
+    """How many cells are titles or names of columns. `texts` are those that are not numbers."""
+    bounds = np.r_[np.flatnonzero(np.diff(rows, prepend=-1))[: _TITLE_ROWS + 1], len(cells)]
+    top = [cells[a:b] for a, b in pairwise(bounds[: _TITLE_ROWS + 1])]
+    if len(top) < 2:
+        return 0
+    if not table.row(rows[0])[0] and table.row(rows[-1])[0]:
+        raise ValueError(
+            f"{table.where(rows[0])}: the first column has no name; leave out the index"
+        )
+    titles = next(
+        (i for i, row in enumerate(top) if 2 * sum(c in texts for c in row) <= len(row)), 0
+    )
+    if titles and not texts.isdisjoint(cells[bounds[titles] :]):
+        titles = 0
+    header = top[max(titles - 1, 0)]
+    names, start = {key(cell) for cell in header}, bounds[max(titles, 1)]
+    if not set(header).isdisjoint(cells[start:]) and not titles:
+        return 0
+    vertices = {name for name in names if _VERTEX_NAME.fullmatch(name) or name in _END_NAMES}
+    if len(vertices) > 1 and (others := [cell for cell in header if key(cell) in _OTHER_NAMES]):
+        raise ValueError(
+            f"{table.where(rows[start - 1])}: the column {quote(*others)} holds no vertices; "
+            "delete it, or read a flow table with read_flows"
+        )
+    if names <= _END_NAMES or (titles == 1 and names == vertices):
+        return start
+    if titles:
+        warn([], f"{table.where(rows[start - 1])} and any text above it were skipped as a title.")
+        return start
+    like_header = names == vertices and len(names) > 1 and table.delimiter != " "
+    if like_header or (len(header) == 1 and " " in header[0]):
+        warn([], f"{table.where(rows[0])} was read as a simplex; put '# ' before it to skip it.")
+    return 0
+
+
+def _check_labels(
+    source: Source, table: Table, cells: np.ndarray, rows: np.ndarray, texts: list[str]
+) -> None:
+    """Refuse cells that are values or several vertices, and warn of a few words among numbers."""
+
+    def found(cell: str) -> str:
+        return f"{table.where(rows[(cells == cell).argmax()])}: {quote(cell)}"
+
+    guessed_spaces = table.delimiter == " " and source.delimiter is None
+    for cell in texts:
+        if _NUMBER.fullmatch(cell) and not cell.lstrip("-").isdecimal():
+            raise ValueError(f"{found(cell)} is not a vertex id; delete any column of values")
+        if _UNSPLIT.fullmatch(cell) or (guessed_spaces and re.search("[,;|]", cell)):
+            raise ValueError(
+                f"{found(cell)} holds several vertices; use one separator throughout, "
+                "or set `delimiter`"
+            )
+    words = [cell for cell in texts if not cell.isdecimal()]
+    if words and 2 * len(words) < len(set(cells)) and len(texts) < len(set(cells)):
+        warn([], f"{found(words[0])} is not a whole number, so all vertices were read as labels.")

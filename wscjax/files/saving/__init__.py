@@ -1,0 +1,1 @@
+"""The versioned format of `save`, and loading sweeps. Start at `archive`."""

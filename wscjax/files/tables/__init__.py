@@ -1,0 +1,1 @@
+"""Tables of flows, in and out. Start at `flows`."""

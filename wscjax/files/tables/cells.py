@@ -1,0 +1,186 @@
+"""From delimited text, TNTP, a workbook or a pandas frame to rows of text cells."""
+
+import csv
+import datetime
+import os
+import re
+import sys
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from wscjax.files.tables.workbooks import read_sheet
+from wscjax.files.text import MAX_BYTES, decode, lines, read_bytes
+
+COMMENT = re.compile(r"[#%~]+(?:\s+|$)|```")
+
+_DELIMITERS = "\t;,| "  # In order of preference.
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+Rows = Iterable[tuple[int, list[str]]]
+
+
+class Number(str):
+    """A cell that its workbook or frame holds as a number: its decimal mark is not in doubt."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """The non-empty rows of a table, as trimmed text. Rows may differ in length."""
+
+    name: str
+    delimiter: str | None  # None if cells have fixed places, so that a short row shifts nothing.
+    unit: str  # What `lines` counts: "line" or "row".
+    cells: np.ndarray  # (1 + n_cells,) an empty cell, then the cells of each row in turn.
+    starts: np.ndarray  # (n_rows,) where each row begins in `cells`.
+    lengths: np.ndarray  # (n_rows,) cells up to the last filled one.
+    widths: np.ndarray  # (n_rows,) cells as written, with empty ones at the end.
+    lines: np.ndarray  # (n_rows,) where each row begins in the file; -1 for a frame's header.
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def row(self, i: int) -> list[str]:
+        """The cells of row `i`, up to its last filled one."""
+        return list(self.cells[self.starts[i] : self.starts[i] + self.lengths[i]])
+
+    def column(self, j: int) -> list[str]:
+        """Cell `j` of every row; empty where a row is shorter."""
+        return list(self.cells[np.where(j < self.lengths, self.starts + j, 0)])
+
+    def take(self, rows: slice | np.ndarray) -> "Table":
+        """The table of some of the rows."""
+        fields = ("starts", "lengths", "widths", "lines")
+        return replace(self, **{field: getattr(self, field)[rows] for field in fields})
+
+    def where(self, i: int) -> str:
+        """The place of row `i`, to begin a message with."""
+        return f"{self.name}, {self.unit} {self.lines[i]}"
+
+
+def is_table(source: object) -> bool:
+    """Whether `read_table` takes `source`: a path, or a pandas frame or series."""
+    return isinstance(source, str | os.PathLike) or hasattr(source, "reset_index")
+
+
+def read_table(
+    source: Any,
+    notes: list[str],
+    *,
+    encoding: str | None = None,
+    fallback_encoding: str | None = None,
+    delimiter: str | None = None,
+    sheet: str | int | None = None,
+    max_bytes: int = MAX_BYTES,
+    width: int = 3,
+) -> Table:
+    """Read a file, whose content tells its kind, or a frame. Guesses are added to `notes`.
+
+    Rows are expected to have `width` cells or more, which helps to find the delimiter.
+    """
+    if not is_table(source):
+        raise TypeError(f"expected a path or a pandas frame, but got {type(source).__name__}")
+    if not isinstance(source, str | os.PathLike):
+        return typed_table("the frame", _frame_values(source), first=-1)
+    name, data = os.fspath(source), read_bytes(source, max_bytes)
+    if data.startswith(b"PK\x03\x04"):
+        return typed_table(*read_sheet(data, name, notes, sheet, max_bytes), first=1)
+    if sheet is not None:
+        raise ValueError(f"{name} is not a workbook; leave `sheet` out")
+    text = decode(data, name, notes, encoding, fallback_encoding)
+    if delimiter is None and (name.lower().endswith(".tntp") or "<END OF METADATA>" in text[:9999]):
+        return _collect(name, None, "line", _tntp_rows(text, name))
+    if declared := re.match(r'"?sep=(.)"?\n', text):
+        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter) or _guess_delimiter(text, width)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise ValueError(f"`delimiter` must be one character, tab or space, not {delimiter!r}")
+    return _collect(name, delimiter, "line", _delimited_rows(text, name, delimiter))
+
+
+def typed_table(name: str, values: Iterable[Iterable[object]], first: int) -> Table:
+    """The table of rows of Python values, numbered from `first`."""
+    return _collect(name, None, "row", enumerate((list(map(_as_cell, v)) for v in values), first))
+
+
+def _as_cell(value: object) -> str:
+    """The text of a typed value. The number 7.0 is "7", and midnight is left off a date."""
+    if isinstance(value, float | np.floating):
+        return Number(repr(float(value)).removesuffix(".0"))
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return "" if value is None else sys.intern(str(value).strip())
+
+
+def _collect(name: str, delimiter: str | None, unit: str, rows: Rows) -> Table:
+    cells, shapes = [""], array("q")
+    for line, row in rows:
+        width = len(row)
+        while row and not row[-1]:
+            row.pop()
+        if row:
+            shapes.extend((len(cells), len(row), width, line))
+            cells += row
+    if not shapes:
+        raise ValueError(f"{name} is empty; export the table again")
+    return Table(name, delimiter, unit, np.array(cells, object), *np.reshape(shapes, (-1, 4)).T)
+
+
+def _split(text: Iterable[str], delimiter: str, strict: bool) -> Any:
+    if delimiter == " ":
+        text = (line.replace("\t", " ").strip(" \n") + "\n" for line in text)
+    return csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _guess_delimiter(text: str, width: int) -> str:
+    """The delimiter that cuts the most of the first lines into `width` cells, or else two."""
+    content = (line[:500] for line in lines(text) if line.strip() and not COMMENT.match(line))
+    sample = list(islice(content, 200))
+
+    def score(delimiter: str) -> list[float]:
+        widths = [len(row) for row in _split(sample, delimiter, strict=False)]
+        trust = 0.25 if delimiter == " " else 1  # Titles and labels hold spaces too.
+        return [trust * sum(n >= least for n in widths) for least in (width, 2)]
+
+    return max(_DELIMITERS, key=score)
+
+
+def _delimited_rows(text: str, name: str, delimiter: str) -> Rows:
+    reader, line = _split(lines(text), delimiter, strict=True), 1
+    try:
+        for row in reader:
+            yield line, [sys.intern(cell.strip()) for cell in row]
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"{name}, line {line}: cannot split it at {delimiter!r} ({error}); "
+            "close any open quotation mark, or set `delimiter`"
+        ) from None
+
+
+def _tntp_rows(text: str, name: str) -> Rows:
+    """TNTP has <metadata>, decorative colons and semicolons, and at times a name too many."""
+    width = 0
+    for number, line in enumerate(lines(text), 1):
+        row = list(map(sys.intern, re.findall(r"[^\s:;]+", line)))
+        if row and row[0].isdecimal() and len(row) != (width := width or len(row)):
+            raise ValueError(
+                f"{name}, line {number}: {len(row)} cells where the first link has {width}; "
+                "complete or delete the row"
+            )
+        if not line.lstrip().startswith("<"):
+            yield number, row
+
+
+def _frame_values(frame: Any) -> Iterator[Iterable[object]]:
+    """The names of the columns, if they have any, then the rows. A named index counts too."""
+    if frame.ndim == 1 or any(frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    yield () if list(frame.columns) == list(range(frame.shape[1])) else map(str, frame.columns)
+    yield from frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)

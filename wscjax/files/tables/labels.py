@@ -1,0 +1,62 @@
+"""The text that names vertices and snapshots."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
+
+import numpy as np
+
+from wscjax.files.tables.cells import Table
+from wscjax.files.tables.writing import unescape
+
+_DECIMAL = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
+_DIGITS = re.compile(r"0*([0-9]+)")
+
+
+def as_label(cell: str) -> str:
+    """The label in a cell: accents composed, and without the apostrophe of `write_table`."""
+    return (
+        cell if cell.isascii() and cell[:1] != "'" else unicodedata.normalize("NFC", unescape(cell))
+    )
+
+
+def label_column(table: Table, j: int, what: str) -> list[str]:
+    """The labels in column `j`, of which none may be empty."""
+    cells = table.column(j)
+    if "" in cells:
+        raise ValueError(
+            f"{table.where(cells.index(''))}: the {what} is empty; "
+            "fill it in, or delete the row if it holds totals, units or a remark"
+        )
+    return list(map(as_label, cells))
+
+
+def number_labels(labels: Iterable[str]) -> dict[str, int]:
+    """Number the distinct labels in natural order: numbers by value, then text.
+
+    >>> list(number_labels(["n10", "n2", "10", "0.5", "2", "n2"]))
+    ['0.5', '2', '10', 'n2', 'n10']
+    """
+    return {str(label): i for i, label in enumerate(sorted(set(labels), key=_natural))}
+
+
+def encode(labels: Sequence[str], numbers: Mapping[str, int]) -> np.ndarray:
+    """Replace each label by its number."""
+    return np.fromiter(map(numbers.__getitem__, labels), np.int64, len(labels))
+
+
+def lookalikes(labels: Iterable[str]) -> tuple[str, ...]:
+    """Two labels that differ only in letter case or a final ".0", if there are any."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if (other := seen.setdefault(label.casefold().removesuffix(".0"), label)) != label:
+            return other, label
+    return ()
+
+
+def _natural(label: str) -> tuple[int, Decimal | str, str]:
+    if _DECIMAL.fullmatch(label):
+        return 0, Decimal(label), label
+    # A run of digits behind its length sorts as the number does.
+    return 1, _DIGITS.sub(lambda run: f"0{len(run[1]):06}{run[1]}", label.casefold()), label

@@ -1,0 +1,107 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+
+import numpy as np
+
+from wscjax.files.tables.cells import Number, Table
+from wscjax.files.text import quote
+
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"})
+_PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
+_TYPOGRAPHY = str.maketrans(
+    "\u2212\u2013\uff0d\uff0b\uff0e\uff0c\u00a0\u202f\u2009\u2019", "---+.,   '"
+)
+_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
+_THOUSANDS = {
+    decimal: re.compile(
+        rf"[+-]?[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*(?:[{decimal}]\d*)?"
+    )
+    for decimal, other in (".,", ",.")
+}
+
+
+def parse_number(cell: str, decimal: str = ".") -> float | None:
+    """The number in a cell: NaN if it is marked as missing, and None if it holds something else.
+
+    >>> parse_number("1,234.5"), parse_number("(1 234,5)", ","), parse_number("12 kg")
+    (1234.5, -1234.5, None)
+    """
+    if isinstance(cell, Number) or (decimal == "." and _PLAIN.fullmatch(cell)):
+        return float(cell)
+    if cell.lower() in _MISSING:
+        return math.nan
+    cell = cell.translate(_TYPOGRAPHY)
+    if negative := _NEGATIVE.fullmatch(cell):
+        cell = "-" + (negative[1] or negative[2])
+    if grouped := _THOUSANDS[decimal].fullmatch(cell):
+        cell = cell.replace(grouped[1], "")
+    if decimal == ",":
+        if "." in cell:
+            return None
+        cell = cell.replace(",", ".")
+    return float(cell) if _PLAIN.fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell holds a number, with either decimal mark, or a word such as NaN."""
+    return bool(cell) and any(parse_number(cell, decimal) is not None for decimal in ".,")
+
+
+def parse_column(
+    table: Table, j: int, decimal: str | None = None, fallback: str | None = None
+) -> np.ndarray:
+    """Column `j` as finite float64 numbers, with NaN where one is missing.
+
+    Without `decimal`, the decimal mark is the one with which every cell is a number. If both fit
+    and disagree, as for 1,234, it is `fallback`, and without one that is an error. Only where
+    semicolons separate the cells, as they do in countries that write 1.234,5, is 1.234 in doubt.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}")
+    cells = table.column(j)
+    values = _parse_all(cells, decimal or ".")
+    if decimal is None and (
+        values is None or table.delimiter == ";" or any("," in cell for cell in cells)
+    ):
+        other = _parse_all(cells, ",")
+        if values is None or (other is not None and fallback == ","):
+            values = other
+        elif other is not None and fallback is None:
+            for i in np.flatnonzero((values != other) & ~np.isnan(values))[:1]:
+                raise ValueError(
+                    f"{table.where(i)}: {quote(cells[i])} may be {values[i]:g} or {other[i]:g}; "
+                    "set `decimal` to '.' or ','"
+                )
+    if values is None:
+        raise ValueError(_explain(table, cells, decimal or ".,"))
+    for i in np.flatnonzero(np.isinf(values))[:1]:
+        raise ValueError(f"{table.where(i)}: {quote(cells[i])} is not finite; correct it")
+    return values
+
+
+def _parse_all(cells: list[str], decimal: str) -> np.ndarray | None:
+    values = np.empty(len(cells))
+    for i, cell in enumerate(cells):
+        if (value := parse_number(cell, decimal)) is None:
+            return None
+        values[i] = value
+    return values
+
+
+def _explain(table: Table, cells: list[str], marks: str) -> str:
+    """Name the cell that no decimal mark fits, or else the two cells that need different ones."""
+    misfits: dict[str, int] = {}
+    for i, cell in enumerate(cells):
+        failed = [mark for mark in marks if parse_number(cell, mark) is None]
+        if len(failed) == len(marks):
+            remedy = "change `decimal`" if is_number(cell) else "correct it, or leave it empty"
+            return f"{table.where(i)}: {quote(cell)} is not a number; {remedy}"
+        for mark in failed:
+            misfits.setdefault(mark, i)
+    first, second = sorted(misfits.values())
+    return (
+        f"{table.where(second)}: {quote(cells[second])} has another decimal mark than "
+        f"{quote(cells[first])} on {table.unit} {table.lines[first]}; use one mark throughout"
+    )

@@ -1,0 +1,121 @@
+"""Edges and triangles named by their labels, with or without weights, from files or memory."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from wscjax.files.tables.cells import Table, is_table, typed_table
+from wscjax.files.tables.columns import END_WORDS, INDEX_NAMES, describe
+from wscjax.files.tables.headers import count, key, split_header
+from wscjax.files.tables.labels import as_label, label_column
+from wscjax.files.tables.numbers import is_number, parse_column
+from wscjax.files.text import quote
+from wscjax.topology.labelling import simplices, with_weights
+from wscjax.topology.record import Complex
+
+_WEIGHT_NAMES = frozenset({"weight", "weights", "w"})
+_VERTEX_NAMES = {2: tuple(END_WORDS.values()), 3: ({"a"}, {"b"}, {"c"})}
+
+
+@dataclass(frozen=True)
+class SimplexReader:
+    """Reads the tables that accompany a flow table."""
+
+    read: Callable[[Any], Table]
+    decimal: str | None  # Settles numbers that could be read in two ways.
+    notes: list[str]
+
+    def triangles(self, source: Any, known: set[str]) -> list[list[str]]:
+        """Three columns of labels. `known` are those of the flows, which no header holds."""
+        if not is_table(source) and not (source := list(source)):
+            return [[], [], []]
+        # The usual header could be a triangle too. It is taken for one only if all three exist.
+        letters = {"a", "b", "c"}
+        data = known if letters <= known else known - letters
+        rows, names = self._rows(
+            source, "triangles", 3, lambda cell: as_label(cell) in data or cell.isdecimal()
+        )
+        columns = _vertex_labels(rows, names, list(names), 3)
+        if known.isdisjoint(chain(*columns)):
+            raise ValueError(
+                f"{rows.where(0)}: no triangle has a label of the flow table; "
+                f"name their vertices as it does, such as {quote(min(known))}"
+            )
+        if is_table(source) and not any(names.values()) and rows.row(0) == sorted(letters):
+            self.notes.append(f"{rows.where(0)} was read as the triangle a, b, c, not a header.")
+        return columns
+
+    def weigh(self, cx: Complex, k: int, source: Any, numbers: Mapping[str, int]) -> Complex:
+        """Set the weights of order `k`. Simplices that are not listed keep theirs."""
+        kind = "edge" if k == 1 else "triangle"
+        if isinstance(source, Mapping):
+            source = [(*_as_row(simplex), weight) for simplex, weight in source.items()]
+        if isinstance(source, list | tuple) and not source:
+            return cx
+        rows, names = self._rows(source, f"{kind}_weights", k + 2, is_number)
+        j = next((j for j in names if key(names[j]) in _WEIGHT_NAMES), max(names))
+        columns = _vertex_labels(rows, names, [i for i in names if i != j], k + 1)
+        values = parse_column(rows, j, fallback=self.decimal)
+
+        present = simplices(cx, k).tolist()
+        places = {tuple(simplex): place for place, simplex in enumerate(present)}
+        given: dict[int, float] = {}
+        for i, (weight, *labels) in enumerate(zip(values.tolist(), *columns, strict=True)):
+            place = places.get(tuple(sorted(numbers.get(label, -1) for label in labels)))
+            if place is None:
+                problem = "is not in the complex; correct its labels, or delete the row"
+            elif not weight > 0:
+                shown = "no weight" if math.isnan(weight) else f"weight {weight:g}"
+                problem = f"has {shown}; give it a positive one"
+            elif given.setdefault(place, weight) != weight:
+                problem = f"already has weight {given[place]:g}; keep one of the two rows"
+            else:
+                continue
+            raise ValueError(f"{rows.where(i)}: the {kind} {quote(*labels)} {problem}")
+        if left := len(places) - len(given):
+            self.notes.append(f"Weight 1 is kept for {count(left, kind)} not in {rows.name}.")
+        weights = np.array(cx.weights[k])
+        weights[list(given)] = list(given.values())
+        return with_weights(cx, k, weights)
+
+    def _rows(
+        self, source: Any, option: str, width: int, is_data: Callable[[str], bool]
+    ) -> tuple[Table, dict[int, str]]:
+        if is_table(source):
+            table = self.read(source)
+            if table.row(0)[:4] == ["a", "b", "c", "weight"]:
+                is_data = is_number  # This is a header, whatever the labels are.
+            names, rows = split_header(table, self.notes, set().union(*END_WORDS.values()), is_data)
+            return rows, names
+        rows = typed_table(f"`{option}`", map(_as_row, source), first=0)
+        for i in np.flatnonzero(rows.widths != width)[:1]:
+            raise ValueError(f"{rows.where(i)}: give {width} entries, not {quote(*rows.row(i))}")
+        return rows, dict.fromkeys(range(width), "")
+
+
+def _as_row(item: Any) -> Any:
+    return (item,) if isinstance(item, str) or not np.iterable(item) else item
+
+
+def _vertex_labels(
+    rows: Table, names: dict[int, str], free: list[int], size: int
+) -> list[list[str]]:
+    """The `size` columns of vertices: those with the usual names, or else all that can be."""
+    chosen = [j for usual in _VERTEX_NAMES[size] for j in free if key(names[j]) in usual]
+    if len(chosen) != size:
+        others = (INDEX_NAMES | _WEIGHT_NAMES) if any(names.values()) else ()
+        chosen = [j for j in free if key(names[j]) not in others]
+    if len(chosen) != size:
+        raise ValueError(
+            f"{rows.where(0)}: cannot tell {size} vertices from columns {describe(names, *names)}; "
+            f"use the header {'source,target' if size == 2 else 'a,b,c'}, then weight if it has one"
+        )
+    columns = [label_column(rows, j, "vertex") for j in chosen]
+    for i, simplex in enumerate(zip(*columns, strict=True)):
+        if len(set(simplex)) < size:
+            raise ValueError(f"{rows.where(i)}: {quote(*simplex)} repeats a vertex; correct it")
+    return columns
