@@ -28,4 +28,4 @@ if __name__ == "__main__":
     key = jax.random.key(0)
     wsc.metric_study(key, METRIC, folder=Path(folder), progress=False)
     wsc.flow_study(key, FLOW, folder=Path(folder), progress=False)
-    np.save(output, metric.with_factors(metric.study_complexes(key, METRIC))[1])
+    np.save(output, metric.with_factors(wsc.stack(wsc.study_complexes(key, METRIC)))[1])

@@ -48,3 +48,18 @@ def test_the_api_reference_is_whole_and_current():
     page = (ROOT / "docs/api.md").read_text("utf-8")
     assert page == api_reference.reference(), "run python scripts/api_reference.py"
     assert set(re.findall(r"^### `(\w+)`", page, re.M)) == set(wsc.__all__)
+
+
+def test_experiments_and_benchmarks_use_only_public_names():
+    for path in [*ROOT.glob("experiments/*.*"), *ROOT.glob("scripts/benchmarks/*.py")]:
+        text = path.read_text("utf-8")
+        assert not re.search(r"from wscjax|import wscjax\.|\.(pivots|faces|holes)\b", text), path
+        assert set(re.findall(r"\bwsc\.(\w+)", text)) <= set(wsc.__all__), path
+
+
+def test_the_files_that_the_manual_names_exist():
+    for page in PAGES:
+        named = re.findall(
+            r"`((?:wscjax|tests|experiments|scripts)/[\w/.]+)`", page.read_text("utf-8")
+        )
+        assert [name for name in named if not (ROOT / name).exists()] == [], page

@@ -51,6 +51,8 @@ TAKERS = {
     "reconstruct": lambda x, s: wsc.reconstruct(TWO, x, pd.Series([True] * 5), 1),
     "fit_filter": lambda x, s: wsc.fit_filter(TWO, x, x, 1, learn=()).polynomial,
     "estimate_flow": lambda x, s: wsc.estimate_flow(TWO, x, s, False).flow,
+    "solve_signals": lambda x, s: wsc.solve_signals(TWO, x, s).flow,
+    "solve_weights": lambda x, s: wsc.solve_weights(TWO, x, wsc.solve_signals(TWO, x, s)),
     "denoise": lambda x, s: wsc.denoise(TWO, x, s).flow,
     "learn_weights": lambda x, s: wsc.learn_weights(TWO, x, "variation").weights,
     "select_triangles": lambda x, s: wsc.select_triangles(TWO, x).circulation,
@@ -63,7 +65,7 @@ TAKERS = {
     ),
 }
 TAKE_NO_NUMBERS = {"incidence", "laplacian", "harmonic_basis", "spectrum", "betti"}
-TAKE_NO_NUMBERS |= {"bandlimited", "sampling_set", "degree_weights"}
+TAKE_NO_NUMBERS |= {"bandlimited", "sampling_set", "degree_weights", "smooth_flows"}
 
 
 def test_no_function_is_left_out():

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
-from test_transformations import CASES, CX, SHEET, project, responses, seen
+from test_transformations import CASES, CX, SHEET, project, responses, seen, signals
 
 import wscjax as wsc
 
@@ -99,6 +99,8 @@ SMALL = {name: case for name, case in CASES.items() if "with a sum" not in name}
 }
 SMALL |= {
     "estimate_flow": estimate_flow,
+    "solve_signals": lambda cx, x, s: flagged(f := wsc.solve_signals(cx, x, s * x.std()), f.flow),
+    "solve_weights": lambda cx, x, s: wsc.solve_weights(cx, x, signals(cx, x, s)),
     "trend_filter": trend_filter,
     "sampling_set": sampling_set,
     "learn_weights": lambda cx, x, s: flagged(f := wsc.learn_weights(cx, x, prior=s), f.weights),

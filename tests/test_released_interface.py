@@ -3,12 +3,14 @@
 import argparse
 import functools
 import json
+import pickle
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import pytest
 
+import wscjax as wsc
 from scripts import interface_snapshot as snapshot
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -140,3 +142,20 @@ def test_which_flags_break_a_command(flag, settings, fine):
     before.add_argument("--method", choices="ab")
     now.add_argument(flag, **settings)
     assert (not breaks(*(dict(snapshot.of_command("learn", p)) for p in (before, now)))) == fine
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("estimators.denoising", "Denoised"),
+        ("estimators.filter_fit", "FittedFilter"),
+        ("estimators.flow", "FlowEstimate"),
+        ("estimators.gaussian", "FlowModel"),
+        ("estimators.gaussian", "Interpolated"),
+        ("estimators.selection", "TriangleSelection"),
+        ("estimators.weights", "LearnedWeights"),
+        ("files.flows", "FlowTable"),
+    ],
+)
+def test_pickles_find_the_records_that_moved(module, name):
+    assert pickle.loads(f"cwscjax.{module}\n{name}\n.".encode()) is getattr(wsc, name)

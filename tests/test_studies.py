@@ -120,3 +120,35 @@ def test_portable_uniform_numbers_are_those_of_jax():
     ref.close(
         portable.uniform(key, 99, 0.05, 1), jax.random.uniform(key, (99,), float, 0.05, 1), 1e-15
     )
+
+
+@pytest.mark.parametrize("band", [1.0, 0.5])
+def test_smooth_flows_have_their_covariance(band):
+    cx = ref.mixed()
+    half = np.sqrt(ref.weights(cx, 1))
+    values, vectors = np.linalg.eigh(half[:, None] * ref.laplacians(cx, 1)[1] / half)
+    kept = slice(10, 10 + int(4 * band))  # the curl has 4 of the 14 dimensions
+    vectors = vectors[:, kept] / half[:, None]
+    flows = wsc.smooth_flows(jax.random.key(0), cx, 40_000, band=band)
+    expected = vectors / values[kept] @ vectors.T
+    ref.close(np.cov(flows.T) / abs(expected).max(), expected / abs(expected).max(), 0.03)
+    with pytest.raises(ValueError, match="variance"):
+        wsc.smooth_flows(jax.random.key(0), cx, power=-1)
+
+
+def test_sparse_flows_on_a_padded_graph():
+    cx = ref.padded(wsc.from_simplices([(0, 1)]), ref.mixed())
+    clean, noisy = jax.jit(partial(wsc.sparse_flows, shape=20_000))(jax.random.key(0), cx, 0.5, 0.2)
+    assert not noisy[:, 1:].any()
+    # The flow is the difference of two nodes, each active with probability 0.2.
+    found = [np.mean(abs(clean[:, 0]) > 1e-9), np.var(clean[:, 0]), np.std((noisy - clean)[:, 0])]
+    np.testing.assert_allclose(found, [0.36, 0.4, 0.5], 0.04)
+
+
+def test_the_public_complexes_are_those_of_the_study():
+    key, config = jax.random.key(2), wsc.MetricStudy(nodes=8, edges=16, complexes=3, draws=1)
+    weights = [np.asarray(cx.weights[2]) for cx in wsc.study_complexes(key, config)]
+    errors = [np.linalg.norm(w - 1 / len(w)) / np.linalg.norm(w) for w in weights]
+    result = wsc.metric_study(key, dataclasses.replace(config, likelihood_draws=0))
+    ref.close(means(result, "band", "equal weights"), np.mean(errors))
+    assert set(result.table["method"]) == {"equal weights", "Theorem 1"}

@@ -48,6 +48,11 @@ def eigenspaces(cx, x, s, count=None):
     return jnp.sum(found.values**2), project(found.vectors * gains[None], x)
 
 
+def signals(cx, x, s):
+    x0, x2 = wsc.boundary(cx, x, 1) / 9, s * wsc.circulation(cx, x) / 9
+    return wsc.SolvedSignals(x, x0, x2, 0 * x, True, ())
+
+
 def fitted(found):
     return *found.complex.weights, *found[1:3]
 
@@ -100,6 +105,7 @@ SPECTRAL = {
 }
 RANDOM = {  # their draws differ between dtypes
     "bandlimited": lambda cx, x, s: wsc.bandlimited(KEY, cx, 3, (2,)),
+    "smooth_flows": lambda cx, x, s: wsc.smooth_flows(KEY, cx, 2, power=lambda v: s / v),
     "sample_flows": lambda cx, x, s: wsc.sample_flows(KEY, model(cx, x, s), 2),
 }
 SOLVED = {
@@ -107,6 +113,12 @@ SOLVED = {
     "estimate_flow": lambda cx, x, s: wsc.estimate_flow(cx, x, s, iterations=2, accuracy=fine(x)),
     "estimate_flow with a sum": lambda cx, x, s: wsc.estimate_flow(
         cx, x, s, iterations=1, total=10 * s, accuracy=fine(x)
+    ),
+    "solve_signals": lambda cx, x, s: wsc.solve_signals(cx, x, s, accuracy=fine(x))._replace(
+        warm=()
+    ),
+    "solve_weights": lambda cx, x, s: wsc.solve_weights(
+        cx, x, signals(cx, x, s), accuracy=fine(x) ** 1.2
     ),
     "learn_weights": lambda cx, x, s: wsc.learn_weights(cx, x, prior=s),
     "learn_weights variation": lambda cx, x, s: wsc.learn_weights(cx, x, "variation"),
@@ -126,7 +138,8 @@ DISCRETE = {
 }
 CASES = SMOOTH | SPECTRAL | RANDOM | SOLVED | DISCRETE
 ON_HOST = re.compile(
-    r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|simplices|stack|factorize|sweep|save|load"
+    r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|study_complexes|simplices|stack"
+    r"|factorize|sweep|save|load|sparse_flows"
     r"|clean_mesh"
 )
 

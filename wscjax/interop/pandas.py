@@ -23,6 +23,8 @@ FIELDS: dict[str, dict[int | None, tuple[str, ...]]] = {
     "FlowModel": {1: ("mean",)},
     "Interpolated": {1: ("flow", "std")},
     "LearnedWeights": {2: ("weights", "zero_circulation")},
+    "SolvedSignals": {1: ("flow", "harmonic"), 0: ("x0",), 2: ("x2",)},
+    "SolvedWeights": {2: ("weights",)},
     "TriangleSelection": {2: ("keep", "circulation")},
 }
 

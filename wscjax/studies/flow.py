@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array
 
 from wscjax.estimators.denoising.denoise import denoise
-from wscjax.estimators.joint.alternation import estimate_flow
-from wscjax.operators.calculus import coboundary, coboundary_adjoint
-from wscjax.operators.decomposition import decompose
+from wscjax.estimators.joint.interface import estimate_flow
 from wscjax.solvers.numerics import divide
 from wscjax.studies import portable
+from wscjax.studies.flows import sparse_flows
 from wscjax.studies.results import StudyResult, check_config, collect, stage, summarize
 from wscjax.studies.sweeping import Running, sweep
 from wscjax.topology.geometric import random_complex
@@ -49,6 +48,12 @@ class FlowStudy:
             raise ValueError(f"`density` is {self.density}; a probability is at most 1")
 
 
+def draw_complexes(key: Array, config: FlowStudy) -> list[Complex]:
+    """The complexes of the study with this key."""
+    shapes = jax.random.split(key, 3)[0]
+    return [study_complex(subkey, config) for subkey in jax.random.split(shapes, config.complexes)]
+
+
 def study_complex(key: Array, config: FlowStudy) -> Complex:
     """A random complex with metrics `g1` and `g2` uniform on [0.05, 1]."""
     shape, *keys = jax.random.split(key, 3)
@@ -56,19 +61,6 @@ def study_complex(key: Array, config: FlowStudy) -> Complex:
     for k, subkey in enumerate(keys, 1):
         cx = with_weights(cx, k, 1 / portable.uniform(subkey, cx.sizes[k], 0.05, 1))
     return cx
-
-
-def sparse_flows(
-    key: Array, cx: Complex, noise: Array | float, density: float, shape: tuple[int, ...] = ()
-) -> tuple[Array, Array]:
-    """Flows with sparse `x0`, `x2` and `e`, whose harmonic part is `xh`; and noisy copies."""
-    keys = jax.random.split(key, (4, 2))
-    x0, e, x2 = (
-        jax.random.normal(a, (*shape, n)) * jax.random.bernoulli(b, density, (*shape, n))
-        for (a, b), n in zip(keys[:3], cx.sizes, strict=True)
-    )
-    x = coboundary(cx, x0, 0) + coboundary_adjoint(cx, x2, 2) + decompose(cx, e).harmonic
-    return x, x + noise * jax.random.normal(keys[3, 0], x.shape)
 
 
 def correlation(estimate: Array, x: Array) -> Array:
@@ -106,8 +98,8 @@ def flow_study(
     Bands are over the flows, for these complexes. Further arguments are those of `sweep`.
     """
     config = config or FlowStudy()
-    shapes, tuning, scoring = jax.random.split(key, 3)
-    complexes = stack(study_complex(k, config) for k in jax.random.split(shapes, config.complexes))
+    _, tuning, scoring = jax.random.split(key, 3)
+    complexes = stack(draw_complexes(key, config))
     noise, penalties = np.array(config.noise, float), np.array(config.penalties, float)
     running = {"chunk": len(noise), **running}
 

@@ -3,23 +3,25 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.estimators.weights.learning import curl_projection, likelihood, variation
+from wscjax.entry import precise
+from wscjax.estimators.weights.likelihood import curl_projection, likelihood
+from wscjax.estimators.weights.variation import variation
 from wscjax.operators.calculus import up
 from wscjax.operators.matrices import dense_laplacians
-from wscjax.solvers.numerics import divide, precise, root
+from wscjax.solvers.numerics import divide, root
 from wscjax.studies import portable
 from wscjax.studies.results import StudyResult, check_config, collect, stage, summarize
 from wscjax.studies.sweeping import Derived, Running, sweep
 from wscjax.topology.geometric import random_complex
 from wscjax.topology.labelling import with_weights
-from wscjax.topology.record import Complex, mask, metric, pivots
+from wscjax.topology.record import Complex, mask, metric, pivots, size
 from wscjax.topology.stacking import stack
 
 PANELS = ("smooth", "band")
@@ -37,24 +39,27 @@ class MetricStudy:
     draws: int = 100  # for each complex
     snapshots: tuple[int, ...] = (5, 10, 30, 100, 1000, 10000)
     band: float = 0.5  # the fraction of the curl frequencies, lowest first, in the second panel
-    likelihood_draws: int = 4  # for each complex; a draw costs a hundred times Theorem 1's
+    likelihood_draws: int = 4  # for each complex; 0 leaves the method out
 
     def __post_init__(self) -> None:
-        check_config(self)
+        check_config(self, may_be_zero=("likelihood_draws",))
         if self.band > 1:
             raise ValueError(f"`band` is {self.band}; a fraction is at most 1")
 
 
-def study_complexes(key: Array, config: MetricStudy) -> Complex:
+def draw_complexes(key: Array, config: MetricStudy) -> list[Complex]:
     """Random clique complexes, with uniform triangle weights scaled to a sum of 1."""
-    shapes, weights = jax.random.split(key)
+    shapes, weights = jax.random.split(jax.random.split(key)[0])
     keys = jax.random.split(shapes, config.complexes)
-    complexes = stack(random_complex(k, config.nodes, edges=config.edges) for k in keys)
-    if complexes.order < 2 or not np.asarray(complexes.counts)[:, 2].all():
+    complexes = [random_complex(k, config.nodes, edges=config.edges) for k in keys]
+    counts = [size(cx, 2) for cx in complexes]
+    if not all(counts):
         raise ValueError("a complex of the study has no triangle; raise `edges`")
-    w = jax.vmap(partial(mask, k=2))(complexes)
-    w *= 1 - jax.random.uniform(weights, w.shape)
-    return with_weights(complexes, 2, portable.normalized(w))
+    rows = 1 - np.asarray(jax.random.uniform(weights, (len(counts), max(counts))))
+    return [
+        with_weights(cx, 2, portable.normalized(row[None, :n])[0])
+        for cx, row, n in zip(complexes, rows, counts, strict=True)
+    ]
 
 
 def chi_square(key: Array, dof: Array) -> Array:
@@ -139,7 +144,8 @@ def theorem_trial(config: MetricStudy, key: Array, member: tuple[Complex, Array]
 @precise
 def _likelihood_trial(
     config: MetricStudy, key: Array, member: tuple[Complex, Array], _: None
-) -> dict[str, Any]:
+) -> tuple[Array, Array, Array]:
+    """The likelihood's errors, their convergence, and the Cramér-Rao bound."""
     cx, width = member[0], len(member[1])
 
     def fit(a: Array, m: Array) -> tuple[Array, Array]:
@@ -152,11 +158,14 @@ def _likelihood_trial(
     fisher = curl_projection(cx, w.dtype, width)(metric(cx, 2)) ** 2 / 2 + jnp.diag(~real)
     jacobian = jnp.diag(w) - jnp.outer(w, w)
     variance = jnp.sum(jacobian * jnp.linalg.solve(fisher, jacobian))
-    return {
-        "likelihood": jax.vmap(jax.vmap(fit), (0, None))(energies, m),
-        "equal weights": _error(cx, real / real.sum()),
-        "bound": jnp.sqrt(variance / m) / jnp.linalg.norm(w),
-    }
+    errors, converged = jax.vmap(jax.vmap(fit), (0, None))(energies, m)
+    return errors, converged, jnp.sqrt(variance / m) / jnp.linalg.norm(w)
+
+
+@jax.jit
+@jax.vmap
+def _equal_weights_error(cx: Complex) -> Array:
+    return _error(cx, mask(cx, 2) / mask(cx, 2).sum())
 
 
 def metric_study(
@@ -168,8 +177,7 @@ def metric_study(
     lowest frequencies. Further arguments are those of `sweep`.
     """
     config = config or MetricStudy()
-    shapes, draws = jax.random.split(key)
-    members = study_complexes(shapes, config)
+    draws, members = jax.random.split(key)[1], stack(draw_complexes(key, config))
     complexes = Derived(with_factors(members), source=members)
     theorem = sweep(
         draws,
@@ -178,23 +186,26 @@ def metric_study(
         draws=config.draws,
         **stage({"chunk": CHUNK, **running}, "variation"),
     )
-    others = sweep(
-        draws,
-        partial(_likelihood_trial, config),
-        complexes=complexes,
-        draws=config.likelihood_draws,
-        **stage({"chunk": 4, **running}, "likelihood"),
-    )
+    errors: dict[str, tuple[np.ndarray, ...]] = {
+        "Theorem 1": (theorem, np.ones_like(theorem, bool))
+    }
+    if config.likelihood_draws:
+        errors["likelihood"] = sweep(
+            draws,
+            partial(_likelihood_trial, config),
+            complexes=complexes,
+            draws=config.likelihood_draws,
+            **stage({"chunk": 4, **running}, "likelihood"),
+        )
+    equal = _equal_weights_error(members)[:, None]
     rows = []
     for p, panel in enumerate(PANELS):
         for i, m in enumerate(config.snapshots):
-            summaries = {
-                "equal weights": summarize(others["equal weights"][:, :1]),
-                "Theorem 1": summarize(theorem[:, :, p, i]),
-                "likelihood": summarize(*(a[:, :, p, i] for a in others["likelihood"])),
-            }
-            if panel == "smooth":
-                summaries["Cramér-Rao bound"] = summarize(others["bound"][:, :1, i])
+            summaries = {"equal weights": summarize(np.asarray(equal))}
+            for name, (error, converged, *bound) in errors.items():
+                summaries[name] = summarize(error[:, :, p, i], converged[:, :, p, i])
+                if bound and panel == "smooth":
+                    summaries["Cramér-Rao bound"] = summarize(bound[0][:, :1, i])
             for name, summary in summaries.items():
                 rows.append({"panel": panel, "method": name, "snapshots": m, **summary})
     return collect(config, key, rows)

@@ -61,7 +61,7 @@ def stage(running: Running, name: str) -> Running:
     return options
 
 
-def check_config(config: Any) -> None:
+def check_config(config: Any, may_be_zero: tuple[str, ...] = ()) -> None:
     """Freeze a config's sequences, and refuse entries that are empty or not positive."""
     for field in dataclasses.fields(config):
         value = getattr(config, field.name)
@@ -69,5 +69,7 @@ def check_config(config: Any) -> None:
             object.__setattr__(config, field.name, tuple(np.ravel(value).tolist()))
         if field.type in (int, tuple[int, ...]) and np.asarray(value).dtype.kind != "i":
             raise ValueError(f"`{field.name}` is {value}; it takes integers")
+        if field.name in may_be_zero and value == 0:
+            continue
         if not (np.size(value) and np.all(np.isfinite(value) & (np.asarray(value) > 0))):
             raise ValueError(f"`{field.name}` is {value}; it must be positive and finite")

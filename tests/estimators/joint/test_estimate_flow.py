@@ -8,6 +8,7 @@ import reference as ref
 from convex import Algorithm1
 
 import wscjax as wsc
+from experiments import own_weight_rule
 from wscjax.estimators.joint.projected_gradient import Feasible, project
 from wscjax.studies.flow import sparse_flows, study_complex
 
@@ -168,3 +169,30 @@ def test_a_graph_without_triangles():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         wsc.estimate_flow(**{"cx": CX, "y": FLOWS[0]} | options)
+
+
+@pytest.mark.parametrize("total", [None, 96.0])
+def test_the_public_steps_make_up_algorithm_1(total):
+    cx, y, signals = FLAT, FLOWS[10:14].reshape(2, 2, -1), None
+    for _ in range(3):
+        signals = wsc.solve_signals(cx, y, 1.0, start=signals)
+        found = wsc.solve_weights(cx, y, signals, total=total)
+        cx = wsc.with_weights(cx, 2, found.weights)
+        assert signals.converged and found.converged
+    whole = wsc.estimate_flow(FLAT, y, 1.0, iterations=3, total=total)
+    ref.close(found.weights, whole.weights, 1e-7)
+    ref.close(signals.x2, whole.x2, 1e-7)
+    ref.close(wsc.solve_signals(cx, y).x0, wsc.potentials(cx, y).lower)
+
+
+def test_the_steps_refuse_signals_of_other_flows():
+    signals = wsc.solve_signals(FLAT, FLOWS[10:14].reshape(2, 2, -1), 1.0)
+    with pytest.raises(ValueError, match="what solve_signals found for these flows"):
+        wsc.solve_weights(FLAT, FLOWS[0], signals)
+    with pytest.raises(TypeError, match="result of solve_signals"):
+        wsc.solve_signals(FLAT, FLOWS[0], 1.0, start=signals.x2)
+
+
+def test_a_rule_of_ones_own_runs_under_vmap():
+    errors = own_weight_rule.main()
+    assert 0 < min(errors.values()) < max(errors.values()) < 0.3

@@ -1,16 +1,17 @@
-"""Bayesian denoising: spike-and-slab priors, expectation propagation, and EM for the rest."""
+"""`denoise` as users call it: checks, units, the choice of atoms, and the result."""
 
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from wscjax.entry import entry, precise
+from wscjax.entry import entry
+from wscjax.estimators.atoms import curl_of, is_small
+from wscjax.estimators.denoising import propagation
 from wscjax.estimators.denoising.gaussian_step import Exact, Local
-from wscjax.estimators.joint.dictionary import curl_of, is_small
+from wscjax.estimators.denoising.propagation import Problem, State
 from wscjax.operators.calculus import betti_number, up
 from wscjax.operators.decomposition import decompose
 from wscjax.solvers.iteration import unroll
@@ -18,16 +19,11 @@ from wscjax.solvers.numerics import divide, epsilon, magnitude, root
 from wscjax.topology.checks import check_number, complete_flows, scalar
 from wscjax.topology.record import ArrayLike, Complex, mask, metric, size
 
-DAMPING = 0.6
-PATIENCE = 20
-"""After this many iterations the steps shrink, which calms the few snapshots that oscillate."""
-SHARE = 20
-"""How many coefficients the pull of each kind's density to the overall one is worth."""
-POOLING = 4.0
-"""How many active draws the pull of a slab's variance to its pooled value is worth."""
-MAX_ENERGY = 2.0
-"""The most energy that one kind of atom may have, over that of the flows. The triangles of a dense
-network can cancel each other, and would otherwise drive their variances up without bound."""
+SPARSE = 0.25
+"""Below this density of nodes and triangles, a fit counts as sparse."""
+LEAST_GAIN, GAIN_IF_SPARSE, GAIN_IF_DENSE = 3, 0.004, 0.15
+"""By how much the sparse prior must beat a Gaussian one to tell noise from flow: in all, and then
+for each coefficient. A dense fit with heavy tails gains a little too, and takes flow for noise."""
 
 
 class Denoised(NamedTuple):
@@ -41,19 +37,6 @@ class Denoised(NamedTuple):
     identified: Array  # () false if noise could not be told from flow; then `flow` is the input
     approximate: Array  # () true past the dense size limit
     converged: Array  # ()
-
-
-class _State(NamedTuple):
-    mean: Array  # (M, P) each atom's Gaussian stand-in for its prior
-    variance: Array  # (M, P)
-    slab: Array  # (P,)
-    density: Array  # (3,)
-    white: Array  # () the variance of all that the atoms leave: noise, and any unstructured flow
-    removed: Array  # (M, E) the posterior mean of that
-    resolved: Array  # (M, E) the share of its variance that the data removes
-    gain: Array  # () the log-likelihood by which the sparse prior beats a Gaussian one
-    solved: Array
-    iteration: Array
 
 
 @entry("flows", "noise")
@@ -96,154 +79,70 @@ def denoise(
 
 
 @partial(jax.jit, static_argnames=("learn", "max_iterations"))
-@precise
 def _denoise(
     cx: Complex,
     flows: Array,
     noise: ArrayLike | None,
-    tolerance: ArrayLike,
+    tolerance: Array,
     learn: bool,
     max_iterations: int,
 ) -> Denoised:
-    dtype, (nodes, edges, triangles) = flows.dtype, (size(cx, k) for k in range(3))
-    real = mask(cx, 1)
-    y = flows.reshape(-1, edges)
-    unit = magnitude(y)
-    unit *= jnp.where(y.any(), root(jnp.sum((y / unit) ** 2) / (len(y) * real.sum(dtype=dtype))), 1)
-    y = y / unit
+    dtype, unit = flows.dtype, _root_mean_square(cx, flows)
+    y = flows.reshape(-1, size(cx, 1)) / unit
     known = None if noise is None else (scalar("noise", noise, dtype) / unit) ** 2
     given = jnp.where(mask(cx, 2), metric(cx, 2, dtype), 0)
+    atoms, aside, decomposed = _choose_atoms(cx, y)
+    problem = propagation.set_up(cx, y - aside, atoms, given, known, learn)
 
-    model: Exact | Local
-    if is_small(cx):
-        parts = decompose(cx, jnp.eye(edges, dtype=dtype))
-        gradients = up(cx, jnp.eye(nodes, dtype=dtype), 0)
-        curls = curl_of(cx, jnp.eye(triangles, dtype=dtype))
-        seen = jnp.sum(parts.harmonic**2, 1, keepdims=True) > epsilon(dtype) ** 0.6
-        model = Exact(jnp.concatenate([gradients, curls, seen * parts.harmonic]).T)
-        harmonic = jnp.zeros_like(y)
-    else:
-        parts, model = decompose(cx, y), Local(cx)
-        harmonic = parts.harmonic
-    shape = jnp.r_[jnp.ones(nodes, dtype), given**2, jnp.ones(edges, dtype)][: len(model.norms)]
-    state, settled = _infer(cx, model, y - harmonic, shape, known, learn, tolerance, max_iterations)
+    def advance(state: State) -> tuple[State, Array]:
+        new = propagation.step(problem, state)
+        return new, propagation.has_settled(problem, state, new, tolerance)
 
-    atoms = len(y) * jnp.sum(model.norms > 0)
-    # A dense fit with heavy tails gains a little too, and would take flow for noise.
-    sparse = state.density[:2].mean() < 0.25
-    identified = (known is not None) | (state.gain > 3 + jnp.where(sparse, 0.004, 0.15) * atoms)
-    variance = state.white if known is None else known
-    share = jnp.where(identified, variance / state.white, 0)
-    flow = y - share * state.removed
-    spread = variance * (1 - share * state.resolved)
-    if isinstance(model, Local):  # white noise puts one variance into each harmonic dimension
+    state, settled = unroll(advance, propagation.init(problem), max_iterations)
+
+    # Of the white part, remove the share that is noise.
+    identified = (known is not None) | _shows_sparsity(problem, state)
+    variance = state.prior.white if known is None else known
+    share = jnp.where(identified, variance / state.prior.white, 0)
+    flow, spread = y - share * state.e.mean, variance * (1 - share * state.e.resolved)
+    if isinstance(atoms, Local):  # white noise puts one variance into each harmonic dimension
         holes = betti_number(cx, 1).astype(dtype)
-        lost = jnp.minimum(divide(variance * holes * len(y), jnp.sum(harmonic**2)), 1) * identified
-        flow -= lost * harmonic
-        spread = jnp.minimum(spread + (1 - lost) * variance * holes / real.sum(), variance)
-    weights = root(state.slab[nodes : nodes + triangles]) * (given > 0)
+        lost = jnp.minimum(divide(variance * holes * len(y), jnp.sum(aside**2)), 1) * identified
+        flow -= lost * aside
+        spread = jnp.minimum(spread + (1 - lost) * variance * holes / mask(cx, 1).sum(), variance)
+    weights = root(state.prior.slab[problem.kind == 1]) * (given > 0)
     return Denoised(
-        unit * flow.reshape(flows.shape),
-        unit * jnp.where(real[None], root(spread), 0).reshape(flows.shape),
-        weights * divide(given.sum(), weights.sum()),
-        unit * root(variance) * y.any() if known is None else scalar("noise", noise, dtype),
-        state.density,
-        identified,
-        jnp.array(isinstance(model, Local)),
-        settled & state.solved & parts.converged & jnp.isfinite(flow.sum()),
+        flow=unit * flow.reshape(flows.shape),
+        std=unit * jnp.where(mask(cx, 1)[None], root(spread), 0).reshape(flows.shape),
+        weights=weights * divide(given.sum(), weights.sum()),
+        noise=unit * root(variance) * y.any() if known is None else scalar("noise", noise, dtype),
+        density=state.prior.density,
+        identified=identified,
+        approximate=jnp.array(isinstance(atoms, Local)),
+        converged=settled & state.solved & decomposed & jnp.isfinite(flow.sum()),
     )
 
 
-def _log_normal(x: Array, variance: Array) -> Array:
-    return -(x**2 / variance + jnp.log(variance)) / 2
+def _root_mean_square(cx: Complex, flows: Array) -> Array:
+    """Of the flows on real edges, or 1 if they are zero."""
+    largest = magnitude(flows)
+    count = flows.size // size(cx, 1) * mask(cx, 1).sum(dtype=flows.dtype)
+    return largest * jnp.where(flows.any(), root(jnp.sum((flows / largest) ** 2) / count), 1)
 
 
-def _infer(
-    cx: Complex,
-    model: Exact | Local,
-    y: Array,
-    shape: Array,
-    known: Array | None,
-    learn: bool,
-    tolerance: ArrayLike,
-    max_iterations: int,
-) -> tuple[_State, Array]:
-    """EP and EM in one loop, for flows of unit size and slab variances proportional to `shape`."""
-    dtype, m, real = y.dtype, len(y), mask(cx, 1)
-    norms = model.norms.astype(dtype)
-    used = norms > 0
-    norms, shape = jnp.where(used, norms, 1), jnp.where(used, shape, 1)
-    kind = np.repeat(np.arange(3), [size(cx, k) for k in (0, 2, 1)])[: len(norms)]
-    floor = epsilon(dtype) ** 0.55
-    least = floor if known is None else jnp.maximum(known, floor)
+def _choose_atoms(cx: Complex, y: Array) -> tuple[Exact | Local, Array, Array]:
+    """The atoms, the part of the flows that they cannot make, and whether that solve converged."""
+    if not is_small(cx):
+        parts = decompose(cx, y)
+        return Local(cx), parts.harmonic, parts.converged
+    nodes, edges, triangles = (jnp.eye(size(cx, k), dtype=y.dtype) for k in range(3))
+    parts = decompose(cx, edges)
+    on_a_hole = jnp.sum(parts.harmonic**2, 1, keepdims=True) > epsilon(y.dtype) ** 0.6
+    rows = [up(cx, nodes, 0), curl_of(cx, triangles), on_a_hole * parts.harmonic]
+    return Exact(jnp.concatenate(rows).T), jnp.zeros_like(y), parts.converged
 
-    def by_kind(values: Array) -> Array:
-        return jax.ops.segment_sum(jnp.where(used, values, 0), kind, 3)
 
-    def step(state: _State) -> tuple[_State, Array]:
-        slab, density = state.slab[None], state.density[kind][None]
-        seen = jax.lax.map(
-            jax.checkpoint(lambda row: model.observe(row[0], row[1], row[2], state.white)),
-            (y, state.mean, state.variance),
-        )
-        # Each atom, as if measured alone, is `shown` with noise of variance `cavity`.
-        cavity = jnp.maximum(seen.cavity, state.white / norms[None])
-        mean = state.mean + state.variance * seen.score
-        variance = state.variance * cavity / (state.variance + cavity)
-        shown = mean + cavity * seen.score
-        on = jnp.log(density) + _log_normal(shown, cavity + slab)
-        off = jnp.log1p(-density) + _log_normal(shown, cavity)
-        active, kept = jax.nn.sigmoid(on - off), slab / (slab + cavity)
-        gain = jnp.logaddexp(on, off) - _log_normal(shown, cavity + density * slab)
-
-        # EP: move the Gaussian moments towards those under the true prior.
-        exact = active * kept * cavity + active * (1 - active) * (kept * shown) ** 2
-        damping = DAMPING * jnp.minimum(1, PATIENCE / (state.iteration + 1))
-        goal = variance + damping * (exact - variance)
-        site = goal * cavity / jnp.maximum(cavity - goal, goal * cavity / slab)
-        site = jnp.maximum(site, floor * jnp.minimum(cavity, slab))
-        centre = mean + damping * (active * kept * shown - mean)
-        centre += site / cavity * (centre - shown)
-
-        # EM. The true prior's second moments diverge at low noise, and the Gaussian ones lag
-        # behind the counts and inflate the slabs; the smaller of the two has neither fault.
-        seconds = mean**2 + variance, exact + (active * kept * shown) ** 2
-        count, second = active.sum(0), jnp.minimum(*(s.sum(0) for s in seconds)) / shape
-        energy = by_kind(second * shape * norms) / (m * real.sum())
-        second /= jnp.maximum(1, energy / MAX_ENERGY)[kind]
-        pooled = ((by_kind(second) + start) / (by_kind(count) + 1))[kind]
-        own = (second + POOLING * pooled) / (count + POOLING)
-        new_slab = shape * jnp.where((kind == 1) & learn, own, pooled)
-        totals, slots = by_kind(count), m * by_kind(jnp.ones_like(count))
-        overall = (totals.sum() + 0.5) / (slots.sum() + 2)
-        resolved = state.white * seen.precision
-        removed = state.white * seen.pull
-        white = jnp.sum(removed**2) / jnp.sum(jnp.where(real[None], resolved, 0))
-        white = jnp.sqrt(jnp.maximum(white, least) * state.white)
-
-        moved = jnp.sum((removed - state.removed) ** 2) / (m * real.sum() * state.white)
-        new = _State(
-            jnp.where(used[None], centre, 0),
-            site,
-            new_slab,
-            jnp.minimum((totals + SHARE * overall) / (slots + SHARE), 0.999),
-            white,
-            removed,
-            resolved,
-            by_kind(gain.sum(0)).sum(),
-            seen.converged.all(),
-            state.iteration + 1,
-        )
-        return new, (moved < tolerance**2) & (abs(jnp.log(white / state.white)) < tolerance / 2)
-
-    # Start with a quarter of the energy in each kind of atom, and a quarter white.
-    density = jnp.full(3, 0.25, dtype)
-    start = divide(real.sum(dtype=dtype), by_kind(shape * norms))
-    slab, zero = jnp.where(used, shape * start[kind], 1), jnp.zeros((), dtype)
-    start = jnp.where(start > 0, start, 1)
-    variance = jnp.broadcast_to(slab / 4, (m, len(slab)))
-    white = jnp.maximum(least, 0.25 + zero)
-    first = _State(
-        0 * variance, variance, slab, density, white, 0 * y, 0 * y, zero, jnp.array(True), zero
-    )
-    return unroll(step, first, max_iterations)
+def _shows_sparsity(problem: Problem, state: State) -> Array:
+    """Whether the flows are sparse enough in the atoms to be told from white noise."""
+    each = jnp.where(state.prior.density[:2].mean() < SPARSE, GAIN_IF_SPARSE, GAIN_IF_DENSE)
+    return state.log_gain > LEAST_GAIN + each * len(problem.y) * problem.used.sum()

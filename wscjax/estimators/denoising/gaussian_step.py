@@ -11,19 +11,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from wscjax.estimators.joint.dictionary import curl_of, curl_transpose
+from wscjax.estimators.atoms import curl_of, curl_transpose
 from wscjax.operators.calculus import down, up
 from wscjax.solvers.conjugate_gradient import solve_definite
 from wscjax.solvers.numerics import divide
 from wscjax.topology.record import Complex, mask, metric, size
 
 PASSES = 8
+"""Rounds of belief propagation, and so how many links away a variance is felt."""
 
 
 class Evidence(NamedTuple):
-    pull: Array  # (E,) C^-1 (y - D mean)
-    score: Array  # (P,) D' pull
-    cavity: Array  # (P,) the variance of the noise with which the flow shows each atom
+    alpha: Array  # (E,) C^-1 (y - D mean)
+    score: Array  # (P,) D' alpha
+    cavity_variance: Array  # (P,) of each coefficient, with its own Gaussian site left out
     precision: Array  # (E,) the diagonal of C^-1
     converged: Array
 
@@ -44,9 +45,9 @@ class Exact(NamedTuple):
             self.atoms * variance[None] @ self.atoms.T + white * eye, symmetrize_input=False
         )
         whiten = solve_triangular(lower, eye, lower=True)
-        pull = whiten @ (y - self.atoms @ mean) @ whiten
+        alpha = whiten @ (y - self.atoms @ mean) @ whiten
         cavity = divide(1, jnp.sum((whiten @ self.atoms) ** 2, 0)) - variance
-        return Evidence(pull, pull @ self.atoms, cavity, jnp.sum(whiten**2, 0), jnp.array(True))
+        return Evidence(alpha, alpha @ self.atoms, cavity, jnp.sum(whiten**2, 0), jnp.array(True))
 
 
 class Local(NamedTuple):
@@ -76,21 +77,23 @@ class Local(NamedTuple):
             edge, atom = jnp.r_[edge, sides], jnp.r_[atom, n + triangle]
             square = jnp.r_[square, jnp.where(mask(cx, 2)[triangle], g[sides] ** 2, 0)]
 
-        def spread(shares: Array) -> Array:
-            return white + jax.ops.segment_sum(shares, edge, len(y))
+        def edge_variance(to_edge: Array) -> Array:
+            return white + jax.ops.segment_sum(to_edge, edge, len(y))
 
-        def propagate(shares: Array, _: None) -> tuple[Array, Array]:
-            told = square / jnp.maximum(spread(shares)[edge] - shares, white)
-            total = jax.ops.segment_sum(told, atom, len(mean))
+        def propagate(to_edge: Array, _: None) -> tuple[Array, Array]:
+            to_atom = square / jnp.maximum(edge_variance(to_edge)[edge] - to_edge, white)
+            total = jax.ops.segment_sum(to_atom, atom, len(mean))
             own = variance[atom]
-            return square * own / (1 + own * jnp.maximum(total[atom] - told, 0)), total
+            return square * own / (1 + own * jnp.maximum(total[atom] - to_atom, 0)), total
 
         prior = square * variance[atom]
-        shares, totals = jax.lax.scan(propagate, prior, length=PASSES)
-        pull, converged = solve_definite(
+        to_edge, totals = jax.lax.scan(propagate, prior, length=PASSES)
+        alpha, converged = solve_definite(
             lambda r: synthesize(variance * analyze(r)) + white * r,
             y - synthesize(mean),
-            spread(prior),
+            edge_variance(prior),
             tolerance=1e-6,
         )
-        return Evidence(pull, analyze(pull), divide(1, totals[-1]), 1 / spread(shares), converged)
+        return Evidence(
+            alpha, analyze(alpha), divide(1, totals[-1]), 1 / edge_variance(to_edge), converged
+        )

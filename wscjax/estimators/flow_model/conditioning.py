@@ -1,7 +1,6 @@
-"""A Gaussian model of flows, and what follows from it by conditioning."""
+"""What the flow model says of flows that are partly observed."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,29 +9,16 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from wscjax.entry import entry, precise
-from wscjax.operators.matrices import dense_laplacians
-from wscjax.solvers.callbacks import warn_if
-from wscjax.solvers.numerics import divide, epsilon, root
-from wscjax.topology.checks import check_number, partial_flows, scalar
-from wscjax.topology.record import ArrayLike, Complex, mask, metric, size
-
-MAX_EDGES = 2000
-RIDGE = 20
-"""Units of rounding added to the diagonal, which keep the Cholesky factor finite if `c` is tiny."""
-DISTORTED = (
-    "the model's variances span too many decades for this dtype, so the largest were cut; "
-    'call jax.config.update("jax_enable_x64", True) first, and use float64'
+from wscjax.estimators.flow_model.model import (
+    FlowModel,
+    complex_of,
+    is_faithful,
+    precision,
+    warn_if_distorted,
 )
-
-
-class FlowModel(NamedTuple):
-    """Flows are Gaussian about `mean`, with precision `W1 (a L_down + b L_up + c I)`."""
-
-    complex: Complex  # holds the node, edge and triangle weights
-    mean: Array  # (E,)
-    coefficients: Array  # (3,) a, b and c
-    prior: Array  # () the pull to the given weights that was used; infinite if they were kept
-    converged: Array  # ()
+from wscjax.solvers.numerics import divide, root
+from wscjax.topology.checks import check_number, partial_flows, scalar
+from wscjax.topology.record import ArrayLike, mask
 
 
 class Interpolated(NamedTuple):
@@ -43,29 +29,13 @@ class Interpolated(NamedTuple):
     converged: Array  # () the model's fit converged, and the dtype resolves the result
 
 
-def check_size(cx: Complex) -> None:
-    """Refuse a complex whose dense precision matrix would be too slow to work with."""
-    if size(cx, 1) > MAX_EDGES:
-        raise ValueError(
-            f"the flow model is dense and takes up to {MAX_EDGES:,} edges, not {size(cx, 1):,}; "
-            "model a part of the complex, or use reconstruct, tikhonov or denoise"
-        )
-
-
-def precision(cx: Complex, coefficients: Array) -> Array:
-    """The precision matrix, with the identity at padding."""
-    dtype, (a, b, c) = coefficients.dtype, coefficients
-    below, above = dense_laplacians(cx, 1, dtype)
-    half = jnp.sqrt(metric(cx, 1, dtype))
-    matrix = a * below + b * above
-    ridge = jnp.where(mask(cx, 1), c + RIDGE * epsilon(dtype) * jnp.diag(matrix), 1)
-    return (matrix + jnp.diag(ridge)) * jnp.outer(half, half)
-
-
 def condition(
     matrix: Array, y: Array, observed: Array, noise: Array | float = 0.0
 ) -> tuple[Array, Array, Array]:
-    """Means, covariance and log-densities for centred rows `y` that share one mask."""
+    """Means, covariance and log-densities for centred rows `y` that share one mask.
+
+    The posterior has the precision `Q + diag(observed) / noise^2`, where `Q` is `matrix`.
+    """
     # Write the flow as start + scale * z, which stays regular as the noise goes to zero. The start
     # is the reading, or the mean where the model is surer than the sensor, so that nothing cancels.
     y, scale = jnp.where(observed[None], y, 0), jnp.where(observed, noise, 1).astype(y.dtype)
@@ -78,33 +48,6 @@ def condition(
     volume = jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(matrix)) / jnp.diag(lower)))
     constant = observed.sum(dtype=y.dtype) * math.log(2 * math.pi)
     return x, half.T @ half, volume - (misfit + constant) / 2
-
-
-def _is_faithful(matrix: Array, variances: Array) -> Array:
-    """Whether the ridge, and rounding with it, took less than about 1% from these variances."""
-    return jnp.all(RIDGE * epsilon(matrix.dtype) * jnp.diag(matrix) * variances < 0.01)
-
-
-def _warn_if_distorted(model: FlowModel, x: Array) -> Array:
-    """`x`, which depends on the variances of the model with nothing observed."""
-    return warn_if(~_is_faithful_unobserved(model, x.dtype), x, DISTORTED)
-
-
-@partial(jax.jit, static_argnames="dtype")
-def _is_faithful_unobserved(model: FlowModel, dtype: jnp.dtype) -> Array:
-    model = jax.lax.stop_gradient(model)
-    matrix = precision(model.complex, model.coefficients.astype(dtype))
-    half = solve_triangular(
-        jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=dtype), lower=True
-    )
-    return _is_faithful(matrix, jnp.sum(half**2, 0))
-
-
-def _checked(model: FlowModel) -> Complex:
-    if not isinstance(model, FlowModel):
-        raise TypeError(f"expected a FlowModel, got {type(model).__name__}; call fit_flow_model")
-    check_size(model.complex)
-    return model.complex
 
 
 @jax.jit
@@ -124,9 +67,7 @@ def _posterior(
     x, std, density = jax.lax.map(solve, ((y - mean).reshape(len(masks), -1, len(mean)), masks))
     flow = jnp.where(observed & (noise == 0), y, mean + x.reshape(y.shape))
     flow, std = (jnp.where(mask(cx, 1), a, 0) for a in (flow, std.reshape(y.shape)))
-    converged = (
-        model.converged & jnp.isfinite(flow.sum() + std.sum()) & _is_faithful(matrix, std**2)
-    )
+    converged = model.converged & jnp.isfinite(flow.sum() + std.sum()) & is_faithful(matrix, std**2)
     return Interpolated(flow, std, converged), density.reshape(y.shape[:-1])
 
 
@@ -148,7 +89,7 @@ def interpolate(
     [3. 3. 3.]
     """
     check_number("noise", noise)
-    return _posterior(model, *partial_flows(_checked(model), y, observed), noise)[0]
+    return _posterior(model, *partial_flows(complex_of(model), y, observed), noise)[0]
 
 
 @entry("model", "y", "observed", "noise")
@@ -157,16 +98,5 @@ def log_likelihood(
 ) -> Array:
     """The log-density of each flow's observed entries. The arguments are those of `interpolate`."""
     check_number("noise", noise)
-    density = _posterior(model, *partial_flows(_checked(model), y, observed), noise)[1]
-    return _warn_if_distorted(model, density)
-
-
-@entry("model")
-@partial(jax.jit, static_argnames="count")
-def sample_flows(key: Array, model: FlowModel, count: int) -> Array:
-    """`count` flows drawn from the model, of shape `(count, E)`."""
-    cx = _checked(model)
-    lower = jnp.linalg.cholesky(precision(cx, model.coefficients))
-    z = jax.random.normal(key, (size(cx, 1), count), lower.dtype)
-    flows = model.mean + solve_triangular(lower, z, trans=1, lower=True).T
-    return _warn_if_distorted(model, jnp.where(mask(cx, 1), flows, 0))
+    density = _posterior(model, *partial_flows(complex_of(model), y, observed), noise)[1]
+    return warn_if_distorted(model, density)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from wscjax.entry import precise
+from wscjax.estimators.atoms import curl_of, curl_transpose, is_small
 from wscjax.operators.calculus import down, up
 from wscjax.operators.decomposition import padded_harmonic_basis
 from wscjax.operators.matrices import check_dense
-from wscjax.operators.projection import SMALL
 from wscjax.solvers.conjugate_gradient import conjugate_gradient, solve_definite
 from wscjax.solvers.numerics import divide, qr, root
 from wscjax.topology.record import Complex, metric, size
@@ -91,16 +91,6 @@ class Factored(NamedTuple):
         return lambda b, guess: b * inverse
 
 
-def curl_of(cx: Complex, s: Array) -> Array:
-    """`G1 B2 s`."""
-    return down(cx, s, 2) / metric(cx, 1, s.dtype)
-
-
-def curl_transpose(cx: Complex, r: Array) -> Array:
-    """`B2' G1 r`."""
-    return up(cx, r / metric(cx, 1, r.dtype), 1)
-
-
 def make_dictionary(cx: Complex, dtype: jnp.dtype) -> tuple[Dictionary, Array]:
     """The dictionary of a complex, and whether its harmonic basis converged."""
     edges = size(cx, 1)
@@ -115,11 +105,6 @@ def make_dictionary(cx: Complex, dtype: jnp.dtype) -> tuple[Dictionary, Array]:
     lengths = root(jnp.concatenate(squares))
     scale = jnp.concatenate([divide(1, lengths), HARMONIC_LENGTH * ones])
     return Dictionary(cx, q, scale), converged
-
-
-def is_small(cx: Complex) -> bool:
-    """Whether dense products with the dictionary beat sparse ones."""
-    return size(cx, 1) <= SMALL and size(cx, 0) + size(cx, 2) <= 4 * SMALL
 
 
 def factor(dictionary: Dictionary) -> Dictionary | Factored:

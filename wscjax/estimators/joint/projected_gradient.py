@@ -1,4 +1,4 @@
-"""Q2 of Algorithm 1, by jaxopt's projected gradient. Only this module imports jaxopt."""
+"""The least squares behind Q2, by jaxopt's projected gradient. Only this module imports jaxopt."""
 
 import warnings
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from wscjax.entry import precise
-from wscjax.estimators.joint.dictionary import curl_of, curl_transpose, is_small
+from wscjax.estimators.atoms import curl_of, curl_transpose, is_small
 from wscjax.operators.calculus import down, up
 from wscjax.solvers.iteration import implicit, iterate
 from wscjax.solvers.numerics import clamp, dot, epsilon
@@ -19,6 +19,7 @@ with warnings.catch_warnings():
     import jaxopt
 
 STEPS_PER_RESTART = 5
+"""jaxopt's momentum overshoots on these well-scaled problems unless it is restarted often."""
 
 
 class Feasible(NamedTuple):
@@ -29,7 +30,7 @@ class Feasible(NamedTuple):
     total: Array | None
 
 
-class Problem(NamedTuple):
+class Quadratic(NamedTuple):
     """A quadratic in the change of the weights from `start`."""
 
     start: Array  # (T,)
@@ -85,7 +86,7 @@ def curl_gram(cx: Complex, dtype: jnp.dtype) -> Complex | Array:
 
 
 @precise
-def _half_gradient(gram: Complex | Array, problem: Problem, change: Array) -> Array:
+def _half_gradient(gram: Complex | Array, problem: Quadratic, change: Array) -> Array:
     s = problem.x2 * change[None]
     s = curl_transpose(gram, curl_of(gram, s)) if isinstance(gram, Complex) else s @ gram
     # A triangle with x2 = 0 says nothing of its weight; a faint spring holds it at the start.
@@ -93,13 +94,13 @@ def _half_gradient(gram: Complex | Array, problem: Problem, change: Array) -> Ar
     return problem.slope + jnp.sum(problem.x2 * s, 0) + spring * change
 
 
-def _descend(gram: Complex | Array, problem: Problem, w: Array) -> Array:
+def _descend(gram: Complex | Array, problem: Quadratic, w: Array) -> Array:
     gradient = _half_gradient(gram, problem, w - problem.start)
     return project(w - gradient / problem.stiffness, problem.feasible, problem.stiffness)
 
 
 @precise
-def _advance(gram: Complex | Array, problem: Problem, state: State) -> State:
+def _advance(gram: Complex | Array, problem: Quadratic, state: State) -> State:
     # In these variables the Hessian is at most the identity, so a step of 1 is safe; jaxopt's
     # line search can hang under vmap.
     scale = jnp.sqrt(problem.stiffness)
@@ -133,30 +134,32 @@ def _advance(gram: Complex | Array, problem: Problem, state: State) -> State:
     return State(new, steps, progress <= problem.goal, active)
 
 
-def solve_weights(
+def quadratic(
     cx: Complex,
-    gram: Complex | Array,
-    w: Array,
+    start: Array,
     x2: Array,
     residual: Array,
     feasible: Feasible,
+    *,
     goal: Array,
     max_steps: Array,
-    active: Array,
-) -> tuple[Array, Array]:
-    """The feasible weights that best absorb the `residual`, and whether the solver converged.
-
-    It stops when a step would lower the objective by less than `goal`.
-    """
-    g = 1 / metric(cx, 1, w.dtype)
+) -> Quadratic:
+    """`|G1 B2 ((w - start) * x2) - residual|^2`, to be lowered until a step gains under `goal`."""
+    g = 1 / metric(cx, 1, start.dtype)
     # Gershgorin's bound, for the Hessian scaled by the size of each triangle's x2.
     norms = jnp.linalg.norm(jax.lax.stop_gradient(x2), axis=0)
-    used = (norms > 0).astype(w.dtype)
+    used = (norms > 0).astype(g.dtype)
     bound = jax.lax.stop_gradient(norms**2 * up(cx, g**2 * down(cx, used, 2, sign=1), 1, sign=1))
     faint = 1e-6 * jnp.min(jnp.where(bound > 0, bound, 1), initial=1)
-    stiffness = jnp.maximum(jnp.where(bound > 0, bound, faint), jnp.finfo(w.dtype).tiny ** 0.5)
+    stiffness = jnp.maximum(jnp.where(bound > 0, bound, faint), jnp.finfo(g.dtype).tiny ** 0.5)
     slope = -jnp.sum(x2 * curl_transpose(cx, residual), 0)
-    problem = Problem(w, x2, slope, stiffness, feasible, goal, max_steps)
-    lane = jax.tree.map(lambda a: a[None], (problem, State(w, 0 * max_steps, ~active, active)))
-    state = iterate(_advance, gram, *lane)
+    return Quadratic(start, x2, slope, stiffness, feasible, goal, max_steps)
+
+
+def solve(
+    cx: Complex, gram: Complex | Array, problem: Quadratic, active: Array
+) -> tuple[Array, Array]:
+    """The feasible minimiser, with its implicit derivatives, and whether the solver converged."""
+    first = State(problem.start, 0 * problem.max_steps, ~active, active)
+    state = iterate(_advance, gram, *jax.tree.map(lambda a: a[None], (problem, first)))
     return implicit(lambda w: _descend(cx, problem, w), state.weights[0]), state.solved[0]

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import entr
 
 from wscjax.entry import entry
-from wscjax.estimators.weights.learning import circulation_energy
+from wscjax.estimators.weights.variation import circulation_energy
 from wscjax.operators.calculus import up
 from wscjax.solvers.numerics import divide, epsilon, magnitude
 from wscjax.topology.checks import check_number, complete_flows

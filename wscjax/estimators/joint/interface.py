@@ -1,0 +1,297 @@
+"""Algorithm 1 and its two steps as users call them: checks, units and shapes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wscjax.entry import entry
+from wscjax.estimators.joint.alternation import alternate
+from wscjax.estimators.joint.problem import (
+    Problem,
+    SolvedSignals,
+    SolvedWeights,
+    set_up,
+    synthesize,
+)
+from wscjax.estimators.joint.projected_gradient import Feasible, project
+from wscjax.estimators.joint.signal_step import no_signals, q1
+from wscjax.estimators.joint.weight_step import q2
+from wscjax.operators.decomposition import potentials
+from wscjax.topology.checks import check_number, complete_flows, scalar
+from wscjax.topology.labelling import with_weights
+from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, metric, size
+
+BOUNDS = (1e-3, 1e3)
+
+
+class FlowEstimate(NamedTuple):
+    """`flow = B1' x0 + G1 B2 (weights * x2) + harmonic`."""
+
+    flow: Array  # (..., E)
+    x0: Array  # (..., N)
+    x2: Array  # (..., T)
+    harmonic: Array  # (..., E)
+    weights: Array  # (T,)
+    objective: Array  # (iterations,) after each iteration; the last repeats after an early stop
+    converged: Array  # () every Q1 and Q2 met its accuracy, and any `tolerance` was met
+    iterations: Array  # () how many ran
+
+
+@entry("y", "l1", "bounds", "total")
+def estimate_flow(
+    cx: Complex,
+    y: ArrayLike,
+    l1: ArrayLike = 0.0,
+    learn: bool = True,
+    iterations: int = 10,
+    *,
+    tolerance: ArrayLike | None = None,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    total: ArrayLike | None = None,
+    key: Array | None = None,
+    accuracy: ArrayLike = 1e-4,
+    max_steps: int = 20_000,
+) -> FlowEstimate:
+    """Algorithm 1: estimate a noisy flow together with the triangle weights.
+
+    It minimises `|B1' x0 + G1 B2 W2 x2 + xh - y|^2 + l1 (|x0|_1 + |x2|_1 + |xh|_1)` with `xh`
+    harmonic, in turn over the signals (Q1) and the weights (Q2), from `cx.weights[2]`.
+
+    Args:
+        cx: The complex.
+        y: Flows of shape `(..., E)`. They share one set of weights; `vmap` gives each its own.
+        l1: The penalty, or three of them for `x0`, `x2` and `xh`. With none, Q1 has a closed form
+            that returns `y` itself.
+        learn: False keeps the weights. On unit weights that is the paper's flat-metric baseline.
+        iterations: How many to run, or the most if `tolerance` is given.
+        tolerance: Stops once an iteration lowers the objective by less than this fraction.
+        bounds: The box for the weights, 1e-3 to 1e3 by default. The start is moved into it.
+        total: Fixes the sum of the weights.
+        key: Starts from random weights instead, log-uniform in the box.
+        accuracy: The relative gap between each Q1's objective and its minimum.
+        max_steps: The limit on the steps of each Q1 and Q2.
+
+    >>> cx = wsc.from_simplices([(0, 1, 2)])
+    >>> flat = wsc.estimate_flow(cx, [2.0, -2.0, 2.0], l1=3.0, learn=False)
+    >>> learned = wsc.estimate_flow(cx, [2.0, -2.0, 2.0], l1=3.0)
+    >>> flat.flow.round(1).tolist(), learned.flow.round(1).tolist()
+    ([1.5, -1.5, 1.5], [2.0, -2.0, 2.0])
+    """
+    y = complete_flows(cx, y)
+    if not isinstance(iterations, int | np.integer) or iterations < 1:
+        raise ValueError(f"iterations is {iterations}; it must be an integer, 1 or more")
+    if not learn and (bounds is not None or total is not None or key is not None):
+        raise ValueError("bounds, total and key concern learned weights; drop them or learn=False")
+    check_number("tolerance", tolerance)
+    settings = _checked(cx, l1, bounds, total, accuracy, max_steps)
+    return _estimate(cx, y, settings, key, tolerance, learn, iterations, _is_penalised(l1))
+
+
+@entry("y", "l1")
+def solve_signals(
+    cx: Complex,
+    y: ArrayLike,
+    l1: ArrayLike = 0.0,
+    *,
+    start: SolvedSignals | None = None,
+    accuracy: ArrayLike = 1e-4,
+    max_steps: int = 20_000,
+) -> SolvedSignals:
+    """Q1 of Algorithm 1: the best `x0`, `x2` and `xh` for the triangle weights of `cx`.
+
+    Alternate it with `solve_weights`, or with a rule of your own. `start` is the last result for
+    the same flows, and saves most of the work. The other arguments are those of `estimate_flow`.
+
+    >>> found = wsc.solve_signals(wsc.from_simplices([(0, 1, 2)]), [2.0, -2.0, 2.0], l1=3.0)
+    >>> found.x2.round(2).tolist()
+    [1.5]
+    """
+    y = complete_flows(cx, y)
+    if start is not None:
+        _check_signals(cx, y, start, "start")
+    settings = _checked(cx, l1, None, None, accuracy, max_steps)
+    return _solve_signals(cx, y, settings, start, _is_penalised(l1))
+
+
+@entry("y", "bounds", "total")
+def solve_weights(
+    cx: Complex,
+    y: ArrayLike,
+    signals: SolvedSignals,
+    *,
+    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    total: ArrayLike | None = None,
+    accuracy: ArrayLike = 1e-4,
+    max_steps: int = 20_000,
+) -> SolvedWeights:
+    """Q2 of Algorithm 1: the triangle weights with which `signals` best fit `y`.
+
+    It starts from the weights of `cx`, and a triangle whose `x2` is zero keeps its own. `signals`
+    come from `solve_signals`. The other arguments are those of `estimate_flow`.
+
+    >>> cx, y = wsc.from_simplices([(0, 1, 2)]), [2.0, -2.0, 2.0]
+    >>> wsc.solve_weights(cx, y, wsc.solve_signals(cx, y, l1=3.0)).weights.round(2).tolist()
+    [1.33]
+    """
+    check_order(cx, 2)
+    y = complete_flows(cx, y)
+    _check_signals(cx, y, signals, "signals")
+    return _solve_weights(cx, y, _checked(cx, 0.0, bounds, total, accuracy, max_steps), signals)
+
+
+class _Settings(NamedTuple):
+    l1: ArrayLike
+    lower: ArrayLike
+    upper: ArrayLike
+    total: ArrayLike | None
+    accuracy: ArrayLike
+    max_steps: ArrayLike
+
+
+@partial(jax.jit, static_argnames=("learn", "iterations", "penalised"))
+def _estimate(
+    cx: Complex,
+    y: Array,
+    settings: _Settings,
+    key: Array | None,
+    tolerance: Array | None,
+    learn: bool,
+    iterations: int,
+    penalised: bool,
+) -> FlowEstimate:
+    feasible = _feasible(cx, settings, y.dtype)
+    w2 = _first_weights(cx, feasible, key) if learn else _given_weights(cx, y.dtype)
+    valid = _is_valid(settings, w2)
+    if not penalised:  # the closed forms (19) to (21), which fit exactly whatever the weights
+        x0, x2, xh, converged = potentials(with_weights(cx, 2, w2), y)
+        zeros, one = jnp.zeros(iterations, y.dtype), jnp.ones((), jnp.int32)
+        return FlowEstimate(y, x0, x2, xh, w2, zeros, converged & valid, one)
+
+    learn = learn and cx.order > 1
+    problem = _problem(cx, y, settings, feasible if learn else None)
+    run, objective = alternate(problem, w2, iterations if learn else 1, tolerance)
+    signals, w2 = run.state.signals, run.state.w2.weights
+    flow = synthesize(cx, signals.x0, signals.x2, signals.harmonic, w2)
+    signals = _rescaled(signals._replace(flow=flow), problem.unit, y.shape[:-1])
+    stopped = ~run.running if learn and tolerance is not None else True
+    return FlowEstimate(
+        flow=signals.flow,
+        x0=signals.x0,
+        x2=signals.x2,
+        harmonic=signals.harmonic,
+        weights=w2,
+        objective=problem.unit**2 * jnp.pad(objective, (0, iterations - len(objective)), "edge"),
+        converged=run.solved & stopped & valid,
+        iterations=run.iterations,
+    )
+
+
+@partial(jax.jit, static_argnames="penalised")
+def _solve_signals(
+    cx: Complex, y: Array, settings: _Settings, start: SolvedSignals | None, penalised: bool
+) -> SolvedSignals:
+    problem, w2 = _problem(cx, y, settings, None), _given_weights(cx, y.dtype)
+    if start is None:
+        start = no_signals(problem)
+    else:
+        start = _rescaled(start, 1 / problem.unit, problem.y.shape[:1])
+    if not penalised:
+        x0, x2, xh, converged = potentials(cx, y)
+        return SolvedSignals(y, x0, x2, xh, converged, start.warm)
+    found = _rescaled(q1(problem, w2, start), problem.unit, y.shape[:-1])
+    valid = _is_valid(settings, w2) & jnp.all(metric(cx, 2) > 0)
+    return found._replace(converged=found.converged & valid)
+
+
+@jax.jit
+def _solve_weights(
+    cx: Complex, y: Array, settings: _Settings, signals: SolvedSignals
+) -> SolvedWeights:
+    feasible = _feasible(cx, settings, y.dtype)
+    problem = _problem(cx, y, settings, feasible)
+    signals = _rescaled(signals, 1 / problem.unit, problem.y.shape[:1])
+    w2, converged = q2(problem, signals, _first_weights(cx, feasible, None))
+    return SolvedWeights(w2, converged & _is_valid(settings, w2))
+
+
+def _problem(cx: Complex, y: Array, settings: _Settings, feasible: Feasible | None) -> Problem:
+    l1 = jnp.broadcast_to(jnp.asarray(settings.l1, y.dtype), (3,))
+    accuracy = scalar("accuracy", settings.accuracy, y.dtype)
+    return set_up(cx, y, l1, feasible, accuracy, jnp.asarray(settings.max_steps, jnp.int32))
+
+
+def _feasible(cx: Complex, settings: _Settings, dtype: jnp.dtype) -> Feasible:
+    ends = (scalar("bounds", end, dtype) for end in (settings.lower, settings.upper))
+    lower, upper = (jnp.where(mask(cx, 2), end, 0) for end in ends)
+    total = None if settings.total is None else scalar("total", settings.total, dtype)
+    return Feasible(lower, upper, total)
+
+
+def _given_weights(cx: Complex, dtype: jnp.dtype) -> Array:
+    return jnp.where(mask(cx, 2), metric(cx, 2, dtype), 0)
+
+
+def _first_weights(cx: Complex, feasible: Feasible, key: Array | None) -> Array:
+    """The complex's weights, or with a key log-uniform ones, moved into the feasible set."""
+    w2 = metric(cx, 2, feasible.lower.dtype)
+    if key is not None:
+        lower, upper = (jnp.where(mask(cx, 2), end, 1) for end in (feasible.lower, feasible.upper))
+        w2 = lower * (upper / lower) ** jax.random.uniform(key, w2.shape, w2.dtype)
+    return project(w2, feasible, jnp.ones_like(w2))
+
+
+def _rescaled(signals: SolvedSignals, factor: Array, batch: tuple[int, ...]) -> SolvedSignals:
+    """The signals in another unit, and with other leading axes."""
+    parts = (factor * x.astype(factor.dtype).reshape(*batch, x.shape[-1]) for x in signals[:4])
+    return SolvedSignals._make([*parts, signals.converged, signals.warm])
+
+
+def _is_penalised(l1: ArrayLike) -> bool:
+    return not is_concrete(l1) or bool(np.asarray(l1).any())
+
+
+def _is_valid(settings: _Settings, w2: Array) -> Array:
+    """What `_checked` would have refused, had the settings not been traced."""
+    adds_up = True if settings.total is None else jnp.isclose(w2.sum(), settings.total, 1e-4, 0)
+    return jnp.all(jnp.asarray(settings.l1) >= 0) & adds_up
+
+
+def _checked(
+    cx: Complex,
+    l1: ArrayLike,
+    bounds: tuple[ArrayLike, ArrayLike] | None,
+    total: ArrayLike | None,
+    accuracy: ArrayLike,
+    max_steps: int,
+) -> _Settings:
+    if np.shape(l1) not in ((), (3,)):
+        raise ValueError("l1 must be one number, or three for x0, x2 and xh; vmap over a grid")
+    lower, upper = BOUNDS if bounds is None else bounds
+    check_number("l1", l1)
+    for name, value in {"bounds": bounds, "accuracy": accuracy, "max_steps": max_steps}.items():
+        check_number(name, value, positive=True)
+    if is_concrete(lower, upper) and np.greater(lower, upper):
+        raise ValueError(f"bounds are {bounds}; put the lower one first")
+    if total is not None and is_concrete(lower, upper, total, cx.counts):
+        n = int(np.asarray(cx.counts)[2]) if cx.order > 1 else 0
+        if not n * float(lower) <= float(total) <= n * float(upper):
+            raise ValueError(
+                f"{n} weights from {lower} to {upper} cannot add up to {total}; "
+                "change `total` or widen `bounds`"
+            )
+    return _Settings(l1, lower, upper, total, accuracy, max_steps)
+
+
+def _check_signals(cx: Complex, y: Array, signals: SolvedSignals, name: str) -> None:
+    if not isinstance(signals, SolvedSignals):
+        raise TypeError(f"`{name}` is a {type(signals).__name__}; pass a result of solve_signals")
+    for x, k in ((signals.x0, 0), (signals.harmonic, 1), (signals.x2, 2)):
+        if np.shape(x) != (*y.shape[:-1], size(cx, k)):
+            raise ValueError(
+                f"`{name}` has a signal of shape {np.shape(x)} at order {k}, for flows of shape "
+                f"{y.shape} on {cx}; pass what solve_signals found for these flows"
+            )

@@ -1,0 +1,57 @@
+"""Q1 of Algorithm 1: the signals `x0`, `x2` and `xh`, for fixed triangle weights."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wscjax.estimators.joint import admm
+from wscjax.estimators.joint.problem import Problem, SolvedSignals, objective, synthesize
+from wscjax.solvers.numerics import divide
+from wscjax.topology.record import mask, size
+
+
+def q1(problem: Problem, w2: Array, start: SolvedSignals) -> SolvedSignals:
+    """Minimise problem Q over the signals.
+
+    In the unknowns `x0`, `w2 * x2` and `xh` this is a lasso on a dictionary that does not depend on
+    the weights. They enter only the penalty, which is `l1 / w2` on the curl's coefficients.
+    """
+    cx, (dictionary, form, _, factored) = problem.cx, problem.factors
+    nodes, edges, triangles = (size(cx, k) for k in range(3))
+    # From the lasso's unknowns, whose atoms have unit length, to x0, x2 and xh.
+    stretch = dictionary.scale * jnp.pad(divide(1, w2), (nodes, edges), constant_values=1)
+    penalty = stretch * jnp.repeat(problem.l1, np.array([nodes, triangles, edges]))
+
+    lasso = admm.Lasso(problem.y, penalty, problem.accuracy, problem.max_steps)
+    v, converged, warm = admm.solve(
+        dictionary, form, lasso, admm.Start(*start.warm), problem.active
+    )
+
+    x0, x2, xh = jnp.split(v * stretch[None], [nodes, nodes + triangles], 1)
+    found = start._replace(x0=x0, x2=x2, harmonic=xh)
+    x0, x2, xh = _no_worse(problem, w2, found, start)
+    flow = synthesize(cx, x0, x2, xh, w2)
+    return SolvedSignals(flow, x0, x2, xh, converged & factored, tuple(warm))
+
+
+def no_signals(problem: Problem) -> SolvedSignals:
+    """Zeros, for the first Q1 to start from."""
+    y, cx = problem.y, problem.cx
+    x0, xh, x2 = (jnp.zeros((len(y), size(cx, k)), y.dtype) for k in range(3))
+    sizes = jax.lax.stop_gradient((y, mask(cx, 1).sum(dtype=y.dtype), problem.l1.mean()))
+    warm = admm.cold_start(*sizes, sum(size(cx, k) for k in range(3)))
+    return SolvedSignals(xh, x0, x2, xh, jnp.array(True), tuple(warm))
+
+
+def _no_worse(
+    problem: Problem, w2: Array, found: SolvedSignals, start: SolvedSignals
+) -> list[Array]:
+    """`x0`, `x2` and `xh` of the better of two solutions, so that the objective never rises.
+
+    A solve that ends within its accuracy may still be above its start. Both stand for the
+    minimiser, so the derivatives are those of `found` either way.
+    """
+    better = (objective(problem, found, w2) <= objective(problem, start, w2))[:, None]
+    pairs = (found.x0, start.x0), (found.x2, start.x2), (found.harmonic, start.harmonic)
+    return [new + jax.lax.stop_gradient(jnp.where(better, 0, old - new)) for new, old in pairs]

@@ -1,0 +1,35 @@
+"""Q2 of Algorithm 1: the triangle weights, for fixed signals."""
+
+from jax import Array
+
+from wscjax.estimators.joint import projected_gradient
+from wscjax.estimators.joint.problem import (
+    Problem,
+    SolvedSignals,
+    SolvedWeights,
+    objective,
+    residual,
+)
+
+LAST_GAIN = 0.01
+"""Q2 stops when a step gains this share of what Q1's accuracy leaves open, as many such add up."""
+
+
+def q2(problem: Problem, signals: SolvedSignals, start: Array) -> SolvedWeights:
+    """Minimise problem Q over the feasible weights.
+
+    The penalty does not depend on them, so this is least squares: the change of the weights that
+    best absorbs the residual, `|G1 B2 ((w2 - start) * x2) - residual|^2`.
+    """
+    assert problem.feasible is not None
+    quadratic = projected_gradient.quadratic(
+        problem.cx,
+        start,
+        signals.x2,
+        residual(problem, signals, start),
+        problem.feasible,
+        goal=LAST_GAIN * problem.accuracy * objective(problem, signals, start).sum(),
+        max_steps=problem.max_steps,
+    )
+    gram = problem.factors.gram
+    return SolvedWeights(*projected_gradient.solve(problem.cx, gram, quadratic, problem.active))

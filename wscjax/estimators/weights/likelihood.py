@@ -1,0 +1,122 @@
+"""The likeliest weights for smooth flows, `x ~ N(0, pinv(B2 W2 B2'))`.
+
+With `a` as in Theorem 1, `M` snapshots and a Gamma prior worth `nu` of them, maximise the concave
+
+    M log pdet(B2 W B2') + sum_i (nu log w_i - rate_i w_i),    rate = a + nu / w0.
+
+At the maximum, `M leverage_i + nu = rate_i w_i`. A triangle's leverage is its diagonal entry of the
+projector `W^(1/2) B2' pinv(B2 W B2') B2 W^(1/2)`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from wscjax.entry import precise
+from wscjax.operators.decomposition import padded_harmonic_basis
+from wscjax.operators.matrices import check_dense, rows_of
+from wscjax.operators.projection import SMALL
+from wscjax.solvers.iteration import fixed_point
+from wscjax.solvers.numerics import divide, epsilon
+from wscjax.topology.checks import scalar
+from wscjax.topology.labelling import with_weights
+from wscjax.topology.record import ArrayLike, Complex, mask, pivots, size
+
+PRIOR = 3.0
+MAX_ITERATIONS = 500
+
+
+class Problem(NamedTuple):
+    """In units where `w0`, the weight that the prior expects, is 1."""
+
+    real: Array  # (T,) false at padding
+    m: Array  # ()
+    nu: Array  # ()
+    rate: Array  # (T,)
+
+
+@precise
+def likelihood(
+    cx: Complex,
+    a: Array,
+    snapshots: ArrayLike,
+    prior: ArrayLike | None = None,
+    tolerance: ArrayLike | None = None,
+    max_iterations: int | None = None,
+    width: int | None = None,
+) -> tuple[Array, Array, Array]:
+    """The weights, whether they converged, and the iterations. `width` may bound the rank."""
+    dtype, real, triangles = a.dtype, mask(cx, 2), size(cx, 2)
+    m, nu = jnp.asarray(snapshots, dtype), scalar("prior", PRIOR if prior is None else prior, dtype)
+    rank = pivots(cx, 2).rank.astype(dtype)
+    a = jnp.where(a.any(), a, real)  # with no circulation at all, the triangles count alike
+    problem = Problem(real, m, nu, rate=divide(a, a.sum()) * m * rank + nu)
+
+    columns = cx.holes[2] if _has_small_kernel(cx) else triangles
+    check_dense(triangles, columns, "the likelihood", "set `method` to 'variation'")
+    if _has_small_kernel(cx):
+        flat = with_weights(cx, 2, jnp.ones(triangles, dtype))
+        kernel, converged = padded_harmonic_basis(flat, 2, columns, dtype)
+        step = partial(_coordinate_step, problem, kernel)
+    else:
+        step = partial(_newton_step, problem, curl_projection(cx, dtype, width))
+        converged = jnp.array(True)
+
+    start = jnp.log((m * real * divide(rank, real.sum(dtype=dtype)) + nu) / problem.rate)
+    log_w, settled, iterations = fixed_point(
+        step,
+        start,
+        epsilon(dtype) ** 0.4 if tolerance is None else tolerance,
+        MAX_ITERATIONS if max_iterations is None else max_iterations,
+    )
+    w = jnp.where(real, jnp.exp(log_w), 0)
+    return divide(w, w.sum()), converged & settled, iterations
+
+
+def _newton_step(problem: Problem, project: Callable, log_w: Array) -> Array:
+    """Newton's step in the relative change, damped where a weight is far too large."""
+    _, m, nu, rate = problem
+    p, pull = project(jnp.exp(log_w)), rate * jnp.exp(log_w)
+    push = m * jnp.diag(p)
+    hessian = m * p**2 + jnp.diag(jnp.maximum(nu, pull - push))
+    change = cho_solve((jnp.linalg.cholesky(hessian), True), push + nu - pull)
+    return log_w + jnp.log1p(jnp.maximum(change, -0.9))
+
+
+def _coordinate_step(problem: Problem, kernel: Array, log_w: Array) -> Array:
+    """Half a step to each weight's own maximum. It needs only a basis of the kernel of `B2`."""
+    real, m, nu, rate = problem
+    scaled = kernel * jnp.exp(-log_w / 2)[:, None]
+    lower = jnp.linalg.cholesky(scaled.T @ scaled + jnp.diag(~kernel.any(0)).astype(rate.dtype))
+    leverage = real - jnp.sum(solve_triangular(lower, scaled.T, lower=True) ** 2, 0)
+    # With the others held, the leverage is w / (w + rest), so the maximum solves a quadratic.
+    rest = jnp.maximum(1 - leverage, 0) * jnp.exp(log_w) / jnp.maximum(leverage, 1e-6)
+    middle = (m * real + nu) / rate - rest
+    root = jnp.sqrt(middle**2 + 4 * nu * rest / rate)
+    best = jnp.where(middle > 0, (middle + root) / 2, divide(2 * nu * rest / rate, root - middle))
+    return jnp.where(real, (log_w + jnp.log(best)) / 2, 0)
+
+
+def _has_small_kernel(cx: Complex) -> bool:
+    """Whether there are many triangles but few dependencies among them, as on a surface."""
+    return size(cx, 2) > SMALL and cx.order == 2 and 4 * cx.holes[2] <= size(cx, 2)
+
+
+@precise
+def projection(rows: Array, used: Array, w: Array) -> Array:
+    """The projector onto the span of the `used` columns of `sqrt(w) * rows`."""
+    scaled = jnp.where(used[None], rows * jnp.sqrt(w)[:, None], 0)
+    lower = jnp.linalg.cholesky(scaled.T @ scaled + jnp.diag(~used).astype(w.dtype))
+    basis = solve_triangular(lower, scaled.T, lower=True)
+    return basis.T @ basis
+
+
+def curl_projection(cx: Complex, dtype: jnp.dtype, width: int | None = None) -> Callable:
+    """`w -> W^(1/2) B2' pinv(B2 W B2') B2 W^(1/2)`. `width` may bound the rank of `B2`."""
+    rows, _, rank = pivots(cx, 2)
+    rows = rows[:width]
+    return partial(projection, rows_of(cx, 2, rows, dtype), jnp.arange(len(rows)) < rank)

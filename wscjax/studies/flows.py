@@ -1,0 +1,104 @@
+"""The random flows of the two studies."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wscjax.entry import entry
+from wscjax.filters.responses import Response, gains
+from wscjax.operators.calculus import adjoint, up
+from wscjax.operators.decomposition import decompose
+from wscjax.operators.spectra import spectrum
+from wscjax.solvers.numerics import root
+from wscjax.topology.checks import check_number, only_if
+from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, metric, size
+
+
+@entry("noise", "density")
+def sparse_flows(
+    key: Array,
+    cx: Complex,
+    noise: ArrayLike,
+    density: ArrayLike = 0.1,
+    shape: int | tuple[int, ...] = (),
+) -> tuple[Array, Array]:
+    """The flow study's clean flows `B1' x0 + G1 B2 W2 x2 + xh`, and copies with white noise.
+
+    Each entry of `x0`, `x2` and an edge vector is standard normal with probability `density`, and
+    else zero; `xh` is that vector's harmonic part. Both results have the shape `(*shape, E)`, and
+    the standard deviation `noise` broadcasts to it. Padding changes the draws.
+
+    >>> cx = wsc.from_simplices([(0, 1, 2), (2, 3)])
+    >>> clean, noisy = wsc.sparse_flows(jax.random.key(0), cx, noise=0.5, shape=1000)
+    >>> print(clean.shape, f"{np.std(noisy - clean):.1f}")
+    (1000, 4) 0.5
+    """
+    check_order(cx, 1)
+    check_number("noise", noise)
+    _check_fraction("density", density)
+    keys, shape, dtype = jax.random.split(key, (4, 2)), _as_shape(shape), cx.weights[1].dtype
+
+    def coefficients(k: int) -> Array:
+        full = (*shape, size(cx, k))
+        values = jax.random.normal(keys[k, 0], full, dtype)
+        return values * jax.random.bernoulli(keys[k, 1], density, full)
+
+    x0, e, x2 = map(coefficients, range(3))
+    parts = decompose(cx, e)
+    x = only_if(parts.converged, up(cx, x0, 0) + adjoint(cx, x2, 2) + parts.harmonic, "the flow")
+    white = jnp.where(mask(cx, 1), jax.random.normal(keys[3, 0], x.shape, dtype), 0)
+    return x, x + jnp.asarray(noise, dtype) * white
+
+
+@entry("band")
+def smooth_flows(
+    key: Array,
+    cx: Complex,
+    shape: int | tuple[int, ...] = (),
+    *,
+    band: ArrayLike = 1.0,
+    power: Response | None = None,
+) -> Array:
+    """The metric study's flows: Gaussian, and pure curls. They have the shape `(*shape, E)`.
+
+    Each curl frequency has the variance `power(frequency)`. By default that is `1 / frequency`,
+    which at unit edge weights gives `N(0, pinv(B2 W2 B2'))`. `band` keeps only that fraction of the
+    curl frequencies, lowest first and rounded up.
+
+    >>> cx = wsc.from_simplices([(0, 1, 2)], {(0, 1, 2): 4.0})
+    >>> flows = wsc.smooth_flows(jax.random.key(0), cx, 10_000)
+    >>> print(f"{np.std(wsc.circulation(cx, flows)):.1f}")  # the inverse root of the weight
+    0.5
+    """
+    check_order(cx, 2)
+    _check_fraction("band", band)
+    found = spectrum(cx)
+    kept = found.curl & (jnp.cumsum(found.curl) <= jnp.ceil(band * found.curl.sum()))
+    # Outside the band, the power is read at a frequency at which it is defined.
+    frequencies = jnp.where(kept, found.values, found.values.max())
+    variances = kept * gains(jnp.reciprocal if power is None else power, frequencies)
+    if is_concrete(variances) and (variances < 0).any():
+        raise ValueError("`power` is negative in the band; it is a variance, so square it")
+    flows = _draw(key, cx, found.vectors, root(variances), _as_shape(shape))
+    return only_if(found.converged & jnp.all(variances >= 0), flows, "the spectrum")
+
+
+@partial(jax.jit, static_argnames="shape")
+def _draw(key: Array, cx: Complex, vectors: Array, deviations: Array, shape: tuple) -> Array:
+    """Filtered white noise, which depends neither on the eigenvectors' signs nor on padding."""
+    half = jnp.sqrt(metric(cx, 1, vectors.dtype))
+    white = jnp.moveaxis(jax.random.normal(key, (len(half), *shape), half.dtype), 0, -1)
+    return (half * white) @ vectors * deviations @ vectors.T
+
+
+def _as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(np.atleast_1d(shape).tolist())
+
+
+def _check_fraction(name: str, value: ArrayLike) -> None:
+    check_number(name, value)
+    if is_concrete(value) and np.any(np.asarray(value) > 1):
+        raise ValueError(f"`{name}` is {value}; a fraction is at most 1")
