@@ -5,7 +5,6 @@ import numpy as np
 from scipy.special import expit
 
 import wscjax as wsc
-from wscjax.studies.flow import sparse_flows, study_complex
 
 
 def gibbs(cx, flows, noise, density, sweeps=1500):
@@ -34,9 +33,9 @@ def decibels(estimate, x):
 
 def compare(seed, levels, snapshots=100, sweeps=1500):
     """A row of scores for each noise level, on one complex."""
-    config, (shape, draws) = wsc.FlowStudy(), jax.random.split(jax.random.key(seed))
-    cx, noise = study_complex(shape, config), np.repeat(levels, snapshots)
-    x, y = sparse_flows(draws, cx, noise[:, None], config.density, noise.shape)
+    config, (shape, draws) = wsc.FlowStudy(complexes=1), jax.random.split(jax.random.key(seed))
+    cx, noise = wsc.study_complexes(shape, config)[0], np.repeat(levels, snapshots)
+    x, y = wsc.sparse_flows(draws, cx, noise[:, None], config.density, noise.shape)
     best = gibbs(cx, y, noise, config.density, sweeps)
     flat = wsc.with_weights(cx, 2, np.ones(config.triangles))
     rows = []

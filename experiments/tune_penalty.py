@@ -5,15 +5,14 @@ import jax.numpy as jnp
 import optax
 
 import wscjax as wsc
-from wscjax.studies.flow import sparse_flows, study_complex
 
 CONFIG = wsc.FlowStudy()
 
 
 def main(config=CONFIG, steps=30):
     shape, draws = jax.random.split(jax.random.key(0))
-    cx = study_complex(shape, config)
-    clean, noisy = sparse_flows(draws, cx, 0.3, config.density, (20,))
+    cx = wsc.study_complexes(shape, config)[0]
+    clean, noisy = wsc.sparse_flows(draws, cx, 0.3, config.density, (20,))
 
     @jax.jit
     @jax.value_and_grad

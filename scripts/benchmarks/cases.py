@@ -12,7 +12,6 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 
 import wscjax as wsc
-from wscjax.studies import flow, metric
 
 
 class Case(NamedTuple):
@@ -32,10 +31,10 @@ def algorithm_1(l1: float) -> Case:
     """400 flows of the flow study on one complex, 80 at each noise level, 10 iterations."""
     from convex import Algorithm1
 
-    config = wsc.FlowStudy()
-    cx = flow.study_complex(jax.random.key(0), config)
+    config = wsc.FlowStudy(complexes=1)
+    (cx,) = wsc.study_complexes(jax.random.key(0), config)
     noise = np.repeat(config.noise, 80)[:, None]
-    flows = np.asarray(flow.sparse_flows(jax.random.key(1), cx, noise, config.density, (400,))[1])
+    flows = np.asarray(wsc.sparse_flows(jax.random.key(1), cx, noise, config.density, (400,))[1])
     cx = wsc.with_weights(cx, 2, np.ones(96))
     ours = jax.jit(jax.vmap(wsc.estimate_flow, (None, 0, None)))
     peer = Algorithm1(cx, l1)
@@ -50,20 +49,15 @@ def algorithm_1(l1: float) -> Case:
 
 def metric_study() -> Case:
     """Theorem 1's errors: 100 complexes, 100 draws, six numbers of snapshots, both panels."""
-    config = wsc.MetricStudy()
-    stack = metric.study_complexes(jax.random.key(0), config)
-    trial = partial(metric.theorem_trial, config)
-    members = []
-    for i, triangles in enumerate(np.asarray(stack.counts)[:, 2]):
-        cx = jax.tree.map(lambda a, i=i: a[i], stack)
-        b = np.asarray(wsc.incidence(cx, 2))[:, :triangles]
-        members.append((b, np.asarray(cx.weights[2])[:triangles], int(cx.pivots[1].rank)))
+    key, config = jax.random.key(0), wsc.MetricStudy(likelihood_draws=0)
 
     def peer() -> np.ndarray:
         rng, m = np.random.default_rng(0), np.array(config.snapshots)
         errors = np.empty((config.complexes, config.draws, 2, len(m)))
-        for out, (b, w, rank) in zip(errors, members, strict=True):
+        for out, cx in zip(errors, wsc.study_complexes(key, config), strict=True):
+            b, w = wsc.to_scipy(cx, 2).toarray(), np.asarray(cx.weights[2])
             values, vectors = np.linalg.eigh(b * w @ b.T)
+            rank = np.sum(values > 1e-12 * values[-1])
             factor = (vectors[:, -rank:] / np.sqrt(values[-rank:])).T @ b
             normal, (i, j) = np.zeros((config.draws, rank, rank)), np.triu_indices(rank, 1)
             normal[:, i, j] = rng.standard_normal((config.draws, len(i)), np.float32)
@@ -78,13 +72,14 @@ def metric_study() -> Case:
                 a += 2 * np.sqrt(c) @ (mixed * f) + c @ f**2
                 estimate = 1 / a / np.sum(1 / a, -1, keepdims=True)
                 out[:, panel] = np.linalg.norm(estimate - w, axis=-1) / np.linalg.norm(w)
-        return errors
+        return errors.mean((0, 1)).ravel()
 
     def ours() -> np.ndarray:
-        options = {"draws": config.draws, "chunk": metric.CHUNK, "progress": False}
-        return wsc.sweep(jax.random.key(0), trial, complexes=metric.with_factors(stack), **options)
+        table = wsc.metric_study(key, config, progress=False).table
+        means, rows = table["mean"], table["method"] == "Theorem 1"
+        return np.concatenate([means[rows & (table["panel"] == p)] for p in ("smooth", "band")])
 
-    return Case(ours, peer, lambda a, b: distance([a.mean((0, 1))], [b.mean((0, 1))]))
+    return Case(ours, peer, lambda a, b: distance([a], [b]))
 
 
 def mesh(edges: int, flows: int, decades: float = 4) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Time and memory to write and read a flow table, and to read complexes."""
 
+import csv
 import multiprocessing
 import resource
 import sys
@@ -10,11 +11,10 @@ from pathlib import Path
 import numpy as np
 
 import wscjax as wsc
-from wscjax.files.tables.writing import write_table
 
 
-def write(path: Path, rows: int) -> float:
-    """Write random flows on a strip of triangles, in 100 snapshots. Return the seconds taken."""
+def write(path: Path, rows: int) -> None:
+    """Write random flows on a strip of triangles, in 100 snapshots."""
     snapshot, edge = np.divmod(np.arange(rows), max(rows // 100, 1))
     columns = {
         "snapshot": snapshot,
@@ -22,9 +22,8 @@ def write(path: Path, rows: int) -> float:
         "target": [f"n{v}" for v in edge // 2 + 1 + edge % 2],
         "flow": np.random.default_rng(0).normal(size=rows),
     }
-    start = time.perf_counter()
-    write_table(path, columns)
-    return time.perf_counter() - start
+    with path.open("w", newline="") as file:
+        csv.writer(file).writerows([columns, *zip(*columns.values(), strict=True)])
 
 
 def write_strip(path: Path, rows: int) -> None:
@@ -49,16 +48,16 @@ def read(reader: str, path: Path) -> tuple[float, float]:
 
 
 def main() -> None:
-    print("| Rows | File | Write | Read | Memory to read |\n|---|---|---|---|---|")
+    print("| Rows | File | Read | Memory to read |\n|---|---|---|---|")
     # Each step has a process of its own, because a peak cannot be reset.
     pool = multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1)
     with pool, tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "flows.csv")
         for rows in (100_000, 1_000_000):
-            writing = pool.apply(write, (path, rows))
+            pool.apply(write, (path, rows))
             reading, memory = pool.apply(read, ("read_flows", path))
-            times = f"{writing:.2f} s | {reading:.2f} s"
-            print(f"| {rows:,} | {path.stat().st_size / 1e6:.0f} MB | {times} | {memory:.0f} MB |")
+            size = f"{path.stat().st_size / 1e6:.0f} MB"
+            print(f"| {rows:,} | {size} | {reading:.2f} s | {memory:.0f} MB |")
         print("\n| Complex | Rows | File | Read | Memory to read |\n|---|---|---|---|---|")
         for kind, name in {"OBJ mesh": "strip.obj", "Simplex list": "strip.txt"}.items():
             for rows in (100_000, 1_000_000):
