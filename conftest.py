@@ -1,6 +1,5 @@
 """Settings and fixtures for the tests and the doctests."""
 
-import importlib
 import os
 from pathlib import Path
 
@@ -13,8 +12,6 @@ import wscjax as wsc
 
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
-if not hasattr(jax, "enable_x64"):  # before JAX 0.8
-    jax.enable_x64 = importlib.import_module("jax.experimental").enable_x64
 # The tests run many small programs once each, so compiling takes most of their time.
 jax.config.update("jax_disable_most_optimizations", True)
 

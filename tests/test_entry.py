@@ -158,12 +158,17 @@ def test_a_part_of_a_complex_has_a_repr(kind):
     assert repr(part) == "Complex(order=2)"
 
 
-@pytest.mark.parametrize("version", ["0.10.0", "0.10.2.dev20260601", "0.11.0"])
-def test_a_deadlocking_jaxlib_is_named_with_its_remedy(version):
-    with pytest.warns(RuntimeWarning, match=r"can hang.*pip install"):
+@pytest.mark.parametrize("version", ["0.7.2", "0.8.1", "0.10.0", "0.10.2.dev20260601", "0.11.0"])
+def test_a_faulty_jaxlib_is_named_with_its_remedy(version):
+    with pytest.warns(RuntimeWarning, match=r"(hang|wrong numbers).*pip install"):
         runtime.check_jaxlib(version)
-    for good in ("0.7.2", "0.9.2", "0.11.1", "0.12.1"):
+    for good in ("0.8.2", "0.9.2", "0.11.1", "0.12.1"):
         runtime.check_jaxlib(good)  # a warning is an error here
+
+
+def test_jit_may_close_over_everything():
+    x = ref.normal(3, 14)
+    ref.close(jax.jit(lambda: wsc.circulation(CX, x))(), x @ ref.incidence(CX, 2))
 
 
 @pytest.mark.skipif(not runtime.MAPPING_LIMIT.exists(), reason="only Linux limits the mappings")

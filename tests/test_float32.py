@@ -107,6 +107,10 @@ SMALL |= {
     "design_filter": lambda cx, x, s: wsc.polynomial_filter(
         cx, x, wsc.design_filter(cx, 2, **responses(s))
     ),
+    "hodge_star_weights cotangent": lambda cx, x, s: [  # a floor, as these meshes are not Delaunay
+        jnp.log(w)
+        for w in wsc.hodge_star_weights(SHEET, x[:, :7].T, method="cotangent", floor=0.1).weights
+    ],
     "hodge_star_weights": lambda cx, x, s: [
         jnp.log(w) for w in wsc.hodge_star_weights(SHEET, x[:, :7].T).weights
     ],

@@ -1,4 +1,4 @@
-"""Guards against two ways in which JAX's CPU runtime can stop a process without a word."""
+"""Guards against the ways in which JAX's CPU runtime can fail without a word."""
 
 import inspect
 import os
@@ -10,8 +10,14 @@ from typing import Any
 import jax
 import jaxlib
 
-DEADLOCKING = (0, 10, 0), (0, 11, 0)
-"""The first and last jaxlib whose batched factorisations wait on their own thread pool."""
+FAULTS = {
+    # Constant folding scrambles a gather: openxla/xla#34260.
+    ((0, 0, 0), (0, 8, 1)): "can give wrong numbers when jit closes over a complex and its signals",
+    # Batched factorisations wait on XLA's thread pool from inside it.
+    ((0, 10, 0), (0, 11, 0)): "can hang for ever in batched linear algebra on a CPU",
+}
+"""The first and the last release of jaxlib that has each fault."""
+SOUND = ">=0.8.2,!=0.10.*,!=0.11.0"
 MAPPINGS, MAPPING_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 RESERVE = 0.1
 """The share of the memory mappings to keep free. One call can take a hundredth of them."""
@@ -27,11 +33,10 @@ def warn_caller(message: str) -> None:
 
 def check_jaxlib(version: str) -> None:
     """Warn of a jaxlib that the package's requirements exclude, but that is installed anyway."""
-    if DEADLOCKING[0] <= tuple(map(int, re.findall(r"\d+", version)[:3])) <= DEADLOCKING[1]:
-        warn_caller(
-            f"jaxlib {version} can hang for ever in batched linear algebra on a CPU; run "
-            "pip install --upgrade 'jax!=0.10.*,!=0.11.0' 'jaxlib!=0.10.*,!=0.11.0'"
-        )
+    release = tuple(map(int, re.findall(r"\d+", version)[:3]))
+    for (first, last), fault in FAULTS.items():
+        if first <= release <= last:
+            warn_caller(f"jaxlib {version} {fault}; run pip install 'jax{SOUND}' 'jaxlib{SOUND}'")
 
 
 class _Mappings:
