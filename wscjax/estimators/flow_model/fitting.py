@@ -17,6 +17,9 @@ from wscjax.solvers.numerics import divide, epsilon, magnitude, root
 from wscjax.topology.checks import check_number, learned_orders, partial_flows, scalar
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, size
 
+LOOSEST = 1e-3
+"""A larger gradient can leave a coefficient twice too large, where the loss is flat."""
+
 
 @entry("flows", "observed", "prior")
 def fit_flow_model(
@@ -76,7 +79,8 @@ def _fit(
     dtype, edges = flows.dtype, size(cx, 1)
     observed = jnp.broadcast_to(observed, flows.shape).reshape(-1, edges)
     y, mean, unit = _standardize(flows.reshape(-1, edges), observed)
-    stop = Stopping(epsilon(dtype) ** 0.3 if tolerance is None else tolerance, max_iterations)
+    tolerance = min(epsilon(dtype) ** 0.3, LOOSEST) if tolerance is None else tolerance
+    stop = Stopping(tolerance, max_iterations)
 
     family = Family(cx, learn, len(y), jnp.zeros((), dtype), jnp.zeros((edges, edges), dtype))
     state = em.run(em.Problem(family, observed, stop), em.init(family, y, observed, mean))
