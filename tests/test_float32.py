@@ -103,6 +103,9 @@ SMALL |= {
     "solve_weights": lambda cx, x, s: wsc.solve_weights(cx, x, signals(cx, x, s)),
     "trend_filter": trend_filter,
     "sampling_set": sampling_set,
+    "learn_weights spectral": lambda cx, x, s: flagged(
+        f := wsc.learn_weights(cx, x, "spectral"), f.weights
+    ),
     "learn_weights": lambda cx, x, s: flagged(f := wsc.learn_weights(cx, x, prior=s), f.weights),
     "design_filter": lambda cx, x, s: wsc.polynomial_filter(
         cx, x, wsc.design_filter(cx, 2, **responses(s))

@@ -1,5 +1,7 @@
 """Results as pandas frames."""
 
+import inspect
+
 import jax
 import numpy as np
 import pytest
@@ -41,7 +43,7 @@ def test_records_that_span_orders():
 def test_the_listed_fields_exist():
     for kind, orders in FIELDS.items():
         assert {name for names in orders.values() for name in names} <= {
-            *getattr(wsc, kind)._fields
+            *inspect.signature(getattr(wsc, kind)).parameters
         }
 
 

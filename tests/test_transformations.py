@@ -14,6 +14,9 @@ import reference as ref
 
 import wscjax as wsc
 
+# The flows here are white, which the likelihood would point out at each call.
+pytestmark = pytest.mark.filterwarnings("ignore:these flows do not have the spectrum")
+
 KEY = jax.random.key(0)
 CX = ref.mixed()
 LARGER = wsc.clique_complex([(a, b) for a in range(11) for b in range(a) if a - b < 3])
@@ -51,6 +54,12 @@ def eigenspaces(cx, x, s, count=None):
 def signals(cx, x, s):
     x0, x2 = wsc.boundary(cx, x, 1) / 9, s * wsc.circulation(cx, x) / 9
     return wsc.SolvedSignals(x, x0, x2, 0 * x, True, ())
+
+
+def spectral(cx, x, s):
+    """On these few triangles the weights stay nearly equal, but the error bars still move."""
+    found = wsc.learn_weights(cx, x, "spectral", prior=9 * s, tolerance=fine(x) ** 0.65)
+    return wsc.Filtered(jnp.stack([found.weights, found.std]), found.converged)
 
 
 def fitted(found):
@@ -121,6 +130,7 @@ SOLVED = {
         cx, x, signals(cx, x, s), accuracy=fine(x) ** 1.2
     ),
     "learn_weights": lambda cx, x, s: wsc.learn_weights(cx, x, prior=s),
+    "learn_weights spectral": spectral,
     "learn_weights variation": lambda cx, x, s: wsc.learn_weights(cx, x, "variation"),
     "denoise": lambda cx, x, s: wsc.denoise(cx, x, s, tolerance=0.0, max_iterations=4)[:5],
     "fit_flow_model": lambda cx, x, s: [

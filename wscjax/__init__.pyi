@@ -12,8 +12,9 @@ from .estimators.joint.interface import solve_signals as solve_signals
 from .estimators.joint.interface import solve_weights as solve_weights
 from .estimators.joint.problem import SolvedSignals as SolvedSignals
 from .estimators.joint.problem import SolvedWeights as SolvedWeights
-from .estimators.weights.learning import LearnedWeights as LearnedWeights
 from .estimators.weights.learning import learn_weights as learn_weights
+from .estimators.weights.records import LearnedWeights as LearnedWeights
+from .estimators.weights.records import SpectralWeights as SpectralWeights
 from .estimators.weights.selection import TriangleSelection as TriangleSelection
 from .estimators.weights.selection import select_triangles as select_triangles
 from .files.complexes.hif import write_hif as write_hif

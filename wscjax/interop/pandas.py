@@ -25,6 +25,7 @@ FIELDS: dict[str, dict[int | None, tuple[str, ...]]] = {
     "LearnedWeights": {2: ("weights", "zero_circulation")},
     "SolvedSignals": {1: ("flow", "harmonic"), 0: ("x0",), 2: ("x2",)},
     "SolvedWeights": {2: ("weights",)},
+    "SpectralWeights": {2: ("weights", "std", "undetermined", "zero_circulation")},
     "TriangleSelection": {2: ("keep", "circulation")},
 }
 

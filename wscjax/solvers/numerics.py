@@ -26,6 +26,23 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     return (q, r), (change + q @ (turn - inside), (inside - turn) @ r)
 
 
+@jax.custom_jvp
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Eigenpairs of a symmetric matrix. Derivatives leave out turns within an eigenspace."""
+    values, vectors = jnp.linalg.eigh(a, symmetrize_input=False)
+    return values, vectors
+
+
+@eigh.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    values, vectors = eigh(primals[0])
+    change, gaps = vectors.T @ tangents[0] @ vectors, values[None] - values[:, None]
+    tied = abs(gaps) < 100 * epsilon(values.dtype) * abs(values).max()
+    turn = (change + change.T) / 2 * divide(1, jnp.where(tied, 0, gaps))
+    return (values, vectors), (jnp.diag(change), vectors @ turn)
+
+
 def epsilon(dtype: DTypeLike) -> float:
     """The machine precision of a dtype."""
     return float(jnp.finfo(dtype).eps)

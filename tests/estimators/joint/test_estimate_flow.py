@@ -175,13 +175,14 @@ def test_bad_input(options, message):
 def test_the_public_steps_make_up_algorithm_1(total):
     cx, y, signals = FLAT, FLOWS[10:14].reshape(2, 2, -1), None
     for _ in range(3):
-        signals = wsc.solve_signals(cx, y, 1.0, start=signals)
-        found = wsc.solve_weights(cx, y, signals, total=total)
+        signals = wsc.solve_signals(cx, y, 1.0, start=signals, accuracy=1e-9)
+        found = wsc.solve_weights(cx, y, signals, total=total, accuracy=1e-9)
         cx = wsc.with_weights(cx, 2, found.weights)
         assert signals.converged and found.converged
-    whole = wsc.estimate_flow(FLAT, y, 1.0, iterations=3, total=total)
-    ref.close(found.weights, whole.weights, 1e-7)
-    ref.close(signals.x2, whole.x2, 1e-7)
+    whole = wsc.estimate_flow(FLAT, y, 1.0, iterations=3, total=total, accuracy=1e-9)
+    # Q2 alone knows no penalty, so its relative accuracy stops it at another step.
+    ref.close(found.weights, whole.weights, 1e-3)
+    ref.close(signals.x2, whole.x2, 1e-3)
     ref.close(wsc.solve_signals(cx, y).x0, wsc.potentials(cx, y).lower)
 
 

@@ -85,3 +85,26 @@ def test_stopping_and_bad_input():
         wsc.learn_weights(CX, flows, "theorem")
     with pytest.raises(ValueError, match="no triangles"):
         wsc.learn_weights(wsc.from_simplices(ref.C4), np.ones(4))
+
+
+def test_a_dense_network_meets_the_fixed_point_equation():
+    cx = ref.weighted(wsc.from_simplices([range(35)], order=2))
+    b = wsc.to_scipy(cx, 2).toarray()
+
+    def inverse(w):
+        return np.linalg.pinv(b * np.asarray(w) @ b.T, 1e-10, hermitian=True)
+
+    flows = ref.normal(20, cx.sizes[2]) * np.sqrt(cx.weights[2]) @ b.T @ inverse(cx.weights[2])
+    found, a = wsc.learn_weights(cx, flows), np.sum((flows @ b) ** 2, 0)
+    leverage = found.weights * np.sum(b * (inverse(found.weights) @ b), 0)
+    w = (20 * leverage + 3) / (a + 3 * a.sum() / (20 * leverage.sum()))
+    assert found.converged and cx.sizes[2] > 6000
+    np.testing.assert_allclose(found.weights, w / w.sum(), 1e-4)
+
+
+@pytest.mark.parametrize("kind", [{"band": 0.5}, {"power": 1.0}])
+def test_the_likelihood_says_when_its_model_does_not_fit(kind):
+    flows = wsc.smooth_flows(jax.random.key(0), CX, 1000, **kind)
+    for learn in (wsc.learn_weights, jax.jit(wsc.learn_weights)):
+        with pytest.warns(RuntimeWarning, match="set `method` to 'spectral'"):
+            assert learn(CX, flows).weights.block_until_ready().min() > 0

@@ -1,6 +1,7 @@
 """`save` and `load`. The fixtures were saved in version 1 of the format, and never change."""
 
 import dataclasses
+import inspect
 import json
 import zipfile
 from pathlib import Path
@@ -97,7 +98,11 @@ def test_a_factorised_complex_comes_back_plain(again):
 
 def test_every_public_result(again):
     classes = [getattr(wsc, name) for name in wsc.__all__]
-    records = [c(*map(jnp.ones, range(len(c._fields)))) for c in classes if hasattr(c, "_fields")]
+    records = [
+        c(*map(jnp.ones, range(len(inspect.signature(c).parameters))))
+        for c in classes
+        if hasattr(c, "_fields")
+    ]
     assert len(records) > 10
     assert_same(again(records), records)
 

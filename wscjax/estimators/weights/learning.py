@@ -1,53 +1,66 @@
 """`learn_weights` as users call it: checks, and the choice of method."""
 
 import inspect
+import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from wscjax.entry import entry
-from wscjax.estimators.weights.likelihood import likelihood
+from wscjax.estimators.weights.likelihood import likelihood, misfits
+from wscjax.estimators.weights.records import LearnedWeights, SpectralWeights
+from wscjax.estimators.weights.spectral.estimate import check_size, estimate
+from wscjax.estimators.weights.spectral.fitting import condense
 from wscjax.estimators.weights.variation import circulation_energy, variation
+from wscjax.operators.calculus import up
+from wscjax.solvers.callbacks import warn_if
 from wscjax.solvers.numerics import magnitude
 from wscjax.topology.checks import check_number, complete_flows
-from wscjax.topology.record import ArrayLike, Complex, check_order, mask, size
+from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, pivots, size
 
-
-class LearnedWeights(NamedTuple):
-    """Triangle weights, and what to know before trusting them."""
-
-    weights: Array  # (T,) positive, with a sum of 1
-    zero_circulation: Array  # (T,) true where no snapshot circulates, so that data sets no bound
-    converged: Array  # ()
-    iterations: Array  # () 0 for a closed form
+MISFIT = (
+    "these flows do not have the spectrum that the likelihood assumes, so its weights can be worse "
+    "than equal ones; set `method` to 'spectral'"
+)
+NO_SPECTRUM = (
+    "no weights were found whose Laplacian explains the correlations in these flows; treat the "
+    "weights as rough, and their error bars as too narrow"
+)
 
 
 @entry("flows", "prior")
 def learn_weights(
     cx: Complex,
     flows: ArrayLike,
-    method: Literal["likelihood", "variation"] = "likelihood",
+    method: Literal["likelihood", "variation", "spectral"] = "likelihood",
     *,
     prior: ArrayLike | None = None,
     tolerance: ArrayLike | None = None,
     max_iterations: int | None = None,
 ) -> LearnedWeights:
-    """Learn the triangle weights from flows that circulate little around heavy triangles.
+    """Learn the triangle weights from snapshots of flows.
 
-    Both methods read the flows through `a`, each triangle's summed squared circulation.
+    - "spectral" learns the flows' spectrum together with the weights. It suits bandlimited flows
+      and any others whose covariance is a function of the Laplacian, on up to 1,200 triangles. It
+      uses the edge weights of `cx`, and gives `SpectralWeights`, which add error bars.
+    - "likelihood" fits smooth flows, `N(0, pinv(B2 W2 B2'))`. It is far quicker, and warns if the
+      flows are of another kind.
+    - "variation" is Theorem 1: `w ~ 1 / a`, where `a` is each triangle's summed squared
+      circulation. A zero in `a` counts as its smallest positive entry.
 
     Args:
-        cx: The complex. Its own weights play no part.
-        flows: Snapshots of shape `(..., E)`.
-        method: "variation" is Theorem 1, `w ~ 1 / a`; a zero in `a` counts as its smallest
-            positive entry. "likelihood" fits `N(0, pinv(B2 W2 B2'))`, and unlike the theorem
-            converges to the true weights as snapshots grow.
-        prior: How many snapshots the likelihood's pull to equal weights is worth; 3 by default.
-        tolerance: The likelihood's iteration stops when no weight changes by this fraction.
-        max_iterations: Its limit, 500 by default.
+        cx: The complex. Its triangle weights play no part.
+        flows: Snapshots of shape `(..., E)`. Their gradient and harmonic parts are ignored.
+        method: One of the above.
+        prior: How many snapshots the pull to equal weights is worth; 3 by default.
+        tolerance: The likelihood stops when no weight changes by this fraction. The spectral
+            method stops within this many standard errors of its optimum, 0.5 by default.
+        max_iterations: The limit: 500 for the likelihood, and 1,000 for the spectral method.
 
     >>> cx = wsc.from_simplices([(0, 1, 2), (1, 2, 3)])
     >>> print(wsc.learn_weights(cx, [1.0, 0.0, 0.0, 0.0, 2.0], "variation").weights)
@@ -72,7 +85,6 @@ def _by_variation(cx: Complex, flows: Array) -> LearnedWeights:
     return _record(cx, a, variation(cx, a), jnp.array(True), jnp.zeros((), jnp.int32))
 
 
-@jax.jit
 def _by_likelihood(
     cx: Complex,
     flows: Array,
@@ -80,8 +92,49 @@ def _by_likelihood(
     tolerance: Array | None = None,
     max_iterations: int | None = None,
 ) -> LearnedWeights:
+    found, misfit = _fit_likelihood(cx, flows, prior, tolerance, max_iterations)
+    return found._replace(weights=warn_if(misfit, found.weights, MISFIT))
+
+
+def _by_spectrum(
+    cx: Complex,
+    flows: Array,
+    prior: Array | None = None,
+    tolerance: Array | None = None,
+    max_iterations: int | None = None,
+) -> SpectralWeights:
+    check_size(cx)
+    rank, width = pivots(cx, 2).rank, min(size(cx, 1), size(cx, 2))
+    if is_concrete(rank):  # smaller matrices, in steps so that like complexes share a program
+        width = min(width, 16 * math.ceil(max(1, int(np.asarray(rank))) / 16))
+    # Condensed apart, so that the long program serves any number of snapshots.
+    a, rows = _condense(cx, flows, width)
+    found = _fit_spectrum(cx, a, rows, len(flows), prior, tolerance, max_iterations)
+    return found._replace(
+        weights=warn_if(found.converged & ~found.fits, found.weights, NO_SPECTRUM)
+    )
+
+
+@jax.jit
+def _fit_likelihood(
+    cx: Complex, flows: Array, prior: Array | None, *stopping: Any
+) -> tuple[LearnedWeights, Array]:
     a = circulation_energy(cx, flows)
-    return _record(cx, a, *likelihood(cx, a, len(flows), prior, tolerance, max_iterations))
+    found = _record(cx, a, *likelihood(cx, a, len(flows), prior, *stopping))
+    return found, found.converged & a.any() & misfits(cx, flows, found.weights, prior)
+
+
+@partial(jax.jit, static_argnums=2)
+def _condense(cx: Complex, flows: Array, width: int) -> tuple[Array, Array]:
+    a = circulation_energy(cx, flows)
+    return a, condense(cx, up(cx, flows, 1) * a.any(), width)
+
+
+@jax.jit
+def _fit_spectrum(cx: Complex, a: Array, rows: Array, m: Array, *options: Any) -> SpectralWeights:
+    found = estimate(cx, rows, m, len(rows), *options)
+    usual = _record(cx, a, found.weights, found.converged, found.iterations)
+    return SpectralWeights(**found._asdict() | usual._asdict())
 
 
 def _record(
@@ -94,4 +147,5 @@ def _record(
 METHODS: dict[str, Callable[..., LearnedWeights]] = {
     "likelihood": _by_likelihood,
     "variation": _by_variation,
+    "spectral": _by_spectrum,
 }

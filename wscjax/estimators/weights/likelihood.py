@@ -12,22 +12,29 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from wscjax.entry import precise
+from wscjax.operators.calculus import down, up
 from wscjax.operators.decomposition import padded_harmonic_basis
-from wscjax.operators.matrices import check_dense, rows_of
+from wscjax.operators.matrices import DENSE_LIMIT, check_dense, rows_of
 from wscjax.operators.projection import SMALL
 from wscjax.solvers.iteration import fixed_point
-from wscjax.solvers.numerics import divide, epsilon
+from wscjax.solvers.numerics import divide, epsilon, magnitude, root
 from wscjax.topology.checks import scalar
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import ArrayLike, Complex, mask, pivots, size
 
 PRIOR = 3.0
 MAX_ITERATIONS = 500
+LEEWAY = 0.05
+"""The share by which the mean frequency may be off beyond chance, before it matters."""
+PRIOR_BIAS = 0.7
+"""The prior keeps light triangles too heavy, which lowers the logarithm of that frequency: by up
+to this, times the root of the prior's share of the evidence, for weights over three decades."""
 
 
 class Problem(NamedTuple):
@@ -56,15 +63,16 @@ def likelihood(
     a = jnp.where(a.any(), a, real)  # with no circulation at all, the triangles count alike
     problem = Problem(real, m, nu, rate=divide(a, a.sum()) * m * rank + nu)
 
-    columns = cx.holes[2] if _has_small_kernel(cx) else triangles
-    check_dense(triangles, columns, "the likelihood", "set `method` to 'variation'")
+    converged = jnp.array(True)
+    check_dense(*largest_matrix(cx), "the likelihood", "set `method` to 'variation'")
     if _has_small_kernel(cx):
         flat = with_weights(cx, 2, jnp.ones(triangles, dtype))
-        kernel, converged = padded_harmonic_basis(flat, 2, columns, dtype)
-        step = partial(_coordinate_step, problem, kernel)
-    else:
+        kernel, converged = padded_harmonic_basis(flat, 2, cx.holes[2], dtype)
+        step = partial(_coordinate_step, problem, partial(_leverage_by_kernel, real, kernel))
+    elif triangles <= DENSE_LIMIT:
         step = partial(_newton_step, problem, curl_projection(cx, dtype, width))
-        converged = jnp.array(True)
+    else:
+        step = partial(_coordinate_step, problem, partial(_leverage_by_edges, cx))
 
     start = jnp.log((m * real * divide(rank, real.sum(dtype=dtype)) + nu) / problem.rate)
     log_w, settled, iterations = fixed_point(
@@ -77,6 +85,24 @@ def likelihood(
     return divide(w, w.sum()), converged & settled, iterations
 
 
+def misfits(cx: Complex, flows: Array, w: Array, prior: ArrayLike | None) -> Array:
+    """Whether the flows are clearly not of this model, even at the fitted weights `w`.
+
+    The model gives each frequency of `L = B2 W B2'` the same share of the total variation `x' L x`.
+    So the variation's mean frequency, `|L x|^2 / x' L x`, must be that of the spectrum itself.
+    """
+    flows, w = jax.lax.stop_gradient((flows, w / magnitude(w)))
+    circulations, rank = up(cx, flows, 1), pivots(cx, 2).rank.astype(w.dtype)
+    circulations /= magnitude(circulations)
+    measured = divide(jnp.sum(down(cx, w * circulations, 2) ** 2), jnp.sum(w * circulations**2))
+    mean = 3 * w.sum() / rank
+    mean_square = (jnp.sum(down(cx, w, 2, sign=1) ** 2) + 6 * jnp.sum(w**2)) / rank
+    error = root(2 * (mean_square / mean**2 - 1) / (len(flows) * rank))
+    nu = PRIOR if prior is None else prior
+    excess, allowed = jnp.log(measured / mean), LEEWAY + 4 * error
+    return (excess > allowed) | (excess < -allowed - PRIOR_BIAS * jnp.sqrt(nu / (len(flows) + nu)))
+
+
 def _newton_step(problem: Problem, project: Callable, log_w: Array) -> Array:
     """Newton's step in the relative change, damped where a weight is far too large."""
     _, m, nu, rate = problem
@@ -87,18 +113,44 @@ def _newton_step(problem: Problem, project: Callable, log_w: Array) -> Array:
     return log_w + jnp.log1p(jnp.maximum(change, -0.9))
 
 
-def _coordinate_step(problem: Problem, kernel: Array, log_w: Array) -> Array:
-    """Half a step to each weight's own maximum. It needs only a basis of the kernel of `B2`."""
+def _coordinate_step(problem: Problem, leverage_at: Callable, log_w: Array) -> Array:
+    """Half a step to each weight's own maximum, for too many triangles for Newton's matrix."""
     real, m, nu, rate = problem
-    scaled = kernel * jnp.exp(-log_w / 2)[:, None]
-    lower = jnp.linalg.cholesky(scaled.T @ scaled + jnp.diag(~kernel.any(0)).astype(rate.dtype))
-    leverage = real - jnp.sum(solve_triangular(lower, scaled.T, lower=True) ** 2, 0)
+    leverage = leverage_at(log_w)
     # With the others held, the leverage is w / (w + rest), so the maximum solves a quadratic.
     rest = jnp.maximum(1 - leverage, 0) * jnp.exp(log_w) / jnp.maximum(leverage, 1e-6)
     middle = (m * real + nu) / rate - rest
-    root = jnp.sqrt(middle**2 + 4 * nu * rest / rate)
-    best = jnp.where(middle > 0, (middle + root) / 2, divide(2 * nu * rest / rate, root - middle))
+    radical = jnp.sqrt(middle**2 + 4 * nu * rest / rate)
+    best = jnp.where(
+        middle > 0, (middle + radical) / 2, divide(2 * nu * rest / rate, radical - middle)
+    )
     return jnp.where(real, (log_w + jnp.log(best)) / 2, 0)
+
+
+def _leverage_by_kernel(real: Array, kernel: Array, log_w: Array) -> Array:
+    """For a surface, from a basis of the small kernel of `B2`."""
+    scaled = kernel * jnp.exp(-log_w / 2)[:, None]
+    lower = jnp.linalg.cholesky(scaled.T @ scaled + jnp.diag(~kernel.any(0)).astype(log_w.dtype))
+    return real - jnp.sum(solve_triangular(lower, scaled.T, lower=True) ** 2, 0)
+
+
+def _leverage_by_edges(cx: Complex, log_w: Array) -> Array:
+    """For a dense network, from the inverse of `B2 W B2'` on its few independent edges."""
+    rows, _, rank = pivots(cx, 2)
+    kept = jnp.zeros(size(cx, 1), bool).at[rows].max(jnp.arange(len(rows)) < rank)
+    w, faces = jnp.exp(log_w) * mask(cx, 2), cx.faces[2]
+    signs = jnp.array([1, -1, 1], w.dtype) * kept[faces]
+    pairs, products = (faces[:, :, None], faces[:, None]), signs[:, :, None] * signs[:, None]
+    matrix = jnp.diag(~kept).astype(w.dtype).at[pairs].add(w[:, None, None] * products)
+    inverse = cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(len(kept), dtype=w.dtype))
+    return w * jnp.sum(products * inverse[pairs], (1, 2))
+
+
+def largest_matrix(cx: Complex) -> tuple[int, int]:
+    """The shape of the largest dense matrix that the likelihood needs."""
+    if _has_small_kernel(cx):
+        return size(cx, 2), cx.holes[2]
+    return (size(cx, 2 if size(cx, 2) <= DENSE_LIMIT else 1),) * 2
 
 
 def _has_small_kernel(cx: Complex) -> bool:

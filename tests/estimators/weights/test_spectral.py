@@ -1,0 +1,153 @@
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from jax.flatten_util import ravel_pytree
+from matplotlib import pyplot as plt
+
+import wscjax as wsc
+from experiments.any_spectrum import KINDS, Kind, draw, scores
+from wscjax.estimators.weights.spectral import fitting, information, model
+
+STUDY = wsc.study_complexes(jax.random.key(0), wsc.MetricStudy(complexes=3))
+(SMALL,) = wsc.study_complexes(jax.random.key(0), wsc.MetricStudy(nodes=9, edges=22, complexes=1))
+
+
+def flows_of(cx, kind, snapshots=100):
+    return draw(np.random.default_rng(0), cx, kind, snapshots)
+
+
+@pytest.mark.parametrize(
+    ("kind", "snapshots", "bound"),
+    [
+        ("Lower half of the band", 10, 0.08),
+        ("Lower half of the band", 100, 0.04),
+        ("The same, with noise of 1% of the energy", 100, 0.10),
+        ("Lowest 30%, uneven edge weights", 100, 0.10),
+        ("Heat kernel", 1000, 0.06),
+    ],
+)
+def test_it_recovers_the_weights_with_honest_error_bars(kind, snapshots, bound):
+    found = scores(STUDY, KINDS[kind], snapshots)
+    assert found["spectral"] < bound and found["converged"] == found["fits"] == 1
+    assert found["covered"] > 0.88
+    assert found["likelihood warns"] == 1
+
+
+@pytest.mark.parametrize("snapshots", [10, 100, 1000])
+def test_on_smooth_flows_it_keeps_up_with_the_likelihood(snapshots):
+    found = scores(STUDY, KINDS["Smooth"], snapshots)
+    assert found["spectral"] < 1.1 * found["likelihood"] and found["covered"] > 0.9
+    assert found["likelihood warns"] == 0
+
+
+@pytest.mark.parametrize(("kind", "snapshots"), [("White", 10), ("White", 1000), ("Smooth", 10)])
+def test_it_does_no_harm_where_the_flows_say_little(kind, snapshots):
+    found = scores(STUDY, KINDS[kind], snapshots)
+    assert found["spectral"] < 1.05 * found["equal"] and found["covered"] > 0.9
+
+
+def test_float32_at_any_unit_ignores_the_other_parts():
+    cx, flows = flows_of(STUDY[0], Kind(band=0.5, uneven=True))
+    parts = wsc.decompose(cx, ref.normal(100, 137))
+    flows = np.float32(1e20 * (flows + 10 * flows.std() * (parts.gradient + parts.harmonic)))
+    with jax.enable_x64(False):
+        found = wsc.learn_weights(jax.device_get(cx), flows, "spectral")
+    assert found.converged and found.weights.dtype == np.float32
+    true = np.asarray(cx.weights[2])
+    assert np.linalg.norm(np.asarray(found.weights) - true) < 0.05 * np.linalg.norm(true)
+
+
+@pytest.fixture(scope="module")
+def with_an_island():
+    """A band, on a complex with a heavy triangle apart whose frequency lies above it."""
+    triangles = [*wsc.simplices(SMALL, 2), (20, 21, 22)]
+    cx = wsc.with_weights(wsc.from_simplices(triangles), 2, np.r_[SMALL.weights[2], 1.0])
+    return cx, wsc.learn_weights(cx, flows_of(cx, Kind(band=0.5), 1000)[1], "spectral")
+
+
+def test_it_gives_the_spectrum_and_names_what_the_flows_leave_open(with_an_island):
+    cx, found = with_an_island
+    b = ref.incidence(cx, 2)
+    rank = np.linalg.matrix_rank(b)
+    ref.close(found.frequencies[:rank], np.linalg.eigvalsh(b * found.weights @ b.T)[-rank:])
+    inside = -(-rank // 2)
+    np.testing.assert_allclose(found.power[:inside], found.measured[:inside], 0.25)
+    assert found.power[inside:].sum() < 1e-3 and not found.frequencies[rank:].any()
+    assert found.undetermined[-1] and found.zero_circulation[-1]
+    line = wsc.plot_spectrum(found).lines[1]
+    ref.close(line.get_xdata(), found.frequencies[:rank])
+    plt.close("all")
+
+
+def test_the_record_unpacks_as_usual_and_keeps_its_attributes(with_an_island, tmp_path):
+    cx, found = with_an_island
+    weights, _, converged, iterations = found
+    assert isinstance(found, wsc.LearnedWeights) and converged and iterations > 0
+    wsc.save(tmp_path / "found.wsc", found)
+    copies = wsc.load(tmp_path / "found.wsc"), pickle.loads(pickle.dumps(found))
+    for copy in (*copies, jax.jit(lambda same: same)(found), found._replace(weights=weights)):
+        ref.close(copy.std, found.std, 0)
+    assert list(wsc.to_frame(cx, found))[3:6] == ["weight", "std", "undetermined"]
+
+
+def test_it_says_when_no_spectrum_fits_and_when_it_stops_short():
+    mixed = ref.normal(1000, 22) @ ref.normal(22, 22, seed=1) ** 3
+    with pytest.warns(RuntimeWarning, match="no weights were found"):
+        assert not wsc.learn_weights(SMALL, mixed, "spectral").fits
+    still = wsc.learn_weights(SMALL, 0 * mixed, "spectral")
+    ref.close(still.weights, 1 / SMALL.sizes[2])
+    assert still.undetermined.all() and still.converged
+    with pytest.raises(ValueError, match="up to 1,200 triangles"):
+        wsc.learn_weights(cx := ref.mesh(700), np.ones(cx.sizes[1]), "spectral")
+
+
+def test_derivatives_of_well_determined_weights_match_finite_differences():
+    cx, flows = flows_of(SMALL, Kind(decay=2.0, uneven=True))
+    change, probe = ref.normal(100, 22, seed=1) * flows.std(), ref.normal(SMALL.sizes[2])
+
+    @jax.jit
+    @jax.value_and_grad
+    def score(s):
+        moved = wsc.with_weights(cx, 1, cx.weights[1] * jnp.exp(s * ref.normal(22)))
+        found = wsc.learn_weights(moved, flows + s * change, "spectral", tolerance=1e-7)
+        return jnp.where(found.converged, found.weights @ probe, jnp.nan)
+
+    (_, slope), (ahead, _), (behind, _) = map(score, (0.0, 1e-4, -1e-4))
+    assert abs(slope) > 1e-3
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-4, 1e-3)
+
+
+def test_the_loss_and_the_information_match_their_dense_definitions():
+    cx, flows = flows_of(SMALL, Kind(uneven=True), 7)
+    rank = int(np.linalg.matrix_rank(ref.incidence(cx, 2)))
+    rows = fitting.condense(cx, wsc.circulation(cx, flows), rank)
+    problem = jax.jit(fitting.set_up, static_argnums=4)(
+        cx, rows, jnp.array(7.0), jnp.array(3.0), rank
+    )
+    start, unflatten = ravel_pytree(fitting.init(problem).p)  # equal weights, so frequencies tie
+    s = problem.root.T @ problem.root + problem.floor * np.eye(rank)
+    log_h = jax.jit(model.log_h)
+
+    def covariance(flat):
+        w, b = np.exp(flat[: cx.sizes[2]]), np.asarray(problem.b)
+        values, vectors = np.linalg.eigh(b * w / w.mean() @ b.T)
+        return (
+            vectors * np.exp(np.asarray(log_h(problem, unflatten(flat).power, values))) @ vectors.T
+        )
+
+    def misfit(flat):
+        p = unflatten(flat)
+        return model.misfit(problem, p.power, model.laplacian(problem, p.log_w))
+
+    steps, inverse = 1e-6 * np.eye(len(start)), np.linalg.inv(covariance(start))
+    changes = np.array([covariance(start + h) - covariance(start - h) for h in steps]) / 2e-6
+    value, gradient = jax.jit(jax.value_and_grad(misfit))(start)
+    ref.close(value, np.trace(s @ inverse) - np.linalg.slogdet(inverse)[1] - rank)
+    ref.close(gradient, np.einsum("pij,ij", changes, inverse - inverse @ s @ inverse), 1e-6)
+    found = jax.jit(information.information)
+    data = found(problem, unflatten(start)) - found(problem._replace(m=0.0), unflatten(start))
+    ref.close(data, 3.5 * np.einsum("pij,qji", inverse @ changes, inverse @ changes), 1e-6)

@@ -1,0 +1,1 @@
+"""Triangle weights from flows of any spectrum. Start at `model`, then `fitting`."""
