@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import wscjax as wsc
-from wscjax.studies import checkpoints, metric
+from wscjax.studies import checkpoints, wishart
 
 METRIC = wsc.MetricStudy(nodes=14, edges=40, complexes=6, draws=2, snapshots=(5,))
 FLOW = wsc.FlowStudy(nodes=10, edges=20, triangles=8, complexes=2, draws=2, noise=(0.1,))
@@ -28,4 +28,4 @@ if __name__ == "__main__":
     key = jax.random.key(0)
     wsc.metric_study(key, METRIC, folder=Path(folder), progress=False)
     wsc.flow_study(key, FLOW, folder=Path(folder), progress=False)
-    np.save(output, metric.with_factors(wsc.stack(wsc.study_complexes(key, METRIC)))[1])
+    np.save(output, wishart.with_factors(wsc.stack(wsc.study_complexes(key, METRIC)))[1])

@@ -15,7 +15,7 @@ from scipy import stats
 
 import wscjax as wsc
 from experiments import flow_study, metric_study
-from wscjax.studies import checkpoints, metric, portable
+from wscjax.studies import checkpoints, metric, portable, wishart
 
 
 def means(result, panel, method, column="mean"):
@@ -34,6 +34,7 @@ def test_the_gain_of_learning_depends_on_the_penalty(tmp_path):
     assert (get("tuned", "learned metric") < get("tuned", "flat metric") + 0.005).all()
     assert get("tuned", "flat metric", "l1").tolist() == [0.2, 1.5]
     assert (get("tuned", "denoise") > get("tuned", "flat metric")).all()
+    ref.close(get("tuned", "denoise, true weights"), get("tuned", "denoise"), 0.01)
     assert result.table["converged"].min() == 1
     assert (tmp_path / "flow.png").stat().st_size > 10_000
 
@@ -47,6 +48,8 @@ def test_the_metric_study_reproduces_known_errors(tmp_path):
         get("smooth", "Cramér-Rao bound")[-1], get("smooth", "likelihood")[-1], rtol=0.1
     )
     assert (get("band", "Theorem 1") > 1).all()
+    assert (get("band", "spectral") < [0.3, 0.04, 0.04]).all()
+    np.testing.assert_allclose(get("smooth", "spectral"), [0.46, 0.25, 0.028], rtol=0.15)
     assert (get("smooth", "Theorem 1", "low") < get("smooth", "Theorem 1", "high")).all()
 
 
@@ -57,14 +60,17 @@ def test_drawn_energies_are_distributed_as_those_of_drawn_snapshots(edges):
     b, config = ref.incidence(cx, 2), wsc.MetricStudy(snapshots=(1, 3, 40))
     rank = int(np.linalg.matrix_rank(b))
     both = wsc.stack([cx, wsc.random_complex(jax.random.key(0), 8, edges=edges)])
-    member, padded = jax.tree.map(lambda a: a[0], metric.with_factors(both))
+    member, padded = jax.tree.map(lambda a: a[0], wishart.with_factors(both))
     draw = jax.vmap(partial(metric.draw_energies, config, cx=member, factor=padded))
     drawn = np.asarray(jax.jit(draw)(jax.random.split(jax.random.key(0), 20_000)))[
         ..., : cx.sizes[2]
     ]
+    r = wishart.draw(jax.random.split(jax.random.key(0), 20_000)[0], config.snapshots, padded)
+    rows = wishart.circulations(r, config.snapshots, member, padded, config.band)
+    ref.close(np.sum(rows**2, 1)[:, : cx.sizes[2]], drawn[0, 0])
     values, vectors = np.linalg.eigh(b * ref.weights(cx, 2) @ b.T)
     factor = (b.T @ vectors[:, -rank:]) / np.sqrt(values[-rank:])
-    for panel, kept in enumerate((rank, -(-rank // 2))):
+    for panel, kept in enumerate((-(-rank // 2), rank)):
         covariance = factor[:, :kept] @ factor[:, :kept].T
         for i, m in enumerate(config.snapshots):
             ref.close(drawn[:, panel, i].mean(0) / m, np.diag(covariance), 0.04)
@@ -73,7 +79,7 @@ def test_drawn_energies_are_distributed_as_those_of_drawn_snapshots(edges):
 
 @pytest.mark.parametrize("dof", [1.0, 2.0, 500.0])
 def test_chi_square(dof):
-    sample = metric.chi_square(jax.random.key(0), jnp.full(20_000, dof))
+    sample = wishart.chi_square(jax.random.key(0), jnp.full(20_000, dof))
     assert stats.kstest(np.asarray(sample), stats.chi2(dof).cdf).pvalue > 0.01
 
 
@@ -149,6 +155,8 @@ def test_the_public_complexes_are_those_of_the_study():
     key, config = jax.random.key(2), wsc.MetricStudy(nodes=8, edges=16, complexes=3, draws=1)
     weights = [np.asarray(cx.weights[2]) for cx in wsc.study_complexes(key, config)]
     errors = [np.linalg.norm(w - 1 / len(w)) / np.linalg.norm(w) for w in weights]
-    result = wsc.metric_study(key, dataclasses.replace(config, likelihood_draws=0))
+    result = wsc.metric_study(
+        key, dataclasses.replace(config, likelihood_draws=0, spectral_complexes=0)
+    )
     ref.close(means(result, "band", "equal weights"), np.mean(errors))
     assert set(result.table["method"]) == {"equal weights", "Theorem 1"}

@@ -49,7 +49,7 @@ def algorithm_1(l1: float) -> Case:
 
 def metric_study() -> Case:
     """Theorem 1's errors: 100 complexes, 100 draws, six numbers of snapshots, both panels."""
-    key, config = jax.random.key(0), wsc.MetricStudy(likelihood_draws=0)
+    key, config = jax.random.key(0), wsc.MetricStudy(likelihood_draws=0, spectral_complexes=0)
 
     def peer() -> np.ndarray:
         rng, m = np.random.default_rng(0), np.array(config.snapshots)

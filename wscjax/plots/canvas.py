@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PINK, GREY = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#555555"
+BLACK = "#000000"
 PART_STYLES = {"gradient": (BLUE, "o"), "curl": (ORANGE, "s"), "harmonic": (GREEN, "^")}
 
 

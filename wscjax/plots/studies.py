@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-from wscjax.plots.canvas import BLUE, GREEN, GREY, ORANGE, PINK, axes_row
+from wscjax.plots.canvas import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, axes_row
 from wscjax.studies.results import StudyResult
 
 STYLES = {
@@ -15,9 +15,11 @@ STYLES = {
     "learned metric": (BLUE, "-", "o"),
     "denoise, flat weights": (PINK, "-", "v"),
     "denoise": (GREEN, "--", "^"),
+    "denoise, true weights": (BLACK, ":", "x"),
     "equal weights": (GREY, ":", ""),
     "Theorem 1": (ORANGE, "-", "s"),
     "likelihood": (BLUE, "-", "o"),
+    "spectral": (PINK, "-", "D"),
     "Cramér-Rao bound": (GREEN, "--", ""),
 }
 TITLES = {

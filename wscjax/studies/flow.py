@@ -23,7 +23,7 @@ from wscjax.topology.record import Complex
 from wscjax.topology.stacking import stack
 
 METHODS = {"flat metric": False, "learned metric": True}
-DENOISERS = {"denoise, flat weights": False, "denoise": True}
+DENOISERS = ("denoise, flat weights", "denoise", "denoise, true weights")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -81,8 +81,9 @@ def _trial(
         run = partial(estimate_flow, flat, learn=learn, iterations=config.iterations)
         found = jax.vmap(jax.vmap(run, (0, None)), (None, 0))(y, point[name])
         scores[name] = correlation(found.flow, x[None]), found.converged
-    for name, learn in {} if tuning else DENOISERS.items():
-        denoised = denoise(flat, y, learn=learn)
+    starts = (flat, False), (flat, True), (cx, False)
+    for name, (start, learn) in () if tuning else zip(DENOISERS, starts, strict=True):
+        denoised = denoise(start, y, learn=learn)
         scores[name] = correlation(denoised.flow, x), denoised.converged
     return scores
 
@@ -95,6 +96,7 @@ def flow_study(
     The "shared" panel gives both methods `config.l1`. The "tuned" panel gives each its best
     penalty at each noise level, found on separate draws; the table's `l1` column has them. That
     panel adds `denoise`, which sees a complex's draws together and is not told the noise level.
+    Given the true weights, it shows the most that learning them could gain.
     Bands are over the flows, for these complexes. Further arguments are those of `sweep`.
     """
     config = config or FlowStudy()
@@ -113,7 +115,7 @@ def flow_study(
     scores = sweep(scoring, trial, grid, complexes, **stage(running, "scoring"))
 
     rows = []
-    for j, (panel, extra) in enumerate({"shared": {}, "tuned": DENOISERS}.items()):
+    for j, (panel, extra) in enumerate({"shared": (), "tuned": DENOISERS}.items()):
         for name, i in product(("noisy input", *METHODS, *extra), range(len(noise))):
             score, converged = (a[:, i, 0, j] if name in METHODS else a[:, i] for a in scores[name])
             summary = summarize(score.reshape(1, -1), converged)

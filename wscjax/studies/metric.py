@@ -1,7 +1,6 @@
 """The metric study, Figure 2 of the paper: how well flows reveal the triangle weights."""
 
 import dataclasses
-import math
 from functools import partial
 from typing import Unpack
 
@@ -12,19 +11,18 @@ from jax import Array
 
 from wscjax.entry import precise
 from wscjax.estimators.weights.likelihood import curl_projection, likelihood
+from wscjax.estimators.weights.spectral.estimate import MAX_TRIANGLES, estimate
 from wscjax.estimators.weights.variation import variation
-from wscjax.operators.calculus import up
-from wscjax.operators.matrices import dense_laplacians
-from wscjax.solvers.numerics import divide, root
-from wscjax.studies import portable
+from wscjax.runtime import warn_caller
+from wscjax.studies import portable, wishart
 from wscjax.studies.results import StudyResult, check_config, collect, stage, summarize
 from wscjax.studies.sweeping import Derived, Running, sweep
 from wscjax.topology.geometric import random_complex
 from wscjax.topology.labelling import with_weights
-from wscjax.topology.record import Complex, mask, metric, pivots, size
+from wscjax.topology.record import Complex, mask, metric, size
 from wscjax.topology.stacking import stack
 
-PANELS = ("smooth", "band")
+PANELS = ("band", "smooth")
 CHUNK = 25
 """Trials of Theorem 1 at once. Larger chunks fall out of a CPU's cache."""
 
@@ -38,11 +36,13 @@ class MetricStudy:
     complexes: int = 100
     draws: int = 100  # for each complex
     snapshots: tuple[int, ...] = (5, 10, 30, 100, 1000, 10000)
-    band: float = 0.5  # the fraction of the curl frequencies, lowest first, in the second panel
+    band: float = 0.5  # the fraction of the curl frequencies, lowest first, in the first panel
     likelihood_draws: int = 4  # for each complex; 0 leaves the method out
+    spectral_complexes: int = 20  # the first so many get the spectral method; 0 leaves it out
+    spectral_draws: int = 1  # for each of those
 
     def __post_init__(self) -> None:
-        check_config(self, may_be_zero=("likelihood_draws",))
+        check_config(self, may_be_zero=("likelihood_draws", "spectral_complexes"))
         if self.band > 1:
             raise ValueError(f"`band` is {self.band}; a fraction is at most 1")
 
@@ -62,73 +62,11 @@ def draw_complexes(key: Array, config: MetricStudy) -> list[Complex]:
     ]
 
 
-def chi_square(key: Array, dof: Array) -> Array:
-    """Marsaglia and Tsang's sampler on whole arrays; JAX's goes entry by entry on a CPU."""
-    key, boost = jax.random.split(key)
-    d = dof / 2 + (dof < 2) - 1 / 3
-
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        key, first, second = jax.random.split(state[0], 3)
-        x = jax.random.normal(first, d.shape, d.dtype)
-        v = (1 + x * jax.lax.rsqrt(9 * d)) ** 3
-        bound = x**2 / 2 + d * (1 - v + jnp.log(jnp.where(v > 0, v, 1)))
-        accept = (v > 0) & (jnp.log(jax.random.uniform(second, d.shape, d.dtype)) < bound)
-        return key, jnp.where((state[1] == 0) & accept, d * v, state[1])
-
-    gamma = jax.lax.while_loop(lambda state: (state[1] == 0).any(), attempt, (key, 0 * d))[1]
-    return 2 * gamma * jnp.where(dof < 2, jax.random.uniform(boost, d.shape, d.dtype) ** 2, 1)
-
-
-def with_factors(complexes: Complex) -> tuple[Complex, Array]:
-    """A stack, and for each member `F` such that its circulations are `z F` for normal `z`."""
-    values, vectors = portable.eigenpairs(_curl_laplacians(complexes))
-    return complexes, _factors(complexes, values, vectors, int(complexes.pivots[1].rank.max()))
-
-
-@jax.jit
-@jax.vmap
-def _curl_laplacians(cx: Complex) -> Array:
-    return dense_laplacians(cx, 1, cx.weights[2].dtype)[1]
-
-
-@partial(jax.jit, static_argnames="width")
-def _factors(complexes: Complex, values: Array, vectors: Array, width: int) -> Array:
-    def factor(cx: Complex, values: Array, vectors: Array) -> Array:
-        # The lowest frequencies come first, and zeros last.
-        place = jnp.arange(width) - pivots(cx, 2).rank
-        scale = jnp.where(place < 0, divide(1, root(values[place])), 0)
-        return up(cx, vectors[:, place].T, 1) * scale[:, None]
-
-    return jax.vmap(factor)(complexes, values, vectors)
-
-
-@precise
 def draw_energies(config: MetricStudy, key: Array, cx: Complex, factor: Array) -> Array:
-    """`a` for each panel and number of snapshots, without drawing the snapshots.
-
-    `a = diag(F' Z' Z F)`, and Bartlett's decomposition gives `Z' Z = R' R` for a triangular `R`
-    that is normal above its diagonal and chi-distributed on it. All numbers of snapshots share the
-    normal entries. Variates are drawn in float32, which is ample and three times as fast.
-    """
-    dtype, width, rank = factor.dtype, len(factor), pivots(cx, 2).rank
-    index = jnp.arange(width)
-    first, second = jax.random.split(key)
-    # One rectangle of normal numbers, folded, fills the triangle.
-    half = jax.random.normal(first, (width // 2 + 1, width), jnp.float32).astype(dtype)
-    normal = jnp.triu(jnp.concatenate([half, half[:0:-1, ::-1][len(half) * 2 - 1 - width :]]), 1)
-    dof = jnp.array(config.snapshots, dtype)[:, None] - index[None].astype(dtype)
-    chi = jnp.where(
-        dof > 0, chi_square(second, jnp.maximum(dof, 1).astype(jnp.float32)).astype(dtype), 0
-    )
-
-    def energies(fraction: float) -> Array:
-        n = math.ceil(fraction * width)
-        f = jnp.where((index[:n] < jnp.ceil(fraction * rank))[:, None], factor[:n], 0)
-        mixed, c = normal[:n, :n] @ f, chi[:, :n]
-        squares = jnp.stack([jnp.sum(mixed[:m] ** 2, 0) for m in config.snapshots])
-        return squares + 2 * jnp.sqrt(c) @ (mixed * f) + c @ f**2
-
-    return jnp.stack([energies(1.0), energies(config.band)])
+    """`a` for each panel and number of snapshots."""
+    r = wishart.draw(key, config.snapshots, factor)
+    bands = config.band, 1.0
+    return jnp.stack([wishart.energies(r, config.snapshots, cx, factor, band) for band in bands])
 
 
 def _error(cx: Complex, w: Array) -> Array:
@@ -162,6 +100,23 @@ def _likelihood_trial(
     return errors, converged, jnp.sqrt(variance / m) / jnp.linalg.norm(w)
 
 
+def _spectral_trial(
+    config: MetricStudy, key: Array, member: tuple[Complex, Array], _: None
+) -> tuple[Array, Array]:
+    """The spectral method's errors and their convergence, by panel and number of snapshots."""
+    cx, factor = member
+    r, m = wishart.draw(key, config.snapshots, factor), jnp.array(config.snapshots * 2)
+    drawn = [wishart.circulations(r, config.snapshots, *member, band) for band in (config.band, 1)]
+
+    def fit(case: tuple[Array, Array]) -> tuple[Array, Array]:
+        found = estimate(cx, *case, width=len(factor))
+        return _error(cx, found.weights), found.converged
+
+    # One fit at a time, as they differ in length and gain nothing from a batch.
+    errors, converged = jax.lax.map(fit, (jnp.concatenate(drawn), m))
+    return errors.reshape(2, -1), converged.reshape(2, -1)
+
+
 @jax.jit
 @jax.vmap
 def _equal_weights_error(cx: Complex) -> Array:
@@ -173,12 +128,14 @@ def metric_study(
 ) -> StudyResult:
     """The relative error of learned triangle weights against the number of snapshots.
 
-    The "smooth" panel draws flows from `N(0, pinv(B2 W2 B2'))`; the "band" panel keeps only their
-    lowest frequencies. Further arguments are those of `sweep`.
+    The "smooth" panel draws flows from `N(0, pinv(B2 W2 B2'))`. The "band" panel, which is the
+    paper's experiment, keeps only their lowest frequencies.
+    Further arguments are those of `sweep`.
     """
     config = config or MetricStudy()
     draws, members = jax.random.split(key)[1], stack(draw_complexes(key, config))
-    complexes = Derived(with_factors(members), source=members)
+    factored = wishart.with_factors(members)
+    complexes = Derived(factored, source=members)
     theorem = sweep(
         draws,
         partial(theorem_trial, config),
@@ -196,6 +153,17 @@ def metric_study(
             complexes=complexes,
             draws=config.likelihood_draws,
             **stage({"chunk": 4, **running}, "likelihood"),
+        )
+    if config.spectral_complexes and size(members, 2) > MAX_TRIANGLES:
+        warn_caller(f"the study leaves out the spectral method, past {MAX_TRIANGLES:,} triangles")
+    elif config.spectral_complexes:
+        first = jax.tree.map(lambda a: a[: config.spectral_complexes], factored)
+        errors["spectral"] = sweep(
+            draws,
+            partial(_spectral_trial, config),
+            complexes=Derived(first, source=first[0]),
+            draws=config.spectral_draws,
+            **stage({"chunk": 1, **running}, "spectral"),
         )
     equal = _equal_weights_error(members)[:, None]
     rows = []
