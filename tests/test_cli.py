@@ -156,7 +156,7 @@ def test_an_input_is_never_overwritten(table, tmp_path):
 
 def test_one_seed_gives_one_study(tmp_path, capsys):
     small = ["study", "metric", "--nodes=8", "--edges=16", "--complexes=2", "--draws=3"]
-    small += ["--snapshots", 5, 50, "--out"]
+    small += ["--spectral-complexes=0", "--snapshots", 5, 50, "--out"]
     assert command(*small, tmp_path) == 0
     first = (tmp_path / "metric.csv").read_bytes()
     facts = json.loads((tmp_path / "metric.json").read_text())
@@ -186,6 +186,33 @@ def test_importing_is_silent_and_light():
 
 def test_commands_cache_their_compiled_programs(table, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    args = [sys.executable, "-m", "wscjax", "learn", table, "--out", tmp_path / "out"]
+    args = [
+        sys.executable,
+        "-m",
+        "wscjax",
+        "learn",
+        "--method=likelihood",
+        table,
+        "--out",
+        tmp_path / "out",
+    ]
     subprocess.run(args, check=True)
     assert any((tmp_path / "wscjax").iterdir())
+
+
+@pytest.mark.parametrize(("band", "method"), [(1.0, "likelihood"), (0.5, "spectral")])
+def test_learn_picks_the_method_that_suits_the_flows(tmp_path, capsys, band, method):
+    (cx,) = wsc.study_complexes(jax.random.key(0), wsc.MetricStudy(nodes=12, edges=36, complexes=1))
+    flows = wsc.smooth_flows(jax.random.key(1), cx, 300, band=band)
+    columns = label_columns(cx, 1, range(300)) | {"flow": np.ravel(flows)}
+    write_table(tmp_path / "flows.csv", columns)
+    assert command("learn", tmp_path / "flows.csv", "--out", tmp_path) == 0
+    assert f"method: {method}, as" in capsys.readouterr().out
+    error = column(tmp_path / "weights.csv", "weight") - cx.weights[2]
+    assert np.linalg.norm(error) < 0.25 * np.linalg.norm(cx.weights[2])
+    if method == "spectral":
+        assert column(tmp_path / "spectrum.csv", "power")[-5:].max() < 1e-4
+        assert (
+            command("learn", tmp_path / "flows.csv", "--method=likelihood", "--out", tmp_path) == 0
+        )
+        assert "set --method to 'spectral'" in capsys.readouterr().err

@@ -23,7 +23,9 @@ TABLE_OPTIONS: dict[str, dict[str, Any]] = {
     "max_simplices": {"type": int, "metavar": "N", "help": "the limit on the complex's size"},
 }
 METHODS = {
-    "likelihood": "triangle weights of smooth flows (default)",
+    "auto": "whichever of the next three suits the size and the data (default)",
+    "spectral": "triangle weights of flows of any spectrum, such as bandlimited ones",
+    "likelihood": "triangle weights of smooth flows",
     "variation": "the paper's Theorem 1",
     "denoise": "triangle weights of sparse, noisy flows",
     "model": "node, edge and triangle weights of a Gaussian model",
@@ -49,8 +51,14 @@ STUDY_SETTINGS = {
     "metric": SHARED_SETTINGS
     | {
         "snapshots": (int, "+", "numbers of snapshots"),
-        "band": (float, None, "the fraction of frequencies in the second panel"),
-        "likelihood_draws": (int, None, "draws on each complex for the likelihood"),
+        "band": (float, None, "the fraction of frequencies in the first panel"),
+        "likelihood_draws": (
+            int,
+            None,
+            "draws on each complex for the likelihood; 0 leaves it out",
+        ),
+        "spectral_complexes": (int, None, "complexes for the spectral method; 0 leaves it out"),
+        "spectral_draws": (int, None, "draws on each of those"),
     },
 }
 
@@ -92,7 +100,7 @@ def build_parser() -> argparse.ArgumentParser:
     on_table("learn", "learn weights from flows").add_argument(
         "--method",
         choices=METHODS,
-        default="likelihood",
+        default="auto",
         help="; ".join(f"{name}: {meaning}" for name, meaning in METHODS.items()),
     )
     on_table("denoise", "remove white noise from flows, with error bars").add_argument(
