@@ -69,8 +69,12 @@ def draw_energies(config: MetricStudy, key: Array, cx: Complex, factor: Array) -
     return jnp.stack([wishart.energies(r, config.snapshots, cx, factor, band) for band in bands])
 
 
+def _true_weights(cx: Complex) -> Array:
+    return jnp.where(mask(cx, 2), cx.weights[2], 0)
+
+
 def _error(cx: Complex, w: Array) -> Array:
-    return jnp.linalg.norm(w - cx.weights[2], axis=-1) / jnp.linalg.norm(cx.weights[2])
+    return jnp.linalg.norm(w - _true_weights(cx), axis=-1) / jnp.linalg.norm(_true_weights(cx))
 
 
 def theorem_trial(config: MetricStudy, key: Array, member: tuple[Complex, Array], _: None) -> Array:
@@ -91,13 +95,18 @@ def _likelihood_trial(
         return _error(cx, w), converged
 
     energies, m = draw_energies(config, key, *member), jnp.array(config.snapshots)
-    w, real = cx.weights[2], mask(cx, 2)
+    errors, converged = jax.vmap(jax.vmap(fit), (0, None))(energies, m)
+    return errors, converged, _cramer_rao(cx, m, width)
+
+
+def _cramer_rao(cx: Complex, snapshots: Array, width: int) -> Array:
+    """The least relative error of an unbiased estimator on smooth flows."""
+    w, real = _true_weights(cx), mask(cx, 2)
     # One snapshot's Fisher information in log w, and the Jacobian of scaling w to a sum of 1.
     fisher = curl_projection(cx, w.dtype, width)(metric(cx, 2)) ** 2 / 2 + jnp.diag(~real)
     jacobian = jnp.diag(w) - jnp.outer(w, w)
     variance = jnp.sum(jacobian * jnp.linalg.solve(fisher, jacobian))
-    errors, converged = jax.vmap(jax.vmap(fit), (0, None))(energies, m)
-    return errors, converged, jnp.sqrt(variance / m) / jnp.linalg.norm(w)
+    return jnp.sqrt(variance / snapshots) / jnp.linalg.norm(w)
 
 
 def _spectral_trial(
