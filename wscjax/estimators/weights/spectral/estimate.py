@@ -18,7 +18,7 @@ from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import ArrayLike, Complex, size
 
 MAX_TRIANGLES = 1200
-"""The information takes `(triangles * rank)^2` operations, so a fit takes minutes at this size."""
+"""The information takes `(triangles * rank)^2` operations in each round."""
 TOLERANCE = 0.5
 """In standard errors, for the worst of all directions."""
 MAX_ITERATIONS = 1000
