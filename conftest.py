@@ -10,11 +10,6 @@ import pytest
 
 import wscjax as wsc
 
-if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
-    # The workers fill the cores, and XLA's threads hand small tasks over slowly on busy ones.
-    cores, worker = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER"][2:])
-    if int(os.environ["PYTEST_XDIST_WORKER_COUNT"]) == len(cores):
-        os.sched_setaffinity(0, {cores[worker]})
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 # The tests run many small programs once each, so compiling takes most of their time.

@@ -174,6 +174,17 @@ def test_jit_may_close_over_everything():
     ref.close(jax.jit(lambda: wsc.circulation(CX, x))(), x @ ref.incidence(CX, 2))
 
 
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it needs a pool of one thread")
+def test_batched_spectra_finish_on_one_core():
+    done = python(
+        "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); "
+        "import jax, wscjax as wsc; "
+        "both = wsc.stack([wsc.from_simplices([range(9)], order=2)] * 4); "
+        "print(jax.vmap(wsc.spectrum)(both).values.mean().round(3))"
+    )
+    assert float(done.stdout) == 9  # the one eigenvalue of a complete complex on nine nodes
+
+
 @pytest.mark.skipif(not runtime.MAPPING_LIMIT.exists(), reason="only Linux limits the mappings")
 def test_programs_are_released_before_the_mappings_run_out():
     done = python(

@@ -62,6 +62,13 @@ def square_roots(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:
     return compressed(gradients, len(below)), compressed(curls, len(above))
 
 
+@jax.custom_batching.sequential_vmap
+def _svd(matrix: Array) -> tuple[Array, Array]:
+    """One matrix at a time: jaxlib 0.9's batched SVD waits on XLA's thread pool from inside it."""
+    rotation, singular, _ = jnp.linalg.svd(matrix, full_matrices=False)
+    return rotation, singular
+
+
 def uncertainty(values: Array, part: Array) -> Array:
     """How far rounding may have moved the eigenvalues of one part, as `eigenpairs` finds them."""
     own = jnp.sqrt(jnp.where(part, jax.lax.stop_gradient(values), 0))
@@ -83,7 +90,7 @@ def eigenpairs(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, ...]:
         if not matrix.size:
             continue
         unit, inside = magnitude(matrix), jnp.where(part[None], basis, 0)
-        rotation, singular, _ = jnp.linalg.svd(inside.T @ (matrix / unit), full_matrices=False)
+        rotation, singular = _svd(inside.T @ (matrix / unit))
         place = jnp.cumsum(part) - 1  # the part's singular values are the first ones
         values = jnp.where(part, (unit * singular[place]) ** 2, values)
         vectors = jnp.where(part[None], (inside @ rotation)[:, place], vectors)
