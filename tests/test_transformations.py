@@ -127,7 +127,7 @@ SOLVED = {
         warm=()
     ),
     "solve_weights": lambda cx, x, s: wsc.solve_weights(
-        cx, x, signals(cx, x, s), accuracy=fine(x) ** 1.2
+        cx, x, signals(cx, x, s), accuracy=fine(x) ** 1.6
     ),
     "learn_weights": lambda cx, x, s: wsc.learn_weights(cx, x, prior=s),
     "learn_weights spectral": spectral,

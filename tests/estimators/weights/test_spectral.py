@@ -39,7 +39,9 @@ def test_it_recovers_the_weights_with_honest_error_bars(kind, snapshots, bound):
 
 @pytest.mark.parametrize("snapshots", [10, 100, 1000])
 def test_on_smooth_flows_it_keeps_up_with_the_likelihood(snapshots):
-    found = scores(STUDY, KINDS["Smooth"], snapshots)
+    # On three complexes, chance moves the ratio by as much as its margin.
+    ten = wsc.study_complexes(jax.random.key(0), wsc.MetricStudy())[:10]
+    found = scores(ten, KINDS["Smooth"], snapshots)
     assert found["spectral"] < 1.1 * found["likelihood"] and found["covered"] > 0.9
     assert found["likelihood warns"] == 0
 
@@ -77,7 +79,7 @@ def test_it_gives_the_spectrum_and_names_what_the_flows_leave_open(with_an_islan
     inside = -(-rank // 2)
     np.testing.assert_allclose(found.power[:inside], found.measured[:inside], 0.25)
     assert found.power[inside:].sum() < 1e-3 and not found.frequencies[rank:].any()
-    assert found.undetermined[-1] and found.zero_circulation[-1]
+    assert found.undetermined[-1] and found.undetermined.mean() < 0.5
     line = wsc.plot_spectrum(found).lines[1]
     ref.close(line.get_xdata(), found.frequencies[:rank])
     plt.close("all")

@@ -77,10 +77,13 @@ def estimate(
     weights = belief * fitted + (1 - belief) * flat
 
     posterior = _variances(fitted, whitener(problem, p)[:, : len(flat)])
-    no_data = [_variances(_weights(problem, q), _prior_root(problem, q)) for q in (p, equal)]
-    variance = belief * posterior + (1 - belief) * no_data[1]
+    unseen = _variances(fitted, _prior_root(problem, p))  # the prior's, had there been no data
+    white = _variances(flat, _prior_root(problem, equal))
+    # The band's edge bounds a silent triangle from one side only, which the curvature cannot tell.
+    posterior = jnp.where(_is_silent(problem, p), jnp.maximum(posterior, unseen), posterior)
+    variance = belief * posterior + (1 - belief) * white
     variance += belief * (1 - belief) * (fitted - flat) ** 2
-    undetermined = variance > (belief * no_data[0] + (1 - belief) * no_data[1]) / 4
+    undetermined = variance > (belief * unseen + (1 - belief) * white) / 4
 
     spectrum = _spectrum(cx, problem, p, weights, belief)
     converged = (
@@ -91,6 +94,14 @@ def estimate(
     return Estimate(
         weights, converged, state.steps, root(variance), undetermined, _fits(problem, p), *spectrum
     )
+
+
+def _is_silent(problem: Problem, p: Parameters) -> Array:
+    """The triangles whose frequencies carry less signal than noise, on average."""
+    problem, p = jax.lax.stop_gradient((problem, p))
+    values, vectors = eigh(laplacian(problem, p.log_w))
+    shares, h = (problem.b.T @ vectors) ** 2, jnp.exp(log_h(problem, p.power, values))
+    return shares @ h < 2 * (jnp.exp(p.power.log_noise) + problem.floor) * shares.sum(1)
 
 
 def _is_resolved(problem: Problem, equal: Parameters) -> Array:
