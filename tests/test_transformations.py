@@ -291,7 +291,8 @@ def test_export_for_accelerators(large):
 
     flows = jax.ShapeDtypeStruct((3, cx.sizes[1]), np.float32)
     exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(flows)
-    assert exported.platforms == ("cuda", "tpu") and "callback" not in exported.mlir_module()
+    assert exported.platforms == ("cuda", "tpu")
+    assert not re.search(r"custom_call @\S*callback", exported.mlir_module())
 
 
 @pytest.mark.parametrize(
