@@ -16,7 +16,7 @@ from wscjax.operators.matrices import check_dense, hodge_basis, rows_of
 from wscjax.solvers import host
 from wscjax.solvers.callbacks import host_or_device
 from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, conjugate_gradient
-from wscjax.solvers.numerics import magnitude
+from wscjax.solvers.numerics import epsilon, magnitude
 from wscjax.topology.checks import check_number
 from wscjax.topology.record import (
     Complex,
@@ -32,7 +32,7 @@ Solver = Literal["auto", "dense", "sparse", "iterative"]
 SMALL = 512
 """Up to this many simplices, "auto" picks dense linear algebra."""
 LEFT_OVER = 0.01
-"""The share of a signal's largest entry by which the iterative solver may miss any entry."""
+"""The share of a signal's largest entry by which a solver may miss any entry."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +86,16 @@ def _split_dense(cx: Complex, x: Array, k: int) -> tuple[Array, Array, Array]:
     half = jnp.sqrt(metric(cx, k, x.dtype))
     amounts = (half * x) @ basis
     gradient, curl = (jnp.where(part, amounts, 0) @ basis.T / half for part in parts)
-    return gradient, curl, jnp.array(True)
+    # Rounding is even in the scaled signal, so scaling back magnifies it on the lightest simplex.
+    rounding = epsilon(x.dtype) * magnitude(half * x, -1)
+    lightest = jnp.min(half, where=mask(cx, k), initial=jnp.inf)
+    return (
+        gradient,
+        curl,
+        jnp.all(
+            ~x.any(-1, keepdims=True) | (rounding <= LEFT_OVER / 2 * lightest * magnitude(x, -1))
+        ),
+    )
 
 
 def _split_iterative(cx: Complex, x: Array, k: int, method: Method) -> tuple[Array, Array, Array]:

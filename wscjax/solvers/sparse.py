@@ -51,6 +51,23 @@ def independent(cx: Complex, k: int) -> tuple[np.ndarray, np.ndarray] | tuple[No
     return rows[:rank], columns[:rank]
 
 
+def integrate(cx: Complex, gradients: np.ndarray) -> np.ndarray:
+    """The potentials of gradients `(M, E)`, with a mean of zero on each component."""
+    matrix, (nodes, tree) = coboundary(cx, 1), independent(cx, 1)
+    potentials = np.zeros((count(cx, 0), len(gradients)))
+    potentials[nodes] = linalg.splu(matrix[tree][:, nodes].tocsc()).solve(gradients[:, tree].T)
+    group = csgraph.connected_components(matrix.T @ matrix, directed=False)[1]
+    members = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
+    return (potentials - (members @ potentials / members.sum(1)[:, None])[group]).T
+
+
+def energy_shares(cx: Complex, parts: np.ndarray) -> np.ndarray:
+    """The shares of parts `(3, ..., M, E)` in the energy of `M` flows; zeros if they have none."""
+    unit = abs(parts).max((0, -2, -1), keepdims=True, initial=0)
+    energy = np.sum((parts / np.where(unit > 0, unit, 1)) ** 2 @ weights(cx, 1), -1)
+    return energy / np.where(energy.any(0), energy.sum(0), 1)
+
+
 def each(function: Callable[[Any], bool], items: Any) -> bool:
     """Whether `function` succeeds on all items. The solves release the GIL, so use threads."""
     if len(items) < 2:
