@@ -12,9 +12,19 @@ from wscjax.cli import cache
 PROGRAM = bytes(range(256)) * 40
 
 
+@pytest.mark.slow
 def test_a_command_replaces_a_truncated_entry_without_a_word(tmp_path):
     (tmp_path / "flows.csv").write_text("from,to,flow\na,b,3\nb,c,1\nc,a,2\n")
-    command = [sys.executable, "-m", "wscjax", "learn", "flows.csv", "--out", "out"]
+    command = [
+        sys.executable,
+        "-m",
+        "wscjax",
+        "learn",
+        "flows.csv",
+        "--method=likelihood",
+        "--out",
+        "out",
+    ]
     env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     options = {"cwd": tmp_path, "env": env | {"XDG_CACHE_HOME": str(tmp_path)}, "check": True}
     subprocess.run(command, **options)

@@ -12,6 +12,9 @@ from scripts import api_reference
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = [
+    pytest.param(path, marks=pytest.mark.slow) for path in sorted(ROOT.glob("experiments/*.ipynb"))
+]
 
 
 def blocks(path):
@@ -23,7 +26,7 @@ def blocks(path):
 
 @pytest.mark.parametrize(
     "path",
-    [*filter(blocks, PAGES), *sorted(ROOT.glob("experiments/*.ipynb"))],
+    [*filter(blocks, PAGES), *NOTEBOOKS],
     ids=lambda p: p.name,
 )
 def test_code_runs_and_prints_what_it_says(path, tmp_path, monkeypatch, capsys):

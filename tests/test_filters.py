@@ -126,6 +126,7 @@ def test_edge_weights_are_learned_through_decompose():
     assert last < 0.01 * first
 
 
+@pytest.mark.slow
 def test_the_penalty_is_tuned_through_estimate_flow():
     first, last = tune_penalty.main(wsc.FlowStudy(nodes=10, edges=20, triangles=8), steps=12)
     assert last < 0.85 * first

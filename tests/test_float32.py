@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
-from test_transformations import CASES, CX, SHEET, project, responses, seen, signals
+from test_transformations import CASES, CX, SHEET, project, responses, seen, signals, slow_if
 
 import wscjax as wsc
 
@@ -118,6 +118,7 @@ SMALL |= {
         jnp.log(w) for w in wsc.hodge_star_weights(SHEET, x[:, :7].T).weights
     ],
 }
+HEAVY = {"fit_flow_model", "learn_weights spectral", "trend_filter", "fit_filter", "solve_signals"}
 # Each with enough nodes to take its path for large complexes, and how often to draw each kind.
 LARGE = {
     "decompose": (SMALL["decompose"], 360, 3),
@@ -188,9 +189,12 @@ def _same_draws(monkeypatch):
 
 @pytest.mark.parametrize(
     ("case", "cx", "repeats"),
-    [pytest.param(case, CX, 8, id=name) for name, case in SMALL.items()]
+    [
+        pytest.param(case, CX, 8, id=name, marks=slow_if(name in HEAVY))
+        for name, case in SMALL.items()
+    ]
     + [
-        pytest.param(case, ref.mesh(nodes), repeats, id=f"large {name}")
+        pytest.param(case, ref.mesh(nodes), repeats, id=f"large {name}", marks=pytest.mark.slow)
         for name, (case, nodes, repeats) in LARGE.items()
     ],
 )

@@ -111,6 +111,8 @@ def test_the_default_solver_exports_for_a_cpu():
     ref.close(jax.export.export(curl)(x).call(x), ref.projectors(cx, 1)[1] @ x)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
 def test_denoise_stays_finite_on_a_dense_network(shared):
     table = wsc.read_flows(shared / "data/flights/flights-airport.csv")
     found = wsc.denoise(table.complex, table.flows, max_iterations=40)

@@ -72,6 +72,7 @@ def test_potentials_of_a_pure_gradient_without_a_factorisation():
 
 
 @pytest.mark.parametrize("kind", ["mesh", "torus", "torus unfactored", "cliques"])
+@pytest.mark.slow
 def test_lowest_eigenpairs_match_the_dense_spectrum(kind, monkeypatch):
     if kind.endswith("unfactored"):
         monkeypatch.setattr(host.sparse, "factor", lambda a, w: None)
@@ -92,6 +93,7 @@ def test_lowest_eigenpairs_match_the_dense_spectrum(kind, monkeypatch):
     ref.close(wsc.decompose(cx, rows).curl, rows * found.curl[:, None], 1e-6)
 
 
+@pytest.mark.slow
 def test_algorithm_1_at_ten_thousand_edges():
     cx = ref.mesh(3400)
     x, y = sparse_flows(jax.random.key(0), cx, 0.3, 0.05)

@@ -116,6 +116,7 @@ def test_the_gradient_of_area_is_the_cotangent_laplacian_of_the_positions():
 @pytest.mark.parametrize(
     "options", [{}, {"method": "cotangent"}, {"method": "cotangent", "floor": 0.01}], ids=str
 )
+@pytest.mark.slow
 def test_padded_stacks_in_strict_modes(options, x64):
     def total(cx, points):
         weights = wsc.hodge_star_weights(cx, points, **options).weights

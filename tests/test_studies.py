@@ -23,6 +23,8 @@ def means(result, panel, method, column="mean"):
     return table[column][(table["panel"] == panel) & (table["method"] == method)]
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
 def test_the_gain_of_learning_depends_on_the_penalty(tmp_path):
     config = wsc.FlowStudy(
         complexes=2, draws=20, noise=(0.1, 0.6), penalties=(0.2, 1.5, 4.0), l1=8.0
@@ -39,6 +41,8 @@ def test_the_gain_of_learning_depends_on_the_penalty(tmp_path):
     assert (tmp_path / "flow.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
 def test_the_metric_study_reproduces_known_errors(tmp_path):
     config = wsc.MetricStudy(complexes=4, draws=20, snapshots=(5, 100, 10000), likelihood_draws=8)
     get = partial(means, metric_study.main(config, tmp_path / "metric.png"))
@@ -86,6 +90,7 @@ def test_chi_square(dof):
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 kernels")
 @pytest.mark.parametrize(("bits", "tolerance"), [("32", 1e-5), ("64", 1e-9)])
+@pytest.mark.slow
 def test_both_studies_resume_on_an_older_cpu(bits, tolerance, tmp_path):
     older = {"OPENBLAS_CORETYPE": "Nehalem", "XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2"}
     for name, env in {"this.npy": {}, "older.npy": older}.items():

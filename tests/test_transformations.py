@@ -147,10 +147,13 @@ DISCRETE = {
     "degree_weights": lambda cx, x, s: [w[:5] for w in wsc.degree_weights(cx).weights],
 }
 CASES = SMOOTH | SPECTRAL | RANDOM | SOLVED | DISCRETE
+# Tried without --slow: the plain operators, and a case for each kind of derivative rule.
+QUICK = {*list(SMOOTH)[:14], "spectral_filter", "tikhonov", "interpolate", "spectrum", *DISCRETE}
+QUICK |= {"solve_weights", "learn_weights", "learn_weights variation", "select_triangles"}
 ON_HOST = re.compile(
     r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|study_complexes|simplices|stack"
     r"|factorize|sweep|save|load|sparse_flows"
-    r"|clean_mesh"
+    r"|clean_mesh|explain|hole_loops"
 )
 
 
@@ -208,7 +211,15 @@ def stacked(trees):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-@pytest.mark.parametrize("name", CASES)
+def slow_if(condition):
+    return [pytest.mark.slow] * condition
+
+
+def each(names):
+    return [pytest.param(name, marks=slow_if(name not in QUICK)) for name in names]
+
+
+@pytest.mark.parametrize("name", each(CASES))
 def test_jit_vmap_grad_dtypes_padding_and_lowering(name):
     case, points = CASES[name], [point()]
     if name in SMOOTH | SPECTRAL:
@@ -247,7 +258,7 @@ def test_jit_vmap_grad_dtypes_padding_and_lowering(name):
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
 
 
-@pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.parametrize("name", each(SMOOTH))
 def test_forward_mode_and_second_derivatives(name):
     @jax.jit
     def forward(parameters):
@@ -274,6 +285,7 @@ LARGE = {
 
 
 @pytest.mark.parametrize("name", LARGE)
+@pytest.mark.slow
 def test_gradients_on_the_path_for_large_complexes(name):
     cx = ref.weighted(ref.mesh(360), decades=0.5)
     function = jax.jit(jax.value_and_grad(lambda p: score(LARGE[name], cx, p)[0]))

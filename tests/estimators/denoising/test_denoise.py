@@ -13,6 +13,7 @@ CX = study_complex(KEY, SMALL)
 FLAT = wsc.with_weights(CX, 2, np.ones(25))
 
 
+@pytest.mark.slow
 def test_it_is_near_the_bayes_limit_with_honest_error_bars():
     for row in compare(seed=5, levels=(0.1, 0.6), sweeps=600):
         assert row["`denoise`, dB"] < row["Bayes limit, dB"] + 0.7
@@ -29,6 +30,7 @@ def test_it_learns_the_weights_and_the_density():
     ref.close(wsc.denoise(CX, y, learn=False).weights, CX.weights[2])
 
 
+@pytest.mark.slow
 def test_single_snapshots_on_200_complexes():
     stack = wsc.stack(study_complex(key, SMALL) for key in jax.random.split(KEY, 200))
 

@@ -49,6 +49,7 @@ def test_q1_in_float32():
     np.testing.assert_allclose(found.objective[-1], best, 1e-4)
 
 
+@pytest.mark.slow
 def test_q1_without_a_dense_factorisation():
     cx = ref.weighted(ref.mesh(250), decades=0.5)
     y = np.asarray(sparse_flows(jax.random.key(0), cx, 0.3, 0.1)[1])
@@ -194,6 +195,7 @@ def test_the_steps_refuse_signals_of_other_flows():
         wsc.solve_signals(FLAT, FLOWS[0], 1.0, start=signals.x2)
 
 
+@pytest.mark.slow
 def test_a_rule_of_ones_own_runs_under_vmap():
     errors = own_weight_rule.main()
     assert 0 < min(errors.values()) < max(errors.values()) < 0.3

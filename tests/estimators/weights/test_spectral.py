@@ -38,6 +38,7 @@ def test_it_recovers_the_weights_with_honest_error_bars(kind, snapshots, bound):
 
 
 @pytest.mark.parametrize("snapshots", [10, 100, 1000])
+@pytest.mark.slow
 def test_on_smooth_flows_it_keeps_up_with_the_likelihood(snapshots):
     # On three complexes, chance moves the ratio by as much as its margin.
     ten = wsc.study_complexes(jax.random.key(0), wsc.MetricStudy())[:10]
@@ -96,6 +97,7 @@ def test_the_record_unpacks_as_usual_and_keeps_its_attributes(with_an_island, tm
     assert list(wsc.to_frame(cx, found))[3:6] == ["weight", "std", "undetermined"]
 
 
+@pytest.mark.slow
 def test_it_says_when_no_spectrum_fits_and_when_it_stops_short():
     mixed = ref.normal(1000, 22) @ ref.normal(22, 22, seed=1) ** 3
     with pytest.warns(RuntimeWarning, match="no weights were found"):
@@ -107,6 +109,7 @@ def test_it_says_when_no_spectrum_fits_and_when_it_stops_short():
         wsc.learn_weights(cx := ref.mesh(700), np.ones(cx.sizes[1]), "spectral")
 
 
+@pytest.mark.slow
 def test_derivatives_of_well_determined_weights_match_finite_differences():
     cx, flows = flows_of(SMALL, Kind(decay=2.0, uneven=True))
     change, probe = ref.normal(100, 22, seed=1) * flows.std(), ref.normal(SMALL.sizes[2])
