@@ -50,6 +50,18 @@ def output_folder(
         undo.pop_all()
 
 
+def require_writable(out: str | os.PathLike[str]) -> None:
+    """Refuse a folder that `output_folder` could not write to, and leave no trace."""
+    with ExitStack() as undo:
+        try:
+            _make_folder(Path(out), undo)
+            os.rmdir(tempfile.mkdtemp(prefix=".partial-", dir=out))
+        except OSError as error:
+            if error.strerror is None:
+                raise
+            raise type(error)(f"cannot write to {out} ({error.strerror}); change `out`") from None
+
+
 def _move_all(staging: Path, folder: Path, sources: Sequence[Path]) -> None:
     """Move every staged file into `folder`, or put everything back."""
     with ExitStack() as undo:

@@ -1,6 +1,7 @@
 """Time and memory to write and read a flow table, and to read complexes."""
 
 import csv
+import itertools
 import multiprocessing
 import resource
 import sys
@@ -26,6 +27,34 @@ def write(path: Path, rows: int) -> None:
         csv.writer(file).writerows([columns, *zip(*columns.values(), strict=True)])
 
 
+def write_matrix(path: Path, values: int) -> None:
+    """Write a matrix of that many cells, in which each zone sends to the next few."""
+    n = int(values**0.5)
+    with path.open("w", newline="") as file:
+        rows = ([f"z{i}", *row] for i, row in enumerate(np.tri(n, k=3) - np.tri(n)))
+        csv.writer(file).writerows([["", *(f"z{i}" for i in range(n))], *rows])
+
+
+def write_wide(path: Path, values: int) -> None:
+    """Write hourly flows with a column for each of 100 links."""
+    hours = np.datetime64("2024-01-01T00:00") + 60 * np.arange(values // 100)
+    flows = np.random.default_rng(0).normal(size=(len(hours), 100)).round(3)
+    with path.open("w", newline="") as file:
+        rows = ([hour, *row] for hour, row in zip(hours, flows.tolist(), strict=True))
+        csv.writer(file).writerows([["time", *(f"n{i}>n{i + 1}" for i in range(100))], *rows])
+
+
+def write_paths(path: Path, values: int) -> None:
+    """Write 100 random walks on a line, with a row for each step."""
+    walks = np.random.default_rng(0).choice([-1, 1], (100, values // 100)).cumsum(1)
+    with path.open("w", newline="") as file:
+        rows = ((i, step, f"n{v}") for (i, step), v in np.ndenumerate(walks))
+        csv.writer(file).writerows([("id", "step", "node"), *rows])
+
+
+SHAPES = {"edges": write, "matrix": write_matrix, "links": write_wide, "paths": write_paths}
+
+
 def write_strip(path: Path, rows: int) -> None:
     """Write a strip of triangles as an OBJ mesh or a simplex list of that many rows."""
     is_mesh = path.suffix == ".obj"
@@ -48,16 +77,16 @@ def read(reader: str, path: Path) -> tuple[float, float]:
 
 
 def main() -> None:
-    print("| Rows | File | Read | Memory to read |\n|---|---|---|---|")
+    print("| Shape | Values | File | Read | Memory to read |\n|---|---|---|---|---|")
     # Each step has a process of its own, because a peak cannot be reset.
     pool = multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1)
     with pool, tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "flows.csv")
-        for rows in (100_000, 1_000_000):
-            pool.apply(write, (path, rows))
+        for shape, rows in itertools.product(SHAPES, (100_000, 1_000_000)):
+            pool.apply(SHAPES[shape], (path, rows))
             reading, memory = pool.apply(read, ("read_flows", path))
             size = f"{path.stat().st_size / 1e6:.0f} MB"
-            print(f"| {rows:,} | {size} | {reading:.2f} s | {memory:.0f} MB |")
+            print(f"| `{shape}` | {rows:,} | {size} | {reading:.2f} s | {memory:.0f} MB |")
         print("\n| Complex | Rows | File | Read | Memory to read |\n|---|---|---|---|---|")
         for kind, name in {"OBJ mesh": "strip.obj", "Simplex list": "strip.txt"}.items():
             for rows in (100_000, 1_000_000):

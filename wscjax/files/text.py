@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 
 MAX_BYTES = 500_000_000
 
@@ -14,12 +15,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
-}
-_NOT_TEXT = {
-    b"\x1f\x8b": "a gzip archive; unpack it first",
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file; save it as plain xlsx or CSV",
-    b"PAR1\x15": "a Parquet file; save it as CSV, or pass it as a pandas frame",
-    b"%PDF-": "a PDF document; export the data as CSV",
 }
 _TERMINAL_CODE = re.compile(r"\x1b(?:\[[0-9;:]*[mK]|\(B)")  # Colours, in redirected output.
 _NOT_WESTERN = (
@@ -66,9 +61,6 @@ def decode(
     The encoding is that of a byte-order mark, else `encoding`, else UTF-8 if the bytes are valid
     as such, else `fallback`, else a guess, which is added to `notes` and issued as a warning.
     """
-    for signature, kind in _NOT_TEXT.items():
-        if data.startswith(signature):
-            raise ValueError(f"{name} is {kind}")
     marked = (codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
     encoding = next(marked, encoding) or ("utf-8" if _is_utf8(data) else fallback)
     if encoding is None:
@@ -103,6 +95,24 @@ def decode(
 def lines(text: str) -> Iterator[str]:
     """Yield the lines of decoded text with their ends, without copying all of it."""
     return (match[0] for match in re.finditer(r".*\n|.+", text))
+
+
+def count(n: int, noun: str) -> str:
+    """A number with its noun: "1 row", "2,000 rows"."""
+    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+
+
+@contextmanager
+def parsing(name: str, kind: str, remedy: str) -> Iterator[None]:
+    """Silence another library's remarks on a file, and turn its many errors into one."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (MemoryError, ModuleNotFoundError):
+        raise
+    except Exception as error:
+        cause = quote(str(error) or type(error).__name__)
+        raise ValueError(f"{name} is damaged or is not {kind} ({cause}); {remedy}") from error
 
 
 def warn(notes: list[str], sentence: str) -> None:

@@ -1,12 +1,17 @@
 """The columns that name simplices in a table. They need no pandas."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from string import ascii_lowercase
+from typing import Any
 
 import numpy as np
 
+from wscjax.files.tables.flow_table import FlowTable
 from wscjax.topology.labelling import node_labels, node_rows
 from wscjax.topology.record import Complex
+
+UNSIGNED = ("std", "weight", "variance", "sensor")
+"""Columns that do not change sign with the direction of an edge."""
 
 
 def label_columns(
@@ -18,15 +23,28 @@ def label_columns(
     """
     labels = np.fromiter(node_labels(cx), object)[node_rows(cx, k)]
     headers = (("node",), ("source", "target"), ascii_lowercase[: k + 1])[min(k, 2)]
-    return for_each(snapshots, dict(zip(headers, labels.T, strict=True)))
+    return long_form(snapshots, dict(zip(headers, labels.T, strict=True)))
 
 
-def for_each(
-    snapshots: Sequence[Hashable] | None, columns: dict[str, np.ndarray]
+def edge_columns(table: FlowTable, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Arrays of shape `(..., E)` beside the ends of each edge, or of each one-way link."""
+    arrays = dict(zip(values, np.broadcast_arrays(*map(np.asarray, values.values())), strict=True))
+    if table.links is None:
+        return label_columns(table.complex, 1) | arrays
+    ends, edge = np.array(table.labels, object)[table.links.ends], table.links.edge
+    sign = np.asarray(table.direction)[edge]
+    return {"source": ends[:, 0], "target": ends[:, 1]} | {
+        name: a[..., edge] if name in UNSIGNED or a.dtype == bool else a[..., edge] * sign + 0.0
+        for name, a in arrays.items()
+    }
+
+
+def long_form(
+    snapshots: Sequence[Hashable] | None, columns: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """The columns once for each snapshot, if there are any, after a column that names it."""
+    """A row for each snapshot and item, from columns of shape `(n,)` or `(M, n)`."""
     if snapshots is None:
-        return columns
-    rows = len(next(iter(columns.values())))
-    repeated = {name: np.tile(column, len(snapshots)) for name, column in columns.items()}
-    return {"snapshot": np.fromiter(snapshots, object).repeat(rows)} | repeated
+        return {name: np.ravel(column) for name, column in columns.items()}
+    shape = len(snapshots), np.shape(next(iter(columns.values())))[-1]
+    spread = {name: np.broadcast_to(column, shape).ravel() for name, column in columns.items()}
+    return {"snapshot": np.fromiter(snapshots, object).repeat(shape[1])} | spread

@@ -17,7 +17,7 @@ from wscjax.interop.listing import (
     is_weighted,
     to_complex,
 )
-from wscjax.interop.optional import require
+from wscjax.optional import require
 from wscjax.solvers.sparse import count
 from wscjax.topology.builders import Limits
 from wscjax.topology.closure import MAX_SIMPLICES, cliques, unique_rows

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from wscjax.files.tables.flows import FlowTable
-from wscjax.interop.columns import for_each, label_columns
-from wscjax.interop.optional import require
+from wscjax.files.tables.flow_table import FlowTable
+from wscjax.interop.columns import edge_columns, label_columns, long_form
+from wscjax.optional import require
 from wscjax.studies.results import StudyResult
 from wscjax.topology.record import Complex, check_order, plural, size
 
@@ -57,7 +57,7 @@ def to_frame(
         if not isinstance(cx, StudyResult) or any(a is not None for a in (data, k, snapshots)):
             raise ValueError("a study is already a table; call to_frame(result) and no more")
         return frame(cx.table)
-    named = None
+    named, table = None, cx if isinstance(cx, FlowTable) else None
     if isinstance(cx, FlowTable):
         if data is None:
             data, k = {"flow": cx.flows}, 1 if k is None else k
@@ -70,6 +70,10 @@ def to_frame(
     else:
         k, values = _signals(cx, data, k)
         keys, keep = label_columns(cx, k), np.arange(size(cx, k)) < int(cx.counts[k])
+        if k == 1 and table is not None and table.links is not None:
+            by_row = edge_columns(table, values)
+            keys, values = ({name: by_row[name] for name in part} for part in (keys, values))
+            keep = np.ones(len(table.links.edge), bool)
     if clash := {"snapshot", *keys} & set(values):
         raise ValueError(
             f"{clash.pop()!r} names a column of labels; call the signal something else"
@@ -82,7 +86,7 @@ def to_frame(
     if snapshots is not None and len(snapshots) != count:
         raise ValueError(f"got {len(snapshots)} names for {count} snapshots; pass one for each")
     columns = dict(zip(values, map(np.ravel, arrays), strict=True))
-    return frame(for_each(snapshots, keys) | columns).infer_objects()
+    return frame(long_form(snapshots, keys) | columns).infer_objects()
 
 
 def _signals(cx: Complex, data: Any, k: int | None) -> tuple[int, dict[str, Any]]:

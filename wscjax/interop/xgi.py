@@ -13,7 +13,7 @@ from wscjax.interop.listing import (
     in_order,
     to_complex,
 )
-from wscjax.interop.optional import require
+from wscjax.optional import require
 from wscjax.topology.builders import Limits
 from wscjax.topology.record import Complex
 

@@ -93,7 +93,7 @@ def random_complex(
     if edges is not None and not nodes - 1 <= edges <= math.comb(nodes, 2):
         raise ValueError(
             f"a connected graph of {nodes} nodes cannot have {edges} edges; "
-            f"choose from {nodes - 1} to {math.comb(nodes, 2)}"
+            f"choose `edges` from {nodes - 1} to {math.comb(nodes, 2)}"
         )
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     for _ in range(min(ATTEMPTS, 3 + 100 * ATTEMPTS // nodes)):
@@ -113,7 +113,7 @@ def random_complex(
             return from_simplices(kept, positions=points, **limits)
     raise ValueError(
         f"no draw of {nodes} points gave the graph asked for, connected if `edges` is given and "
-        f"with {triangles or 0} 3-cliques or more; join more points, or ask for fewer triangles"
+        f"with {triangles or 0} 3-cliques or more; raise `edges`, or lower `triangles`"
     )
 
 

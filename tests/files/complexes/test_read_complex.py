@@ -318,11 +318,12 @@ BAD = [
     ("txt", "1 2\n3 4 3", "line 2: a vertex is repeated"),
     ("txt", "1 2 0.5", "line 1: '0.5' is not a vertex id"),
     ("txt", "1,2,3\n4 5", "line 2: '4 5' holds several"),
-    ("txt", "[[0, 1, 2], [2, 3]]", "one simplex on each line"),
+    ("txt", "[(0, 1, 2), (2, 3)]", "one simplex on each line"),
     ("csv", "source,target,weight\n1,2,3", "line 1: the column 'weight'"),
     ("csv", ",a,b\n0,1,2", "leave out the index"),
     ("txt", " ".join(map(str, range(40))), "lower `order`"),
-    ("stl", "solid x", "export it as OBJ"),
+    ("gltf", '{"asset": {}}', "as OBJ or PLY"),
+    ("stl", "solid x", "holds no vertices"),
 ]
 
 
@@ -334,11 +335,12 @@ def test_bad_files(read, suffix, content, message):
 
 
 def test_options(read):
+    assert read("x.txt", "[[0, 1, 2], [2, 3]]").sizes == (4, 4, 1)
     assert read("mesh.dat", OBJ, format="obj", order=1).sizes == (6, 7)
     assert read("x.txt", "a b,c d", delimiter="space").labels == ("a", "b,c", "d")
     assert read("x.txt", "Łódź Gdańsk".encode("cp1250"), encoding="cp1250").labels[1] == "Łódź"
     for option in (
-        {"format": "stl"},
+        {"format": "step"},
         {"max_bytes": 9},
         {"max_simplices": 5},
         {"max_simplices": 15},

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,18 +11,6 @@ import pytest
 import wscjax as wsc
 
 SQUARE = "from,to,flow\np,q,1\nq,r,2\nr,p,3\nq,s,4\ns,r,5\n"
-
-
-@pytest.fixture
-def file(tmp_path):
-    names = (tmp_path / f"{n}.csv" for n in itertools.count())
-
-    def write(text):
-        path = next(names)
-        path.write_text(text, encoding="utf-8")
-        return path
-
-    return write
 
 
 def named(table, k):
@@ -40,7 +29,8 @@ def test_reversed_repeated_absent_and_looping_rows(file):
 
 
 def test_labels_are_text_in_natural_order(file):
-    table = wsc.read_flows(file("NA,007,1\n7,10,1\n2,n10,1\nn2,-1,1\n7.0,nan,1\n"))
+    with pytest.warns(UserWarning, match="twins"):
+        table = wsc.read_flows(file("NA,007,1\n7,10,1\n2,n10,1\nn2,-1,1\n7.0,nan,1\n"))
     assert table.labels == ("-1", "2", "007", "7", "7.0", "10", "n2", "n10", "NA", "nan")
     assert "two vertices: '7', '7.0'" in " ".join(table.notes)
 
@@ -265,5 +255,7 @@ def test_a_raw_export_that_mixes_kinds_of_rows_is_not_read_silently(shared):
     path = shared / "data" / "electricity" / "raw_2024.csv"
     with pytest.raises(ValueError, match="could be any of 'FromAreaCode', 'FromAreaMemberType'"):
         wsc.read_flows(path)
-    with pytest.warns(UserWarning, match="differ in .*'Direction'.* added up"):
+    with pytest.warns(UserWarning) as said:
         wsc.read_flows(path, "FromAreaCode", "ToAreaCode", "Value", "Month")
+    for doubt in ("differ in .*'Direction'.* added up", "set `direction` to 'Direction'"):
+        assert any(re.search(doubt, str(warning.message)) for warning in said)

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import wscjax as wsc
 from wscjax.files.tables.cells import read_table
-from wscjax.files.tables.columns import find_layout
-from wscjax.files.tables.numbers import parse_column
+from wscjax.files.tables.options import Options
+from wscjax.files.tables.shapes.recognition import find_links
 
 CLEAN = "day,from,to,flow\n2024-01-31,Genève,NA,1207.5\n2024-01-31,Zürich,NA,-98\n"
 EXPECTED = (("Genève", "NA", "Zürich"), ("2024-01-31",), [[1207.5, 98]])
@@ -171,7 +171,7 @@ def test_an_ambiguous_number_needs_decimal(read, cell, point, comma):
         ],
         (CLEAN.encode() + b"2024,\xe9,b,1", {}, "line 4: byte 0xe9 is not valid utf-8"),
         ("a,b,1\nb\0,c,1", {}, "line 2: a NUL"),
-        (gzip.compress(b"a,b,1", mtime=0), {}, "gzip archive"),
+        (gzip.compress(b"a,b,1", mtime=0)[:-6], {}, "damaged"),
         (b"PK\x03\x04 cut short", {}, "damaged"),
         (CLEAN, {"encoding": "klingon"}, "`encoding` 'klingon' is unknown"),
         (CLEAN, {"decimal": "comma"}, "`decimal` must be"),
@@ -245,7 +245,7 @@ def test_any_text_gives_numbers_or_a_one_line_refusal(tmp_path_factory, pieces):
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_text("".join(pieces))
     try:
-        layout = find_layout(read_table(path, []), [], None, None, None, None)
-        assert len(parse_column(layout.rows, layout.value)) == len(layout.rows) > 0
+        links = find_links(read_table(path, []), None, Options(), [])
+        assert len(links.values) == len(links.rows) == len(links.ends) > 0
     except ValueError as error:
         assert str(error).startswith(str(path)) and "\n" not in str(error)

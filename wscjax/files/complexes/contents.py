@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wscjax.files.text import decode, lines, read_bytes
+from wscjax.files.text import decode, lines
+from wscjax.files.unpacking import open_file
 
 Where = Callable[[int], str]
 """The place in a file of the simplex or vertex with a given number, to begin a message with."""
@@ -21,9 +22,10 @@ class Source:
     delimiter: str | None
     max_bytes: int
     max_simplices: int
+    data: bytes | None = None  # Unpacked, if the file has been read.
 
     def read(self) -> bytes:
-        return read_bytes(self.name, self.max_bytes)
+        return open_file(self.name, self.max_bytes).data if self.data is None else self.data
 
     def text(self, data: bytes) -> str:
         """The text of a format that has no labels, so that any code page will do."""

@@ -2,23 +2,30 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 import jax
 
 from wscjax.files.complexes.benson import BENSON_NAME, read_benson
-from wscjax.files.complexes.contents import Source
+from wscjax.files.complexes.contents import Contents, Source
 from wscjax.files.complexes.hif import read_hif
+from wscjax.files.complexes.libraries import read_clique_complex, read_mesh
 from wscjax.files.complexes.obj import read_obj
 from wscjax.files.complexes.off import read_off
 from wscjax.files.complexes.ply import read_ply
 from wscjax.files.complexes.simplex_lists import read_list
+from wscjax.files.graphs import KINDS, graph_format
 from wscjax.files.text import MAX_BYTES
+from wscjax.files.unpacking import File, open_file, plain_name
+from wscjax.files.unsupported import refuse_known
 from wscjax.topology.builders import from_simplices
 from wscjax.topology.closure import MAX_SIMPLICES
 from wscjax.topology.record import Complex
 from wscjax.topology.reduction import MAX_CORE
 
-READERS = {
+READERS: dict[str, Callable[[Source], Contents]] = {
     "obj": read_obj,
     "off": read_off,
     "ply": read_ply,
@@ -26,8 +33,10 @@ READERS = {
     "benson": read_benson,
     "simplices": read_list,
 }
-_SUFFIXES = {f".{name}": name for name in READERS if name != "benson"} | {".json": "hif"}
-_OTHER_MESHES = (".stl", ".gltf", ".glb", ".fbx", ".dae", ".vtk", ".vtu", ".msh", ".mesh", ".3mf")
+READERS |= {kind: partial(read_mesh, kind) for kind in ("stl", "gmsh", "vtk")}
+READERS |= {kind: partial(read_clique_complex, kind) for kind in KINDS}
+_SUFFIXES = {f".{name}": name for name in ("obj", "off", "ply", "hif", "simplices", "stl", "vtk")}
+_SUFFIXES |= {".json": "hif", ".msh": "gmsh", ".vtu": "vtk", ".vtp": "vtk"}
 
 
 def read_complex(
@@ -41,17 +50,18 @@ def read_complex(
     max_simplices: int = MAX_SIMPLICES,
     max_core: int = MAX_CORE,
 ) -> Complex:
-    r"""Read a mesh, a HIF file, Benson's pair of files, or a list with a simplex on each line.
+    r"""Read a mesh, a graph, a HIF file, Benson's pair of files, or a simplex on each line.
 
     The vertices of a mesh are numbered from 0 in the order of the file, its coordinates become
     `positions`, and its polygons are split into triangles. Elsewhere integers are vertex ids and
-    anything else becomes `labels`.
+    anything else becomes `labels`. A graph gives its clique complex, up to triangles.
 
     Args:
-        path: The file; for Benson's format, either of the two.
+        path: The file, which may be compressed; for Benson's format, either of the two.
         order: Leaves out the simplices above this order.
-        format: "obj", "off", "ply", "hif", "benson" or "simplices". By default the file's name
-            decides, and an unknown name means "simplices".
+        format: "obj", "off", "ply", "stl", "gmsh", "vtk", "graphml", "gml", "pajek", "mtx", "hif",
+            "benson" or "simplices". By default the file's name decides, or for a graph its content;
+            anything else means "simplices".
         encoding: That of a text file. By default it is detected; a guess gives a warning.
         delimiter: What separates the vertices in a simplex list. By default it is detected.
         max_bytes: A larger file is refused.
@@ -66,12 +76,15 @@ def read_complex(
     Complex(4 nodes, 5 edges, 2 triangles)
     """
     name = os.fspath(path)
-    if format is None and name.lower().endswith(_OTHER_MESHES):
-        raise ValueError(f"{name} is a kind of mesh that is not read; export it as OBJ, OFF or PLY")
-    reader = READERS.get((format or complex_format(name) or "simplices").lower())
-    if reader is None:
+    if format is not None and format.lower() not in READERS:
         raise ValueError(f"`format` {format!r} is unknown; choose from {', '.join(READERS)}")
-    found = reader(Source(name, encoding, delimiter, max_bytes, max_simplices))
+    source = Source(name, encoding, delimiter, max_bytes, max_simplices)
+    if not (format := format or complex_format(name)):
+        file = open_file(name, max_bytes)
+        source = dataclasses.replace(source, data=file.data)
+        if not (format := complex_format(file.name) or graph_format(file.data)):
+            refuse_known(plain_name(file.name), file.data)
+    found = READERS[(format or "simplices").lower()](source)
     if not any(rows.size for rows in found.simplices):
         raise ValueError(f"{name} holds no vertices; export it again, or set `format`")
     weights = {s: w for s, w in found.weights.items() if order is None or len(s) <= order + 1}
@@ -96,7 +109,31 @@ def complex_format(path: str | os.PathLike[str]) -> str | None:
     >>> [complex_format(name) for name in ("bunny.PLY", "email-nverts.txt", "flows.txt")]
     ['ply', 'benson', None]
     """
-    name = os.fspath(path)
+    name = plain_name(os.fspath(path))
     return (
         "benson" if BENSON_NAME.search(name) else _SUFFIXES.get(os.path.splitext(name)[1].lower())
     )
+
+
+def holds_complex(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> bool:
+    """Whether a file is a mesh or complex. JSON, and what a zip holds, may be that or a table."""
+    name = os.fspath(path)
+    unclear = name.lower().endswith(".zip") or plain_name(name.lower()).endswith(".json")
+    if not unclear or (file := _peek(name, max_bytes)) is None:
+        return not unclear and complex_format(name) is not None
+    if file.suffix == ".json":
+        return b'"incidences"' in file.data.replace(b"\0", b"")
+    return complex_format(file.name) is not None
+
+
+def holds_graph(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> bool:
+    """Whether a file is in a format for graphs, and so is a complex as well as a table."""
+    file = _peek(os.fspath(path), max_bytes)
+    return file is not None and graph_format(file.data) is not None
+
+
+def _peek(name: str, max_bytes: int) -> File | None:
+    """A pipe can be read only once, and what is wrong with a file is for its reader to say."""
+    with suppress(ValueError, OSError):
+        return open_file(name, max_bytes) if os.path.isfile(name) else None
+    return None

@@ -8,10 +8,10 @@ import numpy as np
 
 from wscjax.files.complexes.contents import Contents, Source, distinct_by_size
 from wscjax.files.tables.cells import COMMENT, Table, read_table
-from wscjax.files.tables.columns import END_WORDS, INDEX_NAMES
-from wscjax.files.tables.headers import key
 from wscjax.files.tables.labels import as_label, encode, number_labels
+from wscjax.files.tables.vocabulary import END_WORDS, INDEX_NAMES, key
 from wscjax.files.text import quote, warn
+from wscjax.files.unpacking import File
 
 _ID = re.compile(r"-?(?:0|[1-9][0-9]{0,18})")
 _NUMBER = re.compile(r"[-+]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+][0-9]{1,3})?")
@@ -26,7 +26,7 @@ _TITLE_ROWS = 5
 def read_list(source: Source) -> Contents:
     """Whole numbers are vertex ids. If any cell is something else, all are labels."""
     table = read_table(
-        source.name,
+        File(source.name, source.read(), None),
         [],
         encoding=source.encoding,
         delimiter=source.delimiter,

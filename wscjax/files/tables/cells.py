@@ -1,4 +1,4 @@
-"""From delimited text, TNTP, a workbook or a pandas frame to rows of text cells."""
+"""From a file of any format that is read, or from a pandas frame, to rows of text cells."""
 
 import csv
 import datetime
@@ -6,19 +6,25 @@ import os
 import re
 import sys
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from wscjax.files.graphs import graph_format, read_graph
+from wscjax.files.tables.records import JSON_START, graph_values, json_values, parquet_values
+from wscjax.files.tables.vocabulary import END_WORDS, is_short_header, words
 from wscjax.files.tables.workbooks import read_sheet
-from wscjax.files.text import MAX_BYTES, decode, lines, read_bytes
+from wscjax.files.text import MAX_BYTES, decode, lines, warn
+from wscjax.files.unpacking import File, is_zip, open_file, plain_name
+from wscjax.files.unsupported import refuse_known
 
 COMMENT = re.compile(r"[#%~]+(?:\s+|$)|```")
 
 _DELIMITERS = "\t;,| "  # In order of preference.
+_MESHES = (".obj", ".off", ".ply", ".stl", ".msh", ".vtk", ".vtu", ".vtp")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 Rows = Iterable[tuple[int, list[str]]]
@@ -42,6 +48,7 @@ class Table:
     lengths: np.ndarray  # (n_rows,) cells up to the last filled one.
     widths: np.ndarray  # (n_rows,) cells as written, with empty ones at the end.
     lines: np.ndarray  # (n_rows,) where each row begins in the file; -1 for a frame's header.
+    positions: Mapping[str, np.ndarray] | None = None  # Of the nodes, if a graph's file has them.
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -53,6 +60,11 @@ class Table:
     def column(self, j: int) -> list[str]:
         """Cell `j` of every row; empty where a row is shorter."""
         return list(self.cells[np.where(j < self.lengths, self.starts + j, 0)])
+
+    def grid(self, columns: Sequence[int]) -> np.ndarray:
+        """Several columns, as an array with a row for each row."""
+        j = np.array(columns, int)
+        return self.cells[np.where(j < self.lengths[:, None], self.starts[:, None] + j, 0)]
 
     def take(self, rows: slice | np.ndarray) -> "Table":
         """The table of some of the rows."""
@@ -84,17 +96,28 @@ def read_table(
 
     Rows are expected to have `width` cells or more, which helps to find the delimiter.
     """
-    if not is_table(source):
+    if not (is_table(source) or isinstance(source, File)):
         raise TypeError(f"expected a path or a pandas frame, but got {type(source).__name__}")
-    if not isinstance(source, str | os.PathLike):
+    if not isinstance(source, str | os.PathLike | File):
         return typed_table("the frame", _frame_values(source), first=-1)
-    name, data = os.fspath(source), read_bytes(source, max_bytes)
-    if data.startswith(b"PK\x03\x04"):
-        return typed_table(*read_sheet(data, name, notes, sheet, max_bytes), first=1)
-    if sheet is not None:
+    file = source if isinstance(source, File) else open_file(source, max_bytes, sheet)
+    name, data = file.name, file.data
+    if file is not source and file.suffix in _MESHES:
+        raise ValueError(f"{name} is a mesh, which holds no flows; read it with read_complex")
+    if not (kind := graph_format(data)):
+        refuse_known(plain_name(name), data)
+    if is_zip(data):
+        return typed_table(*read_sheet(data, name, notes, file.sheet, max_bytes), first=1)
+    if file.sheet is not None:
         raise ValueError(f"{name} is not a workbook; leave `sheet` out")
+    if kind:
+        return _graph_table(file, kind, notes, encoding, max_bytes)
+    if data.startswith(b"PAR1\x15"):
+        return typed_table(name, parquet_values(data, name, max_bytes), first=-1)
     text = decode(data, name, notes, encoding, fallback_encoding)
-    if delimiter is None and (name.lower().endswith(".tntp") or "<END OF METADATA>" in text[:9999]):
+    if delimiter is None and JSON_START.match(text):
+        return typed_table(name, json_values(text, name, max_bytes), first=-1)
+    if delimiter is None and (file.suffix == ".tntp" or "<END OF METADATA>" in text[:9999]):
         return _collect(name, None, "line", _tntp_rows(text, name))
     if declared := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
@@ -107,6 +130,22 @@ def read_table(
 def typed_table(name: str, values: Iterable[Iterable[object]], first: int) -> Table:
     """The table of rows of Python values, numbered from `first`."""
     return _collect(name, None, "row", enumerate((list(map(_as_cell, v)) for v in values), first))
+
+
+def _graph_table(
+    file: File, kind: str, notes: list[str], encoding: str | None, max_bytes: int
+) -> Table:
+    graph = read_graph(file.data, file.name, kind, notes, encoding, max_bytes // 100)
+    if not graph.directed:
+        warn(
+            notes,
+            f"{file.name} is undirected, so its values may not be flows; each was taken to run "
+            "from the first end written to the second.",
+        )
+    table = typed_table(file.name, graph_values(graph, file.name, max_bytes), first=-1)
+    if graph.positions is None:
+        return table
+    return replace(table, positions=dict(zip(graph.nodes, graph.positions, strict=True)))
 
 
 def _as_cell(value: object) -> str:
@@ -148,6 +187,10 @@ def _guess_delimiter(text: str, width: int) -> str:
         trust = 0.25 if delimiter == " " else 1  # Titles and labels hold spaces too.
         return [trust * sum(n >= least for n in widths) for least in (width, 2)]
 
+    for delimiter in _DELIMITERS[:-1]:  # Two columns, whose cells may hold other delimiters.
+        rows = list(_split(sample, delimiter, strict=False))
+        if set(map(len, rows)) == {2} and is_short_header(rows[0]):
+            return delimiter
     return max(_DELIMITERS, key=score)
 
 
@@ -179,8 +222,24 @@ def _tntp_rows(text: str, name: str) -> Rows:
 
 
 def _frame_values(frame: Any) -> Iterator[Iterable[object]]:
-    """The names of the columns, if they have any, then the rows. A named index counts too."""
+    """The names of the columns, if they have any, then the rows.
+
+    The index counts too if it has a name, or labels the rows of a matrix or a wide table.
+    """
     if frame.ndim == 1 or any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
+    elif _has_labels_in_index(frame):
+        frame = frame.rename_axis(index="").reset_index(allow_duplicates=True)
     yield () if list(frame.columns) == list(range(frame.shape[1])) else map(str, frame.columns)
     yield from frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
+
+
+def _has_labels_in_index(frame: Any) -> bool:
+    names = list(map(str, frame.columns))
+    if list(frame.columns) == list(range(len(names))) or frame.index.nlevels > 1:
+        return False
+    if frame.index.isin(frame.columns).sum() > 1:
+        return True
+    numeric = all(dtype.kind in "iuf" for dtype in frame.dtypes)
+    has_ends = any(not END_WORDS["source"].isdisjoint(words(name)) for name in names)
+    return numeric and frame.index.dtype.kind not in "iu" and not has_ends

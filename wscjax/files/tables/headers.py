@@ -1,24 +1,23 @@
 """Telling a table's header from the titles above it and the data below."""
 
-import re
 from collections.abc import Callable, Collection
 
 import numpy as np
 
 from wscjax.files.tables.cells import COMMENT, Table
 from wscjax.files.tables.numbers import is_number
-from wscjax.files.text import quote, warn
+from wscjax.files.tables.vocabulary import key
+from wscjax.files.text import count, quote, warn
 
 _TOP = 100  # The header is among this many rows, not counting comments.
 
 
-def key(name: str) -> str:
-    """A column's name without letter case, punctuation or a unit in brackets.
-
-    >>> key("Time_Step"), key("Flow (MW)")
-    ('timestep', 'flow')
-    """
-    return re.sub(r"(?<=.)[(\[][^(\[]*[)\]]$|[\W_]", "", name.casefold())
+def without_comments(table: Table) -> np.ndarray:
+    """The numbers of the rows that are not comments."""
+    content = np.arange(len(table))
+    if table.unit != "line":
+        return content
+    return content[[COMMENT.match(cell) is None for cell in table.column(0)]]
 
 
 def split_header(
@@ -33,9 +32,7 @@ def split_header(
     one with a cell that `is_data`. Without a header every name is empty. Columns with neither name
     nor content are left out.
     """
-    content = np.arange(len(table))
-    if table.unit == "line":
-        content = content[[COMMENT.match(cell) is None for cell in table.column(0)]]
+    content = without_comments(table)
     at = 0 if table.lines[0] < 0 else _find_header(table, content[:_TOP], names, is_data)
     if at is None:
         header = []
@@ -67,11 +64,6 @@ def split_header(
     sample = [rows.row(i) for i in range(min(len(rows), _TOP))]
     used = {j for row in sample for j, cell in enumerate(row) if cell}
     return {j: name for j, name in enumerate(header) if name or j in used}, rows
-
-
-def count(n: int, noun: str) -> str:
-    """A number with its noun: "1 row", "2,000 rows"."""
-    return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
 def _find_header(

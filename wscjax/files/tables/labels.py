@@ -11,6 +11,7 @@ from wscjax.files.tables.cells import Table
 from wscjax.files.tables.writing import unescape
 
 _DECIMAL = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _DIGITS = re.compile(r"0*([0-9]+)")
 
 
@@ -46,13 +47,24 @@ def encode(labels: Sequence[str], numbers: Mapping[str, int]) -> np.ndarray:
     return np.fromiter(map(numbers.__getitem__, labels), np.int64, len(labels))
 
 
-def lookalikes(labels: Iterable[str]) -> tuple[str, ...]:
-    """Two labels that differ only in letter case or a final ".0", if there are any."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        if (other := seen.setdefault(label.casefold().removesuffix(".0"), label)) != label:
-            return other, label
-    return ()
+def as_seen(label: str) -> str:
+    r"""A label without the differences that no one can see.
+
+    >>> as_seen("Red\u00a0Hill\u200b")
+    'Red Hill'
+    """
+    return label if label.isascii() else " ".join(_INVISIBLE.sub("", label).split())
+
+
+def twin_key(label: str) -> str:
+    """What is left of a label without letter case, punctuation, or what R and pandas add to it.
+
+    >>> twin_key("St. Louis") == twin_key("st..louis"), twin_key("X7"), twin_key("7.0")
+    (True, '7', '7')
+    """
+    label = re.sub(r"^X(?=\d)|(?<=\d)\.0$", "", as_seen(as_label(label))).casefold()
+    # A sign, as in the point (1, -2), is no punctuation.
+    return label if _DECIMAL.fullmatch(label) else re.sub(r"(?:(?!\B-\d)[^\w+#]|_)+", " ", label)
 
 
 def _natural(label: str) -> tuple[int, Decimal | str, str]:

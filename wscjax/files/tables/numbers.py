@@ -8,7 +8,7 @@ import numpy as np
 from wscjax.files.tables.cells import Number, Table
 from wscjax.files.text import quote
 
-_MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"})
+_MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "n/e", ":", ".."})
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 _TYPOGRAPHY = str.maketrans(
     "\u2212\u2013\uff0d\uff0b\uff0e\uff0c\u00a0\u202f\u2009\u2019", "---+.,   '"
@@ -52,7 +52,14 @@ def is_number(cell: str) -> bool:
 def parse_column(
     table: Table, j: int, decimal: str | None = None, fallback: str | None = None
 ) -> np.ndarray:
-    """Column `j` as finite float64 numbers, with NaN where one is missing.
+    """Column `j`, by `parse_cells`."""
+    return parse_cells(table, table.column(j), decimal, fallback)
+
+
+def parse_cells(
+    table: Table, cells: list[str], decimal: str | None = None, fallback: str | None = None
+) -> np.ndarray:
+    """A cell of each row as finite float64 numbers, with NaN where one is missing.
 
     Without `decimal`, the decimal mark is the one with which every cell is a number. If both fit
     and disagree, as for 1,234, it is `fallback`, and without one that is an error. Only where
@@ -60,7 +67,6 @@ def parse_column(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}")
-    cells = table.column(j)
     values = _parse_all(cells, decimal or ".")
     if decimal is None and (
         values is None or table.delimiter == ";" or any("," in cell for cell in cells)

@@ -1,24 +1,32 @@
-"""Edges and triangles named by their labels, with or without weights, from files or memory."""
+"""Triangles, weights and positions that name their nodes by label, from files or memory."""
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, replace
+from itertools import chain, compress
 from typing import Any
 
+import jax
 import numpy as np
 
 from wscjax.files.tables.cells import Table, is_table, typed_table
-from wscjax.files.tables.columns import END_WORDS, INDEX_NAMES, describe
-from wscjax.files.tables.headers import count, key, split_header
-from wscjax.files.tables.labels import as_label, label_column
+from wscjax.files.tables.columns import describe
+from wscjax.files.tables.headers import split_header
+from wscjax.files.tables.labels import as_label, as_seen, label_column
 from wscjax.files.tables.numbers import is_number, parse_column
-from wscjax.files.text import quote
+from wscjax.files.tables.one_way import Routed
+from wscjax.files.tables.renaming import Renaming
+from wscjax.files.tables.vocabulary import END_WORDS, INDEX_NAMES, has_word, key
+from wscjax.files.text import count, quote
 from wscjax.topology.labelling import simplices, with_weights
 from wscjax.topology.record import Complex
 
 _WEIGHT_NAMES = frozenset({"weight", "weights", "w"})
 _VERTEX_NAMES = {2: tuple(END_WORDS.values()), 3: ({"a"}, {"b"}, {"c"})}
+_AXES = (
+    frozenset({"x", "lon", "lng", "long", "longitude", "easting"}),
+    frozenset({"y", "lat", "latitude", "northing"}),
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,7 @@ class SimplexReader:
     read: Callable[[Any], Table]
     decimal: str | None  # Settles numbers that could be read in two ways.
     notes: list[str]
+    renaming: Renaming  # That of the flows, which holds for these tables too.
 
     def triangles(self, source: Any, known: set[str]) -> list[list[str]]:
         """Three columns of labels. `known` are those of the flows, which no header holds."""
@@ -39,7 +48,9 @@ class SimplexReader:
         rows, names = self._rows(
             source, "triangles", 3, lambda cell: as_label(cell) in data or cell.isdecimal()
         )
-        columns = _vertex_labels(rows, names, list(names), 3)
+        rows, columns = self._renamed(rows, _vertex_labels(rows, names, list(names), 3))
+        if not len(rows):
+            return [[], [], []]
         if known.isdisjoint(chain(*columns)):
             raise ValueError(
                 f"{rows.where(0)}: no triangle has a label of the flow table; "
@@ -49,7 +60,7 @@ class SimplexReader:
             self.notes.append(f"{rows.where(0)} was read as the triangle a, b, c, not a header.")
         return columns
 
-    def weigh(self, cx: Complex, k: int, source: Any, numbers: Mapping[str, int]) -> Complex:
+    def weigh(self, cx: Complex, k: int, source: Any) -> Complex:
         """Set the weights of order `k`. Simplices that are not listed keep theirs."""
         kind = "edge" if k == 1 else "triangle"
         if isinstance(source, Mapping):
@@ -59,8 +70,10 @@ class SimplexReader:
         rows, names = self._rows(source, f"{kind}_weights", k + 2, is_number)
         j = next((j for j in names if key(names[j]) in _WEIGHT_NAMES), max(names))
         columns = _vertex_labels(rows, names, [i for i in names if i != j], k + 1)
+        rows, columns = self._renamed(rows, columns)
         values = parse_column(rows, j, fallback=self.decimal)
 
+        numbers = {label: v for v, label in enumerate(cx.labels or ())}
         present = simplices(cx, k).tolist()
         places = {tuple(simplex): place for place, simplex in enumerate(present)}
         given: dict[int, float] = {}
@@ -81,6 +94,48 @@ class SimplexReader:
         weights = np.array(cx.weights[k])
         weights[list(given)] = list(given.values())
         return with_weights(cx, k, weights)
+
+    def place(self, cx: Complex, source: Any, routed: Routed | None) -> Complex:
+        """Set the positions. The midpoint of a one-way link lies a little to its right."""
+        labels = [str(label) for label in cx.labels or ()]
+        given = self._points(source, set(labels))
+        points = {self.renaming.get(label): point for label, point in given.items()} | given
+        points = {as_seen(label): point for label, point in given.items()} | points
+        if routed:
+            names = routed.links.labels
+            for name, (tail, head) in zip(routed.midpoints, routed.detours.tolist(), strict=True):
+                if names[tail] in points and names[head] in points:
+                    a, b = points[names[tail]], points[names[head]]
+                    points[name] = (a + b) / 2 + 0.15 * (b - a)[::-1] * [1, -1]
+        if missing := [label for label in labels if label not in points]:
+            raise ValueError(
+                f"`positions` has no place for {quote(*missing)}; add a row for each node"
+            )
+        with jax.ensure_compile_time_eval():
+            return replace(cx, positions=jax.device_put(np.array([points[n] for n in labels])))
+
+    def _points(self, source: Any, known: set[str]) -> dict[str, np.ndarray]:
+        if isinstance(source, Mapping):
+            source = [(label, *_as_row(point)) for label, point in source.items()]
+        rows, names = self._rows(source, "positions", 3, is_number)
+        axes = [next((j for j in names if has_word(names[j], axis)), -1) for axis in _AXES]
+        axes = axes if min(axes) >= 0 else list(names)[1:]
+        others = [j for j in names if j not in axes]
+        if len(axes) != 2 or not others:
+            raise ValueError(
+                f"{rows.where(0)}: cannot tell a node and its place from columns "
+                f"{describe(names, *names)}; use the header node,x,y or node,lon,lat"
+            )
+        columns = ([as_label(cell) for cell in rows.column(j)] for j in others)
+        labels = max(columns, key=lambda column: len(known.intersection(column)))
+        points = np.transpose([parse_column(rows, j, fallback=self.decimal) for j in axes])
+        return {n: p for n, p in zip(labels, points, strict=True) if not np.isnan(p).any()}
+
+    def _renamed(self, rows: Table, columns: list[list[str]]) -> tuple[Table, list[list[str]]]:
+        """Without the simplices that a dropped or merged node takes with it."""
+        new = [[self.renaming.get(label, label) or "" for label in column] for column in columns]
+        kept = np.array([len(set(row) - {""}) == len(new) for row in zip(*new, strict=True)], bool)
+        return rows.take(kept), [list(compress(column, kept)) for column in new]
 
     def _rows(
         self, source: Any, option: str, width: int, is_data: Callable[[str], bool]

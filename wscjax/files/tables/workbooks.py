@@ -1,14 +1,13 @@
 """The values on one sheet of an xlsx workbook."""
 
 import io
-import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from itertools import islice
 from typing import Any
 
-from wscjax.files.text import quote, require_size, warn
+from wscjax.files.text import parsing, quote, require_size, warn
 
 _SHEET_ROWS = 1_048_576
 
@@ -76,15 +75,5 @@ def _values(formulas: Any, results: Any) -> Iterator[tuple[object, ...]]:
         yield tuple(cell.value for cell in row)
 
 
-@contextmanager
-def _parsing(name: str) -> Iterator[None]:
-    """Silence openpyxl's remarks on styles, and unify the many errors of a damaged archive."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")
-            yield
-    except Exception as error:
-        raise ValueError(
-            f"{name} is damaged or is not an xlsx workbook ({quote(str(error))}); "
-            "save it again as xlsx or CSV"
-        ) from error
+def _parsing(name: str) -> AbstractContextManager[None]:
+    return parsing(name, "an xlsx workbook", "save it again as xlsx or CSV")

@@ -1,0 +1,40 @@
+"""What `read_flows` returns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from wscjax.files.tables.one_way import OneWayLinks
+from wscjax.files.text import count
+from wscjax.topology.record import Complex
+
+
+@dataclass(frozen=True, eq=False)
+class FlowTable:
+    """The flows of a table, on the complex that its rows span."""
+
+    complex: Complex
+    flows: np.ndarray = field(repr=False)  # (M, E) float64, NaN where unobserved.
+    labels: tuple[str, ...] = field(repr=False)  # labels[v] names vertex v.
+    snapshots: tuple[str, ...] = field(repr=False)  # snapshots[m] names flows[m].
+    notes: tuple[str, ...]  # What was guessed, merged or left out.
+    first_gap: str | None = field(default=None, repr=False)  # Where the first empty value is.
+    times: np.ndarray | None = field(default=None, repr=False)  # (M,) in steps, if known.
+    direction: np.ndarray | None = field(default=None, repr=False)  # (E,) of its rows; 0 if both.
+    features: np.ndarray | None = field(default=None, repr=False)  # (E, F), NaN where unknown.
+    feature_names: tuple[str, ...] = field(default=(), repr=False)
+    links: OneWayLinks | None = field(default=None, repr=False)  # With `directed`.
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The (M, E) mask of the flows that have a value."""
+        return ~np.isnan(self.flows)
+
+    def require_complete(self) -> None:
+        """Raise a ValueError that names the first empty value, if there is one."""
+        if missing := int(np.isnan(self.flows).sum()):
+            raise ValueError(
+                f"{self.first_gap}: the value is empty ({count(missing, 'unobserved flow')} in "
+                "all); write 0 for no flow or set `empty` to zero, or estimate the gaps with "
+                "interpolate"
+            )

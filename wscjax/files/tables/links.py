@@ -1,0 +1,62 @@
+"""What every shape of table is turned into: one list of values between two labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+
+import numpy as np
+
+from wscjax.files.tables.cells import Table
+from wscjax.files.tables.columns import Search
+from wscjax.files.tables.labels import encode, label_column
+from wscjax.files.tables.numbers import parse_cells
+from wscjax.files.tables.snapshots import Stamps
+
+
+@dataclass(frozen=True)
+class Links:
+    """`R` values, each from one label to another, in one snapshot."""
+
+    rows: Table  # (R,) the row that each value comes from.
+    labels: Sequence[str]
+    ends: np.ndarray  # (R, 2) places in `labels`.
+    values: np.ndarray  # (R,) NaN where empty.
+    stamps: Stamps
+    stamp: np.ndarray  # (R,) places in the columns of `stamps`.
+    features: dict[str, np.ndarray] = field(default_factory=dict)  # (R,) each.
+    counted: bool = False  # Each value is one trip or step.
+    matches: bool = False  # Each value is a match's margin, of which a pair has the mean.
+    imports: np.ndarray | None = None  # (R,) true where the receiver reports the value.
+    columns: Search | None = None  # Of a list of edges, whose unused columns may matter.
+    guessed_snapshots: bool = False  # The user neither named them nor ruled them out.
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def take(self, chosen: np.ndarray) -> "Links":
+        """Some of the values, by a mask or by their places."""
+        return replace(
+            self,
+            rows=self.rows.take(chosen),
+            ends=self.ends[chosen],
+            values=self.values[chosen],
+            stamp=self.stamp[chosen],
+            features={name: column[chosen] for name, column in self.features.items()},
+            imports=None if self.imports is None else self.imports[chosen],
+        )
+
+
+def code_ends(tails: Sequence[str], heads: Sequence[str]) -> tuple[list[str], np.ndarray]:
+    """The distinct labels, and the `(R, 2)` places of the ends among them."""
+    numbers = {label: i for i, label in enumerate(dict.fromkeys(chain(tails, heads)))}
+    return list(numbers), np.stack([encode(tails, numbers), encode(heads, numbers)], axis=1)
+
+
+def stamps_of(rows: Table, names: dict[int, str], columns: Sequence[int]) -> Stamps:
+    return Stamps([names[j] for j in columns], [label_column(rows, j, "snapshot") for j in columns])
+
+
+def parse_grid(rows: Table, cells: np.ndarray, decimal: str | None) -> tuple[Table, np.ndarray]:
+    """The row and the number of each cell, row by row. One decimal mark must fit them all."""
+    origins = rows.take(np.arange(len(rows)).repeat(cells.shape[1]))
+    return origins, parse_cells(origins, cells.ravel().tolist(), decimal)

@@ -1,0 +1,84 @@
+"""One-way links on a complex, which has at most one edge between two nodes.
+
+A link whose two nodes already have an edge goes through a node of its own, by two edges that both
+carry its flow.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from wscjax.files.tables.links import Links
+from wscjax.files.tables.netting import Slots
+from wscjax.files.text import count
+
+
+class OneWayLinks(NamedTuple):
+    """The links of a table that was read with `directed`, in the order of its rows."""
+
+    ends: np.ndarray  # (L, 2) the vertices where each link starts and ends.
+    edge: np.ndarray  # (L,) an edge that carries its flow, times the table's `direction` there.
+    of_edge: np.ndarray  # (E,) the link that each edge carries, or -1.
+
+
+class Routed(NamedTuple):
+    links: Links  # With a value for each edge that a link goes by.
+    link: np.ndarray  # The link of each of those values.
+    ends: np.ndarray  # (L, 2) places in `links.labels`.
+    first: np.ndarray  # (L,) the place of each link's first value.
+    midpoints: list[str]
+    detours: np.ndarray  # The `ends` of the links that have those midpoints.
+
+
+def route(links: Links, snapshot: np.ndarray, parallel: bool, notes: list[str]) -> Routed:
+    """Give each link its edges. If `parallel`, repeated rows in a snapshot are separate links."""
+    n = len(links.labels)
+    pair = np.unique(links.ends @ [n, 1], return_inverse=True)[1]
+    lane = _occurrence(snapshot * len(links) + pair) if parallel else 0
+    _, first, link = np.unique(lane * len(links) + pair, return_index=True, return_inverse=True)
+    by_row = np.argsort(first)
+    first, link = first[by_row], np.argsort(by_row)[link]
+    ends = links.ends[first]
+
+    # The direct edge goes to the link from the earlier label, whatever the order of the rows.
+    rank = np.argsort(np.argsort(np.array(links.labels, object)))[ends]
+    order = np.argsort(rank[:, 0] > rank[:, 1], kind="stable")
+    detours = np.sort(order[_occurrence((np.sort(ends) @ [n, 1])[order]) > 0])
+    middle = np.full(len(ends), -1)
+    middle[detours] = n + np.arange(len(detours))
+    names = _midpoint_names(links, ends[detours])
+    if len(detours):
+        notes.append(f"Gave a midpoint to {count(len(detours), 'link')} beside another.")
+
+    second = np.flatnonzero(middle[link] >= 0)
+    routed = links.take(np.r_[np.arange(len(links)), second])
+    routed.ends[second, 1] = routed.ends[len(links) :, 0] = middle[link[second]]
+    routed = replace(routed, labels=[*links.labels, *names])
+    return Routed(routed, np.r_[link, link[second]], ends, first, names, ends[detours])
+
+
+def on_edges(routed: Routed, vertices: np.ndarray, slots: Slots) -> OneWayLinks:
+    """The links in the numbering of the complex. `vertices` numbers the labels."""
+    of_edge = np.full(slots.shape[1], -1)
+    of_edge[slots.edge] = routed.link
+    return OneWayLinks(vertices[routed.ends], slots.edge[routed.first], of_edge)
+
+
+def _occurrence(keys: np.ndarray) -> np.ndarray:
+    """How many equal keys come before each."""
+    order = np.argsort(keys, kind="stable")
+    counts = np.empty(len(keys), int)
+    counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return counts
+
+
+def _midpoint_names(links: Links, ends: np.ndarray) -> list[str]:
+    taken, names = set(links.labels), []
+    for tail, head in ends.tolist():
+        name = f"{links.labels[tail]}>{links.labels[head]}"
+        while name in taken:
+            name += "'"
+        taken.add(name)
+        names.append(name)
+    return names

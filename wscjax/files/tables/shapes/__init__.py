@@ -1,0 +1,1 @@
+"""The layouts in which people keep flows. Each is turned into `Links`. Start at `recognition`."""

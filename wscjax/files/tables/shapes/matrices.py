@@ -1,0 +1,252 @@
+"""Origin-destination matrices: a row for each source, and a column for each target."""
+
+import re
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from wscjax.files.tables.cells import Table
+from wscjax.files.tables.headers import without_comments
+from wscjax.files.tables.labels import as_label, label_column, twin_key
+from wscjax.files.tables.links import Links, code_ends, parse_grid, stamps_of
+from wscjax.files.tables.numbers import is_number
+from wscjax.files.tables.options import NONE, Options
+from wscjax.files.tables.vocabulary import (
+    END_WORDS,
+    SNAPSHOT_NAMES,
+    TOTAL_NAMES,
+    TOTAL_WORDS,
+    has_word,
+    key,
+)
+from wscjax.files.text import count, quote, warn
+
+_TOP = 20  # The header is among this many rows.
+_LEADING = 3  # The sources are in one of this many columns.
+_NIL = ("-", "\u2013", "\u2014")
+_ROUNDING = 0.01  # A total may miss the sum of rounded entries by this share.
+
+
+class Matrix(NamedTuple):
+    rows: Table  # Below the header.
+    header: list[str] | None  # A name for each column. None if there are no labels at all.
+    first: int  # The first column of numbers. The sources are just before it.
+
+
+def find_matrix(table: Table, insist: bool) -> Matrix | None:
+    """The matrix that a table holds. Unless we `insist`, its rows and columns must share labels."""
+    top = range(min(_TOP, len(table)))
+    if not insist and any(_names_both_ends(table.row(i)) for i in top):
+        return None
+    table = table.take(without_comments(table))
+    if len(table) < 2:
+        return _refuse(table) if insist else None
+    if bare := _bare(table, insist):
+        return bare
+    best, most = None, 0
+    for i in range(min(_TOP, len(table) - 1)):
+        rows, header = table.take(slice(i + 1, None)), table.row(i)
+        if i and _is_data(table.row(i - 1)):
+            break
+        if len(header) < 2 + (not insist) - (table.widths[i] < rows.widths[0]):
+            continue
+        if table.delimiter and (rows.lengths[:_TOP] > table.widths[i]).any():
+            header = ["", *header]  # R leaves out the corner.
+        for first in range(1, min(_LEADING + 1, len(header))):
+            if not _holds_numbers(rows, first, len(header)) or is_number(header[first - 1]):
+                continue
+            targets = set(map(twin_key, header[first:]))
+            sources = set(map(twin_key, set(rows.take(slice(100_000)).column(first - 1))))
+            shared = len((targets & sources) - {""})
+            clear = shared >= 2 and 2 * shared >= min(len(targets), len(sources))
+            if (score := shared * clear + insist) > most:
+                best, most = Matrix(rows, header, first), score
+    return best if best or not insist else _refuse(table)
+
+
+def read_matrix(matrix: Matrix, options: Options, notes: list[str]) -> Links:
+    options.allow("snapshot", "a matrix")
+    rows, header, first = matrix
+    # A crosstab of pandas names its columns in the corner, and its rows on the next line.
+    corner = rows.row(0)[-1] if rows.lengths[0] <= first else header[first - 1] if header else ""
+    if header is None:
+        sources = targets = list(map(str, range(len(rows))))
+    else:
+        rows, targets = _without_remarks(rows, header, first, notes), header[first:]
+        sources = label_column(rows, first - 1, "source")
+        targets = _spelt_as(sources, list(map(as_label, targets)), notes)
+    for i in np.flatnonzero(
+        (rows.lengths > first + len(targets)) | _is_short(rows, first + len(targets))
+    )[:1]:
+        raise ValueError(
+            f"{rows.where(i)}: {count(rows.widths[i] - first, 'value')} where the matrix has "
+            f"{len(targets)} columns; complete or correct the row"
+        )
+    cells = rows.grid(range(first, first + len(targets)))
+    labels, ends = code_ends([source for source in sources for _ in targets], targets * len(rows))
+    diagonal = (ends[:, 0] == ends[:, 1]).reshape(cells.shape)
+    cells[diagonal] = [cell if is_number(cell) else "" for cell in cells[diagonal]]
+    cells[np.isin(cells, _NIL)] = "0"
+    origins, values = parse_grid(rows, cells, options.decimal)
+    keep = _without_margins(values.reshape(cells.shape), sources, targets, notes) & ~diagonal
+
+    names = dict(enumerate((header or [])[: max(first - 1, 0)]))
+    stamps = stamps_of(rows, names, _snapshot_columns(names, options, rows.name))
+    stamp = np.arange(len(rows)).repeat(len(targets))
+    if _has_targets_in_rows(corner):
+        ends = ends[:, ::-1]
+        notes.append(f"Read a matrix whose rows are targets, as {quote(corner)} says.")
+    else:
+        notes.append("Read a matrix whose rows are sources and whose columns are targets.")
+    if not stamps.columns and options.snapshot is None and len(set(sources)) < len(sources):
+        warn(notes, f"{rows.name}: rows of one source were added; set `snapshot` to confirm it.")
+    links = Links(origins, labels, ends, values, stamps, stamp).take(keep.ravel())
+    for i in np.flatnonzero((np.array(labels, object)[links.ends] == "").any(1))[:1]:
+        raise ValueError(f"{links.rows.where(i)}: a column has no name; name or delete it")
+    return _without_blanks(links, notes)
+
+
+def _refuse(table: Table) -> NoReturn:
+    raise ValueError(
+        f"{table.name} is no matrix; give it a row of targets, and then a row of numbers behind "
+        "each source, or change `shape`"
+    )
+
+
+def _bare(table: Table, insist: bool) -> Matrix | None:
+    """A square of numbers with no labels. A small one could be a list of edges."""
+    n = len(table)
+    if table.lengths.max() > n or table.widths.min() < n:
+        return None
+    top = table.take(slice(_TOP)).grid(range(min(n, _TOP)))
+    off = top[~np.eye(len(top), dtype=bool)]
+    if not all(is_number(cell) or cell in ("", *_NIL) for cell in off):
+        return None
+    if not top[0, 0] and list(top[0, 1:]) == list(top[1:, 0]):
+        return None  # Numbered rows and columns.
+    if top[0, 0] and not is_number(top[0, 0]) and top[0, 0] not in _NIL:
+        return None
+    hollow = all(re.fullmatch(r"[-0.,e+]*|nan?", cell.lower()) for cell in np.diag(top))
+    if hollow and n <= 3 and not insist:
+        raise ValueError(
+            f"{table.name} is ambiguous: it may be a {n} by {n} matrix or a list of edges; "
+            "set `shape` to matrix or to edges"
+        )
+    return Matrix(table, None, 0) if insist or n > 4 or hollow else None
+
+
+def _is_data(row: list[str]) -> bool:
+    return len(row) - row.count("") > 2 and any(map(is_number, row))
+
+
+def _names_both_ends(row: list[str]) -> bool:
+    return all(not end.isdisjoint(map(key, row[:_LEADING])) for end in END_WORDS.values())
+
+
+def _holds_numbers(rows: Table, first: int, width: int) -> bool:
+    cells = rows.take(slice(_TOP)).grid(range(first, min(width, first + _TOP)))
+    text = np.array(
+        [[bool(c) and c not in _NIL and not is_number(c) for c in row] for row in cells]
+    )
+    # A mark on the diagonal makes one text in a row and a column.
+    return bool(cells.any() and (text.sum(0) <= 1).all() and (len(cells) > 1 or not text.any()))
+
+
+def _is_short(rows: Table, width: int) -> np.ndarray:
+    return (rows.widths < width) & (rows.delimiter is not None)
+
+
+def _without_remarks(rows: Table, header: list[str], first: int, notes: list[str]) -> Table:
+    """Without footnotes and the line that names the index, which have one cell and no numbers."""
+    targets = set(map(twin_key, header[first:]))
+    lone = np.flatnonzero(rows.lengths <= first).tolist()
+    remarks = [i for i in lone if twin_key(rows.row(i)[-1]) not in targets]
+    if remarks:
+        notes.append(f"Skipped {count(len(remarks), 'line')} of the matrix with no values.")
+    return rows.take(np.delete(np.arange(len(rows)), remarks))
+
+
+def _spelt_as(sources: list[str], targets: list[str], notes: list[str]) -> list[str]:
+    """R spells the column of Red Hill as Red.Hill, and that of 7 as X7."""
+    known = set(sources)
+    unmatched = known.difference(targets)
+    spelling = {twin_key(source): source for source in unmatched}
+    if len(spelling) < len(unmatched):
+        return targets
+    spelt = [t if t in known else spelling.get(twin_key(t), t) for t in targets]
+    if changed := [pair for pair in zip(targets, spelt, strict=True) if pair[0] != pair[1]]:
+        notes.append(
+            f"Matched {count(len(changed), 'column')} to a row of another spelling, such as "
+            f"{quote(*changed[0])}."
+        )
+    return spelt
+
+
+def _without_margins(
+    values: np.ndarray, sources: list[str], targets: list[str], notes: list[str]
+) -> np.ndarray:
+    """The mask of the entries outside the rows and columns of totals."""
+    filled = np.nan_to_num(values)
+    sums = [_sums_of_the_rest(filled), _sums_of_the_rest(filled.T)]
+    # Totals under another name: both margins are sums, and they meet in the grand total.
+    both = sums[0][-1] and sums[1][-1] and min(values.shape) > 3
+    margins = []
+    for labels, is_sum in zip((sources, targets), sums, strict=True):
+        margin = np.array([has_word(label, TOTAL_WORDS) for label in labels])
+        margin |= is_sum & np.array([key(label) in TOTAL_NAMES | {""} for label in labels])
+        margin[-1] |= both
+        margins.append(margin)
+    names = {
+        label
+        for a, m in zip((sources, targets), margins, strict=True)
+        for label in np.array(a, object)[m]
+    }
+    if names:
+        notes.append(f"Left out the totals in the margins: {quote(*sorted(names))}.")
+    unnamed = np.array([not target for target in targets]) & np.isnan(values).all(0)
+    return ~margins[0][:, None] & ~(margins[1] | unnamed)[None]
+
+
+def _sums_of_the_rest(values: np.ndarray) -> np.ndarray:
+    miss = abs(values.sum(0) - 2 * values).sum(1)
+    return (miss <= _ROUNDING * abs(values).sum(1)) & values.any(1)
+
+
+def _snapshot_columns(names: dict[int, str], options: Options, name: str) -> list[int]:
+    """Matrices may be stacked, with their snapshots in columns before the sources."""
+    if options.snapshot is None:
+        return [j for j in names if key(names[j]) in SNAPSHOT_NAMES]
+    if options.snapshot == NONE:
+        return []
+    wanted = (
+        options.snapshot
+        if isinstance(options.snapshot, list | tuple)
+        else str(options.snapshot).split(",")
+    )
+    found = [j for c in wanted for j in names if key(str(c)) in (key(names[j]), str(j))]
+    if len(found) != len(wanted):
+        raise ValueError(f"{name}: `snapshot` must name columns before the sources, or be {NONE}")
+    return found
+
+
+def _has_targets_in_rows(corner: str) -> bool:
+    """A corner such as "to" or "destination\\origin" names the rows first."""
+    rows = re.split(r"[\\/|]", corner)[0]
+    return has_word(rows, END_WORDS["target"]) and not has_word(rows, END_WORDS["source"])
+
+
+def _without_blanks(links: Links, notes: list[str]) -> Links:
+    """A matrix has a cell for every pair, but only pairs with some flow are edges."""
+    empty, n = np.isnan(links.values), len(links.labels)
+    below = links.ends[:, 0] > links.ends[:, 1]
+    for half in (below, ~below):
+        if half.any() and empty[half].all() and not empty[~half].all():
+            notes.append("One half of the matrix is empty, so each pair has one value.")
+            return _without_blanks(links.take(~half), notes)
+    pair = np.unique(np.sort(links.ends) @ [n, 1], return_inverse=True)[1]
+    used = np.bincount(pair, links.values != 0) > 0
+    if not used.any():
+        raise ValueError(f"{links.rows.name}: the matrix has only zeros off its diagonal")
+    if idle := int((~used).sum()):
+        notes.append(f"Gave no edge to {count(idle, 'pair')} with zeros both ways.")
+    return links.take(used[pair])

@@ -1,0 +1,148 @@
+"""Wide tables: a column for each link, or a column for each period."""
+
+import re
+
+import numpy as np
+
+from wscjax.files.tables.columns import Search
+from wscjax.files.tables.dates import readings
+from wscjax.files.tables.links import Links, code_ends, parse_grid, stamps_of
+from wscjax.files.tables.options import NONE, Options
+from wscjax.files.tables.shapes import amounts, ends
+from wscjax.files.tables.snapshots import Stamps
+from wscjax.files.tables.vocabulary import (
+    END_WORDS,
+    INDEX_NAMES,
+    SNAPSHOT_NAMES,
+    TIME_WORDS,
+    VALUE_NAMES,
+    has_word,
+    key,
+)
+from wscjax.files.text import count, quote, warn
+
+_DECORATION = re.compile(
+    r"(?i)^(?:(?:net|flows?|from)[_ :]+)+|\s*(?:\[[^\[]*\]|\((?:[kMG]?Wh?)\))$"
+)
+_YEAR = re.compile(r"[XY]?((?:1[6-9]|2[01])\d\d)(?:\s*\[.*\])?")
+_NOT_NODES = VALUE_NAMES.union(*END_WORDS.values())
+
+
+def has_link_columns(search: Search) -> bool:
+    """Whether most columns are named after links."""
+    return 2 * len(_link_columns(search, insist=False)) > len(_amount_columns(search))
+
+
+def read_link_columns(search: Search, options: Options, notes: list[str]) -> Links:
+    options.allow("snapshot", "a table with a column for each link")
+    rows, times = search.rows, search.take_several("snapshot", options.snapshot)
+    if not (pairs := _link_columns(search, insist=True)):
+        raise ValueError(
+            f"{rows.name}: the columns ({search.describe(*search.names)}) do not each name two "
+            "ends; write them as A>B, or change `shape`"
+        )
+    search.free = [j for j in search.free if j not in pairs]
+    if options.snapshot is None:
+        leading = [j for j in search.free if j < min(pairs)]
+        times = search.choose_snapshots(search.times(by_content=True) or leading[-1:])
+    if left := [j for j in _amount_columns(search) if search.holds_numbers(j)]:
+        warn(
+            notes,
+            f"{rows.name}: left out {search.describe(*left)}, which name no link as A>B does.",
+        )
+    first = next(iter(pairs))
+    notes.append(
+        f"Read {count(len(pairs), 'column')} as links, such as {quote(search.names[first])} from "
+        f"{quote(pairs[first][0])} to {quote(pairs[first][1])}."
+    )
+    stamps = stamps_of(rows, search.names, times)
+    if not times and options.snapshot is None:
+        stamps = Stamps([""], [list(map(str, range(len(rows))))])
+    if times and len(set(zip(*stamps.columns, strict=True))) < len(rows):
+        warn(
+            notes,
+            f"{rows.name}: some rows have the same time, as when clocks go back, and were "
+            "combined; give each its own, or set `repeats` to mean.",
+        )
+    labels, places = code_ends(*zip(*pairs.values(), strict=True))
+    origins, values = parse_grid(rows, rows.grid(list(pairs)), options.decimal)
+    stamp = np.arange(len(rows)).repeat(len(pairs))
+    return Links(origins, labels, np.tile(places, (len(rows), 1)), values, stamps, stamp)
+
+
+def has_period_columns(search: Search) -> bool:
+    """Whether two columns or more are named after periods, and none as the value."""
+    return len(_period_columns(search)) > 1 and not search.named(VALUE_NAMES)
+
+
+def read_period_columns(search: Search, options: Options, notes: list[str]) -> Links:
+    options.allow("source target link snapshot features", "a table with a column for each period")
+    if options.snapshot not in (None, NONE):
+        raise ValueError(
+            f"the columns are the snapshots here; drop `snapshot`, or set it to {NONE}"
+        )
+    ends.take_given(search, options)
+    search.take_several("features", options.features)
+    ends.find(search)
+    periods = _period_columns(search)
+    if len(periods) < 2:
+        periods = {j: search.names[j] or str(j) for j in search.free if search.holds_numbers(j)}
+    if not periods:
+        raise ValueError(f"{search.rows.name} has no columns of numbers; change `shape`")
+    if len(set(periods.values())) < len(periods):
+        raise ValueError(f"{search.rows.name}: two columns name the same period; delete one")
+    search.free = [j for j in search.free if j not in periods]
+    notes.append(f"Read {count(len(periods), 'column')} as snapshots: {search.describe(*periods)}.")
+    rows, labels, places = ends.read(search, False, notes)
+    origins, values = parse_grid(rows, rows.grid(list(periods)), options.decimal)
+    features = amounts.read_features(search, rows, options.decimal)
+    return Links(
+        origins,
+        labels,
+        places.repeat(len(periods), axis=0),
+        values,
+        Stamps([], []) if options.snapshot else Stamps(["period"], [list(periods.values())]),
+        np.tile(np.arange(len(periods)), len(rows)),
+        features={name: column.repeat(len(periods)) for name, column in features.items()},
+        columns=search,
+    )
+
+
+def _amount_columns(search: Search) -> list[int]:
+    """The free columns that are no index or time."""
+    return search.where(
+        lambda name: (
+            key(name) not in INDEX_NAMES | SNAPSHOT_NAMES
+            and (not has_word(name, TIME_WORDS - {"at"}) or bool(ends.ARROW.search(name)))
+        )
+    )
+
+
+def _link_columns(search: Search, insist: bool) -> dict[int, tuple[str, str]]:
+    names = {j: _DECORATION.sub("", search.names[j]) for j in _amount_columns(search)}
+    names = {
+        j: name for j, name in names.items() if search.holds_numbers(j) or not search.sample(j)
+    }
+    clear = {
+        j: pair[name] for j, name in names.items() if (pair := ends.split_links([name], False))
+    }
+    if clear := {
+        j: pair for j, pair in clear.items() if _NOT_NODES.isdisjoint(map(str.lower, pair))
+    }:
+        return clear
+    pairs = ends.split_links(names.values(), weak=True) or {}
+    tails, heads = ({pair[end] for pair in pairs.values()} for end in (0, 1))
+    # In a network, unlike in temp_min and temp_max, some name is found on both sides.
+    network = len(pairs) > 1 and tails & heads and _NOT_NODES.isdisjoint(map(key, tails | heads))
+    return {j: pairs[name] for j, name in names.items()} if pairs and (insist or network) else {}
+
+
+def _period_columns(search: Search) -> dict[int, str]:
+    found = {}
+    for j in search.free:
+        name = search.names[j]
+        if year := _YEAR.fullmatch(name):
+            found[j] = year[1]
+        elif name and readings([name]):
+            found[j] = name
+    return {j: name for j, name in found.items() if search.holds_numbers(j) or not search.sample(j)}

@@ -1,0 +1,62 @@
+"""Formats that are known but not read, each with a way to convert it."""
+
+import os
+from typing import NamedTuple
+
+
+class Format(NamedTuple):
+    kind: str
+    remedy: str
+    suffixes: str  # Separated by spaces.
+    signatures: tuple[bytes, ...] = ()
+
+
+def _by_pandas(reader: str) -> str:
+    return f"convert it with pandas.{reader}(...).to_csv(...)"
+
+
+_SPREADSHEET = "save it from the spreadsheet as plain xlsx or CSV"
+_NUMPY = "load it in Python, and write its table with numpy.savetxt or pandas"
+_GEOGRAPHY = "export its attributes with ogr2ogr -f CSV"
+_FORMATS = (
+    Format("an old or password-protected Excel file", _SPREADSHEET, "", (b"\xd0\xcf\x11\xe0",)),
+    Format("a spreadsheet of another kind", _SPREADSHEET, ".ods .xlsb .numbers"),
+    Format("a document", "copy its table into a spreadsheet", ".docx .odt .pptx .rtf"),
+    Format("a PDF document", "export the data as CSV", "", (b"%PDF-",)),
+    Format("a picture", "pass the data that it shows", "", (b"\x89PNG", b"\xff\xd8\xff")),
+    Format("a web page", _by_pandas("read_html"), ".html .htm", (b"<!DOCTYPE html", b"<html")),
+    Format("a GEXF graph", "convert it with networkx.read_gexf and write_graphml", ".gexf"),
+    Format("a Graphviz graph", "convert it with gv2gml", ".dot .gv"),
+    Format("a map layer", _GEOGRAPHY, ".shp .dbf .geojson .gpkg .kml .kmz .osm .pbf"),
+    Format("a Feather or Arrow file", _by_pandas("read_feather"), ".feather", (b"ARROW1",)),
+    Format("an ORC file", _by_pandas("read_orc"), ".orc"),
+    Format("an SQLite database", "export a table with sqlite3 -csv", "", (b"SQLite format 3",)),
+    Format("a Stata file", _by_pandas("read_stata"), ".dta", (b"<stata_dta>",)),
+    Format("an SPSS file", _by_pandas("read_spss"), ".sav", (b"$FL2",)),
+    Format("a SAS file", _by_pandas("read_sas"), ".sas7bdat .xpt"),
+    Format("an R data file", "load it in R and use write.csv", ".rds .rda .rdata", (b"RDX3\n",)),
+    Format("a MATLAB file", "load it in MATLAB and use writematrix", ".mat", (b"MATLAB 5.0",)),
+    Format("an HDF5 or NetCDF file", _NUMPY, ".omx", (b"\x89HDF", b"CDF\x01", b"CDF\x02")),
+    Format("a NumPy file", _NUMPY, ".npz", (b"\x93NUMPY",)),
+    Format("a pickle", f"if you trust it, {_NUMPY}", ".pkl .pickle", (b"\x80\x04\x95",)),
+    Format("a saved wscjax record", "open it in Python with wscjax.load", ".wsc"),
+    Format("a tar archive", "unpack it with tar -xf", ".tar .tgz"),
+    Format("a 7z or RAR archive", "unpack it with 7z x", "", (b"7z\xbc\xaf", b"Rar!\x1a")),
+    Format("a Zstandard archive", "unpack it with unzstd", "", (b"\x28\xb5\x2f\xfd",)),
+    Format("a kind of mesh", "export it from Blender as OBJ or PLY", ".gltf .glb .fbx .dae .3mf"),
+    Format("a kind of mesh", "use meshio convert to make it .vtu", ".mesh .xdmf .inp .exo .cgns"),
+    Format("an XML file", _by_pandas("read_xml"), "", (b"<?xml",)),
+)
+
+
+def refuse_known(name: str, data: bytes) -> None:
+    """Refuse a file whose first bytes are those of a format that is not read.
+
+    Its suffix counts only if it is not plain text of rows, which any name may hold.
+    """
+    suffix, head = os.path.splitext(name)[1].lower(), data[:2000]
+    structured = b"\0" in head or head.lstrip()[:1] in (b"<", b"{", b"*") or b"{" in head[:200]
+    by_name = structured or suffix in (".mesh", ".fbx", ".pkl", ".pickle")
+    for known in _FORMATS:
+        if (by_name and suffix in known.suffixes.split()) or data.startswith(known.signatures):
+            raise ValueError(f"{name} is {known.kind} that is not read; {known.remedy}")
