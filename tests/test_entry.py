@@ -110,6 +110,7 @@ def test_jitted_functions_keep_their_stages():
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "with a sum" not in name])
+@pytest.mark.slow
 def test_strict_promotion(name):
     """Both modes act while tracing. The cases' own arithmetic is not ours, so it stays relaxed."""
     parameters = jax.tree.map(np.float32, point(ref.padded(CX, LARGER)))

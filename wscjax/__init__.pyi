@@ -22,8 +22,9 @@ from .files.complexes.reading import read_complex as read_complex
 from .files.saving.archive import load as load
 from .files.saving.archive import save as save
 from .files.saving.sweeps import FinishedTrials as FinishedTrials
-from .files.tables.flows import FlowTable as FlowTable
+from .files.tables.flow_table import FlowTable as FlowTable
 from .files.tables.flows import read_flows as read_flows
+from .files.tables.one_way import OneWayLinks as OneWayLinks
 from .filters.bandlimited import bandlimited as bandlimited
 from .filters.bandlimited import reconstruct as reconstruct
 from .filters.bandlimited import sampling_set as sampling_set
@@ -41,6 +42,8 @@ from .filters.spectral import Fourier as Fourier
 from .filters.spectral import fourier as fourier
 from .filters.spectral import inverse_fourier as inverse_fourier
 from .filters.spectral import spectral_filter as spectral_filter
+from .interop.answers import Explanation as Explanation
+from .interop.answers import explain as explain
 from .interop.gudhi import from_gudhi as from_gudhi
 from .interop.gudhi import to_gudhi as to_gudhi
 from .interop.networkx import from_networkx as from_networkx
@@ -97,6 +100,7 @@ from .topology.geometric import rips_complex as rips_complex
 from .topology.labelling import align as align
 from .topology.labelling import simplices as simplices
 from .topology.labelling import with_weights as with_weights
+from .topology.loops import hole_loops as hole_loops
 from .topology.record import Complex as Complex
 from .topology.stacking import stack as stack
 

@@ -1,0 +1,241 @@
+"""A short loop around each hole, by de Pina's algorithm for a minimum cycle basis.
+
+A witness is a flow with no circulation around any triangle or any loop found so far. The shortest
+loop around which one does circulate is independent of those. Arithmetic is exact, modulo a prime.
+"""
+
+import heapq
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from wscjax.topology.labelling import node_rows, simplices
+from wscjax.topology.record import Complex, check_order, is_reduced, pivots
+
+PRIME = 2**31 - 1
+REACH = 30_000
+"""The nodes that the searches for one loop may hold at once. Past it, fewer searches go on."""
+EFFORT = 5_000_000
+"""Steps, besides a share for each edge, after which loops are closed through a spanning tree."""
+
+Cycle = list[tuple[int, int]]
+"""Edges in the order of a walk, each with 1 if it is walked forwards and -1 if backwards."""
+
+
+def hole_loops(cx: Complex) -> list[np.ndarray]:
+    """A loop of vertex ids around each hole, shortest first. There are `betti(cx)[1]` of them.
+
+    A flow whose curl is zero has a gradient part alone if it circulates around none of them. Their
+    total number of edges is the least possible, unless the complex is so large that the search is
+    cut short. Each starts at its least vertex, towards the lesser of its two neighbours.
+
+    >>> cx = wsc.from_simplices([(0, 1, 2), (2, 3), (3, 4), (4, 1)])
+    >>> [loop.tolist() for loop in wsc.hole_loops(cx)]
+    [[1, 2, 3, 4]]
+    """
+    check_order(cx, 0)
+    ids = simplices(cx, 0)[:, 0]
+    return [ids[loop] for loop in node_loops(cx)]
+
+
+def node_loops(cx: Complex) -> list[np.ndarray]:
+    """The same loops, as positions in a node signal."""
+    if not cx.order or _has_no_hole(cx):
+        return []
+    graph = _graph(cx)
+    faces = np.asarray(cx.faces[2])[: int(cx.counts[2])] if cx.order > 1 else np.zeros((0, 3), int)
+    open_edges = _open_edges(faces, graph)
+    witnesses = _Witnesses(np.flatnonzero(open_edges).tolist())
+    limit = EFFORT + 20 * len(open_edges)
+    for a, b, c in faces[open_edges[faces].any(1)].tolist():
+        witnesses.close([(a, 1), (b, -1), (c, 1)])
+        if witnesses.effort > limit:
+            raise ValueError(
+                f"the triangles of {cx} are too entangled to find its holes' loops; "
+                "use harmonic_basis, or take a part of the complex"
+            )
+
+    cycles, witnesses.effort = [], 0
+    for witness in witnesses.smallest_first():
+        if witnesses.effort > limit:  # No other witness is on a witness's own edge.
+            cycles.append(_through_tree(graph, witness))
+            continue
+        cycles.append(_shortest(graph, witnesses, witness))
+        witnesses.close(cycles[-1], witness)
+    loops = [_canonical(_nodes(graph, cycle)) for cycle in cycles]
+    return [np.array(loop) for loop in sorted(loops, key=lambda loop: (len(loop), loop))]
+
+
+class _Graph(NamedTuple):
+    ends: np.ndarray  # (E, 2)
+    starts: list[int]  # Node `v` has the entries `starts[v]` to `starts[v + 1]` of the next two.
+    neighbours: list[int]
+    edges: list[int]
+    parent: np.ndarray  # (N,) in a breadth-first forest; negative at a root.
+    parent_edge: np.ndarray  # (N,)
+
+
+class _Witnesses:
+    """Witness `j` starts as the unit flow on edge `j`, and always has 1 there."""
+
+    def __init__(self, edges: list[int]) -> None:
+        self.flows = {j: {j: 1} for j in edges}
+        self.on_edge = defaultdict(dict, {j: {j: 1} for j in edges})
+        self.effort = 0
+
+    def smallest_first(self) -> Iterator[int]:
+        queue = sorted((len(flow), j) for j, flow in self.flows.items())
+        while queue:
+            size, j = heapq.heappop(queue)
+            if len(self.flows[j]) > size:
+                heapq.heappush(queue, (len(self.flows[j]), j))
+            else:
+                yield j
+
+    def close(self, cycle: Cycle, spent: int | None = None) -> None:
+        """Spend one witness to cancel the circulation of all others around a cycle."""
+        sums: dict[int, int] = defaultdict(int)
+        for edge, sign in cycle:
+            for j, value in self.on_edge.get(edge, {}).items():
+                sums[j] += sign * value
+        if not (sums := {j: total % PRIME for j, total in sums.items() if total % PRIME}):
+            return
+        spent = min(sums, key=lambda j: len(self.flows[j])) if spent is None else spent
+        flow, inverse = self.flows.pop(spent), pow(sums.pop(spent), -1, PRIME)
+        self.effort += len(flow) * (len(sums) + 1)
+        for edge, value in flow.items():
+            here = self.on_edge[edge]
+            del here[spent]
+            for j, total in sums.items():
+                if new := (here.get(j, 0) - total * inverse * value) % PRIME:
+                    here[j] = self.flows[j][edge] = new
+                else:
+                    del here[j], self.flows[j][edge]
+
+
+def _shortest(graph: _Graph, witnesses: _Witnesses, j: int) -> Cycle:
+    """Such a loop passes an edge of the witness, so search from each of those."""
+    flow = witnesses.flows[j]
+    cycle, exact = _search(graph, witnesses, flow, sorted(set(graph.ends[list(flow), 0].tolist())))
+    while not exact:  # A search that starts on the loop finds one that hugs the hole more closely.
+        nodes = _nodes(graph, cycle)
+        roots = nodes[len(nodes) // 2 :] + nodes[: len(nodes) // 2]
+        shorter = _search(graph, witnesses, flow, roots)[0]
+        cycle, exact = min(cycle, shorter, key=len), len(shorter) >= len(cycle)
+    return cycle
+
+
+def _search(
+    graph: _Graph, witnesses: _Witnesses, flow: dict[int, int], roots: list[int]
+) -> tuple[Cycle, bool]:
+    """Grow trees from the roots in step. Also says whether all of them were grown to the end."""
+    trees = [_grow(graph, flow, root) for root in roots]
+    while True:
+        sizes, cycles = zip(*map(next, trees), strict=True)
+        if any(cycles):
+            witnesses.effort += sum(sizes)
+            return min(filter(None, cycles), key=len), len(trees) == len(roots)
+        if sum(sizes) > REACH and len(trees) > 1:
+            witnesses.effort += sum(sizes[1::2])
+            trees = trees[::2]
+
+
+def _grow(graph: _Graph, flow: dict[int, int], root: int) -> Iterator[tuple[int, Cycle]]:
+    """After each level, the size of the tree, and a cycle if two ways to a node differ in flow."""
+    starts, neighbours, edges = graph.starts, graph.neighbours, graph.edges
+    tree, level = (
+        {root: (0, -1, -1)},
+        [root],
+    )  # The flow on the way to a node, its parent, the edge.
+    while level:
+        following, found = [], []
+        for u in level:
+            for i in range(starts[u], starts[u + 1]):
+                v, edge, total = neighbours[i], edges[i], tree[u][0]
+                if edge in flow:
+                    total = (total + (flow[edge] if u < v else -flow[edge])) % PRIME
+                if v not in tree:
+                    tree[v] = total, u, edge
+                    following.append(v)
+                elif tree[v][0] != total:
+                    found.append((u, v, edge))
+        cycles = (
+            _join(_way_up(tree, u), _way_up(tree, v), (e, 1 if u < v else -1))
+            for u, v, e in found[:50]
+        )
+        yield len(tree), min(cycles, key=len, default=[])
+        level = following
+
+
+def _way_up(tree: dict[int, tuple[int, int, int]], v: int) -> Cycle:
+    way = []
+    while (parent := tree[v][1]) >= 0:
+        way.append((tree[v][2], 1 if v < parent else -1))
+        v = parent
+    return way
+
+
+def _join(first: Cycle, second: Cycle, across: tuple[int, int]) -> Cycle:
+    """Down the first way, across an edge and up the second, without the stretch that they share."""
+    while first and second and first[-1] == second[-1]:
+        first.pop()
+        second.pop()
+    return [*((edge, -sign) for edge, sign in reversed(first)), across, *second]
+
+
+def _through_tree(graph: _Graph, edge: int) -> Cycle:
+    ways: list[Cycle] = [[], []]
+    for way, v in zip(ways, graph.ends[edge].tolist(), strict=True):
+        while (parent := int(graph.parent[v])) >= 0:
+            way.append((int(graph.parent_edge[v]), 1 if v < parent else -1))
+            v = parent
+    return _join(ways[0], ways[1], (edge, 1))
+
+
+def _nodes(graph: _Graph, cycle: Cycle) -> list[int]:
+    return [int(graph.ends[edge, int(sign < 0)]) for edge, sign in cycle]
+
+
+def _canonical(loop: list[int]) -> list[int]:
+    start = loop.index(min(loop))
+    first, *rest = loop[start:] + loop[:start]
+    return [first, *min(rest, rest[::-1])]
+
+
+def _has_no_hole(cx: Complex) -> bool:
+    return is_reduced(cx, 2) and int(cx.counts[1]) == sum(int(pivots(cx, k).rank) for k in (1, 2))
+
+
+def _graph(cx: Complex) -> _Graph:
+    ends, n = node_rows(cx, 1), int(cx.counts[0])
+    numbers = np.tile(np.arange(1, len(ends) + 1), 2)
+    table = sparse.csr_array((numbers, np.r_[ends, ends[:, ::-1]].T), shape=(n, n))
+    roots = np.unique(csgraph.connected_components(table)[1], return_index=True)[1]
+    search = csgraph.dijkstra(
+        table, indices=roots, unweighted=True, min_only=True, return_predecessors=True
+    )
+    parent = search[1]
+    parent_edge = np.asarray(table[np.arange(n), parent.clip(0)]).ravel() - 1
+    lists = (a.tolist() for a in (table.indptr, table.indices, table.data - 1))
+    return _Graph(ends, *lists, parent, parent_edge)  # type: ignore[call-arg, arg-type]
+
+
+def _open_edges(faces: np.ndarray, graph: _Graph) -> np.ndarray:
+    """The edges on which a witness can flow, if it is zero on the forest.
+
+    A triangle with two sides of zero flow has none on its third, which clears all but thin seams.
+    """
+    is_open = np.ones(len(graph.ends), bool)
+    is_open[graph.parent_edge[graph.parent >= 0]] = False
+    entries = np.ones(faces.size, bool), (faces.ravel(), np.arange(len(faces)).repeat(3))
+    cofaces = sparse.csr_array(entries, shape=(len(is_open), len(faces)))
+    sides = faces
+    while len(sides := sides[is_open[sides].sum(1) == 1]):
+        cleared = np.unique(sides[is_open[sides]])
+        is_open[cleared] = False
+        sides = faces[cofaces[cleared].indices]
+    return is_open
