@@ -69,12 +69,58 @@ def test_snapshots_and_gaps():
     assert bars(wsc.plot_complex(CX, flows, snapshot=0))["flow in snapshot 0"] == (0, 4)
 
 
-def test_the_parts_share_one_scale():
+def titles(ax):
+    return [other.get_title() for other in ax.figure.axes if other.get_title()]
+
+
+def test_the_flow_and_its_parts_share_one_scale():
     parts = wsc.decompose(CX, FLOW)
     axes = wsc.plot_decomposition(CX, parts)
-    assert bars(axes[0])["flow"] == (0, np.abs(parts[:3]).max())
+    assert bars(axes[0])["flow"] == pytest.approx((0, max(5, np.abs(parts[:3]).max())))
     assert axes[1].get_title().startswith(f"curl: {parts.curl @ parts.curl / 55:.1%}")
     assert [len(arrows(ax)[0]) for ax in axes] == [5, 4, 0]
+    assert titles(axes[0])[0] == "flow, with no harmonic part" and len(titles(axes[0])) == 3
+    assert [ax.get_visible() for ax in axes] == [True, True, False]
+    own = plt.subplots(1, 3)[1]
+    assert wsc.plot_decomposition(CX, parts, own) == list(own)
+    assert own[2].get_title().startswith("harmonic: 0.0%")
+
+
+def test_titles_give_the_shares_of_all_snapshots_and_nodes_show_the_potential():
+    uphill = wsc.coboundary(CX, [0.0, 1, 2, 3], 0)
+    around = np.array([1.0, -1, 1, 0, 0])
+    parts = wsc.decompose(CX, np.array([uphill + around, uphill - around]))
+    gradient, curl, _ = wsc.plot_decomposition(CX, parts)
+    assert curl.get_title().startswith(f"curl: {3 / 14:.1%}")
+    assert bars(gradient)["potential"] == pytest.approx((-1.5, 1.5))
+    red, _, blue, _ = gradient.collections[-1].get_facecolor().T
+    assert (np.diff(red - blue) > 0).all()
+
+
+def test_a_dense_network_shows_its_strongest_edges():
+    cx = wsc.from_simplices([range(30)], order=2)
+    flow = np.random.default_rng(0).permutation(435) + 1.0
+    ax = render(wsc.plot_complex(cx, flow, positions=np.random.default_rng(0).random((30, 2))))
+    assert len(segments(ax)) == 80 and ax.texts[-1].get_text() == "the 80 strongest of 435 edges"
+    ax = wsc.plot_complex(cx, flow, strongest=1)
+    assert [t.get_text() for t in ax.texts[:2]] == list(
+        map(str, wsc.simplices(cx, 1)[flow.argmax()])
+    )
+    ax = wsc.plot_complex(wsc.with_weights(cx, 2, np.arange(4060) + 1.0))
+    assert "the 40 heaviest of 4,060 triangles" in ax.texts[-1].get_text()
+    assert bars(ax)["triangle weight"] == (4021, 4060)
+
+
+def test_overlapping_triangles_each_show_their_weight():
+    cx = wsc.with_weights(wsc.from_simplices([range(5)], order=2), 2, np.arange(1.0, 11))
+    ax = render(wsc.plot_complex(cx))
+    tiles = ax.collections[-1]
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    for path, colour in zip(tiles.get_paths(), tiles.get_facecolor(), strict=True):
+        x, y = ax.transData.transform(path.vertices[:3].mean(0)).astype(int)
+        assert_allclose(pixels[y, x] / 255, colour, atol=0.01)
+    assert len(np.unique(tiles.get_facecolor(), axis=0)) == 10
 
 
 @pytest.mark.parametrize(

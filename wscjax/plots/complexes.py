@@ -6,17 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from wscjax.plots.canvas import GREY, PART_STYLES, axes_row
-from wscjax.plots.drawing import BACKDROP, EDGES, FACES, draw, flow_scale, weight_scale
-from wscjax.plots.labels import write_labels
-from wscjax.plots.layout import place
-from wscjax.plots.scene import Scene, is_large, simplify
-from wscjax.solvers.sparse import count, weights
-from wscjax.topology.labelling import node_labels, node_rows
+from wscjax.plots.canvas import PART_STYLES
+from wscjax.plots.panels import Content, View, panels
+from wscjax.solvers.sparse import count, energy_shares, integrate, weights
 from wscjax.topology.record import ArrayLike, Complex, check_order, raw_signal
 
-FEW_NODES = 80  # are labelled unless the caller says otherwise
-MAX_LABELS = 300
+NOTHING = 1e-20
+"""A part with a smaller share of the energy, or one within rounding, is taken to be zero."""
 
 
 def plot_complex(
@@ -27,6 +23,7 @@ def plot_complex(
     snapshot: int | None = None,
     labels: bool | None = None,
     positions: Any = None,
+    strongest: int | None = None,
 ) -> Axes:
     """Draw a complex, with triangles shaded by weight and arrows along a flow.
 
@@ -38,6 +35,8 @@ def plot_complex(
         labels: Whether to name the nodes. By default up to 80 are named.
         positions: Coordinates, as a dictionary by label or a row for each node. The default is
             `cx.positions`, or else a layout.
+        strongest: Draws only this many edges, those with the largest values. By default all are
+            drawn, or 80 of a dense network.
 
     >>> ax = wsc.plot_complex(wsc.from_simplices([(0, 1, 2)], labels="xyz"), [1.0, -1.0, 2.0])
     >>> [label.get_text() for label in ax.texts]
@@ -47,7 +46,7 @@ def plot_complex(
     if flow is None and snapshot is not None:
         raise ValueError("there is no flow to take a snapshot of; pass flow, or drop snapshot")
     values, caption = (weights(cx, 1), None) if flow is None else _one_flow(cx, flow, snapshot)
-    return _panels(cx, values[None], caption, ax, labels, positions)[0]
+    return panels(cx, Content(values[None], caption), View(labels, positions, strongest), ax)[0]
 
 
 def plot_decomposition(
@@ -58,31 +57,67 @@ def plot_decomposition(
     snapshot: int | None = None,
     labels: bool | None = None,
     positions: Any = None,
+    strongest: int | None = None,
 ) -> list[Axes]:
-    """Draw the `Decomposition` of a flow on three axes, with one colour scale.
+    """Draw a flow beside the parts of its `Decomposition`, with nodes coloured by potential.
 
-    Each title gives the part's share of the energy of the flow that is drawn. The other arguments
-    are those of `plot_complex`.
+    Each title gives the part's share of the energy of all snapshots, or of the chosen one. A part
+    that is zero gets no panel. `ax` is three axes for the parts, or four with the flow first; every
+    one is then used. The other arguments are those of `plot_complex`.
+
+    Returns:
+        The axes of the gradient, curl and harmonic parts. Those of a zero part are invisible.
     """
     check_order(cx, 1)
     if type(parts).__name__ != "Decomposition":
         raise ValueError(f"parts is a {type(parts).__name__}; pass the result of decompose")
-    flows, captions = zip(*(_one_flow(cx, x, snapshot) for x in parts[:3]), strict=True)
-    values = np.array(flows)
-    if np.isnan(values).any():
+    drawn, captions = zip(*(_one_flow(cx, x, snapshot) for x in parts[:3]), strict=True)
+    every = np.array([_flows(cx, x) for x in parts[:3]])
+    if np.isnan(every).any():
         raise ValueError("the parts hold NaN; fill the flow with interpolate before decomposing it")
-    energy = (values / (abs(values).max(initial=0) or 1)) ** 2 @ weights(cx, 1)
-    axes = _panels(cx, values, captions[0], ax, labels, positions)
-    whose = "mean flow's " if "mean" in captions[0] else ""
-    for panel, name, share in zip(axes, PART_STYLES, energy / (energy.sum() or 1), strict=True):
-        panel.set_title(f"{name}: {share:.1%} of the {whose}energy", fontsize="medium")
-    return axes
+    shares = energy_shares(cx, every if snapshot is None else every[:, [snapshot]])
+    present = shares > max(NOTHING, (30 * np.finfo(parts.curl.dtype).eps) ** 2)
+
+    flows = {"flow": sum(drawn), **dict(zip(PART_STYLES, drawn, strict=True))}
+    absent = [name for name, there in zip(PART_STYLES, present, strict=True) if not there]
+    if ax is None:
+        flows = {name: x for name, x in flows.items() if name not in absent}
+    elif np.size(np.asarray(ax, object)) != 4:
+        del flows["flow"]
+    potential = integrate(cx, drawn[0][None])[0] if present[0] else None
+    shaded = [i for i, name in enumerate(flows) if name in ("flow", "gradient")]
+    content = Content(np.array(list(flows.values())), captions[0], potential, shaded)
+    axes = dict(
+        zip(flows, panels(cx, content, View(labels, positions, strongest), ax), strict=True)
+    )
+
+    whose = "all snapshots' " if "mean" in captions[0] else "the "
+    for name, share in zip(PART_STYLES, shares, strict=True):
+        if name not in axes:
+            axes[name] = axes["flow"].inset_axes((0, 0, 1, 1), visible=False)
+        amount = f"{share:.1%}" if share >= 5e-4 or name in absent else _small(share)
+        axes[name].set_title(f"{name}: {amount} of {whose}energy", fontsize="medium")
+    if "flow" in axes:
+        lacking = f", with no {' or '.join(absent)} part" if absent else ""
+        axes["flow"].set_title(captions[0] + lacking, fontsize="medium")
+    return [axes[name] for name in PART_STYLES]
+
+
+def _small(share: float) -> str:
+    if share < 1e-6:
+        return "under 0.0001%"
+    return np.format_float_positional(100 * share, precision=1, fractional=False) + "%"
+
+
+def _flows(cx: Complex, flow: ArrayLike) -> np.ndarray:
+    """A row for each snapshot, without padding."""
+    flows = np.asarray(raw_signal(cx, flow, 1), float)[..., : count(cx, 1)]
+    return flows.reshape(np.prod(flows.shape[:-1], dtype=int), flows.shape[-1])
 
 
 def _one_flow(cx: Complex, flow: ArrayLike, snapshot: int | None) -> tuple[np.ndarray, str]:
     """The flow to draw, without padding, and what to call it."""
-    flows = np.asarray(raw_signal(cx, flow, 1), float)[..., : count(cx, 1)]
-    flows = flows.reshape(np.prod(flows.shape[:-1], dtype=int), flows.shape[-1])
+    flows = _flows(cx, flow)
     if not len(flows) or np.isinf(flows).any():
         raise ValueError("the flow is empty or infinite; pass numbers, with NaN where unobserved")
     if snapshot is not None:
@@ -92,48 +127,3 @@ def _one_flow(cx: Complex, flow: ArrayLike, snapshot: int | None) -> tuple[np.nd
     with np.errstate(invalid="ignore"):
         mean = np.nansum(flows, 0) / np.sum(~np.isnan(flows), 0)
     return mean, "flow" if len(flows) == 1 else f"mean flow of {len(flows)} snapshots"
-
-
-def _panels(
-    cx: Complex,
-    values: np.ndarray,
-    caption: str | None,
-    ax: Axes | Sequence[Axes] | None,
-    labels: bool | None,
-    positions: Any,
-) -> list[Axes]:
-    """A panel for each row of `values`. They are flows if they have a caption, or else weights."""
-    if labels not in (None, True, False):
-        raise ValueError("labels must be True or False; the names come from the complex's labels")
-    edges, triangles = (
-        node_rows(cx, k) if k <= cx.order else np.zeros((0, k + 1), int) for k in (1, 2)
-    )
-    points = place(cx, edges, positions)
-    scene = Scene(points, edges, values, triangles, weights(cx, 2))
-    if simplified := is_large(scene):
-        scene = simplify(scene)
-    edge_scale = flow_scale(scene.values) if caption else None
-    if not caption:
-        scene = scene._replace(values=abs(scene.values))
-        edge_scale = weight_scale(scene.values, EDGES)
-    face_scale = weight_scale(scene.weights, BACKDROP if edge_scale else FACES)
-    scales = {caption or "edge weight": edge_scale, "triangle weight": face_scale}
-    bars = [(scale, name) for name, scale in scales.items() if scale]
-
-    width, height = np.ptp(points[:, :2], axis=0)
-    side, shape = 7 if len(values) == 1 else 5.5, np.clip(height / width if width else 1, 0.5, 1.1)
-    axes = axes_row(ax, len(values), (side * len(values) + len(bars), side * shape + 0.5))
-    if any(panel.name != "rectilinear" for panel in axes):
-        raise ValueError("ax has a projection; pass plain axes, on which 3-D positions work too")
-    busiest = np.argsort(-np.bincount(edges.ravel(), minlength=len(points)), kind="stable")
-    for panel, row in zip(axes, scene.values, strict=True):
-        draw(panel, scene, row, edge_scale, face_scale, arrows=bool(caption))
-        if labels or (labels is None and len(points) <= FEW_NODES):
-            names, chosen = node_labels(cx), busiest[:MAX_LABELS]
-            write_labels(panel, [names[v] for v in chosen], points[chosen, :2])
-        if simplified:
-            note = f"simplified from {len(points):,} nodes and {len(edges):,} edges"
-            panel.text(0.5, 0, note, transform=panel.transAxes, ha="center", size=8, color=GREY)
-    for scale, name in bars:
-        axes[0].figure.colorbar(scale, ax=axes, label=name, shrink=0.75, aspect=28, pad=0.015)
-    return axes

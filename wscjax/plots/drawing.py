@@ -1,11 +1,13 @@
 """A scene as Matplotlib artists."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import ListedColormap, LogNorm, Normalize, PowerNorm
+from matplotlib.colors import CenteredNorm, ListedColormap, LogNorm, Normalize, PowerNorm
 
 from wscjax.plots.canvas import GREY
 from wscjax.plots.scene import Scene, cells
@@ -14,6 +16,7 @@ from wscjax.plots.scene import Scene, cells
 EDGES = ListedColormap(colormaps["viridis_r"](np.linspace(0.12, 1, 256)))
 FACES = ListedColormap(colormaps["Blues"](np.linspace(0.08, 0.95, 256)))
 BACKDROP = ListedColormap(colormaps["Greys"](np.linspace(0.08, 0.42, 256)))
+POTENTIAL = ListedColormap(colormaps["RdBu_r"](np.linspace(0.17, 0.83, 256)))  # text reads on it
 MAX_ARROWS = 700
 LAYERS = 24  # of depth, drawn from the back so that a surface hides what is behind it
 
@@ -30,12 +33,26 @@ def weight_scale(weights: np.ndarray, colours: ListedColormap) -> ScalarMappable
     return ScalarMappable((LogNorm if high > 100 * low else Normalize)(low, high), colours)
 
 
+def potential_scale(potential: np.ndarray) -> ScalarMappable | None:
+    """Blue for low potentials and red for high ones; none if they are all zero."""
+    reach = abs(potential).max(initial=0)
+    return ScalarMappable(CenteredNorm(0, reach), POTENTIAL) if reach else None
+
+
+def draw_tiles(ax: Axes, corners: np.ndarray, colours: np.ndarray) -> None:
+    """Small triangles above the edges, the first on top."""
+    ax.add_collection(
+        PolyCollection(list(corners[::-1]), fc=colours[::-1], ec="0.15", lw=0.5, zorder=2)
+    )
+
+
 def draw(
     ax: Axes,
     scene: Scene,
     values: np.ndarray,
     edge_scale: ScalarMappable | None,
     face_scale: ScalarMappable | None,
+    node_scale: ScalarMappable | None,
     arrows: bool,
 ) -> None:
     """Draw the triangles, the edges coloured by `values`, and the nodes."""
@@ -70,9 +87,12 @@ def draw(
         ):
             if artist.get_paths():
                 ax.add_collection(artist, autolim=False).set_zorder(1)
-        if (dots := (layer == i) & (lone | (len(xy) <= 1000))).any():
-            area = np.clip(1200 / len(xy), 1, 12)
-            ax.scatter(xy[dots, 0], xy[dots, 1], s=area, color=GREY, lw=0, zorder=1)
+        if (dots := (layer == i) & (lone | (len(xy) <= 1000 or node_scale is not None))).any():
+            style: dict[str, Any] = {"s": np.clip(1200 / len(xy), 1, 12), "color": GREY, "lw": 0}
+            if node_scale is not None:
+                style = {"s": np.clip(9000 / len(xy), 1.5, 45), "lw": 0.4 * (len(xy) <= 1000)}
+                style |= {"color": node_scale.to_rgba(scene.potential[dots]), "ec": GREY}
+            ax.scatter(xy[dots, 0], xy[dots, 1], zorder=1, **style)
     margin = 0.06 * (np.ptp(xy, axis=0).max() or 1)
     (left, bottom), (right, top) = xy.min(0) - margin, xy.max(0) + margin
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")

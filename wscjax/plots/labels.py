@@ -48,16 +48,19 @@ class Label(Annotation):
                     return super().draw(renderer)
 
 
-def write_labels(ax: Axes, names: Sequence[Hashable], points: np.ndarray) -> None:
-    """Label the points, the most important first."""
+def write_labels(
+    ax: Axes, names: Sequence[Hashable], points: np.ndarray, colours: np.ndarray | None = None
+) -> None:
+    """Label the points, the most important first, on white or on their colours."""
     installed = sorted(filter(EAST_ASIAN.match, font_manager.get_font_names()))
     style: dict[str, Any] = {"family": [*rcParams["font.family"], *installed], "size": 7.5}
-    style |= {"ha": "center", "va": "center", "color": "black", "bbox": BOX, "zorder": 100}
+    style |= {"ha": "center", "va": "center", "color": "black", "zorder": 100}
     style |= {"parse_math": False, "usetex": False, "in_layout": False}
     taken: list[Bbox] = []
     for i, (name, point) in enumerate(zip(names, points, strict=True)):
         text = " ".join(str(name).split())
         text = text if len(text) <= MAX_LENGTH else text[: MAX_LENGTH - 1] + "…"
+        style["bbox"] = BOX if colours is None else BOX | {"fc": tuple(colours[i])}
         label = Label(text, tuple(point), (0, 0), textcoords="offset points", **style)
         label.taken, label.first, label.frame = taken, i == 0, ax.bbox
         ax.add_artist(label).set_clip_on(False)

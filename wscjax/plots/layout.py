@@ -17,8 +17,8 @@ LANDMARKS = 16
 TILT = np.radians(50)
 
 
-def place(cx: Complex, edges: np.ndarray, positions: ArrayLike | None) -> np.ndarray:
-    """`(n_0, 3)` coordinates: across, up and towards the viewer."""
+def place(cx: Complex, positions: ArrayLike | None) -> np.ndarray | None:
+    """`(n_0, 3)` coordinates, if there are any: across, up and towards the viewer."""
     n = int(cx.counts[0])
     if isinstance(positions, Mapping):
         names = node_labels(cx)
@@ -26,7 +26,9 @@ def place(cx: Complex, edges: np.ndarray, positions: ArrayLike | None) -> np.nda
             raise ValueError(f"positions has no node {missing[0]!r}; give coordinates for each")
         positions = [positions[name] for name in names]
     if positions is None:
-        positions = layout(n, edges) if cx.positions is None else cx.positions
+        if cx.positions is None:
+            return None
+        positions = cx.positions
     points = as_points(positions)
     if len(points) not in (n, cx.sizes[0]):
         raise ValueError(f"positions has {len(points)} rows; pass one for each of the {n} nodes")

@@ -18,6 +18,7 @@ class Scene(NamedTuple):
     values: np.ndarray  # (panels, E) positive along the edge, NaN where unobserved
     triangles: np.ndarray  # (T, 3)
     weights: np.ndarray  # (T,)
+    potential: np.ndarray  # (N,) of the flow, or zeros
 
 
 def cells(points: np.ndarray, across: int) -> np.ndarray:
@@ -46,7 +47,10 @@ def simplify(scene: Scene) -> Scene:
     triangles, inside, group = _merge(cell[scene.triangles], len(points))
     weights = _mean(group, scene.weights[inside])
     strong, heavy = _largest(abs(values).sum(0)), _largest(weights)
-    return Scene(points, edges[strong], values[:, strong], triangles[heavy], weights[heavy])
+    potential = _mean(cell, scene.potential)
+    return Scene(
+        points, edges[strong], values[:, strong], triangles[heavy], weights[heavy], potential
+    )
 
 
 def _merge(rows: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
