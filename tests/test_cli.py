@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -53,6 +54,75 @@ def test_decompose_writes_labelled_parts(table, tmp_path):
         [float(edge[name]) for name in ("flow", "gradient", "curl", "harmonic")], [3, 1, 2, 0]
     )
     assert len(found) == 8 and (tmp_path / "out/components.png").stat().st_size > 10_000
+
+
+def test_decompose_answers_for_nodes_and_loops(tmp_path, capsys):
+    square = "from,to,flow\na,b,4\nb,c,4\nc,d,4\nd,a,4\nd,e,2\n"
+    (tmp_path / "f.csv").write_text(square)
+    (tmp_path / "xy.csv").write_text("a,0,0\nb,1,0\nc,1,1\nd,0,1\ne,0,2\n")
+    options = ["--positions", tmp_path / "xy.csv", "--picture", "svg", "--out", tmp_path]
+    assert command("decompose", tmp_path / "f.csv", *options) == 0
+    printed = capsys.readouterr().out
+    for line in ("outflow: d (2)", "inflow: e (2)", "holes: a > b > c > d > a (16)"):
+        assert line in printed
+    assert ",".join(rows(tmp_path / "nodes.csv")[0]) == "snapshot,node,inflow,potential"
+    ref.close(column(tmp_path / "nodes.csv", "potential"), [-0.4, -0.4, -0.4, -0.4, 1.6])
+    ref.close(column(tmp_path / "loops.csv", "circulation"), [16])
+    ref.close(column(tmp_path / "shares.csv", "harmonic"), [64 / 68])
+    assert rows(tmp_path / "circulation.csv") == []
+    assert "<svg" in (tmp_path / "components.svg").read_text()
+
+
+def test_one_way_links_are_listed_by_row(tmp_path, capsys):
+    (tmp_path / "f.json").write_text('[["b", "a", 3], ["a", "b", 3]]')
+    assert command("decompose", tmp_path / "f.json", "--picture=pdf", "--out", tmp_path) == 0
+    assert "warning: " in (said := capsys.readouterr().err) and "or set --directed" in said
+    assert (tmp_path / "components.pdf").read_bytes().startswith(b"%PDF")
+    assert command("decompose", tmp_path / "f.json", "--directed", "--out", tmp_path) == 0
+    found = [(r["source"], r["target"], r["flow"]) for r in rows(tmp_path / "components.csv")]
+    assert found == [("b", "a", "3.0"), ("a", "b", "3.0")]
+    assert [row["node"] for row in rows(tmp_path / "nodes.csv")] == ["a", "b"]
+
+
+def test_the_folder_is_checked_before_the_work(table, capsys, monkeypatch):
+    monkeypatch.setattr(wsc, "read_flows", lambda *args, **options: pytest.fail("it was read"))
+    assert command("decompose", table, "--out", table / "results") == 1
+    assert "set --out to a folder" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")]
+)
+def test_running_out_of_memory_names_a_remedy(table, tmp_path, capsys, monkeypatch, error):
+    def fail(*args):
+        raise error
+
+    monkeypatch.setattr(wsc, "decompose", fail)
+    assert command("decompose", table, "--out", tmp_path / "out") == 1
+    assert (
+        "ran out of memory; add the snapshots up by setting --snapshot" in capsys.readouterr().err
+    )
+
+
+@pytest.mark.parametrize(
+    ("args", "flag"),
+    [
+        ("denoise FILE --noise -1", "--noise"),
+        ("decompose FILE --max-simplices 3", "--max-simplices"),
+        ("decompose FILE --max-bytes 3", "--max-bytes"),
+        ("decompose FILE --strongest 0", "--strongest"),
+        ("decompose FILE --features day --snapshot none", "--features"),
+        ("study flow --tuning-draws 0", "--tuning-draws"),
+        ("study metric --band 2", "--band"),
+        ("study metric --nodes 4 --edges 99", "--edges"),
+    ],
+)
+def test_errors_name_flags(table, tmp_path, capsys, args, flag):
+    assert command(*args.replace("FILE", str(table)).split(), "--out", tmp_path / "out") == 1
+    said = capsys.readouterr().err
+    assert flag in said and not re.search(
+        r"`|\w=|`order|\b[a-z]+_[a-z]+\b", said.replace(str(table), "")
+    )
 
 
 @pytest.mark.parametrize(

@@ -11,46 +11,52 @@ import numpy as np
 
 import wscjax as wsc
 from wscjax.cli.cache import enable_cache
-from wscjax.cli.grammar import STUDY_SETTINGS, TABLE_OPTIONS, as_flags
+from wscjax.cli.decomposing import decompose
+from wscjax.cli.grammar import STUDY_SETTINGS, TABLE_OPTIONS
 from wscjax.cli.learning import learn
+from wscjax.cli.messages import as_flags
 from wscjax.cli.steps import (
     fit_model,
     given,
     read,
-    require,
     run_denoise,
     save_picture,
     summary,
+    write_edges,
     write_json,
-    write_signals,
     writing,
 )
-from wscjax.files.complexes.reading import complex_format
+from wscjax.files.complexes.reading import holds_complex, holds_graph
 from wscjax.files.tables.writing import write_table
-
-PARTS = ("gradient", "curl", "harmonic")
 
 
 def run(args: argparse.Namespace) -> None:
     """Run a parsed command, in float64 and with compiled programs cached between runs."""
     enable_cache()
     jax.config.update("jax_enable_x64", True)
-    args.notes = []  # shown at the end, so that an error stands alone
+    args.notes, args.warnings = [], []  # shown at the end, so that an error stands alone
     COMMANDS[args.command](args)
-    for note in args.notes:
-        print(f"note: {as_flags(note, args)}", file=sys.stderr)
+    for kind, sentences in (("note", args.notes), ("warning", args.warnings)):
+        for sentence in sentences:
+            print(f"{kind}: {as_flags(sentence, args)}", file=sys.stderr)
 
 
 def info(args: argparse.Namespace) -> None:
-    if args.format or complex_format(args.file):
-        options = given(args, (*TABLE_OPTIONS, "format", "order"))
-        if unused := options.keys() - inspect.signature(wsc.read_complex).parameters.keys():
+    options = given(args, (*TABLE_OPTIONS, "format", "order", "max_core"))
+    unused = options.keys() - inspect.signature(wsc.read_complex).parameters.keys()
+    limit = given(args, ["max_bytes"])
+    if (
+        args.format
+        or holds_complex(args.file, **limit)
+        or (not unused and holds_graph(args.file, **limit))
+    ):
+        if unused:
             raise ValueError(f"`{min(unused)}` is for flow tables, not for {args.file}; drop it")
         with warnings.catch_warnings(record=True, action="always") as caught:
             cx, table = wsc.read_complex(args.file, **options), None
         args.notes += [str(warning.message) for warning in caught]
-    elif args.order is not None:
-        raise ValueError("`order` is for files of complexes; drop it, or pass `format`")
+    elif extra := given(args, ["order", "max_core"]):
+        raise ValueError(f"`{min(extra)}` is for files of complexes; drop it, or pass `format`")
     else:
         table = read(args, complete=False)
         cx = table.complex
@@ -62,22 +68,6 @@ def info(args: argparse.Namespace) -> None:
             write_json(folder / "info.json", facts)
 
 
-def decompose(args: argparse.Namespace) -> None:
-    table = read(args)
-    cx, found = table.complex, wsc.decompose(table.complex, table.flows)
-    require(found.converged, "the decomposition")
-    parts = {name: np.asarray(getattr(found, name)) for name in PARTS}
-    unit = abs(table.flows).max() or 1.0
-    energy = np.array([np.sum((x / unit) ** 2 * np.asarray(cx.weights[1])) for x in parts.values()])
-    shares = energy / (energy.sum() or 1.0)
-    facts = summary(cx, table) | {"shares": dict(zip(PARTS, shares, strict=True))}
-    print(f"energy shares, {' / '.join(PARTS)}: {' / '.join(f'{s:.3f}' for s in shares)}")
-    with writing(args) as folder:
-        write_signals(folder / "components.csv", cx, 1, table.snapshots, flow=table.flows, **parts)
-        write_json(folder / "summary.json", facts)
-        save_picture(wsc.plot_decomposition(cx, found), folder / "components.png")
-
-
 def denoise(args: argparse.Namespace) -> None:
     table = read(args)
     found = run_denoise(args, table, noise=args.noise)
@@ -85,7 +75,7 @@ def denoise(args: argparse.Namespace) -> None:
     print(f"noise: {found.noise:.4g}")
     with writing(args) as folder:
         columns = {"flow": found.flow, "std": found.std, "noisy": table.flows}
-        write_signals(folder / "denoised.csv", table.complex, 1, table.snapshots, **columns)
+        write_edges(folder / "denoised.csv", table, **columns)
 
 
 def interpolate(args: argparse.Namespace) -> None:
@@ -96,7 +86,7 @@ def interpolate(args: argparse.Namespace) -> None:
     print(f"filled: {np.sum(~table.observed)} of {table.flows.size} values")
     with writing(args) as folder:
         columns = {"flow": found.flow, "std": found.std, "observed": table.observed}
-        write_signals(folder / "interpolated.csv", table.complex, 1, table.snapshots, **columns)
+        write_edges(folder / "interpolated.csv", table, **columns)
         wsc.save(folder / "model.wsc", model)
 
 
@@ -120,7 +110,7 @@ def study(args: argparse.Namespace) -> None:
         facts = {"config": config, "seed": args.seed, "versions": result.versions}
         write_json(folder / f"{args.study}.json", facts)
         wsc.save(folder / f"{args.study}.wsc", result)
-        save_picture(wsc.plot_study(result), folder / f"{args.study}.png")
+        save_picture(args, wsc.plot_study(result), folder / args.study)
 
 
 COMMANDS = {

@@ -1,24 +1,56 @@
 """The commands and their flags. This imports no JAX, so that `--help` is quick."""
 
 import argparse
-import re
 from pathlib import Path
 from typing import Any, NoReturn
 
 from wscjax import __version__
 
+SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
 TABLE_OPTIONS: dict[str, dict[str, Any]] = {
     "source": {"help": "the column where flows start, by name or 0-based position"},
     "target": {"help": "the column where flows end"},
     "value": {"help": "the column of amounts"},
     "snapshot": {"help": "the column, or columns, that name snapshots; 'none' adds all rows up"},
+    "shape": {
+        "choices": ("edges", "matrix", "links", "periods", "paths"),
+        "help": "a row for each edge, a matrix, a column for each link or for each period, or "
+        "sequences of nodes (default: detected)",
+    },
+    "link": {"help": "the column that holds both ends, as in 'A -> B'"},
+    "node": {"help": "for paths, the column of each step's node, or of whole sequences"},
+    "route": {"help": "for paths, the column that names each path"},
+    "step": {"help": "for paths, the column that orders the steps (default: the rows' order)"},
+    "count": SWITCH | {"help": "each row is one unit of flow"},
+    "minus": {"metavar": "COLUMN", "help": "subtract this column from the value"},
+    "direction": {"metavar": "COLUMN", "help": "the column that says import or export, or 'none'"},
+    "log": SWITCH | {"help": "take the logarithms of the values, as for exchange rates"},
+    "repeats": {"choices": ("sum", "mean"), "help": "how the rows of one pair combine"},
+    "empty": {"choices": ("unobserved", "zero"), "help": "what an empty value stands for"},
+    "dates": {
+        "choices": ("day-first", "month-first", "year-first", "text"),
+        "help": "how to read dates such as 01/02/2024",
+    },
+    "merge": {
+        "action": "append",
+        "metavar": "OLD=NEW",
+        "help": "give a node another's name, or 'twins' for all that differ only in case and "
+        "punctuation; may be repeated",
+    },
+    "drop": {"action": "append", "metavar": "NODE", "help": "leave a node out; may be repeated"},
+    "directed": SWITCH | {"help": "each row is a one-way link; opposite rows are not netted"},
+    "features": {
+        "metavar": "A,B,...",
+        "help": "columns that describe each edge; * matches any text",
+    },
+    "positions": {"metavar": "FILE", "help": "rows of node, x, y, for the pictures"},
     "triangles": {"metavar": "FILE", "help": "the triangles to fill (default: all 3-cliques)"},
     "edge_weights": {"metavar": "FILE", "help": "rows of source, target, weight"},
     "triangle_weights": {"metavar": "FILE", "help": "rows of a, b, c, weight"},
     "encoding": {"help": "the text encoding (default: UTF-8, else a reported guess)"},
     "delimiter": {"help": "one character, 'tab' or 'space' (default: detected)"},
     "decimal": {"help": "the decimal mark, '.' or ',' (default: detected)"},
-    "sheet": {"help": "the title or position of a workbook's sheet"},
+    "sheet": {"help": "the title or position of a workbook's sheet or a zip's file"},
     "max_bytes": {"type": int, "metavar": "N", "help": "the limit on each file's size"},
     "max_simplices": {"type": int, "metavar": "N", "help": "the limit on the complex's size"},
 }
@@ -87,17 +119,34 @@ def build_parser() -> argparse.ArgumentParser:
 
     def on_table(name: str, purpose: str) -> argparse.ArgumentParser:
         sub = command(commands, name, purpose, None if name == "info" else f"results/{name}")
-        sub.add_argument("file", metavar="FILE", help="rows of source, target, value")
+        sub.add_argument("file", metavar="FILE", help="a table of flows")
         reading = sub.add_argument_group("reading the table")
         for option, settings in TABLE_OPTIONS.items():
             reading.add_argument(flag(option), **settings)
         return sub
 
+    def drawing(sub: argparse.ArgumentParser, network: bool = True) -> argparse.ArgumentParser:
+        sub.add_argument(
+            "--picture", choices=("png", "svg", "pdf"), default="png", help="the pictures' format"
+        )
+        if network:
+            sub.add_argument(
+                "--strongest", type=int, metavar="N", help="draw only the N strongest edges"
+            )
+        return sub
+
     info = on_table("info", "show the sizes and Betti numbers of a flow table, mesh or complex")
-    info.add_argument("--format", help="obj, off, ply, hif, benson or simplices (default: by name)")
+    info.add_argument(
+        "--format",
+        help="obj, off, ply, stl, gmsh, vtk, graphml, gml, pajek, mtx, hif, benson "
+        "or simplices (default: by name)",
+    )
     info.add_argument("--order", type=int, help="leave out a complex's simplices above this order")
-    on_table("decompose", "split flows into gradient, curl and harmonic parts")
-    on_table("learn", "learn weights from flows").add_argument(
+    info.add_argument(
+        "--max-core", type=int, metavar="N", help="the limit on the work for a complex's ranks"
+    )
+    drawing(on_table("decompose", "split flows into parts, and find their sources and loops"))
+    drawing(on_table("learn", "learn weights from flows")).add_argument(
         "--method",
         choices=METHODS,
         default="auto",
@@ -114,15 +163,9 @@ def build_parser() -> argparse.ArgumentParser:
     studies = study.add_subparsers(dest="study", required=True, metavar="STUDY")
     purposes = {"flow": "recover noisy flows (Figure 1)", "metric": "recover weights (Figure 2)"}
     for name, purpose in purposes.items():
-        sub = command(studies, name, purpose, f"results/{name}")
+        sub = drawing(command(studies, name, purpose, f"results/{name}"), network=False)
         sub.add_argument("--seed", type=int, default=0, help="the random seed (default: 0)")
         sub.add_argument("--memory", type=int, metavar="BYTES", help="the budget of each device")
         for setting, (kind, count, meaning) in STUDY_SETTINGS[name].items():
             sub.add_argument(flag(setting), type=kind, nargs=count, help=meaning)
     return parser
-
-
-def as_flags(message: str, args: argparse.Namespace) -> str:
-    """A library message on one line, with its arguments named as this command's flags."""
-    named = re.sub(r"`(\w+)`", lambda m: flag(m[1]) if m[1] in args else m[0], message)
-    return " ".join(named.splitlines())

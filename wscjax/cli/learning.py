@@ -47,7 +47,7 @@ def learn(args: argparse.Namespace) -> None:
             write_signals(folder / "weights.csv", cx, 2, weight=cx.weights[2], **columns)
         else:
             write_table(folder / "weights.csv", {name: [] for name in (*"abc", "weight")})
-        save_picture(wsc.plot_complex(cx), folder / "weights.png")
+        save_picture(args, wsc.plot_complex(cx, strongest=args.strongest), folder / "weights")
         summary(cx, table)
 
 
@@ -76,7 +76,7 @@ def by_learn_weights(args: argparse.Namespace, table: wsc.FlowTable, folder: Pat
     columns = {"zero_circulation": found.zero_circulation}
     if isinstance(found, wsc.SpectralWeights):
         columns |= {"std": found.std, "undetermined": found.undetermined}
-        write_spectrum(folder, found)
+        write_spectrum(args, folder, found)
         if not found.fits:
             args.notes.append(sentence(NO_SPECTRUM))
         if loose := int(found.undetermined.sum()):
@@ -113,11 +113,11 @@ def sentence(message: str) -> str:
     return f"{message[0].upper()}{message[1:]}."
 
 
-def write_spectrum(folder: Path, found: wsc.SpectralWeights) -> None:
+def write_spectrum(args: argparse.Namespace, folder: Path, found: wsc.SpectralWeights) -> None:
     columns = {"frequency": found.frequencies, "power": found.power, "measured": found.measured}
     real = np.asarray(found.frequencies) > 0
     write_table(folder / "spectrum.csv", {name: np.asarray(a)[real] for name, a in columns.items()})
-    save_picture(wsc.plot_spectrum(found), folder / "spectrum.png")
+    save_picture(args, wsc.plot_spectrum(found), folder / "spectrum")
 
 
 def by_model(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Learned:
@@ -136,7 +136,7 @@ def by_selection(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -
     cx, chosen = table.complex, wsc.select_triangles(table.complex, table.flows)
     write_signals(folder / "cliques.csv", cx, 2, circulation=chosen.circulation, keep=chosen.keep)
     kept = [wsc.simplices(cx, 1), wsc.simplices(cx, 2)[np.asarray(chosen.keep)]]
-    return wsc.from_simplices(kept, labels=cx.labels), {}
+    return wsc.from_simplices(kept, labels=cx.labels, positions=cx.positions), {}
 
 
 OTHER_METHODS = {"model": by_model, "denoise": by_denoise, "triangles": by_selection}

@@ -4,7 +4,9 @@ import os
 import sys
 from collections.abc import Sequence
 
-from wscjax.cli.grammar import as_flags, build_parser
+from wscjax.atomic import require_writable
+from wscjax.cli.grammar import build_parser
+from wscjax.cli.messages import as_flags, is_out_of_memory, memory_remedy
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,13 +17,25 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Their matrices are small, and BLAS threads slow them badly when the cores are shared.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
+        if args.out is not None:
+            require_writable(args.out)
         from wscjax.cli import commands
 
         commands.run(args)
     except KeyboardInterrupt:
         print("wscjax: interrupted", file=sys.stderr)
         return 130
-    except (ValueError, OSError, ArithmeticError, MemoryError) as error:
-        print(f"wscjax: error: {as_flags(str(error) or repr(error), args)}", file=sys.stderr)
+    except (
+        ValueError,
+        OSError,
+        ArithmeticError,
+        ModuleNotFoundError,
+        MemoryError,
+        RuntimeError,
+    ) as error:
+        if isinstance(error, RuntimeError) and not is_out_of_memory(error):
+            raise
+        message = memory_remedy(args) if is_out_of_memory(error) else str(error) or repr(error)
+        print(f"wscjax: error: {as_flags(message, args)}", file=sys.stderr)
         return 1
     return 0

@@ -13,10 +13,12 @@ import numpy as np
 import wscjax as wsc
 from wscjax.atomic import output_folder
 from wscjax.cli.grammar import TABLE_OPTIONS
-from wscjax.files.complexes.reading import complex_format
+from wscjax.files.complexes.reading import holds_complex
 from wscjax.files.tables.writing import write_table
-from wscjax.interop.columns import label_columns
+from wscjax.interop.columns import edge_columns, label_columns, long_form
 from wscjax.topology.record import plural
+
+INPUTS = ("file", "triangles", "edge_weights", "triangle_weights", "positions", "model")
 
 
 def given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
@@ -24,20 +26,25 @@ def given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
 
 
 def read(args: argparse.Namespace, complete: bool = True) -> wsc.FlowTable:
-    if complex_format(args.file):
+    if holds_complex(args.file, **given(args, ["max_bytes"])):
         raise ValueError(f"{args.file} holds a complex but no flows; pass a table, or use info")
-    with warnings.catch_warnings(action="ignore"):  # the notes repeat them
+    if args.features and args.command not in ("info", "interpolate"):
+        raise ValueError(f"{args.command} uses no `features`; drop them, or use interpolate")
+    with warnings.catch_warnings(record=True, action="always") as caught:
         table = wsc.read_flows(args.file, **given(args, TABLE_OPTIONS))
+    args.warnings += [
+        str(warning.message) for warning in caught if str(warning.message) in table.notes
+    ]
     if complete:
         table.require_complete()
-    args.notes += table.notes
+    args.notes += [note for note in table.notes if note not in args.warnings]
     return table
 
 
 @contextmanager
 def writing(args: argparse.Namespace) -> Iterator[Path]:
     """A folder whose files appear under `--out` all together, and never over an input."""
-    names = ("file", "triangles", "edge_weights", "triangle_weights") if "file" in args else ()
+    names = [name for name in INPUTS if name in args] if "file" in args else []
     with output_folder(args.out, given(args, names).values()) as folder:
         yield folder
         files = sorted(path.name for path in folder.iterdir())
@@ -48,7 +55,7 @@ def require(converged: Any, what: str) -> None:
     if not converged:
         raise ArithmeticError(
             f"{what} did not converge, so nothing was written; "
-            "try another command or `method`, and look for weights that span many decades"
+            "look for weights that span many decades"
         )
 
 
@@ -75,15 +82,20 @@ def write_signals(
     write_table(path, label_columns(cx, k, snapshots) | columns)
 
 
+def write_edges(path: Path, table: wsc.FlowTable, **values: Any) -> None:
+    """A row for each snapshot and edge; for one-way links, in the table's order and direction."""
+    write_table(path, long_form(table.snapshots, edge_columns(table, values)))
+
+
 def write_json(path: Path, content: Any) -> None:
     path.write_text(json.dumps(content, indent=2) + "\n")
 
 
-def save_picture(axes: Any, path: Path) -> None:
+def save_picture(args: argparse.Namespace, axes: Any, path: Path) -> None:
     from matplotlib import pyplot as plt
 
     figure = np.ravel(axes)[0].figure
-    figure.savefig(path, dpi=130)
+    figure.savefig(path.with_suffix(f".{args.picture}"), dpi=130)
     plt.close(figure)
 
 

@@ -1,0 +1,45 @@
+"""The library's messages, in the words of the command line."""
+
+import argparse
+import re
+
+from wscjax.cli.grammar import flag
+
+# Advice that only Python can follow, and what a command's user can do instead.
+REWORDINGS = {
+    r"; model a part of the complex, or use reconstruct.*": "; leave nodes out with `drop`",
+    r"; build the complex again with .*": "; the decompose command needs no ranks",
+    r"; use harmonic_basis, or take a part of the complex": "",
+    r"pass a lower `order`, or (?=raise)": "",
+    r"read it with read_complex": "use the info command",
+    r"\b(?:pass|use|set) (\w+)=[\"']([\w-]+)[\"']": r"set `\1` to \2",
+    r"\b(method)=[\"']([\w-]+)[\"']": r"`\1` \2",
+    r"^(noise|order|memory|nodes|edges|complexes|draws|triangles|density|l1|penalties|iterations"
+    r"|snapshots|band|\w+_draws|\w+_complexes)(?= (?:is|are|must|has) )": r"`\1`",
+}
+
+
+def as_flags(message: str, args: argparse.Namespace) -> str:
+    """A library message on one line, with its arguments named as this command's flags."""
+    message = " ".join(message.splitlines())
+    for form, replacement in REWORDINGS.items():
+        message = re.sub(form, replacement, message)
+    return re.sub(
+        r"`(\w+)`", lambda m: flag(m[1]) if m[1] in args else m[1].replace("_", " "), message
+    )
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """NumPy raises MemoryError, and XLA a RuntimeError of its own."""
+    return isinstance(error, MemoryError) or bool(
+        re.search("RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc|MemoryError", str(error))
+    )
+
+
+def memory_remedy(args: argparse.Namespace) -> str:
+    if args.command == "study":
+        return "ran out of memory; set `memory` to a lower budget, or lower `nodes` and `edges`"
+    return (
+        "ran out of memory; add the snapshots up by setting `snapshot` to none, fill fewer "
+        "triangles with `triangles`, leave nodes out with `drop`, or use a larger machine"
+    )
