@@ -257,3 +257,10 @@ def test_one_way_links_keep_their_rows(file):
 def test_unclear_shapes_name_their_option(net, text, options, message):
     with pytest.raises(ValueError, match=message):
         net(text, **options)
+
+
+def test_a_pattern_of_features_spares_the_ends_and_the_value(file):
+    text = "from,to,flow,f0,f1\nb,a,3,2,1\nb,c,4,1,0"
+    table = wsc.read_flows(file(text), directed=True, features="f*")
+    assert table.feature_names == ("f0", "f1") and table.flows.tolist() == [[-3, 4]]
+    assert not any("Subtracted" in note for note in table.notes)

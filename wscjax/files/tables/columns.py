@@ -8,7 +8,14 @@ from wscjax.files.tables.dates import readings
 from wscjax.files.tables.numbers import is_number
 from wscjax.files.tables.options import NONE, Column, Columns
 from wscjax.files.tables.snapshots import CALENDARS
-from wscjax.files.tables.vocabulary import SNAPSHOT_NAMES, TIME_WORDS, has_word, key
+from wscjax.files.tables.vocabulary import (
+    END_WORDS,
+    SNAPSHOT_NAMES,
+    TIME_WORDS,
+    VALUE_NAMES,
+    has_word,
+    key,
+)
 from wscjax.files.text import quote
 
 SAMPLE = 1000
@@ -60,6 +67,8 @@ class Search:
     def take_several(self, role: str, columns: Columns | None) -> list[int]:
         """The same for a list, or for names joined by commas, in which `*` matches any text."""
         names = self.names.values()
+        # A pattern such as "f*" is not meant to take the columns "from" and "flow".
+        spared = self.named(VALUE_NAMES.union(*END_WORDS.values()))
         if isinstance(columns, str) and columns not in names:
             columns = [] if columns.lower() == NONE else columns.split(",")
         elif isinstance(columns, str | int):
@@ -68,9 +77,8 @@ class Search:
         for column in () if columns is None else columns:
             matches: list[Column] = [column]
             if isinstance(column, str) and "*" in column and column not in names:
-                matches = [
-                    j for j in self.free if fnmatch.fnmatch(self.names[j], column)
-                ] or matches
+                alike = [j for j in self.free if fnmatch.fnmatch(self.names[j], column)]
+                matches = [j for j in alike if j not in spared] or matches
             taken += [self.take(role, match) for match in matches]
         return taken
 

@@ -157,6 +157,7 @@ def read_flows(
     require_size(f"{table.name}: {array}", 8 * size[0] * size[1], max_bytes)
     doubts.doubt_snapshots(links, snapshots.names, notes)
     slots = netting.Slots(snapshots.of(links.stamp), *locate(cx, vertices[links.ends]), size)
+    netting.note_repeats(slots, mean, routed is not None, notes)
     flows = _net(links, slots, mean, notes)
 
     if mean and edge_weights is None:
@@ -210,7 +211,6 @@ def _build(
 
 
 def _net(links: Links, slots: netting.Slots, mean: bool, notes: list[str]) -> np.ndarray:
-    netting.note_repeats(slots, mean, notes)
     if idle := slots.shape[1] - len(np.unique(slots.edge)):
         notes.append(f"The triangles add {count(idle, 'edge')} with zero flow.")
     if mean:

@@ -49,8 +49,8 @@ def combine(links: Links, slots: Slots, mean: bool, notes: list[str]) -> np.ndar
     return flows.reshape(slots.shape)
 
 
-def note_repeats(slots: Slots, mean: bool, notes: list[str]) -> None:
-    if backward := int((slots.sign < 0).sum()):
+def note_repeats(slots: Slots, mean: bool, directed: bool, notes: list[str]) -> None:
+    if not directed and (backward := int((slots.sign < 0).sum())):
         notes.append(f"Subtracted {count(backward, 'row')} in the reverse direction of an edge.")
     kinds = slots.slot if mean else 2 * slots.slot + (slots.sign < 0)
     if repeated := len(kinds) - len(np.unique(kinds)):
