@@ -28,9 +28,12 @@ def signature(node: ast.FunctionDef) -> str:
     return "```text\n" + textwrap.fill(text, 96, subsequent_indent="    ") + "\n```"
 
 
-def fields(node: ast.ClassDef, lines: list[str]) -> str:
-    """A record's fields, with the shapes and meanings that stand beside them."""
-    own = [lines[n.lineno - 1 : n.end_lineno] for n in node.body if isinstance(n, ast.AnnAssign)]
+def fields(node: ast.ClassDef, source: str) -> str:
+    """A record's fields, a private base's first, with the shapes and meanings beside them."""
+    private = {base.id for base in node.bases if isinstance(base, ast.Name) and base.id[0] == "_"}
+    bases = [n for n in ast.parse(source).body if isinstance(n, ast.ClassDef) and n.name in private]
+    lines, body = source.splitlines(), [n for kind in (*bases, node) for n in kind.body]
+    own = [lines[n.lineno - 1 : n.end_lineno] for n in body if isinstance(n, ast.AnnAssign)]
     text = textwrap.dedent("\n".join(line for field in own for line in field))
     return (
         "```text\n"
@@ -75,7 +78,7 @@ def reference() -> str:
             for node in ast.parse(source).body:
                 if isinstance(node, ast.FunctionDef | ast.ClassDef) and node.name in public[module]:
                     is_record = isinstance(node, ast.ClassDef)
-                    head = fields(node, source.splitlines()) if is_record else signature(node)
+                    head = fields(node, source) if is_record else signature(node)
                     parts += [f"### `{node.name}`", head, markdown(ast.get_docstring(node))]
     return "\n\n".join(parts) + "\n"
 

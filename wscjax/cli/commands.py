@@ -7,16 +7,15 @@ import sys
 import warnings
 
 import jax
-import numpy as np
 
 import wscjax as wsc
 from wscjax.cli.cache import enable_cache
 from wscjax.cli.decomposing import decompose
 from wscjax.cli.grammar import STUDY_SETTINGS, TABLE_OPTIONS
+from wscjax.cli.interpolating import interpolate
 from wscjax.cli.learning import learn
 from wscjax.cli.messages import as_flags
 from wscjax.cli.steps import (
-    fit_model,
     given,
     read,
     run_denoise,
@@ -76,18 +75,6 @@ def denoise(args: argparse.Namespace) -> None:
     with writing(args) as folder:
         columns = {"flow": found.flow, "std": found.std, "noisy": table.flows}
         write_edges(folder / "denoised.csv", table, **columns)
-
-
-def interpolate(args: argparse.Namespace) -> None:
-    table = read(args, complete=False)
-    model = fit_model(args, table)
-    found = wsc.interpolate(model, table.flows, **given(args, ["noise"]))
-    summary(table.complex, table)
-    print(f"filled: {np.sum(~table.observed)} of {table.flows.size} values")
-    with writing(args) as folder:
-        columns = {"flow": found.flow, "std": found.std, "observed": table.observed}
-        write_edges(folder / "interpolated.csv", table, **columns)
-        wsc.save(folder / "model.wsc", model)
 
 
 def study(args: argparse.Namespace) -> None:

@@ -155,9 +155,17 @@ def build_parser() -> argparse.ArgumentParser:
     on_table("denoise", "remove white noise from flows, with error bars").add_argument(
         "--noise", type=float, help="the noise's standard deviation (default: learned)"
     )
-    on_table("interpolate", "fill in the empty values of a table, with error bars").add_argument(
+    filling = drawing(on_table("interpolate", "fill in a table's empty values, with error bars"))
+    filling.add_argument(
         "--noise", type=float, help="the standard deviation of the other values' noise (default: 0)"
     )
+    filling.add_argument("--model", metavar="FILE", help="use this model.wsc, and fit nothing")
+    filling.add_argument(
+        "--nonnegative",
+        action=argparse.BooleanOptionalAction,
+        help="keep estimates from being negative (default: with --directed, if no value is)",
+    )
+    filling.add_argument("--forecast", type=int, metavar="N", help="also forecast the next N steps")
 
     study = commands.add_parser("study", help="reproduce a figure of the paper")
     studies = study.add_subparsers(dest="study", required=True, metavar="STUDY")

@@ -11,7 +11,7 @@ import numpy as np
 import wscjax as wsc
 from wscjax.cli.steps import (
     check,
-    fit_model,
+    learned_complex,
     read,
     run_denoise,
     save_picture,
@@ -121,11 +121,15 @@ def write_spectrum(args: argparse.Namespace, folder: Path, found: wsc.SpectralWe
 
 
 def by_model(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Learned:
-    model = fit_model(args, table)
+    model = wsc.fit_flow_model(table.complex, table.flows)
+    check(args, model.converged, model.coefficients, "the flow model")
+    if np.isinf(model.prior):
+        args.notes.append("The snapshots give no reason to change the weights, so they are kept.")
     wsc.save(folder / "model.wsc", model)
+    cx = learned_complex(model)
     for k, name in enumerate(("node_weights.csv", "edge_weights.csv")):
-        write_signals(folder / name, model.complex, k, weight=model.complex.weights[k])
-    return model.complex, {}
+        write_signals(folder / name, cx, k, weight=cx.weights[k])
+    return cx, {}
 
 
 def by_denoise(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Learned:

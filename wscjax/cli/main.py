@@ -13,7 +13,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     args = build_parser().parse_args(argv)
     os.environ.setdefault("MPLBACKEND", "agg")
-    if args.command in ("study", "denoise"):
+    if args.command in ("study", "denoise", "interpolate"):
         # Their matrices are small, and BLAS threads slow them badly when the cores are shared.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

@@ -7,7 +7,7 @@ from wscjax.cli.grammar import flag
 
 # Advice that only Python can follow, and what a command's user can do instead.
 REWORDINGS = {
-    r"; model a part of the complex, or use reconstruct.*": "; leave nodes out with `drop`",
+    r"; pass more snapshots or shorter lags": "; forecasts need a longer table",
     r"; build the complex again with .*": "; the decompose command needs no ranks",
     r"; use harmonic_basis, or take a part of the complex": "",
     r"pass a lower `order`, or (?=raise)": "",

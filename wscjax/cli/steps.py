@@ -109,9 +109,7 @@ def run_denoise(args: argparse.Namespace, table: wsc.FlowTable, **options: Any) 
     return found
 
 
-def fit_model(args: argparse.Namespace, table: wsc.FlowTable) -> wsc.FlowModel:
-    model = wsc.fit_flow_model(table.complex, table.flows)
-    check(args, model.converged, model.coefficients, "the flow model")
-    if np.isinf(model.prior):
-        args.notes.append("The snapshots give no reason to change the weights, so they are kept.")
-    return model
+def learned_complex(model: wsc.FlowModel) -> wsc.Complex:
+    """The model's complex, with the edge weights of the sparse fit if it has those."""
+    cx = model.complex
+    return cx if model.variance is None else wsc.with_weights(cx, 1, cx.weights[1] / model.variance)

@@ -1,4 +1,4 @@
-"""What the flow model says of flows that are partly observed."""
+"""Conditioning the flow model on what was observed, by dense Cholesky factors."""
 
 import math
 from typing import NamedTuple
@@ -8,25 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from wscjax.entry import entry, precise
-from wscjax.estimators.flow_model.model import (
-    FlowModel,
-    complex_of,
-    is_faithful,
-    precision,
-    warn_if_distorted,
-)
-from wscjax.solvers.numerics import divide, root
-from wscjax.topology.checks import check_number, partial_flows, scalar
-from wscjax.topology.record import ArrayLike, mask
+from wscjax.estimators.flow_model.model import FlowModel, dense_precision, invert, is_faithful
+from wscjax.solvers.numerics import divide
 
 
-class Interpolated(NamedTuple):
-    """The posterior of a flow on every edge."""
+class Posterior(NamedTuple):
+    """Of flows less their mean."""
 
-    flow: Array  # (..., E)
-    std: Array  # (..., E) zero where the flow was observed without noise
-    converged: Array  # () the model's fit converged, and the dtype resolves the result
+    mean: Array  # (..., E)
+    variance: Array  # (..., E)
+    converged: Array  # () the solves converged, and the dtype resolves the result
 
 
 def condition(
@@ -50,53 +41,34 @@ def condition(
     return x, half.T @ half, volume - (misfit + constant) / 2
 
 
-@jax.jit
-@precise
-def _posterior(
-    model: FlowModel, y: Array, observed: Array, noise: ArrayLike
-) -> tuple[Interpolated, Array]:
-    cx, mean, noise = model.complex, model.mean.astype(y.dtype), scalar("noise", noise, y.dtype)
-    matrix = precision(cx, model.coefficients.astype(y.dtype))
+def posterior(model: FlowModel, y: Array, observed: Array, noise: Array) -> tuple[Posterior, Array]:
+    """The posterior of centred flows `y`, and the log-density of each."""
+    matrix = flow_precision(model)
 
     def solve(group: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         x, covariance, density = condition(matrix, *group, noise)
-        return x, jnp.broadcast_to(root(jnp.diag(covariance)), x.shape), density
+        return x, jnp.broadcast_to(jnp.diag(covariance), x.shape), density
 
     masks = observed if observed.ndim == 1 else jnp.broadcast_to(observed, y.shape)
-    masks = masks.reshape(-1, len(mean))
-    x, std, density = jax.lax.map(solve, ((y - mean).reshape(len(masks), -1, len(mean)), masks))
-    flow = jnp.where(observed & (noise == 0), y, mean + x.reshape(y.shape))
-    flow, std = (jnp.where(mask(cx, 1), a, 0) for a in (flow, std.reshape(y.shape)))
-    converged = model.converged & jnp.isfinite(flow.sum() + std.sum()) & is_faithful(matrix, std**2)
-    return Interpolated(flow, std, converged), density.reshape(y.shape[:-1])
+    masks = masks.reshape(-1, len(matrix))
+    x, variance, density = jax.lax.map(solve, (y.reshape(len(masks), -1, len(matrix)), masks))
+    faithful = is_faithful(jnp.diag(matrix), variance)
+    found = Posterior(x.reshape(y.shape), variance.reshape(y.shape), faithful)
+    return found, density.reshape(y.shape[:-1])
 
 
-@entry("model", "y", "observed", "noise")
-def interpolate(
-    model: FlowModel, y: ArrayLike, observed: ArrayLike | None = None, *, noise: ArrayLike = 0.0
-) -> Interpolated:
-    """Fill in the unobserved edges of flows, with error bars. With `noise`, denoise the rest too.
+def surprise(model: FlowModel, x: Array, observed: Array) -> Array:
+    """How much further than expected each snapshot's readings lie from the mean; at least 1.
 
-    Args:
-        model: From `fit_flow_model`.
-        y: Flows of shape `(..., E)`. Unobserved entries are ignored.
-        observed: A boolean mask that broadcasts to `y`. By default, where `y` is not NaN.
-        noise: The standard deviation of white noise on the observed values.
-
-    >>> path = wsc.from_simplices([(0, 1), (1, 2), (2, 3)])
-    >>> model = wsc.fit_flow_model(path, [[1, 1, 1], [2, 2, 2], [6, 6, 6]])
-    >>> print(wsc.interpolate(model, [3, np.nan, 3]).flow)
-    [3. 3. 3.]
+    `x` is the posterior mean. Real flows drift, and a snapshot unlike those that the model was
+    fitted to needs wider error bars.
     """
-    check_number("noise", noise)
-    return _posterior(model, *partial_flows(complex_of(model), y, observed), noise)[0]
+    energy = jnp.sum(x @ flow_precision(model) * x, -1, keepdims=True)
+    readings = jnp.broadcast_to(observed, x.shape).sum(-1, keepdims=True, dtype=x.dtype)
+    return jnp.sqrt(jnp.maximum(divide(energy, readings), 1))
 
 
-@entry("model", "y", "observed", "noise")
-def log_likelihood(
-    model: FlowModel, y: ArrayLike, observed: ArrayLike | None = None, *, noise: ArrayLike = 0.0
-) -> Array:
-    """The log-density of each flow's observed entries. The arguments are those of `interpolate`."""
-    check_number("noise", noise)
-    density = _posterior(model, *partial_flows(complex_of(model), y, observed), noise)[1]
-    return warn_if_distorted(model, density)
+def flow_precision(model: FlowModel) -> Array:
+    """The precision of one snapshot of a model without time, with the sensors' part."""
+    matrix = dense_precision(model)
+    return matrix if model.sensor is None else invert(invert(matrix) + jnp.diag(model.sensor))

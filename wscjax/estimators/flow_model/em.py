@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.entry import precise
 from wscjax.estimators.flow_model.conditioning import condition
 from wscjax.estimators.flow_model.objective import Family, Stopping, best_theta, precision_at
 from wscjax.solvers.iteration import unroll
 from wscjax.solvers.numerics import divide
-from wscjax.topology.record import mask, size
+from wscjax.topology.record import size
 
 MAX_ROUNDS = 60
 SETTLED = 0.02
@@ -39,7 +40,8 @@ class State(NamedTuple):
 
 def step(problem: Problem, state: State) -> State:
     """One round of EM."""
-    completed = expect(problem, state)
+    q = precision_at(problem.family, state.theta)
+    completed = expect(q, state.mean, state.completed, problem.observed, problem.family.real)
     every_flow = jnp.ones(len(completed.flows), state.mean.dtype)
     mean, scatter = moments(completed, problem.observed, every_flow)
     theta, solved = best_theta(problem.family, scatter, state.theta, problem.stop)
@@ -53,6 +55,8 @@ def init(family: Family, y: Array, observed: Array, mean: Array) -> State:
     return State(theta, mean, Completed(y, jnp.zeros_like(family.anchor)), jnp.array(True))
 
 
+@jax.jit
+@precise
 def run(problem: Problem, state: State) -> State:
     """Repeat `step` until the model has settled."""
 
@@ -60,29 +64,26 @@ def run(problem: Problem, state: State) -> State:
         new = step(problem, old)
         before, after = (jnp.diag(precision_at(problem.family, s.theta)) for s in (old, new))
         change = jnp.sum(jnp.log(after / before) ** 2 + after * (new.mean - old.mean) ** 2)
-        return new, ~_has_gaps(problem) | (change < SETTLED**2 * mask(problem.family.cx, 1).sum())
+        real = problem.family.real
+        return new, ~has_gaps(problem.observed, real) | (change < SETTLED**2 * real.sum())
 
     state, settled = unroll(advance, state, MAX_ROUNDS)
     return state._replace(solved=state.solved & settled)
 
 
-def expect(problem: Problem, state: State) -> Completed:
-    """The E-step: condition each flow's gaps on the rest of it."""
-    real = mask(problem.family.cx, 1)
+def expect(q: Array, mean: Array, completed: Completed, observed: Array, real: Array) -> Completed:
+    """The E-step: condition each flow's gaps on the rest of it, under the precision `q`."""
 
-    def fill(completed: Completed) -> Completed:
-        q = precision_at(problem.family, state.theta)
+    def fill(total: Array, flow: Array, observed: Array) -> tuple[Array, Array]:
+        x, covariance, _ = condition(q, (flow - mean)[None], observed)
+        return total + covariance, mean + x[0]
 
-        @jax.checkpoint
-        def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            flow, observed = row
-            x, covariance, _ = condition(q, (flow - state.mean)[None], observed)
-            return total + covariance, state.mean + x[0]
+    @jax.checkpoint
+    def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jax.lax.cond(has_gaps(row[1], real), fill, lambda *same: same[:2], total, *row)
 
-        total, flows = jax.lax.scan(add, jnp.zeros_like(q), (completed.flows, problem.observed))
-        return Completed(flows, jnp.where(jnp.outer(real, real), total / len(flows), 0))
-
-    return jax.lax.cond(_has_gaps(problem), fill, lambda same: same, state.completed)
+    total, flows = jax.lax.scan(add, jnp.zeros_like(q), (completed.flows, observed))
+    return Completed(flows, jnp.where(jnp.outer(real, real), total / len(flows), 0))
 
 
 def moments(completed: Completed, observed: Array, chosen: Array) -> tuple[Array, Array]:
@@ -100,5 +101,5 @@ def has_mean(counts: Array) -> Array:
     return counts.sum() > 1.5 * jnp.sum(counts > 0)
 
 
-def _has_gaps(problem: Problem) -> Array:
-    return jnp.any(~problem.observed & mask(problem.family.cx, 1)[None])
+def has_gaps(observed: Array, real: Array) -> Array:
+    return jnp.any(~observed & real)

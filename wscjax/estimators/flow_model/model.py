@@ -1,34 +1,33 @@
-"""The flow model: `x ~ N(mean, inv(Q))`, with `Q = W1 (a L_down + b L_up + c I)`.
+"""The flow model: `x_t = mean + z_t + sensor noise`, where
 
-`a` holds down the divergence, `b` the circulation, and `c` the flow itself.
+    z_t = sum over lags l of memory_l z_(t-l) + e_t,    e_t ~ N(0, C)
+    C = (1 - share) inv(Q) + share sample
+    Q = W1 (a L_down + b L_up + c / variance)
+
+`a` holds down the divergence, `b` the circulation, and `c` the flow itself. All but `Q` is
+optional: `snapshots` fits `Q` to many flows, `blending` adds their sample covariance,
+`autoregression` adds time, and `training` gets `Q` from features, or on a large complex.
 """
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve
 
-from wscjax.entry import entry
+from wscjax.attributes import WithAttributes
 from wscjax.operators.matrices import dense_laplacians
-from wscjax.solvers.callbacks import warn_if
 from wscjax.solvers.numerics import epsilon
 from wscjax.topology.record import Complex, mask, metric, size
 
 MAX_EDGES = 2000
+"""Up to here the model works with dense matrices, and past it with conjugate gradients."""
 RIDGE = 20
 """Units of rounding added to the diagonal, which keep the Cholesky factor finite if `c` is tiny."""
-DISTORTED = (
-    "the model's variances span too many decades for this dtype, so the largest were cut; "
-    'call jax.config.update("jax_enable_x64", True) first, and use float64'
-)
 
 
-class FlowModel(NamedTuple):
-    """Flows are Gaussian about `mean`, with precision `W1 (a L_down + b L_up + c I)`."""
-
+class _Fields(NamedTuple):
     complex: Complex  # holds the node, edge and triangle weights
     mean: Array  # (E,)
     coefficients: Array  # (3,) a, b and c
@@ -36,58 +35,106 @@ class FlowModel(NamedTuple):
     converged: Array  # ()
 
 
-def precision(cx: Complex, coefficients: Array) -> Array:
+@jax.tree_util.register_pytree_with_keys_class
+class FlowModel(WithAttributes, _Fields):
+    """Gaussian flows about `mean`, with precision `Q = W1 (a L_down + b L_up + c / variance)`.
+
+    It unpacks to its first five fields. The others are keywords and attributes, which may be
+    absent. [Equations](equations.md#the-flow-model) shows how they combine.
+    """
+
+    variance: Array | None = None  # (E,) relative; the inverse of a weight learned from features
+    sensor: Array | None = None  # (E,) the variance of a part of each value that no other shares
+    sample: Array | None = None  # (E, E) a covariance that is blended with the inverse of Q
+    share: Array | None = None  # () its share of the blend
+    lags: tuple[int, ...] = ()  # in steps; with any, the covariance is that of the innovations
+    memory: Array | None = None  # (lags, E) each edge's autoregressive coefficients
+    level: Array | None = None  # (E,) the standard deviation of the flows before the first step
+    pull: Array | None = None  # (E, E) a further precision on each step's flows, for long gaps
+    sign: Array | None = None  # (E,) 1 or -1 where an estimate must have that sign, else 0
+    spread: Array | None = None  # () a factor on the error bars, from validation
+    parameters: Any = None  # of the map from features to weights, as trained
+    k: int = 1  # the order of the signals
+
+    _static = ("lags", "k")
+
+    def __new__(
+        cls,
+        complex: Complex,
+        mean: Array,
+        coefficients: Array,
+        prior: Array,
+        converged: Array,
+        *,
+        variance: Array | None = None,
+        sensor: Array | None = None,
+        sample: Array | None = None,
+        share: Array | None = None,
+        lags: tuple[int, ...] = (),
+        memory: Array | None = None,
+        level: Array | None = None,
+        pull: Array | None = None,
+        sign: Array | None = None,
+        spread: Array | None = None,
+        parameters: Any = None,
+        k: int = 1,
+    ) -> Self:
+        self = tuple.__new__(cls, (complex, mean, coefficients, prior, converged))
+        self.variance, self.sensor, self.sample, self.share = variance, sensor, sample, share
+        self.lags, self.memory, self.level, self.pull = tuple(lags), memory, level, pull
+        self.sign, self.spread, self.parameters, self.k = sign, spread, parameters, k
+        return self
+
+
+def precision(cx: Complex, coefficients: Array, k: int, variance: Array | None = None) -> Array:
     """`Q`, with the identity at padding."""
     dtype, (a, b, c) = coefficients.dtype, coefficients
-    below, above = dense_laplacians(cx, 1, dtype)
-    half = jnp.sqrt(metric(cx, 1, dtype))
-    matrix = a * below + b * above
-    ridge = jnp.where(mask(cx, 1), c + RIDGE * epsilon(dtype) * jnp.diag(matrix), 1)
+    below, above = dense_laplacians(cx, k, dtype)
+    half = jnp.sqrt(metric(cx, k, dtype))
+    matrix, c = a * below + b * above, c if variance is None else c / variance
+    ridge = jnp.where(mask(cx, k), c + RIDGE * epsilon(dtype) * jnp.diag(matrix), 1)
     return (matrix + jnp.diag(ridge)) * jnp.outer(half, half)
 
 
-@entry("model")
-@partial(jax.jit, static_argnames="count")
-def sample_flows(key: Array, model: FlowModel, count: int) -> Array:
-    """`count` flows drawn from the model, of shape `(count, E)`."""
-    cx = complex_of(model)
-    lower = jnp.linalg.cholesky(precision(cx, model.coefficients))
-    z = jax.random.normal(key, (size(cx, 1), count), lower.dtype)
-    flows = model.mean + solve_triangular(lower, z, trans=1, lower=True).T
-    return warn_if_distorted(model, jnp.where(mask(cx, 1), flows, 0))
+def dense_precision(model: FlowModel) -> Array:
+    """The inverse of `C`."""
+    q = precision(model.complex, model.coefficients, model.k, model.variance)
+    if model.sample is None or model.share is None:
+        return q
+    real, identity = mask(model.complex, model.k), jnp.eye(len(q), dtype=q.dtype)
+    blend = (1 - model.share) * invert(q) + model.share * model.sample
+    blend = jnp.where(jnp.outer(real, real) & (model.share > 0), blend, identity)
+    return jnp.where(model.share > 0, invert(blend), q)
+
+
+def invert(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return cho_solve((jnp.linalg.cholesky(matrix), True), identity)
+
+
+def is_dense(model: FlowModel) -> bool:
+    """Whether each snapshot can be conditioned by a Cholesky factor of its own."""
+    return not model.lags and size(model.complex, model.k) <= MAX_EDGES
+
+
+def in_dtype(model: FlowModel, dtype: jnp.dtype) -> FlowModel:
+    """The model with its numbers in the dtype of the flows that it meets."""
+    arrays = model._replace(complex=None, converged=None, parameters=None)
+    arrays = jax.tree.map(lambda a: jnp.asarray(a, dtype), arrays)
+    return arrays._replace(complex=model.complex, converged=model.converged)
 
 
 def complex_of(model: FlowModel) -> Complex:
     if not isinstance(model, FlowModel):
         raise TypeError(f"expected a FlowModel, got {type(model).__name__}; call fit_flow_model")
-    check_size(model.complex)
+    for name, others in {"sample": ["share"], "lags": ["memory", "level"]}.items():
+        present = bool(model.lags) if name == "lags" else model.sample is not None
+        if present and any(getattr(model, other) is None for other in others):
+            raise ValueError(f"a model with `{name}` needs {' and '.join(others)}; pass those too")
     return model.complex
 
 
-def check_size(cx: Complex) -> None:
-    """Refuse a complex whose dense precision matrix would be too slow to work with."""
-    if size(cx, 1) > MAX_EDGES:
-        raise ValueError(
-            f"the flow model is dense and takes up to {MAX_EDGES:,} edges, not {size(cx, 1):,}; "
-            "model a part of the complex, or use reconstruct, tikhonov or denoise"
-        )
-
-
-def is_faithful(matrix: Array, variances: Array) -> Array:
-    """Whether the ridge, and rounding with it, took less than about 1% from these variances."""
-    return jnp.all(RIDGE * epsilon(matrix.dtype) * jnp.diag(matrix) * variances < 0.01)
-
-
-def warn_if_distorted(model: FlowModel, x: Array) -> Array:
-    """`x`, which depends on the variances of the model with nothing observed."""
-    return warn_if(~_is_faithful_unobserved(model, x.dtype), x, DISTORTED)
-
-
-@partial(jax.jit, static_argnames="dtype")
-def _is_faithful_unobserved(model: FlowModel, dtype: jnp.dtype) -> Array:
-    model = jax.lax.stop_gradient(model)
-    matrix = precision(model.complex, model.coefficients.astype(dtype))
-    half = solve_triangular(
-        jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=dtype), lower=True
-    )
-    return is_faithful(matrix, jnp.sum(half**2, 0))
+def is_faithful(diagonal: Array, variances: Array) -> Array:
+    """Whether the ridge on a precision's diagonal, and rounding, took under 1% from variances."""
+    return jnp.all(RIDGE * epsilon(diagonal.dtype) * diagonal * variances < 0.01)

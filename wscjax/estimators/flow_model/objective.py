@@ -7,6 +7,7 @@ The prior counts as snapshots of the anchor, the model that keeps the given weig
 that no flow has crossed yet is not taken to be impassable.
 """
 
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -27,14 +28,22 @@ REACH = 6.0
 """A weight stays within a factor of e^6 of the given one, also on edges that no flow crosses."""
 
 
-class Family(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Family:
     """The models that a prior allows. `theta` picks one: three coefficients, then the weights."""
 
     cx: Complex  # with the given weights
-    learn: tuple[int, ...]  # the orders whose weights may change
-    snapshots: int
+    k: int = field(metadata={"static": True})  # the order of the signals
+    learn: tuple[int, ...] = field(metadata={"static": True})  # orders whose weights may change
+    snapshots: int = field(metadata={"static": True})
     freedom: Array  # () from 0 for fixed weights to 1 for free ones
     anchor: Array  # (E, E) the covariance of the model that keeps the given weights
+
+    @property
+    def real(self) -> Array:
+        """False at padding."""
+        return mask(self.cx, self.k)
 
 
 class Stopping(NamedTuple):
@@ -49,7 +58,7 @@ def loss(family: Family, scatter: Array, theta: Array) -> Array:
     q = precision_at(family, theta)
     weights_prior = (1 - family.freedom) * jnp.sum(theta[3:] ** 2) / 2
     # The coefficients' own faint prior matters only when a part of the flows is zero.
-    values = family.snapshots * mask(family.cx, 1).sum(dtype=theta.dtype)
+    values = family.snapshots * family.real.sum(dtype=theta.dtype)
     coefficients_prior = jnp.sum(theta[:3] ** 2) / (2 * values)
     return (jnp.sum(q * scatter) - _log_determinant(q)) / 2 + (weights_prior + coefficients_prior)
 
@@ -67,11 +76,11 @@ def parameters(family: Family, theta: Array) -> tuple[Complex, Array]:
     `theta` holds their logarithms, scaled so that the loss is well conditioned, and squashed so
     that they stay within reach. At zero, each of the three terms is a third of a unit precision.
     """
-    cx = family.cx
-    edges = mask(cx, 1).sum(dtype=theta.dtype)
-    typical = [d.sum() / edges for d in diagonals(cx, 1, theta.dtype)]
+    cx, k = family.cx, family.k
+    edges = family.real.sum(dtype=theta.dtype)
+    typical = [d.sum() / edges for d in diagonals(cx, k, theta.dtype)]
     start = divide(1, jnp.stack([*typical, jnp.ones_like(edges)]))
-    start *= edges / (3 * jnp.sum(jnp.where(mask(cx, 1), cx.weights[1], 0)))
+    start *= edges / (3 * jnp.sum(jnp.where(family.real, cx.weights[k], 0)))
     coefficients = start * jnp.exp(3 * REACH * jnp.tanh(theta[:3] / jnp.sqrt(edges) / REACH))
     factors = jnp.exp(REACH * jnp.tanh(root(family.freedom) * theta[3:] / REACH))
     return rescale_weights(cx, family.learn, factors), coefficients.astype(theta.dtype)
@@ -79,7 +88,7 @@ def parameters(family: Family, theta: Array) -> tuple[Complex, Array]:
 
 def precision_at(family: Family, theta: Array) -> Array:
     """`Q`."""
-    return precision(*parameters(family, theta))
+    return precision(*parameters(family, theta), family.k)
 
 
 @jax.custom_jvp

@@ -1,9 +1,11 @@
 """What `learn_weights` returns."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 from jax import Array
+
+from wscjax.attributes import WithAttributes
 
 
 class LearnedWeights(NamedTuple):
@@ -16,7 +18,7 @@ class LearnedWeights(NamedTuple):
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class SpectralWeights(LearnedWeights):
+class SpectralWeights(WithAttributes, LearnedWeights):
     """`LearnedWeights`, which unpack as usual, with the spectrum and error bars as attributes.
 
     The spectrum's three arrays have the length `min(E, T)`, and zeros follow the rank of `B2`.
@@ -28,16 +30,6 @@ class SpectralWeights(LearnedWeights):
     frequencies: Array  # the curl's eigenvalues at the learned weights, ascending
     power: Array  # the learned spectrum: each frequency's share of the curl's energy
     measured: Array  # the shares that the flows have
-
-    _names = (
-        *LearnedWeights._fields,
-        "std",
-        "undetermined",
-        "fits",
-        "frequencies",
-        "power",
-        "measured",
-    )
 
     def __new__(
         cls,
@@ -56,19 +48,3 @@ class SpectralWeights(LearnedWeights):
         self.std, self.undetermined, self.fits = std, undetermined, fits
         self.frequencies, self.power, self.measured = frequencies, power, measured
         return self
-
-    def _asdict(self) -> dict[str, Any]:  # type: ignore[override]
-        return {name: getattr(self, name) for name in self._names}
-
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
-        return type(self)(**self._asdict() | changes)
-
-    def __getnewargs__(self) -> tuple:
-        return tuple(self._asdict().values())
-
-    def tree_flatten_with_keys(self) -> tuple[list, None]:
-        return [(jax.tree_util.GetAttrKey(name), a) for name, a in self._asdict().items()], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: list) -> Self:
-        return cls(*children)
