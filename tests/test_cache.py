@@ -25,12 +25,15 @@ def test_a_command_replaces_a_truncated_entry_without_a_word(tmp_path):
         "--out",
         "out",
     ]
-    env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    env = {
+        name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "TF_"))
+    }
     options = {"cwd": tmp_path, "env": env | {"XDG_CACHE_HOME": str(tmp_path)}, "check": True}
     subprocess.run(command, **options)
     entry = max((tmp_path / "wscjax").glob("*-cache"), key=os.path.getsize)
     os.truncate(entry, 100)
-    assert "cache" not in subprocess.run(command, capture_output=True, text=True, **options).stderr
+    said = subprocess.run(command, capture_output=True, text=True, **options).stderr
+    assert all(line.startswith("note: ") for line in said.splitlines())
     # JAX keeps only programs that were slow to compile, so it need not write this one again.
     assert not entry.exists() or entry.stat().st_size > 100
 

@@ -97,7 +97,7 @@ def test_both_studies_resume_on_an_older_cpu(bits, tolerance, tmp_path):
         command = [sys.executable, study_worker.__file__, tmp_path / name, tmp_path, bits]
         subprocess.run(command, env=os.environ | env, check=True, timeout=600)
     ref.close(np.load(tmp_path / "older.npy"), np.load(tmp_path / "this.npy"), tolerance)
-    assert set(wsc.load(tmp_path)) == {"variation", "likelihood", "tuning", "scoring"}
+    assert set(wsc.load(tmp_path)) == {"variation", "likelihood", "spectral", "tuning", "scoring"}
 
 
 def test_a_folder_of_another_metric_study_is_refused(tmp_path, monkeypatch):

@@ -13,6 +13,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     args = build_parser().parse_args(argv)
     os.environ.setdefault("MPLBACKEND", "agg")
+    # jaxlib 0.9 logs a false alarm about the CPU's features for each program from the cache.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     if args.command in ("study", "denoise", "interpolate"):
         # Their matrices are small, and BLAS threads slow them badly when the cores are shared.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
