@@ -58,6 +58,14 @@ TAKERS = {
     "select_triangles": lambda x, s: wsc.select_triangles(TWO, x).circulation,
     "fit_flow_model": lambda x, s: wsc.fit_flow_model(TWO, x).coefficients,
     "interpolate": lambda x, s: wsc.interpolate(model(x), x, [True, False] * 2 + [True]).flow,
+    "forecast": lambda x, s: (
+        wsc.forecast(
+            model(x)._replace(lags=(1,), memory=np.ones((1, 5)), level=np.ones(5)),
+            [FLOW],
+            1,
+            noise=s,
+        ).flow
+    ),
     "log_likelihood": lambda x, s: wsc.log_likelihood(model(0.0 * FLOW), x),
     "sample_flows": lambda x, s: wsc.sample_flows(jax.random.key(0), model(x), 2),
     "hodge_star_weights": lambda x, s: (

@@ -119,6 +119,7 @@ SMALL |= {
     ],
 }
 HEAVY = {"fit_flow_model", "learn_weights spectral", "trend_filter", "fit_filter", "solve_signals"}
+HEAVY |= {"fit_flow_model with features"}
 # Each with enough nodes to take its path for large complexes, and how often to draw each kind.
 LARGE = {
     "decompose": (SMALL["decompose"], 360, 3),

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import reference as ref
 
@@ -30,6 +31,22 @@ def seen(x):
 
 def model(cx, x, s):
     return wsc.FlowModel(cx, x[0], jnp.stack([s, 2 * s, s**2]), jnp.inf, True)
+
+
+def timed(cx, x, s):
+    memory = jnp.stack([jnp.tanh(x[1]) / 2])
+    return model(cx, x, s)._replace(lags=(2,), memory=memory, level=s + x[2] ** 2)
+
+
+def filled(model, x):
+    """Without error bars, whose draws depend on the shapes."""
+    return wsc.Filtered(*wsc.interpolate(model, x, seen(x))[::2])
+
+
+def trained(cx, x, s):
+    features = jnp.stack([x[1], x[2] ** 2], 1)
+    training = wsc.Training(steps=2, optimizer=optax.sgd(0.01))
+    return filled(wsc.fit_flow_model(cx, s * x[0], features=features, training=training), x)
 
 
 def fine(x):
@@ -136,6 +153,9 @@ SOLVED = {
     "fit_flow_model": lambda cx, x, s: [
         a[:5] for a in fitted(wsc.fit_flow_model(cx, x, prior=9 * s, tolerance=fine(x) ** 0.65))
     ],
+    "fit_flow_model with features": trained,
+    "interpolate with time": lambda cx, x, s: filled(timed(cx, x, s), x),
+    "forecast": lambda cx, x, s: wsc.Filtered(*wsc.forecast(timed(cx, x, s), x, 2, seen(x))[::2]),
     "fit_filter": lambda cx, x, s: wsc.fit_filter(
         cx, x, jnp.tanh(x), 1, prior=s, tolerance=fine(x) ** 0.65
     )[1:],
@@ -153,7 +173,7 @@ QUICK |= {"solve_weights", "learn_weights", "learn_weights variation", "select_t
 ON_HOST = re.compile(
     r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|study_complexes|simplices|stack"
     r"|factorize|sweep|save|load|sparse_flows"
-    r"|clean_mesh|explain|hole_loops"
+    r"|clean_mesh|explain|hole_loops|choose_flow_model"
 )
 
 

@@ -1,6 +1,7 @@
 """Records that carry more than they unpack to. A released record may not gain a field."""
 
 import inspect
+from collections.abc import Callable
 from functools import cache
 from typing import Any, ClassVar, Self
 
@@ -18,10 +19,10 @@ class WithAttributes:
     """Attributes that are part of the pytree's structure, and hold no arrays."""
 
     def _arguments(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _names(type(self))}
+        return {name: getattr(self, name) for name in _names(self.__new__)}
 
     def _replace(self, **changes: Any) -> Self:
-        if unknown := sorted(changes.keys() - set(_names(type(self)))):
+        if unknown := sorted(changes.keys() - set(_names(self.__new__))):
             raise ValueError(f"a {type(self).__name__} has no {unknown[0]!r}")
         return type(self)(**self._arguments() | changes)
 
@@ -37,10 +38,10 @@ class WithAttributes:
 
     @classmethod
     def tree_unflatten(cls, static: tuple, children: list) -> Self:
-        names = [name for name in _names(cls) if name not in cls._static]
+        names = [name for name in _names(cls.__new__) if name not in cls._static]
         return cls(**dict(zip((*names, *cls._static), (*children, *static), strict=True)))
 
 
 @cache
-def _names(kind: type) -> tuple[str, ...]:
-    return tuple(inspect.signature(kind).parameters)
+def _names(new: Callable) -> tuple[str, ...]:
+    return tuple(inspect.signature(new).parameters)[1:]

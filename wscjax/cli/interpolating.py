@@ -45,7 +45,7 @@ def interpolate(args: argparse.Namespace) -> None:
             flows = saved.to_model(table.flows) if saved else table.flows
             found = wsc.interpolate(model, flows, times=times, **given(args, ["noise"]))
             check(args, found.converged, found.flow, "the flow model")
-            flow, std = saved.to_table(found) if saved else found[:2]
+            flow, std = saved.to_table(found) if saved else map(np.asarray, found[:2])
         elif not args.forecast:
             args.notes.append("There is nothing to fill or denoise, so no model was fitted.")
         print(f"filled: {gaps} of {table.flows.size} values")
@@ -127,12 +127,14 @@ def forecast(
     """Write the forecast, and give the model that made it: the chosen one if that remembers."""
     if model is None or model.lags in ((), (1,)):
         progress("fitting a model with time")
-        signs = (
-            {"direction": table.direction, "nonnegative": True}
-            if is_nonnegative(args, table)
-            else {}
+        clip = is_nonnegative(args, table)
+        model = wsc.fit_flow_model(
+            table.complex,
+            table.flows,
+            times=times,
+            direction=table.direction if clip else None,
+            nonnegative=clip,
         )
-        model = wsc.fit_flow_model(table.complex, table.flows, times=times, **signs)
     progress("forecasting the last fifth of the table, as a test")
     series = np.full((times[-1] + 1, table.flows.shape[1]), np.nan)
     series[times] = table.flows

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -106,10 +108,35 @@ def test_edges_observed_once_give_no_false_confidence():
     assert 0.3 < found.std[np.isnan(train)].mean() < 3
 
 
+def test_the_sample_covariance_captures_what_topology_cannot():
+    flows = ref.normal(1400, 3) @ ref.normal(3, 14, seed=1) + 0.1 * ref.normal(1400, 14, seed=2)
+    model = wsc.fit_flow_model(FLAT, np.where(SEEN[:400], flows[:400], np.nan))
+    blended, alone = (
+        np.mean((wsc.interpolate(m, flows[400:], SEEN[:1000]).flow - flows[400:]) ** 2)
+        for m in (model, model._replace(sample=None))
+    )
+    oracle = real_data.condition(flows, np.cov(flows.T), flows[400:], SEEN[:1000])
+    assert model.share > 0.9 and blended < 1.5 * np.mean((oracle - flows[400:]) ** 2) < alone / 5
+
+
+def test_a_model_keeps_its_attributes_but_unpacks_as_released(tmp_path):
+    model = TRUE._replace(lags=(2,), memory=np.ones((1, 14)), level=np.ones(14), spread=2.0, k=1)
+    wsc.save(tmp_path / "model.wsc", model)
+    for copy in (
+        jax.jit(lambda m: m)(model),
+        pickle.loads(pickle.dumps(model)),
+        wsc.load(tmp_path / "model.wsc"),
+    ):
+        assert (len(copy), copy.lags, copy.spread, copy.sample) == (5, (2,), 2, None)
+    assert wsc.FlowModel._make(model).lags == wsc.FlowModel(**model._asdict()).lags == ()
+    assert len(jax.tree.leaves(TRUE)) == len(jax.tree.leaves(tuple(TRUE)))
+
+
 def test_electricity(shared):
     table = wsc.read_flows(shared / "data/electricity/flows_2024.csv")
-    errors = real_data.compare(table, 8, repeats=20)
-    assert min(errors, key=errors.get) == "learned"
+    errors = real_data.compare(table.complex, table.flows[:8], table.flows[8:], 20, choose=False)
+    assert errors["learned weights"] < errors["given weights"] < errors["Ledoit-Wolf"]
+    assert min(errors, key=errors.get) == "with the sample"
 
 
 def test_planted_triangles_are_recovered_until_noise_hides_them():
@@ -138,7 +165,11 @@ def test_selection_of_all_none_or_a_count():
         (lambda: wsc.interpolate(TRUE, FLOWS[0] * np.nan, SEEN[0]), "is nan"),
         (lambda: wsc.fit_flow_model(FLAT, FLOWS * np.nan), "no value is observed"),
         (lambda: wsc.fit_flow_model(FLAT, FLOWS, learn=(3,)), "orders"),
-        (lambda: wsc.fit_flow_model(cx := ref.mesh(800), np.ones(cx.sizes[1])), "2,000 edges"),
+        (lambda: wsc.fit_flow_model(cx := ref.mesh(800), np.ones(cx.sizes[1]), ()), "2,000 edges"),
+        (lambda: wsc.fit_flow_model(FLAT, FLOWS, direction=np.ones(14)), "no use for"),
+        (lambda: wsc.fit_flow_model(FLAT, FLOWS, nonnegative=True), "are negative"),
+        (lambda: wsc.fit_flow_model(FLAT, FLOWS, features=np.ones((3, 2))), "each of 14 edges"),
+        (lambda: wsc.interpolate(TRUE._replace(sample=np.eye(14)), FLOWS[0]), "needs share"),
         (lambda: wsc.select_triangles(wsc.from_simplices(ref.C4), np.ones(4)), "clique_complex"),
     ],
 )

@@ -8,8 +8,8 @@ ENOUGH_GAPS = 1000
 """Separate gaps that tell methods apart. Folds are added until they hide as many."""
 MAX_FOLDS = 5
 MAX_SHIFTS = 100
-FEW_VALUES = 500
-"""If the edges with gaps hold fewer known values, the pattern moves to other edges too."""
+LITTLE_ROOM = 200
+"""If fewer gaps would fit on the edges that have them, the pattern moves to other edges too."""
 
 
 def folds(observed: np.ndarray, link: np.ndarray, in_time: bool) -> list[np.ndarray]:
@@ -19,7 +19,7 @@ def folds(observed: np.ndarray, link: np.ndarray, in_time: bool) -> list[np.ndar
     measured = known.any(0)
     gaps = ~known & measured
     whole_edges = np.sum(~measured) * len(known) > gaps.sum()
-    turn = rng.permutation(len(measured))
+    turn = rng.permutation(len(first))
     turn = np.argsort(np.lexsort((turn, ~measured))) % round(1 / SHARE)
 
     found: list[np.ndarray] = []
@@ -41,7 +41,7 @@ def folds(observed: np.ndarray, link: np.ndarray, in_time: bool) -> list[np.ndar
 def _shifted(gaps: np.ndarray, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """The gaps, moved to other snapshots: several times if they are few, and thinned if many."""
     values = known[:, gaps.any(0)].sum()
-    moves_across = values < FEW_VALUES
+    moves_across = values / gaps.sum() * _starts(gaps).sum() < LITTLE_ROOM
     most = SHARE * (known.sum() if moves_across else values)
     hidden = np.zeros_like(known)
     for _ in range(MAX_SHIFTS):

@@ -68,6 +68,8 @@ def usual_lags(y: Array, observed: Array) -> tuple[int, ...]:
         raise TypeError("the lags cannot be chosen from traced flows; pass `lags`")
     longest = min(len(y) // MIN_STEPS, LONGEST_PERIOD)
     lags = tuple(range(1, max(1, min(3, longest // 2)) + 1))
+    if longest <= 4:
+        return lags
     changes = np.diff(np.where(observed, y, np.nan), axis=0)
     # Changes, unlike levels, have a sharp peak at the period. Its multiples come close to it.
     peaks = autocorrelation(changes)[: longest + 1]

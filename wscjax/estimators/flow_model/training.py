@@ -170,10 +170,13 @@ def fit(
         mean, solved = jnp.where(em.has_mean(counts), own, mean), solved & filled
     variance = (unit * scale) ** 2
     coefficients = model.coefficients / variance
+    positive = jnp.all(coefficients[2] / jnp.asarray(model.variance) > 0) & jnp.isfinite(
+        coefficients.sum()
+    )
     return model._replace(
         mean=unit * mean,
         coefficients=coefficients,
-        converged=solved & calibrated & jnp.isfinite(coefficients.sum()) & (coefficients[2] > 0),
+        converged=solved & calibrated & positive,
         sensor=None if model.sensor is None else model.sensor * variance,
         parameters=state.parameters["map"],
     )

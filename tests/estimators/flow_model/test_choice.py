@@ -1,0 +1,75 @@
+"""Hiding values like a table's gaps, the baselines, and the choice among models."""
+
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from scipy import signal
+
+import wscjax as wsc
+from experiments import real_data
+from wscjax.estimators.flow_model import baselines, hiding, iterative
+
+CX = wsc.from_simplices(ref.MIXED)
+
+
+def chance(*shape):
+    return np.random.default_rng(0).random(shape)
+
+
+def runs(hidden):
+    edges = np.diff(hidden.T.astype(int), prepend=0, append=0).ravel()
+    return np.flatnonzero(edges < 0) - np.flatnonzero(edges > 0)
+
+
+@pytest.mark.parametrize(("length", "share"), [(1, 0.1), (24, 0.1), (24, 0.002), (1, 0.6)])
+def test_hidden_values_resemble_the_gaps(length, share):
+    gaps = np.repeat(chance(960 // length, 50) < share, length, 0)
+    for hidden in hiding.folds(~gaps, np.arange(50), True):
+        assert not (hidden & gaps).any() and 0 < hidden.sum() < 0.15 * np.sum(~gaps)
+        assert length <= np.median(runs(hidden)) <= 2 * length
+
+
+def test_outages_and_unmeasured_links_are_hidden_whole():
+    outages = np.broadcast_to((np.arange(400) % 7 < 2)[:, None], (400, 30))
+    for hidden in hiding.folds(~outages, np.arange(30), True):
+        assert hidden.any() and (hidden == hidden[:, :1]).all()
+    link = np.arange(60) // 2
+    folds = hiding.folds(np.broadcast_to(link % 3 > 0, (9, 60)), link, True)
+    assert len(folds) == 5 and np.sum(folds, 0).max() == 1
+    assert all((h == h[:1]).all() and (h[:, ::2] == h[:, 1::2]).all() for h in folds)
+
+
+def test_the_baselines_are_the_plain_methods():
+    y = ref.normal(2000, 14) @ ref.normal(14, 14, seed=1)
+    model = baselines.ledoit_wolf(CX, 1, y[:500], np.ones((500, 14), bool), 3)
+    ref.close(model.sample, real_data.ledoit_wolf(y[:500]), 3e-3)  # it divides by M - 1
+    seen = chance(*y.shape) > 0.3
+    ref.close(baselines.ledoit_wolf(CX, 1, y * seen, seen, 6).sample, np.cov(y.T), 0.05)
+    model = baselines.least_divergence(CX, 1, y * seen, seen, 0.3)
+    expected = real_data.least_divergence(CX, np.where(seen, y, np.nan)[0], 0.3)
+    ref.close(iterative.fill(model, y[0] * seen[0], seen[0])[0], expected, 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", [0.0, 0.9])
+def test_time_is_chosen_only_if_it_helps_and_never_by_the_gaps_values(memory):
+    noise = ref.normal(300, 2) @ ref.normal(2, 14, seed=1) + 0.5 * ref.normal(300, 14, seed=2)
+    y, seen = signal.lfilter([1], [1, -memory], noise, axis=0), chance(300, 14) > 0.15
+    lines = []
+    chosen, other = (
+        wsc.choose_flow_model(CX, flows, observed=seen, times=range(300), progress=lines.append)
+        for flows in (y, np.where(seen, y, 99))
+    )
+    assert chosen.errors == other.errors and any("fold 1 of" in line for line in lines)
+    assert (chosen.name == "time") == (memory > 0) and chosen.name == next(iter(chosen.errors))
+    assert {"Ledoit-Wolf", "linear in time", "per-edge mean"} < set(chosen.baselines)
+    found = wsc.interpolate(chosen.model, y, seen)
+    assert 0.9 < np.mean((abs(found.flow - y) < 1.96 * found.std)[~seen]) < 0.98
+    error = np.sum((found.flow - y) ** 2) / np.sum(y[~seen] ** 2)
+    assert 0.6 < error / chosen.errors[chosen.name] < 1.3
+
+
+def test_the_choice_is_refused_under_jit():
+    with pytest.raises(TypeError, match="use fit_flow_model"):
+        jax.jit(lambda y: wsc.choose_flow_model(CX, y))(np.ones(14))

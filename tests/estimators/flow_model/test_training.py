@@ -1,0 +1,113 @@
+"""The sparse fit: weights from features, a user's own map, large complexes and node values."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import reference as ref
+
+import wscjax as wsc
+from experiments import real_data
+
+pytestmark = pytest.mark.usefixtures("optimized")
+
+CX = ref.mesh(250)
+EDGES = CX.sizes[1]
+RNG = np.random.default_rng(0)
+FEATURES = RNG.normal(size=(EDGES, 2))
+SEEN = RNG.random(EDGES) > 0.3
+TRUE = wsc.FlowModel(
+    CX, np.zeros(EDGES), np.array([30.0, 0, 1]), np.inf, True, variance=np.exp(2 * FEATURES[:, 0])
+)
+FLOW = np.asarray(wsc.sample_flows(jax.random.key(0), TRUE, 1)[0])
+
+
+def error(flow, truth=FLOW, seen=SEEN):
+    return np.sum(np.asarray(flow - truth)[~seen] ** 2) / np.sum(truth[~seen] ** 2)
+
+
+def test_weights_follow_the_feature_that_matters():
+    y, features = (1e6 * FLOW).astype(np.float32), FEATURES * [1e-4, 1e4] + [1e-2, 0]
+    features[::50] = np.nan
+    model = wsc.fit_flow_model(CX, y, observed=SEEN, features=features)
+    found = wsc.interpolate(model, y, SEEN)
+    assert found.converged and found.flow.dtype == np.float32
+    assert np.corrcoef(np.log(model.variance), FEATURES[:, 0])[0, 1] > 0.8
+    gaps = np.where(SEEN, FLOW, np.nan)
+    plain = min(error(real_data.least_divergence(CX, gaps, r)) for r in real_data.RIDGES)
+    best = error(wsc.interpolate(TRUE, FLOW, SEEN).flow)
+    assert error(found.flow / 1e6) < (best + plain) / 2 < plain
+    fresh = np.asarray(1e6 * wsc.sample_flows(jax.random.key(1), TRUE, 30), np.float32)
+    found = wsc.interpolate(model, fresh, SEEN)
+    assert 0.9 < np.mean((abs(found.flow - fresh) < 1.96 * found.std)[:, ~SEEN]) < 0.98
+
+
+def test_a_users_own_map_is_trained_by_their_optimizer():
+    training = wsc.Training(lambda p, f: jnp.exp(f @ p), np.zeros(2), optax.adam(0.02), 200)
+    model = wsc.fit_flow_model(CX, FLOW, observed=SEEN, features=FEATURES, training=training)
+    ref.close(model.variance, np.exp(-FEATURES @ model.parameters))
+    assert model.parameters[0] < -1 and abs(model.parameters[1]) < 0.4
+
+
+@pytest.mark.slow
+def test_one_way_edges_get_a_mean_along_their_direction():
+    direction = np.random.default_rng(1).choice([-1, 1], EDGES)
+    y = direction * np.maximum(3 + 2 * FEATURES[:, 1] + 0.1 * ref.normal(EDGES), 0)
+    options = {"features": FEATURES, "direction": direction, "nonnegative": True}
+    found = wsc.interpolate(wsc.fit_flow_model(CX, y, observed=SEEN, **options), y, SEEN)
+    assert error(found.flow, y) < 0.02 and (found.flow * direction >= 0).all()
+
+
+@pytest.mark.slow
+def test_many_snapshots_of_a_large_complex():
+    cx = ref.mesh(800)
+    mean = 10 * ref.normal(cx.sizes[1])
+    true = wsc.FlowModel(cx, mean, np.array([0.1, 9, 1]), np.inf, True)
+    y = np.asarray(wsc.sample_flows(jax.random.key(0), true, 30))
+    seen = np.random.default_rng(1).random(y.shape) > 0.2
+    found = wsc.interpolate(wsc.fit_flow_model(cx, y, observed=seen), y, seen)
+    best = wsc.interpolate(true, y, seen).flow
+    assert found.converged and error(found.flow, y, seen) < 1.2 * error(best, y, seen)
+    assert 0.9 < np.mean((abs(found.flow - y) < 1.96 * found.std)[~seen]) < 0.98
+
+
+@pytest.mark.parametrize("options", [{}, {"training": wsc.Training()}])
+def test_node_values_with_an_offset(options):
+    x = 100 + np.asarray(wsc.heat(CX, ref.normal(250), 1.0, k=0))
+    seen = SEEN[:250]
+    found = wsc.interpolate(wsc.fit_flow_model(CX, x, observed=seen, k=0, **options), x, seen)
+    assert found.converged and np.mean((found.flow - x)[~seen] ** 2) < 0.2 * x.var()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"training": wsc.Training(lambda p, f: f)}, "go together"),
+        ({"training": wsc.Training(lambda p, f: f, 0.0)}, "return an array of shape"),
+        ({"training": wsc.Training(steps=0)}, "positive whole"),
+        ({"prior": 3.0}, "belong to the dense fit"),
+        ({"direction": 2 * np.ones(EDGES)}, "only 1, -1 and 0"),
+        ({"link": np.ones(EDGES)}, "whole numbers"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        wsc.fit_flow_model(CX, FLOW, features=FEATURES, **options)
+
+
+@pytest.mark.slow
+def test_a_map_with_negative_weights_does_not_pass_as_converged():
+    training = wsc.Training(lambda p, f: f @ p, np.ones(2), steps=2)
+    assert not wsc.fit_flow_model(CX, FLOW, features=FEATURES, training=training).converged
+
+
+@pytest.mark.slow
+def test_los_angeles(shared):
+    table = wsc.read_flows(shared / "data/traffic/los_angeles.csv", directed=True, features="f*")
+    link, truth = table.links.of_edge, table.flows[0]
+    seen = np.isfinite(truth) & (link % 5 > 0)
+    options = {"features": table.features, "direction": table.direction, "link": link}
+    model = wsc.fit_flow_model(table.complex, truth, observed=seen, nonnegative=True, **options)
+    misses = (wsc.interpolate(model, truth, seen).flow - truth)[~seen] / np.nanmax(abs(truth))
+    assert np.nanmean(misses**2) ** 0.5 < 0.057  # the best published figure that we know
