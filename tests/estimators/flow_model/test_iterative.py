@@ -86,6 +86,11 @@ def test_missing_steps_and_the_future_are_unobserved_snapshots():
     check(wsc.forecast(model, Y[times], 2, SEEN[times], times=times), flow[7:], std[7:])
 
 
+def test_one_snapshot_is_a_short_series():
+    model = OWN._replace(**TIME)
+    check(wsc.interpolate(model, Y[0], SEEN[0]), *(a[0] for a in posterior(model, Y[:1], SEEN[:1])))
+
+
 def test_a_sampled_series_has_the_models_covariance():
     model = OWN._replace(**TIME)
     keys = jax.random.split(jax.random.key(0), 3000)
@@ -105,7 +110,6 @@ def test_signs_and_spread_apply_to_gaps_alone():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda m: wsc.interpolate(m, Y[0]), "a series"),
         (lambda m: wsc.interpolate(m, Y[:3], times=[0, 1, 2.5]), "uneven: snapshot 2"),
         (lambda m: wsc.interpolate(m, Y[:3], times=[0, 2, 1]), "increasing"),
         (lambda m: wsc.interpolate(m, Y[:3], times=[0, 3600, 7200]), "usual interval"),

@@ -67,12 +67,14 @@ def interpolate(
     [3. 3. 3.]
     """
     check_number("noise", noise)
-    y, observed = _flows(model, y, observed)
+    y, observed = partial_flows(complex_of(model), y, observed, model.k)
     if not model.lags:
         return _interpolate(model, y, observed, noise)
-    steps = step_numbers(times, y.shape[-2])
-    flow, std, converged = _interpolate(model, *on_steps(steps, y, observed), noise)
-    return Interpolated(flow[..., steps, :], std[..., steps, :], converged)
+    series = jnp.atleast_2d(y)
+    steps = step_numbers(times, series.shape[-2])
+    flow, std, converged = _interpolate(model, *on_steps(steps, series, observed), noise)
+    flow, std = (a[..., steps, :].reshape(y.shape) for a in (flow, std))
+    return Interpolated(flow, std, converged)
 
 
 @entry("model", "y", "observed", "noise")
@@ -97,11 +99,12 @@ def forecast(
     [ 1. -1.  1.]
     """
     check_number("noise", noise)
-    y, observed = _flows(model, y, observed)
+    y, observed = partial_flows(complex_of(model), y, observed, model.k)
     if not model.lags:
         raise ValueError("this model has no time, so it cannot forecast; fit one with `lags`")
     if not hasattr(steps, "__index__") or steps < 1:
         raise ValueError(f"steps is {steps}; pass a positive whole number")
+    y = jnp.atleast_2d(y)
     y, observed = on_steps(step_numbers(times, y.shape[-2]), y, observed)
     future = [*[(0, 0)] * (y.ndim - 2), (0, steps), (0, 0)]
     model = model._replace(pull=None)  # it would drag the forecast to the mean
@@ -118,7 +121,7 @@ def log_likelihood(
     It takes a model without lags, of at most 2,000 edges.
     """
     check_number("noise", noise)
-    y, observed = _flows(model, y, observed)
+    y, observed = partial_flows(complex_of(model), y, observed, model.k)
     if not is_dense(model):
         raise ValueError(
             f"the likelihood needs a model without lags and of at most {MAX_EDGES:,} edges; "
@@ -153,13 +156,6 @@ def sample_flows(key: Array, model: FlowModel, count: int) -> Array:
 def with_sign(model: FlowModel, flow: Array) -> Array:
     """`flow`, with zeros where it would run against a one-way edge."""
     return flow if model.sign is None else jnp.where(model.sign * flow < 0, 0, flow)
-
-
-def _flows(model: FlowModel, y: ArrayLike, observed: ArrayLike | None) -> tuple[Array, Array]:
-    y, observed = partial_flows(complex_of(model), y, observed, model.k)
-    if model.lags and y.ndim < 2:
-        raise ValueError("this model has time; pass a series of flows, of shape (M, E)")
-    return y, observed
 
 
 @jax.jit
