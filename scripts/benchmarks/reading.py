@@ -37,7 +37,7 @@ def write_matrix(path: Path, values: int) -> None:
 
 def write_wide(path: Path, values: int) -> None:
     """Write hourly flows with a column for each of 100 links."""
-    hours = np.datetime64("2024-01-01T00:00") + 60 * np.arange(values // 100)
+    hours = np.datetime64("2024-01-01T00:00") + np.arange(values // 100).astype("timedelta64[h]")
     flows = np.random.default_rng(0).normal(size=(len(hours), 100)).round(3)
     with path.open("w", newline="") as file:
         rows = ([hour, *row] for hour, row in zip(hours, flows.tolist(), strict=True))

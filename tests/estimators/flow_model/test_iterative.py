@@ -87,8 +87,8 @@ def test_missing_steps_and_the_future_are_unobserved_snapshots():
 
 
 def test_one_snapshot_is_a_short_series():
-    model = OWN._replace(**TIME)
-    check(wsc.interpolate(model, Y[0], SEEN[0]), *(a[0] for a in posterior(model, Y[:1], SEEN[:1])))
+    model, seen = OWN._replace(**TIME), np.arange(14)[None] % 2 > 0
+    check(wsc.interpolate(model, Y[0], seen[0]), *(a[0] for a in posterior(model, Y[:1], seen)))
 
 
 def test_a_sampled_series_has_the_models_covariance():

@@ -67,6 +67,16 @@ def test_version_1_model():
     assert isinstance(model, wsc.FlowModel) and model.complex.weights[2].tolist() == [2]
     assert (model.mean.tolist(), model.coefficients.tolist()) == ([0.1, -2, 3], [1, 0.5, 0.25])
     assert model.prior == np.inf and model.converged
+    y = [1, np.nan, 2]  # with what release 0.1.0 gave for it
+    found = wsc.interpolate(model, y).std[1], wsc.log_likelihood(model, y)
+    ref.close(found, [0.554700196225228, -3.600472070067707])
+
+
+def test_version_1_model_with_attributes():
+    model = wsc.load(FIXTURES / "model-v1-attributes.wsc")
+    assert (model.lags, model.k, model.share, model.spread) == ((1, 24), 1, 0.25, 1.5)
+    assert model.variance.tolist() == [1, 2, 3] and model.parameters["slope"].tolist() == [2]
+    assert wsc.interpolate(model, [[1.0, np.nan, -1.0]] * 2).converged
 
 
 def test_version_1_study():
@@ -99,7 +109,13 @@ def test_a_factorised_complex_comes_back_plain(again):
 def test_every_public_result(again):
     classes = [getattr(wsc, name) for name in wsc.__all__]
     records = [
-        c(*map(jnp.ones, range(len(inspect.signature(c).parameters))))
+        c(
+            **{
+                name: jnp.ones(i)
+                for i, name in enumerate(inspect.signature(c).parameters)
+                if name not in getattr(c, "_static", ())
+            }
+        )
         for c in classes
         if hasattr(c, "_fields")
     ]

@@ -88,7 +88,7 @@ def steps(seconds: np.ndarray) -> np.ndarray:
     """Times in a unit in which regular ones are evenly spaced: months if they all are whole."""
     instants = seconds.astype("int64").astype("datetime64[s]")
     for shift in (0, DAY):  # The same day of each month, or the last.
-        months = (instants + shift).astype("datetime64[M]")
+        months = (instants + np.timedelta64(int(shift), "s")).astype("datetime64[M]")
         if len(set((instants + shift - months).tolist())) == 1 < len(set(months.tolist())):
             return months.astype(float)
     return seconds
