@@ -69,7 +69,7 @@ def test_version_1_model():
     assert model.prior == np.inf and model.converged
     y = [1, np.nan, 2]  # with what release 0.1.0 gave for it
     found = wsc.interpolate(model, y).std[1], wsc.log_likelihood(model, y)
-    ref.close(found, [0.554700196225228, -3.600472070067707])
+    np.testing.assert_allclose(found, [0.554700196225228, -3.600472070067707], 1e-12)
 
 
 def test_version_1_model_with_attributes():

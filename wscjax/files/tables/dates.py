@@ -87,8 +87,8 @@ def readings(labels: Sequence[str], dates: str | None = None) -> dict[str, np.nd
 def steps(seconds: np.ndarray) -> np.ndarray:
     """Times in a unit in which regular ones are evenly spaced: months if they all are whole."""
     instants = seconds.astype("int64").astype("datetime64[s]")
-    for shift in (0, DAY):  # The same day of each month, or the last.
-        months = (instants + np.timedelta64(int(shift), "s")).astype("datetime64[M]")
+    for shift in np.array([0, 1], "timedelta64[D]"):  # The same day of each month, or the last.
+        months = (instants + shift).astype("datetime64[M]")
         if len(set((instants + shift - months).tolist())) == 1 < len(set(months.tolist())):
             return months.astype(float)
     return seconds
