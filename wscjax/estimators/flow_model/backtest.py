@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from wscjax.estimators.flow_model import autoregression
 from wscjax.estimators.flow_model.choice import covering_factor
-from wscjax.estimators.flow_model.fitting import fit_flow_model
 from wscjax.estimators.flow_model.model import FlowModel
 from wscjax.estimators.flow_model.prediction import forecast
 from wscjax.estimators.flow_model.steps import MIN_STEPS
@@ -29,14 +29,21 @@ def backtest(cx: Complex, y: np.ndarray, like: FlowModel, steps: int) -> Backtes
     The forecasts rest on the first four fifths alone. With too few steps, the result is `None`.
     """
     split = min(len(y) * 4 // 5, len(y) - steps)
-    lags = [lag for lag in like.lags if MIN_STEPS * lag <= split]
+    lags = tuple(lag for lag in like.lags if MIN_STEPS * lag <= split)
     if not lags or np.isnan(y[:split]).all():
         return None
-    model = fit_flow_model(cx, y[:split], lags=lags)._replace(sign=like.sign)
+    # A forecast from a full past needs no correlations between edges, so none are fitted.
+    past = jnp.asarray(y[:split])
+    series = autoregression.fit(cx, jnp.nan_to_num(past), ~jnp.isnan(past), like.k, lags)
+    variance = jnp.mean(series.innovations**2, 0)
+    variance = autoregression.typical_where_unknown(variance, series.measured)
+    model = autoregression.independent(cx, like.k, series.mean, variance)._replace(
+        lags=lags, memory=series.memory, level=series.level, sign=like.sign
+    )
     origins = np.unique(np.linspace(split, len(y) - steps, ORIGINS).astype(int))
-    past = np.stack([y[origin - 2 * max(lags) - 2 : origin] for origin in origins])
+    past = jnp.asarray(np.stack([y[origin - 2 * max(lags) - 2 : origin] for origin in origins]))
     truth = np.stack([y[origin : origin + steps] for origin in origins])
-    found, known = forecast(model, jnp.asarray(past), steps), ~np.isnan(truth)
+    found, known = forecast(model, past, steps), ~np.isnan(truth)
     if not known.any():
         return None
     latest = np.maximum.accumulate(~np.isnan(y) * np.arange(len(y))[:, None])[origins - 1]
