@@ -80,7 +80,7 @@ def test_map_coordinates_change_no_simplex(d):
         )
     expected = sorted(np.sort(spatial.Delaunay(points).simplices).tolist())
     assert wsc.simplices(delaunay, d).tolist() == expected
-    close = np.triu(spatial.distance_matrix(points, points) <= 1, 1)
+    close = np.triu(spatial.distance.cdist(points, points) <= 1, 1)
     assert wsc.simplices(rips, 1).tolist() == np.argwhere(close).tolist()
 
 

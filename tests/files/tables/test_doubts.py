@@ -81,3 +81,22 @@ def test_the_tables_beside_the_flows_follow_merges_and_drops(file):
 def test_bad_requests(net, options, message):
     with pytest.raises(ValueError, match=message):
         net("Reno,Ely,1", **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt"),
+    [
+        ("Elm,Oak,1\nElm.,Ash,2", "twins"),
+        ("Elm,Oak,1\n\uff25\uff4c\uff4d,Ash,2", "twins"),
+        ("t,a>b,b>c\n1,2,3\n2,4,5\nTotal,6,8", "'Total' is read as a snapshot"),
+    ],
+)
+def test_stray_spellings_and_totals_get_a_warning(file, text, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        wsc.read_flows(file(text))
+
+
+@pytest.mark.parametrize("step", ["n/a", "NaN", "inf", "#DIV/0!", "\uff11"])
+def test_a_step_that_is_no_number_does_not_reorder_its_path(file, step):
+    with pytest.raises(ValueError, match=r"line 2: the step .* is no number"):
+        wsc.read_flows(file(f"id,step,node\n1,{step},a\n1,2,b\n1,3,c"))

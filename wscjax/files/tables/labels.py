@@ -62,9 +62,12 @@ def twin_key(label: str) -> str:
     >>> twin_key("St. Louis") == twin_key("st..louis"), twin_key("X7"), twin_key("7.0")
     (True, '7', '7')
     """
-    label = re.sub(r"^X(?=\d)|(?<=\d)\.0$", "", as_seen(as_label(label))).casefold()
+    label = re.sub(r"^X(?=\d)|(?<=\d)\.0$", "", as_seen(as_label(label)))
+    label = unicodedata.normalize("NFKC", label).casefold()
     # A sign, as in the point (1, -2), is no punctuation.
-    return label if _DECIMAL.fullmatch(label) else re.sub(r"(?:(?!\B-\d)[^\w+#]|_)+", " ", label)
+    if _DECIMAL.fullmatch(label):
+        return label
+    return re.sub(r"(?:(?!\B-\d)[^\w+#]|_)+", " ", label.removesuffix(".") or label)
 
 
 def _natural(label: str) -> tuple[int, Decimal | str, str]:

@@ -8,7 +8,8 @@ import numpy as np
 from wscjax.files.tables.dates import DAY, read_dates, steps
 from wscjax.files.tables.labels import encode, number_labels
 from wscjax.files.tables.numbers import parse_number
-from wscjax.files.tables.vocabulary import key
+from wscjax.files.tables.vocabulary import TOTAL_WORDS, key
+from wscjax.files.text import quote, warn
 
 # Columns that together make one time, so that no one has to list them.
 CALENDARS = (
@@ -49,6 +50,11 @@ def arrange(stamps: Stamps, dates: str | None, notes: list[str], name: str) -> S
     cells = dict.fromkeys(zip(*stamps.columns, strict=True))
     by_name = {" / ".join(parts): parts for parts in cells}
     names = list(number_labels(by_name))
+    if len(names) > 1 and (totals := [n for n in names if key(n) in TOTAL_WORDS]):
+        warn(
+            notes,
+            f"{name}: {quote(*totals)} is read as a snapshot; if it adds up the others, delete it.",
+        )
     parts = list(zip(*(by_name[name] for name in names), strict=True))
     # `dates` concerns the first column: the others hold months or times of day.
     fields = [_field(part, None if j else dates, notes, name) for j, part in enumerate(parts)]

@@ -1,6 +1,7 @@
 """Paths as sequences of nodes: a row for each step, or a row or a cell for each path."""
 
 import re
+from collections.abc import Sequence
 from itertools import chain
 
 import numpy as np
@@ -23,7 +24,7 @@ from wscjax.files.tables.vocabulary import (
     has_word,
     key,
 )
-from wscjax.files.text import count
+from wscjax.files.text import count, quote
 
 _SEPARATORS = (ARROW, *(re.compile(rf"\s*{mark}\s*") for mark in (";", ",", r"\|", r"\s-\s", "-")))
 _SPACE = re.compile(r"\s+")
@@ -83,6 +84,7 @@ def _from_steps(search: Search, options: Options, notes: list[str]) -> Links:
     path, step = encode(names, number_labels(names)), np.arange(len(rows))
     if "step" in search.roles:
         stamps = stamps_of(rows, search.names, search.roles["step"])
+        _require_alike(rows, stamps.columns[0])
         step = arrange(stamps, None, notes, rows.name).of(step)
     order = np.lexsort((step, path))
     nodes = np.array(rows.column(search.roles["node"][0]), object)
@@ -92,6 +94,21 @@ def _from_steps(search: Search, options: Options, notes: list[str]) -> Links:
     stamps = stamps_of(rows, search.names, columns)
     notes.append(f"Read {count(len(set(names)), 'path')} with a row for each step.")
     return _steps(rows, nodes[before], nodes[after], np.ones(len(rows)), stamps, after, notes)
+
+
+def _require_alike(rows: Table, steps: Sequence[str]) -> None:
+    """Text sorts after numbers, so a stray cell would move its node to the end of the path."""
+    odd = {
+        cell
+        for cell in set(steps)
+        if not (cell.isascii() and cell[-1].isdigit() and is_number(cell))
+    }
+    if odd and 2 * sum(map(odd.__contains__, steps)) < len(steps):
+        row = next(i for i, cell in enumerate(steps) if cell in odd)
+        raise ValueError(
+            f"{rows.where(row)}: the step {quote(steps[row])} is no number, as the others are; "
+            "correct it, or delete the row"
+        )
 
 
 def _from_cells(search: Search, separator: re.Pattern, options: Options, notes: list[str]) -> Links:
