@@ -53,3 +53,22 @@ def test_still_flows_give_no_nan():
 def test_lags_cannot_be_guessed_under_jit():
     with pytest.raises(TypeError, match="pass `lags`"):
         jax.jit(lambda y: wsc.fit_flow_model(CX, y, times=np.arange(600)))(SERIES)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lags", [None, (1,)])
+def test_the_whole_dense_family_under_vmap_padding_and_grad(lags):
+    larger = wsc.clique_complex([(a, b) for a in range(11) for b in range(a) if a - b < 3])
+
+    def error(cx, y):
+        seen = np.pad(SEEN[:40], ((0, 0), (0, y.shape[1] - 14)))
+        model = wsc.fit_flow_model(cx, y, lags=lags, tolerance=1e-7)
+        return ((wsc.interpolate(model, y, seen).flow - y)[:, :14] ** 2).sum(), model.converged
+
+    y, change = SERIES[:40], ref.normal(40, 14, seed=5)
+    batch = np.pad([y, y + 1e-4 * change, y - 1e-4 * change], ((0, 0), (0, 0), (0, 5)))
+    both = jax.jit(jax.vmap(jax.value_and_grad(error, 1, has_aux=True), (None, 0)))
+    (values, converged), gradients = both(ref.padded(CX, larger), batch)
+    assert converged.all() and not gradients[:, :, 14:].any()
+    ref.close(np.vdot(gradients[0, :, :14], change), (values[1] - values[2]) / 2e-4, 2e-2)
+    ref.close(values[0], error(CX, y)[0], 2e-2 if lags else 1e-4)  # the draws follow the shapes
