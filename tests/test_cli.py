@@ -70,7 +70,7 @@ def test_decompose_answers_for_nodes_and_loops(tmp_path, capsys):
     ref.close(column(tmp_path / "loops.csv", "circulation"), [16])
     ref.close(column(tmp_path / "shares.csv", "harmonic"), [64 / 68])
     assert rows(tmp_path / "circulation.csv") == []
-    assert "<svg" in (tmp_path / "components.svg").read_text()
+    assert "<svg" in (tmp_path / "components.svg").read_text("utf-8")
 
 
 def test_one_way_links_are_listed_by_row(tmp_path, capsys):
