@@ -18,7 +18,7 @@ from scipy.sparse.linalg import spsolve
 import wscjax as wsc
 
 SHRINKAGES = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0)
-RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
 SPLIT, HOURS = 1792, 480
 """The hourly flows are tested on the 480 hours after their first two thirds."""
 

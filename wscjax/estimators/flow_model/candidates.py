@@ -15,7 +15,7 @@ from wscjax.estimators.flow_model.training import Training
 from wscjax.estimators.flow_model.validation import FOLDS
 from wscjax.topology.record import Complex
 
-RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
 PULLS = (0.1, 0.3)
 """Multiples of the flows' own precision, which a model with time may add at each step."""
 DENSE_WORK = 1.5e12
