@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wscjax as wsc
+from wscjax.solvers import sparse as sparse_solvers
 
 SOLVERS = ["dense", "sparse", "iterative"]
 SOLID = ref.weighted(wsc.from_simplices([*ref.MIXED, (5, 6, 10, 11)]))
@@ -201,3 +202,18 @@ def test_new_values_and_like_complexes_trace_once():
         cx = wsc.random_complex(jax.random.key(seed), 20, edges=50, triangles=25)
         x = ref.normal(50, seed=seed)
         ref.close(curl(cx, x), ref.projectors(cx, 1)[1] @ x)
+
+
+def test_float32_potentials_where_the_host_cannot_factor(monkeypatch):
+    monkeypatch.setattr("wscjax.solvers.sparse.factor", lambda *_: None)
+    cx, x = ref.mixed(), ref.normal(3, 14)
+    found = wsc.potentials(cx, x.astype(np.float32), solver="sparse")
+    assert found.converged
+    for part, expected in zip(found[:3], wsc.potentials(cx, x, solver="dense"), strict=False):
+        ref.close(part, expected, 1e-4)
+
+
+def test_the_sparse_factorisation_is_trusted_on_a_mesh():
+    """A faulty QDLDL would go unnoticed but for the time, as conjugate gradients take over."""
+    cx = ref.mesh(40)
+    assert sparse_solvers.Projector(cx, 1).lower.direct

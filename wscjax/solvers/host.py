@@ -99,7 +99,7 @@ def solve_lower(cx: Complex, b: Array, k: int) -> tuple[Array, Array]:
         system = sparse.LeastSquares(sparse.coboundary(cx, k), sparse.weights(cx, k), basis)
 
         def solve(b: np.ndarray, u: np.ndarray) -> bool:
-            u[:], converged = system.solve(b.astype(float))
+            u[:], converged = system.solve(b)
             return converged
 
         return by_signal(solve, sparse.count(cx, k - 1))

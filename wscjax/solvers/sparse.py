@@ -122,6 +122,8 @@ class LeastSquares:
 
     def solve(self, b: np.ndarray, reference: float | None = None) -> tuple[np.ndarray, bool]:
         """One solution, and whether it converged; see `conjugate_gradient` for `reference`."""
+        # Rounding takes `b` a little out of a singular system's range, where CG would diverge.
+        tolerance, b = default_tolerance(b.dtype), b.astype(float, copy=False)
         if self.direct:
             u = np.zeros(len(b))
             u[self.basis] = self.direct(b[self.basis])
@@ -132,7 +134,7 @@ class LeastSquares:
         gram = linalg.LinearOperator(
             (len(b), len(b)), lambda v: self.transpose @ (self.scaled @ v), dtype=float
         )
-        goal = default_tolerance(float) * (np.linalg.norm(b) if reference is None else reference)
+        goal = tolerance * (np.linalg.norm(b) if reference is None else reference)
         u, failed = linalg.cg(gram, b, rtol=0, atol=goal, maxiter=MAX_ITERATIONS)
         return u * self.scale, not failed
 
