@@ -50,7 +50,7 @@ def step(problem: Problem, completed: Array, key: Array) -> tuple[Array, Array]:
     """One round: the series with its history and gaps drawn anew, and whether that converged."""
     memory = regress(problem, completed)
     model = provisional(problem, memory, iterative.innovations(problem.lags, memory, completed))
-    system = iterative.build(model, problem.z, problem.observed, 0)
+    system = iterative.build(model, problem.z, problem.observed)
     return iterative.draw(key, system, problem.z)
 
 

@@ -75,7 +75,8 @@ def choose_flow_model(
         )
     observed = jnp.broadcast_to(observed, flows.shape).reshape(-1, flows.shape[-1])
     y = flows.reshape(observed.shape)
-    y, observed = on_steps(step_numbers(times, len(y)), y, observed)
+    rows = step_numbers(times, len(y))
+    y, observed = on_steps(rows, y, observed)
     edges = describe_edges(cx, k, y.dtype, features, direction, link)
     sign = signs(y, None if direction is None else edges.direction) if nonnegative else None
     given = {"features": features, "direction": direction, "link": link}
@@ -85,7 +86,6 @@ def choose_flow_model(
     report = progress or (lambda _: None)
 
     # A missing step is not a gap that anyone asked to fill, so it sets no pattern.
-    rows = step_numbers(times, flows.size // flows.shape[-1])
     alone = np.where(np.asarray(edges.link) < 0, -1 - np.arange(y.shape[1]), edges.link)
     folds = [
         jnp.zeros_like(observed).at[rows].set(hidden)

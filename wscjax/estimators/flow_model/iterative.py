@@ -46,7 +46,7 @@ class System(NamedTuple):
 def posterior(model: FlowModel, y: Array, observed: Array, noise: Array) -> Posterior:
     """The posterior of centred flows `y`. With time, they have the shape `(..., M, E)`."""
     sensor = 0 if model.sensor is None else model.sensor
-    system = build(model, y, observed, noise**2 + sensor)
+    system = build(model, y, observed, noise)
     mean, solved = conditional_mean(system, y)
     variance, drawn = variances(system)
     faithful = is_faithful(_present(system, system.energy.diagonal), variance)
@@ -60,12 +60,13 @@ def posterior(model: FlowModel, y: Array, observed: Array, noise: Array) -> Post
 @precise
 def fill(model: FlowModel, y: Array, observed: Array) -> tuple[Array, Array]:
     """Flows with conditional means in their gaps, and whether that converged; no error bars."""
-    system = build(model, y, observed, 0 if model.sensor is None else model.sensor)
+    system = build(model, y, observed)
     z, solved = conditional_mean(system, y - model.mean)
     return jnp.where(observed, y, model.mean + z), solved
 
 
-def build(model: FlowModel, y: Array, observed: Array, noise_variance: Array | float) -> System:
+def build(model: FlowModel, y: Array, observed: Array, noise: Array | float = 0) -> System:
+    noise_variance = noise**2 + (0 if model.sensor is None else model.sensor)
     history = max(model.lags, default=0)
     real, observed = mask(model.complex, model.k), jnp.broadcast_to(observed, y.shape)
     observed = _with_history(observed, history)

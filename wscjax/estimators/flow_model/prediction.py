@@ -145,7 +145,7 @@ def sample_flows(key: Array, model: FlowModel, count: int) -> Array:
     else:
         shared, own = jax.random.split(key)
         z = jnp.zeros((count, size(cx, k)), dtype)
-        z, faithful = iterative.draw(shared, iterative.build(model, z, jnp.array(False), 0), z)
+        z, faithful = iterative.draw(shared, iterative.build(model, z, jnp.array(False)), z)
         z = z[len(z) - count :]
         if model.sensor is not None:
             z += root(model.sensor) * jax.random.normal(own, z.shape, dtype)

@@ -89,7 +89,7 @@ def loss(parameters: dict[str, Any], problem: Problem, key: Array) -> Array:
     """The mean squared error on the hidden values."""
     y, seen, hidden = hide(problem, key)
     model, force = model_at(problem, parameters)
-    system = iterative.build(model, y, seen, 0 if model.sensor is None else model.sensor)
+    system = iterative.build(model, y, seen)
     x = iterative.conditional_mean(system, y, force, TOLERANCE)[0]
     return divide(jnp.sum(hidden * (x - y) ** 2), hidden.sum(dtype=y.dtype))
 
@@ -162,7 +162,7 @@ def fit(
     state = jax.lax.scan(advance, state, jax.random.split(key, training.steps))[0]
 
     model, force = model_at(problem, state.parameters)
-    free = iterative.build(model, y[0], jnp.array(False), 0)
+    free = iterative.build(model, y[0], jnp.array(False))
     mean, solved = iterative.conditional_mean(free, y[0], force)
     scale, calibrated = _calibrate(problem, model._replace(mean=mean), last)
     if len(flows) > 1:  # a measured edge has a mean of its own, and the others follow
