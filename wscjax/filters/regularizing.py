@@ -11,7 +11,7 @@ from wscjax.entry import entry
 from wscjax.operators import calculus
 from wscjax.operators.calculus import adjoint, diagonals, up
 from wscjax.solvers.conjugate_gradient import solve_definite
-from wscjax.solvers.iteration import implicit
+from wscjax.solvers.derivatives import implicit
 from wscjax.solvers.numerics import clamp, divide, epsilon, magnitude, soft_threshold
 from wscjax.topology.checks import check_number, scalar
 from wscjax.topology.record import ArrayLike, Complex, mask, metric, signal, size

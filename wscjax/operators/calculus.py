@@ -1,13 +1,14 @@
 """Matrix-free operators. In each, `k` is the order of the signal that goes in."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from wscjax.entry import entry
+from wscjax.solvers.numerics import IN_BOUNDS
 from wscjax.topology.record import (
     ArrayLike,
     Complex,
@@ -22,7 +23,6 @@ from wscjax.topology.record import (
 
 Part = Literal["full", "lower", "upper"]
 
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 BLOCK = 4
 """Signals that share one pass over the face tables on a CPU. More would fall out of the cache."""
 

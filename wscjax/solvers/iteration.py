@@ -1,4 +1,4 @@
-"""Batches of iterative solves, and implicit derivatives of their fixed points."""
+"""Loops that stop when they are done, also in a batch and under a derivative."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.solvers.numerics import epsilon, magnitude
+from wscjax.solvers.derivatives import implicit
+from wscjax.solvers.numerics import IN_BOUNDS
 
 State = TypeVar("State")
 
 BLOCK = 24
-ADJOINT_STEPS = 20_000
 
 
 def iterate(
@@ -32,13 +32,22 @@ def iterate(
         chex.assert_tree_shape_prefix((data, state), (lanes,))
         width = min(lanes, max(BLOCK, lanes // 16))
 
+        advance_each = jax.vmap(partial(advance, shared))
+
+        def advance_all(state: Any) -> Any:
+            keep = jax.vmap(partial(jax.tree.map, jnp.where))
+            active = jax.tree.map(lambda _: state.active, state)
+            return keep(active, advance_each(data, state), state)
+
         def advance_some(state: Any) -> Any:
-            index = jnp.nonzero(state.active, size=width, fill_value=lanes)[0]
-            block = jax.tree.map(lambda a: a.at[index].get(mode="clip"), (data, state))
-            new = jax.vmap(advance, (None, 0, 0))(shared, *block)
+            # Unlike `nonzero`, this is not fused into the gathers and repeated for each entry.
+            active, index = jax.lax.top_k(state.active.astype(jnp.float32), width)
+            new = advance_each(*jax.tree.map(lambda a: a.at[index].get(**IN_BOUNDS), (data, state)))
+            index = jnp.where(active > 0, index, lanes)
             return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), state, new)
 
-        return jax.lax.while_loop(lambda state: state.active.any(), advance_some, state)
+        body = advance_some if width < lanes else advance_all
+        return jax.lax.while_loop(lambda state: state.active.any(), body, state)
 
     run = jax.custom_batching.custom_vmap(loop)
 
@@ -58,34 +67,6 @@ def iterate(
         return out, jax.tree.map(lambda _: True, out)
 
     return run(*jax.lax.stop_gradient((shared, data, state)))
-
-
-def implicit(step: Callable[[Array], Array], point: Array) -> Array:
-    """`point`, a fixed point of `step`, with derivatives in all that `step` closes over.
-
-    The linear system is solved by the linearised iteration itself. That converges wherever `step`
-    does, even if the fixed point is not unique in directions that the result does not depend on.
-    """
-
-    def richardson(matvec: Callable[[Array], Array], b: Array) -> Array:
-        unit = magnitude(b)
-
-        def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            x, residual, count = state
-            return x + residual, residual - matvec(residual), count + 1
-
-        def unfinished(state: tuple[Array, Array, Array]) -> Array:
-            return jnp.any(abs(state[1]) > epsilon(b.dtype) ** 0.65) & (state[2] < ADJOINT_STEPS)
-
-        start = (0 * b, b / unit, jnp.zeros((), int))
-        return unit * jax.lax.while_loop(unfinished, refine, start)[0]
-
-    return jax.lax.custom_root(
-        lambda x: x - step(x),
-        jax.lax.stop_gradient(point),
-        lambda _, x: x,
-        lambda matvec, b: jax.lax.custom_linear_solve(matvec, b, richardson, richardson),
-    )
 
 
 def fixed_point(

@@ -1,5 +1,7 @@
 """Small numerical guards that every layer shares."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,6 +9,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
 from wscjax.entry import precise
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""Options that spare an indexed read or write its checks."""
 
 
 @jax.custom_jvp

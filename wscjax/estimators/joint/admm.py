@@ -4,7 +4,7 @@ It minimises `|D theta - y|^2 + sum(penalty * |v|)`, where `v` is `theta` with t
 coefficients spelled out on the edges. `solve` takes a batch of flows, and the rest take one.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,13 +13,16 @@ from jax import Array
 
 from wscjax.entry import precise
 from wscjax.estimators.joint.dictionary import Dictionary, Factored
-from wscjax.solvers.iteration import implicit, iterate
+from wscjax.solvers.derivatives import implicit, with_derivatives
+from wscjax.solvers.iteration import iterate
 from wscjax.solvers.numerics import clamp, divide, dot, epsilon, soft_threshold
 
 RELAXATION = 1.7
 """Over-relaxation, which converges below 2 and is usually fastest from 1.5 to 1.8."""
-STEPS_PER_CHECK = 6
-"""Steps between looks at the duality gap, each of which costs about a step."""
+STEPS_PER_CHECK = 8
+"""Steps between looks at the duality gap, each of which costs about four steps."""
+STIFFER = 1.6
+"""A factor on the `rho` that balances the residuals. It spares weak penalties a fifth of steps."""
 
 Form = Dictionary | Factored
 
@@ -33,7 +36,8 @@ class Lasso(NamedTuple):
 
 class State(NamedTuple):
     point: Array  # (N + T + E,) the sparse iterate plus the scaled multiplier
-    dual: Array  # (E,) the last solve's result, proportional to the residual
+    move: Array  # (N + T + E,) the next step from there
+    dual: Array  # (E,) that step's solve, proportional to the residual
     rho: Array
     steps: Array
     solved: Array
@@ -60,50 +64,84 @@ def _expand(form: Form, theta: Array) -> Array:
     return jnp.concatenate([theta[:-holes], theta[-holes:] @ form.rows])
 
 
-def _stepper(form: Form, lasso: Lasso, rho: Array) -> Callable:
-    """One step of ADMM, from a point and a guess of the linear solve to the next pair."""
-    bound, invert = lasso.penalty * (1 / rho), form.solver(rho / 2)
+@precise
+def _move(
+    form: Form, rho: Array, y: Array | float, point: Array, sparse: Array, guess: Array | None
+) -> tuple[Array, Array]:
+    """One step of ADMM from a point with that sparse part, and its linear solve from `guess`."""
+    theta = _compress(form, 2 * sparse - point)
+    dual = form.solve(y - form.synthesize(theta), rho / 2, guess)
+    return RELAXATION * (_expand(form, theta + form.analyze(dual)) - sparse), dual
 
-    @precise
-    def step(point: Array, guess: Array | None) -> tuple[Array, Array]:
-        sparse = soft_threshold(point, bound)
-        theta = _compress(form, 2 * sparse - point)
-        dual = invert(lasso.y - form.synthesize(theta), guess)
-        return point + RELAXATION * (_expand(form, theta + form.analyze(dual)) - sparse), dual
 
-    return step
+def _sparse(lasso: Lasso, rho: Array, point: Array) -> Array:
+    return soft_threshold(point, lasso.penalty * (1 / rho))
 
 
 @precise
-def _advance(form: Form, lasso: Lasso, state: State) -> State:
-    y, penalty, rho = lasso.y, lasso.penalty, state.rho
-    step = _stepper(form, lasso, rho)
-    before, point, dual = jax.lax.fori_loop(
-        0, STEPS_PER_CHECK, lambda _, s: (s[1], *step(*s[1:])), (state.point, *state[:2])
+def _advance(forms: tuple[Form, Form], lasso: Lasso, state: State) -> State:
+    """Several steps in the rough form, then one in the exact form, which checks the gap."""
+    form, rough = forms
+    point, guess = _sprint(rough, lasso, state)
+    rho = _balanced(lasso, state)
+    sparse = _sparse(lasso, state.rho, point)
+    point = sparse + (point - sparse) * (state.rho / rho)
+    move, dual = _move(form, rho, lasso.y, point, sparse, guess * (state.rho / rho))
+
+    subgradient = rho * (move * (1 / RELAXATION) + point - sparse)
+    solved, objective = _certify(form, lasso, sparse, rho / 2 * dual, subgradient)
+    steps = state.steps + STEPS_PER_CHECK
+    active = ~solved & (steps < lasso.max_steps) & jnp.isfinite(objective)
+    return State(point, move, dual, rho, steps, solved, active)
+
+
+def _sprint(rough: Form, lasso: Lasso, state: State) -> tuple[Array, Array]:
+    """The point and the solve after `STEPS_PER_CHECK` steps.
+
+    A step is linear in the point and its sparse part. So these steps work on the changes of both,
+    and float32 rounds only those: it limits no accuracy.
+    """
+    bound, dtype = lasso.penalty * (1 / state.rho), rough.basis.dtype
+    lower, upper, first, rho = (
+        a.astype(dtype) for a in (-bound - state.point, bound - state.point, state.move, state.rho)
     )
-    sparse, last = (soft_threshold(p, penalty * (1 / rho)) for p in (point, before))
-    theta = _compress(form, sparse)
+
+    def step(_: int, changes: tuple[Array, Array]) -> tuple[Array, Array]:
+        point, dual = changes
+        sparse = point - (clamp(point, lower, upper) - clamp(0 * point, lower, upper))
+        move, dual = _move(rough, rho, 0.0, point, sparse, dual)
+        return point + first + move, dual
+
+    point, dual = jax.lax.fori_loop(
+        1, STEPS_PER_CHECK, step, (first, jnp.zeros_like(state.dual, dtype))
+    )
+    return state.point + state.move + (point - first), state.dual + dual
+
+
+def _certify(form: Form, lasso: Lasso, sparse: Array, nu: Array, q: Array) -> tuple[Array, Array]:
+    """Whether the dual point `nu`, with its subgradient `q`, closes the gap; and the objective."""
+    y, penalty, theta = lasso.y, lasso.penalty, _compress(form, sparse)
     v, residual = _expand(form, theta), y - form.synthesize(theta)
     objective = dot(residual, residual) + dot(penalty, abs(v))
-
-    # Any nu gives a lower bound once scaled so that its subgradient q is within the penalty. The
-    # slack moves the optimum by a twentieth of the accuracy, and admits penalties of zero.
-    nu, q = rho / 2 * dual, rho * ((point - before) * (1 / RELAXATION) + before - last)
+    # Any nu gives a lower bound once scaled so that q is within the penalty. The slack moves the
+    # optimum by a twentieth of the accuracy, and admits penalties of zero.
     slack = divide(lasso.accuracy * objective / 20, abs(v).sum() + abs(y).sum())
     shrink = 1 / jnp.maximum(1, jnp.max(divide(abs(q), penalty + slack)))
     gap = objective - shrink * dot(nu, 2 * y - shrink * nu)
-    solved = gap <= 0.9 * lasso.accuracy * objective + (30 * epsilon(y.dtype)) ** 2 * dot(y, y)
+    rounding = (30 * epsilon(y.dtype)) ** 2 * dot(y, y)
+    return gap <= 0.9 * lasso.accuracy * objective + rounding, objective
 
-    # Balance the two residuals, ever more rarely, so that the iteration settles.
+
+def _balanced(lasso: Lasso, state: State) -> Array:
+    """The `rho` that evens out the two residuals. It changes ever more rarely, so ADMM settles."""
+    sparse = _sparse(lasso, state.rho, state.point)
+    change = _sparse(lasso, state.rho, state.point + state.move) - sparse
+    norm = partial(jnp.linalg.norm, axis=-1)
+    primal = divide(norm(state.move - change), norm(sparse))
+    drift = divide(norm(change), norm(state.point - sparse))
     checks = state.steps // STEPS_PER_CHECK + 1
-    multiplier, change = point - sparse, sparse - last
-    squares = jnp.stack([point - before - change, sparse, change, multiplier]) ** 2
-    primal, drift = divide(*jnp.sqrt(squares.sum(1)).reshape(2, 2).T)
-    due = (checks >= 4) & (checks & (checks - 1) == 0) & ~solved & (primal + drift > 0)
-    new = jnp.where(due, rho * jnp.clip(jnp.sqrt(primal / drift), 1 / 3, 3), rho)
-    steps = state.steps + STEPS_PER_CHECK
-    active = ~solved & (steps < lasso.max_steps) & jnp.isfinite(objective)
-    return State(sparse + multiplier * (rho / new), dual * (rho / new), new, steps, solved, active)
+    due = (checks >= 4) & (checks & (checks - 1) == 0) & (primal + drift > 0)
+    return state.rho * jnp.where(due, jnp.clip(STIFFER * jnp.sqrt(primal / drift), 1 / 3, 3), 1)
 
 
 def cold_start(y: Array, edges: Array, penalty: Array, length: int) -> Start:
@@ -128,19 +166,32 @@ def solve(
         clamp(start.subgradient + ahead, -penalty, penalty) * inverse,
         start.sparse + ahead + jnp.sign(start.sparse) * penalty * inverse,
     )
-    active = jnp.full(len(point), active)
-    state = State(point, 0 * lasso.y, start.rho, 0 * lasso.max_steps, ~active, active)
-    state = iterate(_advance, form, lasso._replace(y=form.rotate(lasso.y)), state)
+    state = _run(*jax.lax.stop_gradient((form, lasso, start.rho, point)), active)
 
-    sparse = soft_threshold(state.point, jax.lax.stop_gradient(penalty) * (1 / state.rho[:, None]))
+    sparse = jax.vmap(_sparse)(jax.lax.stop_gradient(lasso), state.rho, state.point)
     subgradient = state.rho[:, None] * (state.point - sparse)
     trend = jnp.where(sparse == 0, subgradient - start.subgradient, sparse - start.sparse)
     trend = jnp.where((sparse == 0) == (start.sparse == 0), trend, 0)
 
     def finish(lasso: Lasso, rho: Array, point: Array) -> Array:
-        point = implicit(lambda p: _stepper(dictionary, lasso, rho)(p, None)[0], point)
-        sparse = soft_threshold(point, lasso.penalty * (1 / rho))
-        return _expand(dictionary, _compress(dictionary, sparse))
+        point = with_derivatives(point, _as_fixed_point, dictionary, lasso, rho)
+        return _expand(dictionary, _compress(dictionary, _sparse(lasso, rho, point)))
 
     v = jax.vmap(finish)(lasso, state.rho, state.point)
     return v, state.solved.all(), Start(sparse, subgradient, trend, state.rho, age + 1)
+
+
+def _run(form: Form, lasso: Lasso, rho: Array, point: Array, active: Array) -> State:
+    """ADMM on each flow of a batch, until its gap closes."""
+    lasso, active = lasso._replace(y=form.rotate(lasso.y)), jnp.full(len(point), active)
+    sparse = jax.vmap(_sparse)(lasso, rho, point)
+    move, dual = jax.vmap(partial(_move, form))(rho, lasso.y, point, sparse, 0 * lasso.y)
+    first = State(point, move, dual, rho, 0 * lasso.max_steps, ~active, active)
+    return iterate(_advance, (form, form.rough()), lasso, first)
+
+
+def _as_fixed_point(point: Array, dictionary: Dictionary, lasso: Lasso, rho: Array) -> Array:
+    def step(point: Array) -> Array:
+        return point + _move(dictionary, rho, lasso.y, point, _sparse(lasso, rho, point), None)[0]
+
+    return implicit(step, point)

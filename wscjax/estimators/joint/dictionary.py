@@ -5,20 +5,20 @@ factorisation serves every iteration, snapshot and penalty of Algorithm 1. Colum
 length, except those of the harmonic basis `H`, whose shorter length stiffens their slow block.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from wscjax.entry import precise
 from wscjax.estimators.atoms import curl_of, curl_transpose, is_small
-from wscjax.operators.calculus import down, up
-from wscjax.operators.decomposition import padded_harmonic_basis
-from wscjax.operators.matrices import check_dense
+from wscjax.operators.calculus import betti_number, down, up
+from wscjax.operators.decomposition import decompose, padded_harmonic_basis
+from wscjax.operators.matrices import check_dense, hodge_basis
 from wscjax.solvers.conjugate_gradient import conjugate_gradient, solve_definite
 from wscjax.solvers.numerics import divide, qr, root
-from wscjax.topology.record import Complex, metric, size
+from wscjax.topology.record import Complex, is_reduced, metric, pivots, size
 
 HARMONIC_LENGTH = 0.25
 
@@ -51,20 +51,21 @@ class Dictionary(NamedTuple):
         """A flow in the coordinates that `synthesize` gives."""
         return y
 
-    def solver(self, shift: Array) -> Callable[[Array, Array | None], Array]:
-        """Applies `(D D' + shift)^-1`: roughly from a guess, else exactly and differentiably."""
+    def solve(self, b: Array, shift: Array, guess: Array | None) -> Array:
+        """`(D D' + shift)^-1 b`: roughly from a guess, else exactly and differentiably."""
         ones = jnp.ones(len(self.basis), shift.dtype)
 
         @precise
         def matvec(r: Array) -> Array:
             return self.synthesize(self.analyze(r)) + shift * r
 
-        def solve(b: Array, guess: Array | None) -> Array:
-            if guess is None:
-                return solve_definite(matvec, b, ones)[0]
-            return guess + conjugate_gradient(matvec, b - matvec(guess), ones, tolerance=0.1)[0]
+        if guess is None:
+            return solve_definite(matvec, b, ones)[0]
+        return guess + conjugate_gradient(matvec, b - matvec(guess), ones, tolerance=0.1)[0]
 
-        return solve
+    def rough(self) -> Self:
+        """The form for steps that may round. This one's solves are rough already."""
+        return self
 
 
 class Factored(NamedTuple):
@@ -86,9 +87,11 @@ class Factored(NamedTuple):
     def rotate(self, y: Array) -> Array:
         return y @ self.vectors
 
-    def solver(self, shift: Array) -> Callable[[Array, Array | None], Array]:
-        inverse = 1 / (self.values + shift)
-        return lambda b, guess: b * inverse
+    def solve(self, b: Array, shift: Array, guess: Array | None) -> Array:
+        return b / (self.values + shift)
+
+    def rough(self) -> Self:
+        return jax.tree.map(lambda a: a.astype(jnp.float32), self)
 
 
 def make_dictionary(cx: Complex, dtype: jnp.dtype) -> tuple[Dictionary, Array]:
@@ -96,7 +99,7 @@ def make_dictionary(cx: Complex, dtype: jnp.dtype) -> tuple[Dictionary, Array]:
     edges = size(cx, 1)
     remedy = "fill more triangles, or use tikhonov or trend_filter"
     check_dense(edges, cx.holes[1], "the harmonic basis of this estimator", remedy)
-    basis, converged = padded_harmonic_basis(cx, 1, cx.holes[1], dtype)
+    basis, converged = _harmonic_flows(cx, dtype)
     used = jnp.any(basis != 0, 0)
     # Orthonormal in the plain inner product; the stand-ins keep the triangular factor invertible.
     q = qr(jnp.concatenate([basis, jnp.diag(~used).astype(dtype)]))[0][:edges]
@@ -105,6 +108,18 @@ def make_dictionary(cx: Complex, dtype: jnp.dtype) -> tuple[Dictionary, Array]:
     lengths = root(jnp.concatenate(squares))
     scale = jnp.concatenate([divide(1, lengths), HARMONIC_LENGTH * ones])
     return Dictionary(cx, q, scale), converged
+
+
+def _harmonic_flows(cx: Complex, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """Any basis of them, then zero columns."""
+    if not (is_small(cx) and is_reduced(cx, 2)):
+        return padded_harmonic_basis(cx, 1, cx.holes[1], dtype)
+    # The dense decomposition has one already. Projecting it anew gives it derivatives.
+    fixed, hole = jax.lax.stop_gradient(cx), jnp.arange(cx.holes[1])
+    columns = hodge_basis(fixed, 1, dtype)[0].T[pivots(cx, 1).rank + pivots(cx, 2).rank + hole]
+    flows = jnp.where(hole[:, None] < betti_number(cx, 1), columns, 0)
+    parts = decompose(cx, flows * jax.lax.rsqrt(metric(fixed, 1, dtype)))
+    return parts.harmonic.T, parts.converged
 
 
 def factor(dictionary: Dictionary) -> Dictionary | Factored:

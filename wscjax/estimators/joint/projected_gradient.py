@@ -10,7 +10,8 @@ from jax import Array
 from wscjax.entry import precise
 from wscjax.estimators.atoms import curl_of, curl_transpose, is_small
 from wscjax.operators.calculus import down, up
-from wscjax.solvers.iteration import implicit, iterate
+from wscjax.solvers.derivatives import implicit, with_derivatives
+from wscjax.solvers.iteration import iterate
 from wscjax.solvers.numerics import clamp, dot, epsilon
 from wscjax.topology.record import Complex, metric, size
 
@@ -162,4 +163,8 @@ def solve(
     """The feasible minimiser, with its implicit derivatives, and whether the solver converged."""
     first = State(problem.start, 0 * problem.max_steps, ~active, active)
     state = iterate(_advance, gram, *jax.tree.map(lambda a: a[None], (problem, first)))
-    return implicit(lambda w: _descend(cx, problem, w), state.weights[0]), state.solved[0]
+    return with_derivatives(state.weights[0], _as_fixed_point, cx, problem), state.solved[0]
+
+
+def _as_fixed_point(w: Array, cx: Complex, problem: Quadratic) -> Array:
+    return implicit(lambda w: _descend(cx, problem, w), w)

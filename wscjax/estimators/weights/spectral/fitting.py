@@ -12,11 +12,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from wscjax.entry import precise
 from wscjax.estimators.weights.spectral.information import whitener
 from wscjax.estimators.weights.spectral.model import Parameters, Problem, loss
 from wscjax.estimators.weights.spectral.power import prior
 from wscjax.operators.matrices import columns_of
+from wscjax.solvers.derivatives import with_derivatives
 from wscjax.solvers.minimize import as_minimizer, descend
 from wscjax.solvers.numerics import divide, eigh, magnitude, qr
 from wscjax.topology.record import Complex, mask, metric, pivots, size
@@ -76,7 +76,7 @@ def fit(problem: Problem, tolerance: Array, limit: Array) -> State:
         lambda state: step(fixed, state, tolerance, limit),
         init(fixed),
     )
-    return state._replace(p=_with_derivatives(problem, state.p, state.scale))
+    return state._replace(p=with_derivatives(state.p, _as_minimizer, problem, state.scale))
 
 
 def set_up(cx: Complex, circulations: Array, m: Array, nu: Array, width: int) -> Problem:
@@ -127,23 +127,9 @@ def _rises(measured: Array, position: Array, m: Array) -> Array:
     return means[1:].max() > means[0] * jnp.exp(CLEAR_RISE * error)
 
 
-@jax.custom_jvp
-def _with_derivatives(problem: Problem, p: Parameters, scale: Array) -> Parameters:
-    """The minimiser `p`. As a rule of its own, the Hessian is traced only when it is needed."""
-    return p
-
-
-@_with_derivatives.defjvp
-@precise
-def _(primals: tuple, tangents: tuple) -> tuple[Parameters, Parameters]:
-    problem, p, scale = primals
-    p = jax.lax.stop_gradient(p)
-
-    def minimizer(problem: Problem) -> Parameters:
-        move = as_minimizer(lambda move: loss(problem, _moved(p, move @ scale)), 0 * scale[0])
-        return _moved(p, move @ scale)
-
-    return jax.jvp(minimizer, (problem,), tangents[:1])
+def _as_minimizer(p: Parameters, problem: Problem, scale: Array) -> Parameters:
+    move = as_minimizer(lambda move: loss(problem, _moved(p, move @ scale)), 0 * scale[0])
+    return _moved(p, move @ scale)
 
 
 def _moved(p: Parameters, change: Array) -> Parameters:
