@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -54,20 +55,29 @@ def incidence(cx: Complex, k: int) -> Array:
     return columns_of(cx, k, jnp.arange(size(cx, k)), cx.weights[0].dtype)
 
 
+def lower_gram(cx: Complex, k: int, inner: Array, columns: Array) -> Array:
+    """`B_k' diag(inner) B_k diag(columns)`."""
+    out = jnp.zeros((size(cx, k),) * 2, columns.dtype)
+    for j, face in enumerate(cx.faces[k].T if k else ()):
+        scale = jnp.where(mask(cx, k), (-1) ** j * inner[face] * columns, 0)
+        out += rows_of(cx, k, face, out.dtype) * scale[None]
+    return out
+
+
+def add_upper_gram(matrix: Array, cx: Complex, k: int, inner: Array) -> Array:
+    """`matrix + B_(k+1) diag(inner) B_(k+1)'`."""
+    if not size(cx, k + 1):
+        return matrix
+    faces, signs = cx.faces[k + 1], ((-1) ** np.arange(k + 2)).astype(inner.dtype)
+    entries = jnp.where(mask(cx, k + 1), inner, 0)[:, None, None] * np.outer(signs, signs)[None]
+    return matrix.at[faces[:, :, None], faces[:, None, :]].add(entries)
+
+
 def dense_laplacians(cx: Complex, k: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """`W^(1/2) L W^(-1/2)` for the lower and the upper Laplacian. Both are symmetric."""
-    below = above = jnp.zeros((size(cx, k),) * 2, dtype)
-    if k:
-        g = 1 / metric(cx, k - 1, dtype)
-        for j, face in enumerate(cx.faces[k].T):
-            below += (-1) ** j * rows_of(cx, k, face, dtype) * g[face][None]
-        below = jnp.where(mask(cx, k)[None], below, 0)
-    if size(cx, k + 1):
-        faces, signs = cx.faces[k + 1], ((-1) ** jnp.arange(k + 2)).astype(dtype)
-        w = jnp.where(mask(cx, k + 1), metric(cx, k + 1, dtype), 0)
-        entries = w[:, None, None] * jnp.outer(signs, signs)[None]
-        above = above.at[faces[:, :, None], faces[:, None, :]].add(entries)
     half = jnp.sqrt(metric(cx, k, dtype))
+    below = lower_gram(cx, k, 1 / metric(cx, k - 1, dtype), jnp.ones_like(half))
+    above = add_upper_gram(jnp.zeros_like(below), cx, k, metric(cx, k + 1, dtype))
     return below * jnp.outer(half, half), above / jnp.outer(half, half)
 
 

@@ -1,7 +1,9 @@
 """Checks of signals and parameters. Traced values cannot be read, and pass."""
 
 from collections.abc import Sequence
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,7 +30,22 @@ def partial_flows(
 ) -> tuple[Array, Array]:
     """Checked signals with zeros at their gaps, and the mask of what was observed."""
     flows = signal(cx, flows, k)
-    observed = ~jnp.isnan(flows) if observed is None else jnp.asarray(observed)
+    if observed is not None:
+        observed = jnp.asarray(observed)
+        _check_mask(observed, flows)
+    flows, observed = _without_gaps(cx, flows, observed, k)
+    if required and is_concrete(observed) and not np.asarray(observed).any():
+        raise ValueError("no value is observed; pass at least one")
+    return complete_flows(cx, flows, k), observed
+
+
+@partial(jax.jit, static_argnames="k")
+def _without_gaps(cx: Complex, flows: Array, observed: Array | None, k: int) -> tuple[Array, Array]:
+    observed = (~jnp.isnan(flows) if observed is None else observed) & mask(cx, k)
+    return jnp.where(observed, flows, 0), observed
+
+
+def _check_mask(observed: Array, flows: Array) -> None:
     fits = zip(observed.shape[::-1], flows.shape[::-1], strict=False)
     if (
         observed.dtype != bool
@@ -39,10 +56,6 @@ def partial_flows(
             f"observed is {observed.dtype} of shape {observed.shape}; "
             f"pass a boolean mask that broadcasts to {flows.shape}"
         )
-    observed &= mask(cx, k)
-    if required and is_concrete(observed) and not observed.any():
-        raise ValueError("no value is observed; pass at least one")
-    return complete_flows(cx, jnp.where(observed, flows, 0), k), observed
 
 
 def learned_orders(learn: Sequence[int], allowed: range) -> tuple[int, ...]:

@@ -165,7 +165,7 @@ def floating(x: ArrayLike, dtype: DTypeLike) -> Array:
 def signal(cx: Complex, x: ArrayLike, k: int) -> Array:
     """`x` checked as a signal of order `k`, with zeros at padding."""
     x = raw_signal(cx, x, k)
-    return jnp.where(mask(cx, k), x, 0)
+    return jnp.where(mask(cx, k), x, 0) if cx.padded else x
 
 
 def raw_signal(cx: Complex, x: ArrayLike, k: int) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.compiling import jit_quickly
 from wscjax.entry import precise
 from wscjax.estimators.flow_model import em
 from wscjax.estimators.flow_model.model import invert
@@ -31,7 +32,7 @@ SCORED = 64
 """Snapshots of each fold that are enough to tell the candidates apart."""
 
 
-@jax.jit
+@jit_quickly()
 @precise
 def blend(
     family: Family, state: em.State, observed: Array, prior: Array, thetas: Array
@@ -48,7 +49,9 @@ def blend(
         q = invert((1 - share) * target + share * scatter)
         return em.expect(q, mean, completed, observed, family.real), None
 
-    completed = jax.lax.scan(jax.checkpoint(refill), state.completed, length=ROUNDS)[0]
+    completed = state.completed
+    if not family.complete:
+        completed = jax.lax.scan(jax.checkpoint(refill), completed, length=ROUNDS)[0]
     fixed = jax.lax.stop_gradient((without_a_fold(family, prior), completed, thetas))
     weights = _choose(*fixed, observed)
     mean, scatter = em.moments(completed, observed, every_flow)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.compiling import jit_quickly
 from wscjax.entry import precise
 from wscjax.estimators.flow_model.conditioning import condition
 from wscjax.estimators.flow_model.objective import Family, Stopping, best_theta, precision_at
@@ -40,8 +41,9 @@ class State(NamedTuple):
 
 def step(problem: Problem, state: State) -> State:
     """One round of EM."""
-    q = precision_at(problem.family, state.theta)
-    completed = expect(q, state.mean, state.completed, problem.observed, problem.family.real)
+    q, completed = precision_at(problem.family, state.theta), state.completed
+    if not problem.family.complete:
+        completed = expect(q, state.mean, completed, problem.observed, problem.family.real)
     every_flow = jnp.ones(len(completed.flows), state.mean.dtype)
     mean, scatter = moments(completed, problem.observed, every_flow)
     theta, solved = best_theta(problem.family, scatter, state.theta, problem.stop)
@@ -51,14 +53,17 @@ def step(problem: Problem, state: State) -> State:
 def init(family: Family, y: Array, observed: Array, mean: Array) -> State:
     """The given weights. An edge that is never observed gets the mean its neighbours suggest."""
     theta = jnp.zeros(3 + sum(size(family.cx, k) for k in family.learn), y.dtype)
-    mean = condition(precision_at(family, theta), mean[None], observed.any(0))[0][0]
+    if not family.complete:
+        mean = condition(precision_at(family, theta), mean[None], observed.any(0))[0][0]
     return State(theta, mean, Completed(y, jnp.zeros_like(family.anchor)), jnp.array(True))
 
 
-@jax.jit
+@jit_quickly()
 @precise
 def run(problem: Problem, state: State) -> State:
     """Repeat `step` until the model has settled."""
+    if problem.family.complete:
+        return step(problem, state)
 
     def advance(old: State) -> tuple[State, Array]:
         new = step(problem, old)

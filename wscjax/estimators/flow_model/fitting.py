@@ -187,10 +187,10 @@ def describe_edges(
 ) -> Edges:
     """The three arguments, checked, with defaults that say nothing."""
     n = size(cx, k)
-    features = jnp.zeros((n, 0), dtype) if features is None else jnp.asarray(features, dtype)
+    features = jnp.asarray(np.zeros((n, 0)) if features is None else features, dtype)
     features = features[:, None] if features.ndim == 1 else features
-    direction = jnp.zeros(n, dtype) if direction is None else jnp.asarray(direction, dtype)
-    link = jnp.arange(n) if link is None else jnp.asarray(link)
+    direction = jnp.asarray(np.zeros(n) if direction is None else direction, dtype)
+    link = jnp.asarray(np.arange(n) if link is None else link)
     for name, a, rank in (
         ("features", features, 2),
         ("direction", direction, 1),
@@ -202,7 +202,7 @@ def describe_edges(
             )
     if is_concrete(direction) and not np.isin(direction, (-1, 0, 1)).all():
         raise ValueError("`direction` must hold only 1, -1 and 0; pass its signs")
-    if link.dtype.kind not in "iu" or (is_concrete(link) and np.max(link) >= n):
+    if link.dtype.kind not in "iu" or (is_concrete(link) and np.asarray(link).max() >= n):
         raise ValueError(f"`link` must hold whole numbers below {n}, or -1 for none; renumber it")
     return Edges(features, direction, link)
 

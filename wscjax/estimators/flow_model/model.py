@@ -17,7 +17,8 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from wscjax.attributes import WithAttributes
-from wscjax.operators.matrices import dense_laplacians
+from wscjax.operators.calculus import diagonals
+from wscjax.operators.matrices import add_upper_gram, lower_gram
 from wscjax.solvers.numerics import epsilon
 from wscjax.topology.record import Complex, mask, metric, size
 
@@ -89,11 +90,14 @@ class FlowModel(WithAttributes, _Fields):
 def precision(cx: Complex, coefficients: Array, k: int, variance: Array | None = None) -> Array:
     """`Q`, with the identity at padding."""
     dtype, (a, b, c) = coefficients.dtype, coefficients
-    below, above = dense_laplacians(cx, k, dtype)
-    half = jnp.sqrt(metric(cx, k, dtype))
-    matrix, c = a * below + b * above, c if variance is None else c / variance
-    ridge = jnp.where(mask(cx, k), c + RIDGE * epsilon(dtype) * jnp.diag(matrix), 1)
-    return (matrix + jnp.diag(ridge)) * jnp.outer(half, half)
+    w, index = metric(cx, k, dtype), jnp.arange(size(cx, k))
+    # The coefficients scale vectors, as each pass over the matrix costs a fit more than its factor.
+    matrix = w[:, None] * lower_gram(cx, k, a / metric(cx, k - 1, dtype), w)
+    matrix = add_upper_gram(matrix, cx, k, b * metric(cx, k + 1, dtype))
+    below, above = diagonals(cx, k, dtype)
+    c = c if variance is None else c / variance
+    ridge = c + RIDGE * epsilon(dtype) * (a * below + b * above)
+    return matrix.at[index, index].add(jnp.where(mask(cx, k), w * ridge, 1))
 
 
 def dense_precision(model: FlowModel) -> Array:

@@ -19,7 +19,8 @@ from jax.scipy.linalg import cho_solve
 from wscjax.entry import precise
 from wscjax.estimators.flow_model.model import precision
 from wscjax.operators.calculus import diagonals
-from wscjax.solvers.minimize import minimize
+from wscjax.solvers.derivatives import with_derivatives
+from wscjax.solvers.minimize import as_minimizer, descend
 from wscjax.solvers.numerics import divide, root
 from wscjax.topology.labelling import rescale_weights
 from wscjax.topology.record import ArrayLike, Complex, mask
@@ -37,6 +38,7 @@ class Family:
     k: int = field(metadata={"static": True})  # the order of the signals
     learn: tuple[int, ...] = field(metadata={"static": True})  # orders whose weights may change
     snapshots: int = field(metadata={"static": True})
+    complete: bool = field(metadata={"static": True})  # they are known to have no gap
     freedom: Array  # () from 0 for fixed weights to 1 for free ones
     anchor: Array  # (E, E) the covariance of the model that keeps the given weights
 
@@ -67,7 +69,13 @@ def best_theta(family: Family, scatter: Array, start: Array, stop: Stopping) -> 
     """The minimiser of the loss for the covariance `scatter`, and whether it converged."""
     share = jnp.where(family.freedom > 0, family.freedom, 1)
     scatter = share * scatter + (1 - share) * family.anchor
-    return minimize(partial(loss, family, scatter), start, *stop)
+    *fixed, start, stop = jax.lax.stop_gradient((family, scatter, start, stop))
+    theta, slope, _ = descend(partial(loss, *fixed), start, *stop)
+    return with_derivatives(theta, _as_minimizer, family, scatter), slope <= stop.tolerance
+
+
+def _as_minimizer(theta: Array, family: Family, scatter: Array) -> Array:
+    return as_minimizer(partial(loss, family, scatter), theta)
 
 
 def parameters(family: Family, theta: Array) -> tuple[Complex, Array]:
@@ -86,20 +94,21 @@ def parameters(family: Family, theta: Array) -> tuple[Complex, Array]:
     return rescale_weights(cx, family.learn, factors), coefficients.astype(theta.dtype)
 
 
+@jax.jit
 def precision_at(family: Family, theta: Array) -> Array:
-    """`Q`."""
+    """`Q`. It is jitted so that its many callers share one trace."""
     return precision(*parameters(family, theta), family.k)
 
 
 @jax.custom_jvp
 def _log_determinant(matrix: Array) -> Array:
-    return 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(matrix))))
+    return 2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(matrix, symmetrize_input=False))))
 
 
 @_log_determinant.defjvp
 @precise
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Several times cheaper than differentiating through the Cholesky factor."""
-    lower = jnp.linalg.cholesky(primals[0])
+    lower = jnp.linalg.cholesky(primals[0], symmetrize_input=False)
     inverse = cho_solve((lower, True), jnp.eye(len(lower), dtype=lower.dtype))
     return 2 * jnp.sum(jnp.log(jnp.diag(lower))), jnp.sum(inverse * tangents[0])

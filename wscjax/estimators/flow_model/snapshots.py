@@ -4,12 +4,13 @@ Each stage is jitted on its own, so that the two runs of EM share one compiled p
 """
 
 from dataclasses import replace
-from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from wscjax.compiling import jit_quickly
 from wscjax.entry import precise
 from wscjax.estimators.flow_model import em
 from wscjax.estimators.flow_model.blending import blend
@@ -18,7 +19,7 @@ from wscjax.estimators.flow_model.objective import Family, Stopping, parameters,
 from wscjax.estimators.flow_model.validation import FOLDS, choose_prior
 from wscjax.solvers.numerics import divide, epsilon, magnitude, root
 from wscjax.topology.checks import scalar
-from wscjax.topology.record import ArrayLike, Complex
+from wscjax.topology.record import ArrayLike, Complex, is_concrete
 
 
 def fit(
@@ -31,7 +32,7 @@ def fit(
     stop: Stopping,
 ) -> FlowModel:
     """The model of flows `(M, E)`. Without a `prior`, that and the blend are cross-validated."""
-    family, state, unit = _start(cx, flows, observed, k, learn)
+    family, state, unit = _start(cx, flows, observed, k, learn, _is_complete(cx, k, observed))
     state = em.run(em.Problem(family, observed, stop), state)
     if not learn or (prior is None and len(flows) < FOLDS):
         return _model(family, state, unit, jnp.inf, None)
@@ -55,30 +56,37 @@ def standardize(y: Array, observed: Array) -> tuple[Array, Array, Array]:
     return y / deviation, mean / deviation, deviation * largest
 
 
-@partial(jax.jit, static_argnames=("k", "learn"))
+def _is_complete(cx: Complex, k: int, observed: Array) -> bool:
+    """Whether it is certain that there is no gap. Then no E-step needs compiling."""
+    if not is_concrete(observed, cx.counts):
+        return False
+    return bool(np.asarray(observed)[:, : np.asarray(cx.counts)[k]].all())
+
+
+@jit_quickly("k", "learn", "complete")
 @precise
 def _start(
-    cx: Complex, flows: Array, observed: Array, k: int, learn: tuple[int, ...]
+    cx: Complex, flows: Array, observed: Array, k: int, learn: tuple[int, ...], complete: bool
 ) -> tuple[Family, em.State, Array]:
     y, mean, unit = standardize(flows, observed)
     nothing = jnp.zeros((len(mean), len(mean)), y.dtype)
-    family = Family(cx, k, learn, len(y), jnp.zeros((), y.dtype), nothing)
+    family = Family(cx, k, learn, len(y), complete, jnp.zeros((), y.dtype), nothing)
     return family, em.init(family, y, observed, mean), unit
 
 
-@jax.jit
+@jit_quickly()
 @precise
 def _anchored(family: Family, theta: Array) -> Family:
     return replace(family, anchor=invert(precision_at(family, theta)) * family.real)
 
 
-@jax.jit
+@jit_quickly()
 def _freed(family: Family, prior: ArrayLike) -> Family:
     prior = scalar("prior", prior, family.freedom.dtype)
     return replace(family, freedom=1 / (1 + prior / family.snapshots))
 
 
-@jax.jit
+@jit_quickly()
 @precise
 def _model(
     family: Family,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.compiling import jit_quickly
 from wscjax.entry import precise
 from wscjax.estimators.flow_model import em
 from wscjax.estimators.flow_model.objective import Family, Stopping, best_theta, precision_at
@@ -31,7 +32,7 @@ class Fold(NamedTuple):
     scored: Array  # (TURNS, R, E) hidden and observed
 
 
-@jax.jit
+@jit_quickly()
 @precise
 def choose_prior(family: Family, flat: em.State, observed: Array) -> tuple[Array, Array]:
     """The candidate that best predicts hidden edges, and its `theta` without each fold.

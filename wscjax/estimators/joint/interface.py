@@ -1,6 +1,5 @@
 """Algorithm 1 and its two steps as users call them: checks, units and shapes."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.compiling import jit_quickly
 from wscjax.entry import entry
 from wscjax.estimators.joint.alternation import alternate
 from wscjax.estimators.joint.problem import (
@@ -152,7 +152,7 @@ class _Settings(NamedTuple):
     max_steps: ArrayLike
 
 
-@partial(jax.jit, static_argnames=("learn", "iterations", "penalised"))
+@jit_quickly("learn", "iterations", "penalised")
 def _estimate(
     cx: Complex,
     y: Array,
@@ -190,7 +190,7 @@ def _estimate(
     )
 
 
-@partial(jax.jit, static_argnames="penalised")
+@jit_quickly("penalised")
 def _solve_signals(
     cx: Complex, y: Array, settings: _Settings, start: SolvedSignals | None, penalised: bool
 ) -> SolvedSignals:
@@ -207,7 +207,7 @@ def _solve_signals(
     return found._replace(converged=found.converged & valid)
 
 
-@jax.jit
+@jit_quickly()
 def _solve_weights(
     cx: Complex, y: Array, settings: _Settings, signals: SolvedSignals
 ) -> SolvedWeights:
