@@ -64,12 +64,16 @@ def lower_gram(cx: Complex, k: int, inner: Array, columns: Array) -> Array:
     return out
 
 
-def add_upper_gram(matrix: Array, cx: Complex, k: int, inner: Array) -> Array:
-    """`matrix + B_(k+1) diag(inner) B_(k+1)'`."""
+def add_upper_gram(
+    matrix: Array, cx: Complex, k: int, inner: Array, outer: Array | None = None
+) -> Array:
+    """`matrix + A diag(inner) A'`, where `A` is `B_(k+1)` with its rows scaled by `outer`."""
     if not size(cx, k + 1):
         return matrix
-    faces, signs = cx.faces[k + 1], ((-1) ** np.arange(k + 2)).astype(inner.dtype)
-    entries = jnp.where(mask(cx, k + 1), inner, 0)[:, None, None] * np.outer(signs, signs)[None]
+    faces, signs = cx.faces[k + 1], ((-1) ** np.arange(k + 2)).astype(inner.dtype)[None]
+    columns = signs if outer is None else signs * outer[faces]
+    inner = jnp.where(mask(cx, k + 1), inner, 0)
+    entries = inner[:, None, None] * (columns[:, :, None] * columns[:, None, :])
     return matrix.at[faces[:, :, None], faces[:, None, :]].add(entries)
 
 

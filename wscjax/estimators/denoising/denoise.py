@@ -1,14 +1,13 @@
 """`denoise` as users call it: checks, units, the choice of atoms, and the result."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.compiling import jit_quickly
 from wscjax.entry import entry
-from wscjax.estimators.atoms import curl_of, is_small
+from wscjax.estimators.atoms import harmonic_span, is_small
 from wscjax.estimators.denoising import propagation
 from wscjax.estimators.denoising.gaussian_step import Exact, Local
 from wscjax.estimators.denoising.propagation import Problem, State
@@ -78,7 +77,7 @@ def denoise(
     return _denoise(cx, flows, noise, tolerance, learn, max_iterations)
 
 
-@partial(jax.jit, static_argnames=("learn", "max_iterations"))
+@jit_quickly("max_iterations")
 def _denoise(
     cx: Complex,
     flows: Array,
@@ -135,11 +134,11 @@ def _choose_atoms(cx: Complex, y: Array) -> tuple[Exact | Local, Array, Array]:
     if not is_small(cx):
         parts = decompose(cx, y)
         return Local(cx), parts.harmonic, parts.converged
-    nodes, edges, triangles = (jnp.eye(size(cx, k), dtype=y.dtype) for k in range(3))
-    parts = decompose(cx, edges)
+    nodes, edges = (jnp.eye(size(cx, k), dtype=y.dtype) for k in range(2))
+    parts, (basis, spanned) = decompose(cx, edges), harmonic_span(cx, y.dtype)
     on_a_hole = jnp.sum(parts.harmonic**2, 1, keepdims=True) > epsilon(y.dtype) ** 0.6
-    rows = [up(cx, nodes, 0), curl_of(cx, triangles), on_a_hole * parts.harmonic]
-    return Exact(jnp.concatenate(rows).T), jnp.zeros_like(y), parts.converged
+    atoms = Exact(cx, up(cx, nodes, 0), basis.T, on_a_hole * parts.harmonic @ basis)
+    return atoms, jnp.zeros_like(y), parts.converged & spanned
 
 
 def _shows_sparsity(problem: Problem, state: State) -> Array:

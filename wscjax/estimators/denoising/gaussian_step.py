@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax.lax.linalg import triangular_solve
 
 from wscjax.estimators.atoms import curl_of, curl_transpose
 from wscjax.operators.calculus import down, up
+from wscjax.operators.matrices import add_upper_gram
 from wscjax.solvers.conjugate_gradient import solve_definite
-from wscjax.solvers.numerics import divide
+from wscjax.solvers.numerics import divide, dot
 from wscjax.topology.record import Complex, mask, metric, size
 
 PASSES = 8
@@ -30,24 +31,52 @@ class Evidence(NamedTuple):
 
 
 class Exact(NamedTuple):
-    """Dense atoms: gradients of nodes, curls of triangles, and harmonic parts of edges."""
+    """Gradients of nodes, curls of triangles, and harmonic parts of edges, by a dense factor.
 
-    atoms: Array  # (E, N + T + E)
+    `D` is never formed: a curl has three entries, and the harmonic parts share a few dimensions.
+    """
+
+    cx: Complex
+    gradients: Array  # (N, E)
+    basis: Array  # (h, E) orthonormal harmonic flows
+    harmonics: Array  # (E, h) each edge's harmonic part, in that basis
 
     @property
     def norms(self) -> Array:
         """The squared length of each atom."""
-        return jnp.sum(self.atoms**2, 0)
+        return jnp.r_[Local(self.cx).norms, jnp.sum(self.harmonics**2, 1)]
 
     def observe(self, y: Array, mean: Array, variance: Array, white: Array) -> Evidence:
-        eye = jnp.eye(len(y), dtype=y.dtype)
-        lower = jnp.linalg.cholesky(
-            self.atoms * variance[None] @ self.atoms.T + white * eye, symmetrize_input=False
-        )
-        whiten = solve_triangular(lower, eye, lower=True)
-        alpha = whiten @ (y - self.atoms @ mean) @ whiten
-        cavity = divide(1, jnp.sum((whiten @ self.atoms) ** 2, 0)) - variance
-        return Evidence(alpha, alpha @ self.atoms, cavity, jnp.sum(whiten**2, 0), jnp.array(True))
+        cx, eye = self.cx, jnp.eye(len(y), dtype=y.dtype)
+        covariance = self._covariance(variance) + white * eye
+        lower = jnp.linalg.cholesky(covariance, symmetrize_input=False)
+        # A row for each edge, such that `whiten @ whiten.T` is the inverse of the covariance.
+        whiten = triangular_solve(lower, eye, left_side=False, lower=True).T
+
+        x0, s, e = self._by_kind(mean)
+        explained = x0 @ self.gradients + curl_of(cx, s) + e @ self.harmonics @ self.basis
+        alpha = whiten @ ((y - explained) @ whiten)
+        score = jnp.r_[
+            self.gradients @ alpha, curl_transpose(cx, alpha), self.harmonics @ (self.basis @ alpha)
+        ]
+
+        nodes, curls = self.gradients @ whiten, curl_transpose(cx, whiten.T).T
+        holes = self.basis @ whiten
+        harmonics = dot(self.harmonics @ (holes @ holes.T), self.harmonics)
+        cavity = divide(1, jnp.r_[dot(nodes, nodes), dot(curls, curls), harmonics]) - variance
+        return Evidence(alpha, score, cavity, dot(whiten, whiten), jnp.array(True))
+
+    def _covariance(self, variance: Array) -> Array:
+        """`D diag(variance) D'`."""
+        nodes, triangles, edges = self._by_kind(variance)
+        holes = self.harmonics.T @ (edges[:, None] * self.harmonics)
+        rows = jnp.concatenate([self.gradients, self.basis])
+        scaled = jnp.concatenate([nodes[:, None] * self.gradients, holes @ self.basis])
+        g = 1 / metric(self.cx, 1, variance.dtype)
+        return add_upper_gram(rows.T @ scaled, self.cx, 1, triangles, g)
+
+    def _by_kind(self, a: Array) -> list[Array]:
+        return jnp.split(a, [size(self.cx, 0), size(self.cx, 0) + size(self.cx, 2)])
 
 
 class Local(NamedTuple):

@@ -41,7 +41,7 @@ class Problem(NamedTuple):
     used: Array  # (P,) false where an atom is zero
     norms: Array  # (P,) each atom's squared length
     profile: Array  # (P,) the slabs before any is learned, up to one factor for each kind
-    learned: np.ndarray  # (P,) true where an atom has a slab of its own
+    learned: Array  # (P,) true where an atom has a slab of its own
     least_white: Array  # () the variance of the noise if it is known, else a floor
 
 
@@ -131,7 +131,7 @@ def set_up(
         used=used,
         norms=jnp.where(used, norms, 1),
         profile=jnp.where(used, profile, 1),
-        learned=(kind == 1) & learn,
+        learned=jnp.logical_and(kind == 1, learn),
         least_white=floor if white is None else jnp.maximum(white, floor),
     )
 

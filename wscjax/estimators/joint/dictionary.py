@@ -12,13 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from wscjax.entry import precise
-from wscjax.estimators.atoms import curl_of, curl_transpose, is_small
-from wscjax.operators.calculus import betti_number, down, up
-from wscjax.operators.decomposition import decompose, padded_harmonic_basis
-from wscjax.operators.matrices import check_dense, hodge_basis
+from wscjax.estimators.atoms import curl_of, curl_transpose, harmonic_span, is_small
+from wscjax.operators.calculus import down, up
+from wscjax.operators.matrices import check_dense
 from wscjax.solvers.conjugate_gradient import conjugate_gradient, solve_definite
-from wscjax.solvers.numerics import divide, qr, root
-from wscjax.topology.record import Complex, is_reduced, metric, pivots, size
+from wscjax.solvers.numerics import divide, root
+from wscjax.topology.record import Complex, metric, size
 
 HARMONIC_LENGTH = 0.25
 
@@ -99,27 +98,12 @@ def make_dictionary(cx: Complex, dtype: jnp.dtype) -> tuple[Dictionary, Array]:
     edges = size(cx, 1)
     remedy = "fill more triangles, or use tikhonov or trend_filter"
     check_dense(edges, cx.holes[1], "the harmonic basis of this estimator", remedy)
-    basis, converged = _harmonic_flows(cx, dtype)
-    used = jnp.any(basis != 0, 0)
-    # Orthonormal in the plain inner product; the stand-ins keep the triangular factor invertible.
-    q = qr(jnp.concatenate([basis, jnp.diag(~used).astype(dtype)]))[0][:edges]
+    basis, converged = harmonic_span(cx, dtype)
     ones = jnp.ones(edges, dtype)
     squares = [down(cx, ones, 1, sign=1), up(cx, metric(cx, 1, dtype) ** -2, 1, sign=1)]
     lengths = root(jnp.concatenate(squares))
     scale = jnp.concatenate([divide(1, lengths), HARMONIC_LENGTH * ones])
-    return Dictionary(cx, q, scale), converged
-
-
-def _harmonic_flows(cx: Complex, dtype: jnp.dtype) -> tuple[Array, Array]:
-    """Any basis of them, then zero columns."""
-    if not (is_small(cx) and is_reduced(cx, 2)):
-        return padded_harmonic_basis(cx, 1, cx.holes[1], dtype)
-    # The dense decomposition has one already. Projecting it anew gives it derivatives.
-    fixed, hole = jax.lax.stop_gradient(cx), jnp.arange(cx.holes[1])
-    columns = hodge_basis(fixed, 1, dtype)[0].T[pivots(cx, 1).rank + pivots(cx, 2).rank + hole]
-    flows = jnp.where(hole[:, None] < betti_number(cx, 1), columns, 0)
-    parts = decompose(cx, flows * jax.lax.rsqrt(metric(fixed, 1, dtype)))
-    return parts.harmonic.T, parts.converged
+    return Dictionary(cx, basis, scale), converged
 
 
 def factor(dictionary: Dictionary) -> Dictionary | Factored:
