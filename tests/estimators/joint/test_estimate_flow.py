@@ -41,6 +41,26 @@ def test_q1_reaches_the_minimum_for_every_flow(l1):
     ref.close(found.weights[0], CX.weights[2])
 
 
+def test_steps_in_float32_limit_no_accuracy():
+    """The peer solves the optimality conditions on the pattern of signs that was found."""
+    y = FLOWS[15]
+    found = wsc.estimate_flow(FLAT, y, np.array([1.0, 1.0, 1e3]), learn=False, accuracy=1e-13)
+    x = np.r_[found.x0, found.x2]
+    atoms = np.c_[ref.incidence(FLAT, 1).T, ref.incidence(FLAT, 2) / ref.weights(FLAT, 1)[:, None]]
+    used, signs = atoms[:, x != 0], np.sign(x[x != 0])
+    best = np.linalg.lstsq(used.T @ used, used.T @ y - signs / 2, rcond=1e-10)[0]
+    assert found.converged and abs(atoms.T @ (y - used @ best)).max() <= 0.5 + 1e-10
+    ref.close(found.flow, used @ best, 1e-10)
+
+
+def test_batches_of_any_size_agree_to_the_accuracy():
+    def objectives(y):
+        return jax.vmap(lambda y: wsc.estimate_flow(FLAT, y, 0.5, learn=False).objective)(y)
+
+    in_threes = np.concatenate([objectives(y) for y in np.split(FLOWS, 10)])
+    np.testing.assert_allclose(in_threes, objectives(FLOWS), 1e-4)
+
+
 def test_q1_in_float32():
     found = wsc.estimate_flow(CX, FLOWS.astype(np.float32), 1.0, learn=False)
     peer = Algorithm1(CX, 1.0)

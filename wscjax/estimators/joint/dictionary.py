@@ -20,6 +20,8 @@ from wscjax.solvers.numerics import divide, root
 from wscjax.topology.record import Complex, metric, size
 
 HARMONIC_LENGTH = 0.25
+ROUGH_FROM = 32
+"""From so many edges, steps in float32 save time. Their rounding can move a stop by one check."""
 
 
 class Dictionary(NamedTuple):
@@ -90,6 +92,8 @@ class Factored(NamedTuple):
         return b / (self.values + shift)
 
     def rough(self) -> Self:
+        if len(self.values) < ROUGH_FROM:
+            return self
         return jax.tree.map(lambda a: a.astype(jnp.float32), self)
 
 
