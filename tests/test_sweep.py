@@ -1,6 +1,7 @@
 import socket
 import subprocess
 import sys
+import threading
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import reference as ref
 import sweep_worker
 
 import wscjax as wsc
-from wscjax.studies import checkpoints, sweeping
+from wscjax.studies import checkpoints, running
 
 KEY = jax.random.key(3)
 STACK = wsc.stack([ref.mixed(), wsc.from_simplices(ref.C4), wsc.from_simplices(ref.K4)])
@@ -79,11 +80,14 @@ def test_the_memory_budget_sets_the_chunks_whatever_the_length(tmp_path):
         wsc.sweep(KEY, hungry, memory=1000)
 
 
-@pytest.mark.parametrize(("room", "in_flight"), [(1.5, 1), (2.5, 2), (30, 2)])
-def test_the_chunks_in_flight_fit_in_memory_together(room, in_flight, monkeypatch):
+@pytest.mark.parametrize(
+    ("cores", "room", "in_flight"),
+    [(1, 1.5, 1), (1, 2.5, 2), (1, 30, 2), (4, 1.5, 1), (4, 2.5, 2), (4, 30, 4)],
+)
+def test_the_chunks_in_flight_fit_in_memory_together(cores, room, in_flight, monkeypatch):
     """`room` is the budget in results of one trial, which outweigh all else."""
-    size, held, moments = 80_000, [], []
-    compile_chunk, fetch = sweeping._Runner.compile, sweeping._fetch
+    size, held, moments, full = 80_000, [], [], threading.Event()
+    compile_chunk, fetch = running.Runner.compile, running._fetch
 
     def watched_compile(*args):
         program, *plan = compile_chunk(*args)
@@ -92,20 +96,38 @@ def test_the_chunks_in_flight_fit_in_memory_together(room, in_flight, monkeypatc
             out = program(*inputs)
             held.append(jax.tree.leaves(out)[0].nbytes)
             moments.append(held.copy())
+            if len(held) == in_flight:
+                full.set()
             return out
 
         return launch, *plan
 
     def watched_fetch(*args):
+        assert full.wait(60)  # so that no thread ends before the last has begun
         held.pop(0)
         return fetch(*args)
 
-    monkeypatch.setattr(sweeping._Runner, "compile", watched_compile)
-    monkeypatch.setattr(sweeping, "_fetch", watched_fetch)
+    monkeypatch.setattr(running, "usable_cores", lambda: cores)
+    monkeypatch.setattr(running.Runner, "compile", watched_compile)
+    monkeypatch.setattr(running, "_fetch", watched_fetch)
     grid = np.arange(60.0)
     found = wsc.sweep(KEY, lambda key, cx, v: jnp.full(size // 8, v), grid, memory=int(room * size))
     assert (found == grid[:, None, None]).all()
     assert max(map(len, moments)) == in_flight and max(map(sum, moments)) <= room * size
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_threads_change_no_result_and_keep_the_callers_precision(x64, monkeypatch):
+    def trial(key, cx, scale):
+        return scale * jax.random.normal(key) + cx.counts[1]
+
+    found = {}
+    with jax.enable_x64(x64):
+        for cores in (1, 3):
+            monkeypatch.setattr(running, "usable_cores", lambda cores=cores: cores)
+            found[cores] = wsc.sweep(KEY, trial, [0.1, 2.0], STACK, draws=5, chunk=2)
+    assert found[3].dtype == (np.float64 if x64 else np.float32)
+    np.testing.assert_array_equal(found[1], found[3])
 
 
 def test_an_interrupted_sweep_resumes_with_other_chunks(tmp_path, monkeypatch):
@@ -197,14 +219,14 @@ def test_four_devices_agree_with_one(processes, unsharded, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    with ExitStack() as running:
+    with ExitStack() as started:
         workers = []
         for i in range(processes):
             cluster = [str(port), str(i)] if processes > 1 else []
             paths = [tmp_path / f"{i}.npz", tmp_path / "chunks"]
             worker = subprocess.Popen([sys.executable, sweep_worker.__file__, *paths, *cluster])
-            workers.append(running.enter_context(worker))
-            running.callback(worker.kill)  # a distributed process ignores SIGTERM
+            workers.append(started.enter_context(worker))
+            started.callback(worker.kill)  # a distributed process ignores SIGTERM
         assert [worker.wait(300) for worker in workers] == [0] * processes
     for i in range(processes):
         with np.load(tmp_path / f"{i}.npz") as found:

@@ -31,6 +31,13 @@ def warn_caller(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
+def usable_cores() -> int:
+    """The cores that this process may run on, which a cluster's scheduler can limit."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def check_jaxlib(version: str) -> None:
     """Warn of a jaxlib that the package's requirements exclude, but that is installed anyway."""
     release = tuple(map(int, re.findall(r"\d+", version)[:3]))

@@ -1,6 +1,5 @@
 """Hodge projections of large complexes with SciPy and QDLDL, on the host and in float64."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,6 +9,7 @@ import qdldl
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
+from wscjax.runtime import usable_cores
 from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, default_tolerance
 from wscjax.topology.record import Complex, is_reduced
 from wscjax.topology.reduction import coboundary_matrix
@@ -72,7 +72,7 @@ def each(function: Callable[[Any], bool], items: Any) -> bool:
     """Whether `function` succeeds on all items. The solves release the GIL, so use threads."""
     if len(items) < 2:
         return all(map(function, items))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
+    with ThreadPoolExecutor(min(usable_cores(), 16)) as pool:
         return all(list(pool.map(function, items)))
 
 

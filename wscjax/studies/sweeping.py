@@ -4,9 +4,7 @@ import dataclasses
 import math
 import os
 import re
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -14,20 +12,15 @@ import jax
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from wscjax.studies import checkpoints
 from wscjax.studies.layout import describe, from_stored, is_key, to_stored
+from wscjax.studies.running import Runner, Trial
 from wscjax.topology.record import Complex
-
-Trial = Callable[[Array, Any, Any], Any]
 
 LARGEST_CHUNK = 1024
 """Trials for each device by default. More would gain no speed, and save progress less often."""
-
-IN_FLIGHT = 2
-"""Chunks queued at once: the devices run one while the host stores the one before."""
 
 
 class Running(TypedDict, total=False):
@@ -145,7 +138,7 @@ def sweep(
     with tqdm(None, title, len(done), initial=int(done.sum()), unit="trial", disable=hidden) as bar:
         if not done.all():
             batched = not _uses_rbg(single.jaxpr)
-            runner = _Runner(key, trial, grid, members, shape, devices or jax.devices(), batched)
+            runner = Runner(key, trial, grid, members, shape, devices or jax.devices(), batched)
             for index, leaves in runner.run(chunk or LARGEST_CHUNK, memory, done.copy()):
                 keep(index, leaves)
                 if folder is not None and first:
@@ -197,120 +190,3 @@ def _without_ticket(members: Any) -> Any:
         members,
         is_leaf=_is_complex,
     )
-
-
-class _Runner:
-    """Lays trials out in rows that share a complex, so that each row factors it only once."""
-
-    def __init__(
-        self,
-        key: Array,
-        trial: Trial,
-        grid: Any,
-        members: Any,
-        shape: tuple[int, int, int],
-        devices: Sequence[Any],
-        batched: bool,
-    ) -> None:
-        self.grid, self.members, self.shape = grid, members, shape
-        self.key_data = np.asarray(jax.random.key_data(key))
-        self.mesh = Mesh(np.array(devices), "rows")
-        wrap = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
-        over = jax.vmap if batched else _in_turn
-
-        def row(key_data: Array, cx: Any, value: Any, position: Array) -> Any:
-            def one(value: Any, position: Array) -> Any:
-                key = reduce(jax.random.fold_in, position, wrap(key_data))
-                return [to_stored(leaf) for leaf in jax.tree.leaves(trial(key, cx, value))]
-
-            return over(one)(value, position)
-
-        def rows(*inputs: Any) -> Any:
-            if len(inputs[0]) > 1:
-                return over(row)(*inputs)
-            # A lone complex is faster without a batch axis.
-            return jax.tree.map(lambda a: a[None], row(*jax.tree.map(lambda a: a[0], inputs)))
-
-        # With check_vma, jaxopt's loops can give wrong answers and no error.
-        spec = PartitionSpec("rows")
-        sharded = jax.shard_map(
-            rows, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False
-        )
-        self.function = jax.jit(sharded, out_shardings=NamedSharding(self.mesh, PartitionSpec()))
-
-    def layout(self, trials: int) -> tuple[int, int, int]:
-        """Rows in a chunk, trials in a row and rows for each complex, for `trials` a device."""
-        complexes, each, devices = self.shape[0], math.prod(self.shape[1:]), self.mesh.size
-        pieces = min(each, max(math.ceil(each / trials), math.ceil(devices / complexes)))
-        width = math.ceil(each / pieces)
-        needed = math.ceil(complexes * pieces / devices)
-        chunks = math.ceil(needed / max(1, trials // width))
-        return math.ceil(needed / chunks) * devices, width, pieces
-
-    def index(self, start: int, rows: int, width: int, pieces: int) -> np.ndarray:
-        """The trial numbers of a chunk, with -1 in the slots past the end."""
-        member, piece = np.divmod(np.arange(start, start + rows)[:, None], pieces)
-        within, each = piece * width + np.arange(width), math.prod(self.shape[1:])
-        return np.where((member < self.shape[0]) & (within < each), member * each + within, -1)
-
-    def inputs(self, index: np.ndarray) -> Any:
-        # Empty slots repeat a real trial of their row.
-        index = np.where(index < 0, index.max(1, keepdims=True), index).clip(0)
-        position = np.stack(np.unravel_index(index, self.shape), -1).astype(np.uint32)
-        arrays = (
-            np.tile(self.key_data, (len(index), 1)),
-            jax.tree.map(lambda a: a[position[:, 0, 0]], self.members),
-            jax.tree.map(lambda a: a[position[..., 1]], self.grid),
-            position,
-        )
-        sharding = NamedSharding(self.mesh, PartitionSpec("rows"))
-        if sharding.is_fully_addressable:
-            return jax.device_put(arrays, sharding)
-        return jax.tree.map(
-            lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), arrays
-        )
-
-    def compile(self, trials: int, memory: int) -> tuple[Callable, tuple[int, int, int], int]:
-        """The program, its layout of up to `trials`, and how many chunks to keep in flight.
-
-        Together, those chunks fit in `memory`.
-        """
-        while True:
-            rows, width, pieces = layout = self.layout(trials)
-            compiled = self.function.lower(*self.inputs(self.index(0, *layout))).compile()
-            use: Any = compiled.memory_analysis()
-            needed = use.temp_size_in_bytes + use.output_size_in_bytes + use.argument_size_in_bytes
-            trials = rows * width // self.mesh.size
-            if IN_FLIGHT * needed <= memory:
-                return compiled, layout, IN_FLIGHT
-            is_only_chunk = rows >= self.shape[0] * pieces
-            if needed <= memory and (is_only_chunk or trials == 1):
-                return compiled, layout, 1
-            if trials == 1:
-                raise ValueError(
-                    f"one trial needs {needed:,} bytes; raise `memory` from {memory:,}"
-                )
-            trials = max(1, int(0.9 * trials * memory / (IN_FLIGHT * needed)))
-
-    def run(self, trials: int, memory: int, done: np.ndarray) -> Iterator[tuple[np.ndarray, list]]:
-        """The numbers and results of the trials that are not `done`, chunk by chunk."""
-        compiled, layout, in_flight = self.compile(trials, memory)
-        queue: deque[tuple[np.ndarray, np.ndarray, Any]] = deque()
-        for start in range(0, self.shape[0] * layout[2], layout[0]):
-            index = self.index(start, *layout)
-            if (new := (index >= 0) & ~done[index]).any():
-                queue.append((index, new, compiled(*self.inputs(index))))
-            if len(queue) == in_flight:
-                yield _fetch(*queue.popleft())
-        while queue:
-            yield _fetch(*queue.popleft())
-
-
-def _in_turn(function: Callable) -> Callable:
-    """Like `vmap`, but as a compiled loop."""
-    return lambda *inputs: jax.lax.map(lambda one: function(*one), inputs)
-
-
-def _fetch(index: np.ndarray, new: np.ndarray, out: Any) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Wait for a chunk, and copy the results of its new trials to the host."""
-    return index[new], [np.asarray(leaf)[new] for leaf in jax.tree.leaves(out)]
