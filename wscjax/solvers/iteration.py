@@ -69,6 +69,30 @@ def iterate(
     return run(*jax.lax.stop_gradient((shared, data, state)))
 
 
+def in_turn_on_cpu(function: Callable) -> Callable:
+    """`function`, which `vmap` batches as usual on an accelerator, and loops over on a CPU.
+
+    There one lane's arrays stay in the cache, and no lane waits for the slowest. It has no
+    optional arguments, closes over no traced array and has no reverse-mode derivatives.
+    """
+    mapped = jax.custom_batching.custom_vmap(function)
+
+    @mapped.def_vmap
+    def rule(size: int, batched: list, *args: Any) -> tuple[Any, Any]:
+        def lane(i: Array) -> Any:
+            return mapped(*jax.tree.map(lambda a, has: a[i] if has else a, list(args), batched))
+
+        def together(lanes: Array) -> Any:
+            axes = jax.tree.map(lambda has: 0 if has else None, tuple(batched))
+            return jax.vmap(function, axes, axis_size=size)(*args)
+
+        in_turn = partial(jax.lax.map, lane)
+        out = jax.lax.platform_dependent(jnp.arange(size), cpu=in_turn, default=together)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return mapped
+
+
 def fixed_point(
     step: Callable[[Array], Array], start: Array, tolerance: Array | float, limit: Array | int
 ) -> tuple[Array, Array, Array]:

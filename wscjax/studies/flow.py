@@ -12,6 +12,7 @@ from jax import Array
 
 from wscjax.estimators.denoising.denoise import denoise
 from wscjax.estimators.joint.interface import estimate_flow
+from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.solvers.numerics import divide
 from wscjax.studies import portable
 from wscjax.studies.flows import sparse_flows
@@ -79,13 +80,26 @@ def _trial(
     scores = {"noisy input": (correlation(y, x), jnp.array(True))}
     for name, learn in METHODS.items():
         run = partial(estimate_flow, flat, learn=learn, iterations=config.iterations)
-        found = jax.vmap(jax.vmap(run, (0, None)), (None, 0))(y, point[name])
-        scores[name] = correlation(found.flow, x[None]), found.converged
-    starts = (flat, False), (flat, True), (cx, False)
-    for name, (start, learn) in () if tuning else zip(DENOISERS, starts, strict=True):
-        denoised = denoise(start, y, learn=learn)
-        scores[name] = correlation(denoised.flow, x), denoised.converged
+        # One flat batch of all pairs traces faster than a batch of batches.
+        found = jax.vmap(run)(jnp.tile(y, (len(point[name]), 1)), point[name].repeat(count))
+        flows, converged = found.flow.reshape(-1, *y.shape), found.converged.reshape(-1, count)
+        scores[name] = correlation(flows, x[None]), converged
+    if not tuning:
+        scores |= dict(zip(DENOISERS, _denoised(cx, x, y), strict=True))
     return scores
+
+
+@in_turn_on_cpu
+def _denoised(cx: Complex, x: Array, y: Array) -> list[tuple[Array, Array]]:
+    """The scores of `DENOISERS`, from one compiled copy of `denoise`."""
+
+    def score(start: tuple[Array, Array]) -> tuple[Array, Array]:
+        found = denoise(with_weights(cx, 2, start[0]), y, learn=start[1])
+        return correlation(found.flow, x), found.converged
+
+    flat = jnp.ones_like(cx.weights[2])
+    starts = jnp.stack([flat, flat, cx.weights[2]]), jnp.array([False, True, False])
+    return list(zip(*jax.lax.map(score, starts), strict=True))
 
 
 def flow_study(

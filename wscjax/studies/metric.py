@@ -14,6 +14,7 @@ from wscjax.estimators.weights.likelihood import curl_projection, likelihood
 from wscjax.estimators.weights.spectral.estimate import MAX_TRIANGLES, estimate
 from wscjax.estimators.weights.variation import variation
 from wscjax.runtime import warn_caller
+from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.studies import portable, wishart
 from wscjax.studies.results import StudyResult, check_config, collect, stage, summarize
 from wscjax.studies.sweeping import Derived, Running, sweep
@@ -23,7 +24,7 @@ from wscjax.topology.record import Complex, mask, metric, size
 from wscjax.topology.stacking import stack
 
 PANELS = ("band", "smooth")
-CHUNK = 25
+CHUNK = 100
 """Trials of Theorem 1 at once. Larger chunks fall out of a CPU's cache."""
 
 
@@ -64,9 +65,13 @@ def draw_complexes(key: Array, config: MetricStudy) -> list[Complex]:
 
 def draw_energies(config: MetricStudy, key: Array, cx: Complex, factor: Array) -> Array:
     """`a` for each panel and number of snapshots."""
-    r = wishart.draw(key, config.snapshots, factor)
-    bands = config.band, 1.0
-    return jnp.stack([wishart.energies(r, config.snapshots, cx, factor, band) for band in bands])
+
+    @in_turn_on_cpu
+    def energies(r: wishart.Bartlett, cx: Complex, factor: Array) -> Array:
+        bands = config.band, 1.0
+        return jnp.stack([wishart.energies(r, config.snapshots, cx, factor, b) for b in bands])
+
+    return energies(wishart.draw(key, config.snapshots, factor), cx, factor)
 
 
 def _true_weights(cx: Complex) -> Array:
@@ -90,13 +95,15 @@ def _likelihood_trial(
     """The likelihood's errors, their convergence, and the Cramér-Rao bound."""
     cx, width = member[0], len(member[1])
 
-    def fit(a: Array, m: Array) -> tuple[Array, Array]:
+    @in_turn_on_cpu
+    def fit(cx: Complex, a: Array, m: Array) -> tuple[Array, Array]:
         w, converged, _ = likelihood(cx, a, m, tolerance=1e-2, width=width)
         return _error(cx, w), converged
 
     energies, m = draw_energies(config, key, *member), jnp.array(config.snapshots)
-    errors, converged = jax.vmap(jax.vmap(fit), (0, None))(energies, m)
-    return errors, converged, _cramer_rao(cx, m, width)
+    cases = energies.reshape(2 * len(m), -1), jnp.tile(m, 2)
+    errors, converged = jax.vmap(fit, (None, 0, 0))(cx, *cases)
+    return errors.reshape(2, -1), converged.reshape(2, -1), _cramer_rao(cx, m, width)
 
 
 def _cramer_rao(cx: Complex, snapshots: Array, width: int) -> Array:

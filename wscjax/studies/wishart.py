@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from wscjax.entry import precise
@@ -25,20 +26,25 @@ from wscjax.topology.record import Complex, pivots
 class Bartlett(NamedTuple):
     """`R` for several numbers of snapshots. They share the normal entries."""
 
-    normal: Array  # (r, r) above the diagonal; only as many rows count as there are snapshots
+    folded: Array  # (r // 2 + 1, r) one rectangle of normal numbers, enough to fill the triangle
     chi_square: Array  # (numbers, r) the squared diagonal
+
+    @property
+    def normal(self) -> Array:
+        """`R` above its diagonal. Only as many rows count as there are snapshots."""
+        half, width = self.folded, self.folded.shape[1]
+        rest = half[:0:-1, ::-1][len(half) * 2 - 1 - width :]
+        return jnp.triu(jnp.concatenate([half, rest]), 1).astype(self.chi_square.dtype)
 
 
 def draw(key: Array, snapshots: Sequence[int], factor: Array) -> Bartlett:
     """Variates are drawn in float32, which is ample and three times as fast."""
     dtype, width = factor.dtype, len(factor)
     first, second = jax.random.split(key)
-    # One rectangle of normal numbers, folded, fills the triangle.
-    half = jax.random.normal(first, (width // 2 + 1, width), jnp.float32).astype(dtype)
-    normal = jnp.triu(jnp.concatenate([half, half[:0:-1, ::-1][len(half) * 2 - 1 - width :]]), 1)
+    folded = jax.random.normal(first, (width // 2 + 1, width), jnp.float32)
     dof = jnp.array(snapshots, dtype)[:, None] - jnp.arange(width, dtype=dtype)[None]
     chi = chi_square(second, jnp.maximum(dof, 1).astype(jnp.float32)).astype(dtype)
-    return Bartlett(normal, jnp.where(dof > 0, chi, 0))
+    return Bartlett(folded, jnp.where(dof > 0, chi, 0))
 
 
 @precise
@@ -49,8 +55,8 @@ def energies(
     n = math.ceil(band * len(factor))
     f = _in_band(cx, factor, band)[:n]
     mixed, c = r.normal[:n, :n] @ f, r.chi_square[:, :n]
-    squares = jnp.stack([jnp.sum(mixed[:m] ** 2, 0) for m in snapshots])
-    return squares + 2 * jnp.sqrt(c) @ (mixed * f) + c @ f**2
+    rows = (np.arange(n) < np.array(snapshots)[:, None]).astype(f.dtype)
+    return rows @ mixed**2 + 2 * jnp.sqrt(c) @ (mixed * f) + c @ f**2
 
 
 @precise

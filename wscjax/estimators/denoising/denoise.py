@@ -44,7 +44,7 @@ def denoise(
     flows: ArrayLike,
     noise: ArrayLike | None = None,
     *,
-    learn: bool = True,
+    learn: bool | Array = True,
     tolerance: ArrayLike = 0.01,
     max_iterations: int = 200,
 ) -> Denoised:
@@ -60,7 +60,7 @@ def denoise(
         flows: Snapshots of shape `(..., E)`.
         noise: The noise's standard deviation, if known. Without it, only sparsity tells flow from
             noise; flows that show none come back unchanged, with `identified` false.
-        learn: False keeps the triangle weights.
+        learn: False keeps the triangle weights. It may be traced.
         tolerance: Stops when an iteration moves the flow by this fraction of the noise.
         max_iterations: The limit on iterations.
 
@@ -83,7 +83,7 @@ def _denoise(
     flows: Array,
     noise: ArrayLike | None,
     tolerance: Array,
-    learn: bool,
+    learn: bool | Array,
     max_iterations: int,
 ) -> Denoised:
     dtype, unit = flows.dtype, _root_mean_square(cx, flows)

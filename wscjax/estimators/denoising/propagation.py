@@ -116,7 +116,7 @@ def has_settled(problem: Problem, old: State, new: State, tolerance: Array) -> A
 
 
 def set_up(
-    cx: Complex, y: Array, atoms: Exact | Local, w2: Array, white: Array | None, learn: bool
+    cx: Complex, y: Array, atoms: Exact | Local, w2: Array, white: Array | None, learn: bool | Array
 ) -> Problem:
     """The problem for the triangle weights `w2`, and noise of variance `white` if it is known."""
     norms, (nodes, edges, triangles) = atoms.norms.astype(y.dtype), (size(cx, k) for k in range(3))
