@@ -39,7 +39,8 @@ def _(rule: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     changes = {i: change for i, change in changes.items() if not isinstance(change, SymbolicZero)}
 
     def of_changing(changing: dict[int, Array]) -> Any:
-        return rule(value, *tree.unflatten([changing.get(i, a) for i, a in enumerate(leaves)]))
+        inputs = jax.tree.unflatten(tree, [changing.get(i, a) for i, a in enumerate(leaves)])
+        return rule(value, *inputs)
 
     return jax.jvp(of_changing, ({i: leaves[i] for i in changes},), (changes,))
 

@@ -28,6 +28,16 @@ def error(model):
     return np.sum((wsc.interpolate(model, FLOWS[-1000:], SEEN[-1000:]).flow - FLOWS[-1000:]) ** 2)
 
 
+@pytest.mark.slow
+def test_a_fit_that_skips_the_e_step_equals_one_that_cannot_know_there_is_no_gap():
+    def fit(flows):
+        return wsc.fit_flow_model(FLAT, flows, prior=5.0, tolerance=1e-9)
+
+    skipping, traced = fit(FLOWS[:100]), jax.jit(fit)(FLOWS[:100])
+    assert skipping.converged and traced.converged
+    ref.close(covariance(skipping), covariance(traced), 1e-6)
+
+
 def test_samples_have_the_models_moments():
     standard_errors = np.sqrt(np.diag(covariance(TRUE)) / len(FLOWS))
     assert (abs(FLOWS.mean(0) - TRUE.mean) < 3.5 * standard_errors).all()

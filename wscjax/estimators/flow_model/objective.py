@@ -69,7 +69,7 @@ def best_theta(family: Family, scatter: Array, start: Array, stop: Stopping) -> 
     """The minimiser of the loss for the covariance `scatter`, and whether it converged."""
     share = jnp.where(family.freedom > 0, family.freedom, 1)
     scatter = share * scatter + (1 - share) * family.anchor
-    *fixed, start, stop = jax.lax.stop_gradient((family, scatter, start, stop))
+    fixed, start, stop = jax.lax.stop_gradient(((family, scatter), start, stop))
     theta, slope, _ = descend(partial(loss, *fixed), start, *stop)
     return with_derivatives(theta, _as_minimizer, family, scatter), slope <= stop.tolerance
 

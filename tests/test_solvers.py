@@ -1,0 +1,95 @@
+"""The shared machinery below the estimators: L-BFGS, lazy derivatives, loops and compiling."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference as ref
+from scipy import optimize
+
+import wscjax as wsc
+from wscjax import compiling
+from wscjax.solvers.derivatives import implicit, with_derivatives
+from wscjax.solvers.iteration import in_turn_on_cpu
+from wscjax.solvers.minimize import descend, minimize
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-3)])
+def test_lbfgs_follows_a_valley_about_as_fast_as_scipys(dtype, tolerance):
+    start = np.tile([-1.2, 1.0], 5)
+    x, slope, steps = descend(rosenbrock, jnp.asarray(start, dtype), tolerance, 1000)
+    options = {"gtol": tolerance, "ftol": 0}
+    peer = optimize.minimize(
+        optimize.rosen, start, jac=optimize.rosen_der, method="L-BFGS-B", options=options
+    )
+    assert x.dtype == dtype and slope <= tolerance and steps <= 1.5 * peer.nit
+    ref.close(x, 1, 10 * tolerance)
+
+
+def test_lbfgs_backs_away_from_where_the_loss_is_undefined():
+    x, converged = minimize(lambda x: jnp.sum(50 * x - jnp.log(x)), jnp.full(3, 0.3), 1e-9, 100)
+    assert converged
+    ref.close(x, 0.02)
+
+
+@pytest.mark.parametrize(
+    ("loss", "limit"), [(rosenbrock, 3), (jnp.sum, 10), (lambda x: jnp.nan * x.sum(), 10)]
+)
+def test_lbfgs_says_when_it_found_no_minimum(loss, limit):
+    assert not minimize(loss, jnp.array([-1.2, 1.0]), 1e-6, limit)[1]
+
+
+def test_a_derivative_rule_is_traced_only_for_a_derivative():
+    traces = []
+
+    def rule(root, a):
+        traces.append(None)
+        return implicit(lambda x: (x + a / x) / 2, root)
+
+    def square_root(a):
+        return with_derivatives(jnp.sqrt(a), rule, a)
+
+    assert jax.jit(jax.vmap(square_root))(jnp.array([4.0])) == 2 and not traces
+    ref.close(jax.grad(square_root)(4.0), 1 / 4)
+    ref.close(jax.jacfwd(jax.grad(square_root))(4.0), -1 / 32)
+
+
+def test_lanes_in_turn_give_what_a_batch_gives():
+    a, b = ref.normal(2, 3, 4, 4), ref.normal(3, 4, seed=1)
+    solve = in_turn_on_cpu(lambda pair, shift: jnp.linalg.solve(*pair) + shift)
+    nested = jax.jit(jax.vmap(jax.vmap(solve, (0, None)), ((0, None), None)))
+    ref.close(nested((a, b), 1.0), np.linalg.solve(a, b[None, ..., None])[..., 0] + 1)
+    for platform in ("cpu", "tpu"):
+        total = jax.jit(jax.vmap(in_turn_on_cpu(lambda row: row.sum())))
+        text = total.trace(b).lower(lowering_platforms=(platform,)).as_text()
+        assert ("while" in text) == (platform == "cpu")
+
+
+def test_only_plain_calls_on_small_problems_compile_quickly():
+    small, large, seen = ref.mixed(), ref.mesh(100), []
+
+    def note(*arguments):
+        seen.append(compiling._is_small_and_plain(arguments))
+        return 0.0
+
+    note(small, np.ones(5), "text")
+    note(large)
+    note(small, np.ones(compiling.NUMBERS + 1))
+    jax.jit(lambda: note(small))()
+    jax.grad(note)(1.0)
+    assert seen == [jax.default_backend() == "cpu", False, False, False, False]
+
+
+def test_quick_and_full_programs_agree(optimized):
+    cx = ref.mixed()
+    y = ref.normal(cx.sizes[1])
+
+    def estimate():
+        return wsc.estimate_flow(cx, y, 0.5, iterations=2)
+
+    for quick, full in zip(estimate(), jax.jit(estimate)(), strict=True):
+        ref.close(np.asarray(quick, float), np.asarray(full, float), 1e-8)
