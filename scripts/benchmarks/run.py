@@ -11,12 +11,15 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+import cold
 import jax
 import reading
 from cases import CASES, decomposition
 from matplotlib import pyplot as plt
 
 jax.config.update("jax_enable_x64", True)
+HEADER = """| Work | Peer | Peer's time | Ours | Ratio | Compile | Peak memory | Answers apart |
+|---|---|---|---|---|---|---|---|"""
 SIZES = (10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6)
 compiling: list[float] = []
 
@@ -82,19 +85,21 @@ def scaling(picture: Path) -> None:
 
 
 def main() -> None:
-    names = [*CASES, "scaling", "reading"]
+    names = [*CASES, *cold.CASES, "scaling", "reading"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(names)}")
     chosen = parser.parse_args().names or names
     if unknown := set(chosen) - set(names):
         parser.error(f"no benchmark is called {unknown.pop()}; choose from {', '.join(names)}")
-    print("| Work | Peer | Peer's time | Ours | Ratio | Compile | Peak memory | Answers apart |")
-    print("|---" * 8 + "|")
+    if CASES.keys() & chosen:
+        print(HEADER)
     for work, peer, make in (CASES[name] for name in chosen if name in CASES):
         run = isolated(make)
         times = f"{run['peer']:.3g} s | {run['ours']:.3g} s | **{run['peer'] / run['ours']:.3g}x**"
         costs = f"{run['compile']:.1f} s | {run['peak']:.2f} GB"
         print(f"| {work} | {peer} | {times} | {costs} | {run['apart']} |", flush=True)
+    if first_calls := [name for name in chosen if name in cold.CASES]:
+        cold.main(first_calls)
     if "scaling" in chosen:
         scaling(Path("results/scaling.png"))
     if "reading" in chosen:
