@@ -29,10 +29,18 @@ def row_keys(rows: np.ndarray, base: int) -> np.ndarray:
     return keys
 
 
+def _argsort(keys: np.ndarray) -> np.ndarray:
+    """NumPy sorts several times as fast as it argsorts, so let the keys carry their places."""
+    bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 63:
+        return np.argsort(keys)
+    return np.sort(keys << bits | np.arange(len(keys))) & (2**bits - 1)
+
+
 def unique_rows(rows: np.ndarray, base: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows in lexicographic order, and where each given row went."""
     keys = row_keys(rows, base)
-    order = np.argsort(keys)
+    order = _argsort(keys)
     first = np.diff(keys[order], prepend=-1) != 0
     inverse = np.empty(len(rows), np.int32)
     inverse[order] = first.cumsum(dtype=np.int32) - 1
