@@ -8,8 +8,10 @@ import pytest
 import reference as ref
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 import wscjax as wsc
+from wscjax.solvers import cholesky
 from wscjax.solvers import sparse as sparse_solvers
 
 SOLVERS = ["dense", "sparse", "iterative"]
@@ -213,7 +215,13 @@ def test_float32_potentials_where_the_host_cannot_factor(monkeypatch):
         ref.close(part, expected, 1e-4)
 
 
-def test_the_sparse_factorisation_is_trusted_on_a_mesh():
-    """A faulty QDLDL would go unnoticed but for the time, as conjugate gradients take over."""
-    cx = ref.mesh(40)
+@pytest.mark.parametrize("supernodal_from", [0, cholesky.SUPERNODAL_FROM])
+def test_the_sparse_factorisation_is_trusted_on_a_mesh(supernodal_from, monkeypatch):
+    """A faulty factor would go unnoticed but for the time, as conjugate gradients take over."""
+    monkeypatch.setattr(cholesky, "SUPERNODAL_FROM", supernodal_from)
+    cx = ref.weighted(ref.mesh(40))
     assert sparse_solvers.Projector(cx, 1).lower.direct
+    x = ref.normal(3, cx.sizes[1])
+    gradient = wsc.decompose(cx, x, solver="sparse").gradient
+    ref.close(gradient, x @ ref.projectors(cx, 1)[0].T)
+    assert cholesky.cholesky(sparse.csc_array([[1.0, 1.0], [0.0, 1.0]])) is None

@@ -1,15 +1,15 @@
-"""Hodge projections of large complexes with SciPy and QDLDL, on the host and in float64."""
+"""Hodge projections of large complexes with SciPy, on the host and in float64."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import qdldl
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from wscjax.runtime import usable_cores
+from wscjax.solvers.cholesky import Solve, cholesky
 from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, default_tolerance
 from wscjax.topology.record import Complex, is_reduced
 from wscjax.topology.reduction import coboundary_matrix
@@ -19,7 +19,6 @@ FEW_HOLES = 32
 ACCURACY = 1e-8
 """A factorisation that misses a known answer by more, relatively, is not trusted."""
 
-Solve = Callable[[np.ndarray], np.ndarray]
 Curl = Callable[[np.ndarray], tuple[np.ndarray, bool]]
 """The curl part of a signal that has no gradient part, and whether the solve converged."""
 
@@ -91,11 +90,7 @@ def factor(a: sparse.csr_array, w: np.ndarray) -> Solve | None:
             return None
     half = np.flatnonzero(columns <= rows)
     starts = np.r_[0, np.bincount(rows[half], minlength=n).cumsum()]
-    upper = sparse.csc_array((matrix.data[half], columns[half], starts), shape=(n, n))
-    try:
-        return qdldl.Solver(upper, upper=True).solve
-    except RuntimeError:  # a pivot cancelled to zero
-        return None
+    return cholesky(sparse.csc_array((matrix.data[half], columns[half], starts), shape=(n, n)))
 
 
 def _scale_rows(a: sparse.csr_array, w: np.ndarray) -> sparse.csr_array:
