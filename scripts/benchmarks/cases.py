@@ -1,6 +1,8 @@
 """The benchmarks. Each returns our call, the peer's, and how far their answers are apart."""
 
 import math
+import sys
+import timeit
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -12,12 +14,14 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 
 import wscjax as wsc
+from wscjax.solvers import cholesky
 
 
 class Case(NamedTuple):
     ours: Callable
     peer: Callable
     compare: Callable[..., str]
+    calls: int = 1  # in a row for one timing, if a call is too short to time
 
 
 def distance(ours, theirs) -> str:
@@ -107,8 +111,10 @@ def our_decomposition(triangles: np.ndarray, w: np.ndarray, x: np.ndarray) -> tu
     return wsc.decompose(wsc.with_weights(wsc.from_simplices(triangles), 1, w), x)[:3]
 
 
-def decomposition(edges: int, flows: int) -> Case:
-    """From a triangle list to the three parts."""
+def decomposition(edges: int, flows: int, cholmod: bool = False) -> Case:
+    """From a triangle list to the three parts, by default as if that extra were not installed."""
+    if not cholmod:
+        cholesky.SUPERNODAL_FROM = sys.maxsize
     triangles, w, x = mesh(edges, flows)
 
     def solve(matrix: sparse.sparray, b: np.ndarray) -> np.ndarray:
@@ -143,13 +149,26 @@ def against_hodgex() -> Case:
     return Case(partial(our_decomposition, triangles, w, x[0]), peer, distance)
 
 
-def laplacian(transposed: bool) -> Case:
-    """`L1` on 32 flows of 1e5 edges. The peer may get them with the edges on the first axis."""
-    triangles, w, x = mesh(10**5, 32)
+def laplacian(edges: int, flows: int) -> Case:
+    """`L1` on flows. The peer gets them edges first, in blocks of the width that suits it best."""
+    triangles, w, x = mesh(edges, flows)
     cx, (d0, d1) = wsc.with_weights(wsc.from_simplices(triangles), 1, w), coboundaries(triangles)
     matrix = (d0 @ d0.T @ sparse.diags_array(w) + sparse.diags_array(1 / w) @ d1.T @ d1).tocsr()
-    columns, flows = np.ascontiguousarray(x.T) if transposed else x.T, jax.device_put(x)
-    return Case(lambda: wsc.apply_laplacian(cx, flows), lambda: (matrix @ columns).T, distance)
+
+    def peer(blocks: list[np.ndarray]) -> list[np.ndarray]:
+        return [matrix @ block for block in blocks]
+
+    layouts = [
+        partial(peer, [np.ascontiguousarray(rows.T) for rows in np.split(x, flows // width)])
+        for width in (1, 4, 8, 16, 32)
+        if width <= flows
+    ]
+    return Case(
+        partial(wsc.apply_laplacian, cx, jax.device_put(x)),
+        min(layouts, key=lambda layout: min(timeit.repeat(layout, number=1, repeat=9))),
+        lambda found, blocks: distance(found, np.hstack(blocks).T),
+        calls=max(3, 10**7 // (edges * flows)),
+    )
 
 
 CASES = {
@@ -159,7 +178,10 @@ CASES = {
     "mesh": ("Decomposition, 1e5 edges, 1 flow", "`splu`", partial(decomposition, 10**5, 1)),
     "mesh-64": ("Decomposition, 1e5 edges, 64 flows", "`splu`", partial(decomposition, 10**5, 64)),
     "mesh-large": ("Decomposition, 1e6 edges, 1 flow", "`splu`", partial(decomposition, 10**6, 1)),
+    "mesh-cholmod": ("The same, with CHOLMOD", "`splu`", partial(decomposition, 10**6, 1, True)),
     "hodgex": ("Decomposition, 1e4 edges, 1 flow", "hodgex", against_hodgex),
-    "laplacian": ("`apply_laplacian`, 1e5 edges, 32 flows", "CSR", partial(laplacian, False)),
-    "laplacian-transposed": ("The same", "CSR, input transposed", partial(laplacian, True)),
+    "laplacian": ("`apply_laplacian`, 1e4 edges, 1 flow", "CSR", partial(laplacian, 10**4, 1)),
+    "laplacian-32": ("The same, 32 flows", "CSR", partial(laplacian, 10**4, 32)),
+    "laplacian-large": ("The same, 1e5 edges, 1 flow", "CSR", partial(laplacian, 10**5, 1)),
+    "laplacian-large-32": ("The same, 1e5 edges, 32 flows", "CSR", partial(laplacian, 10**5, 32)),
 }

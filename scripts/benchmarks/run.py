@@ -32,12 +32,16 @@ def note_compilation(event: str, start: float, end: float, **_: Any) -> None:
 jax.monitoring.register_event_time_span_listener(note_compilation)
 
 
-def timed(function: Callable) -> tuple[float, Any]:
-    """Seconds, less any that JAX spent on lowering and compiling; and the result."""
+def timed(function: Callable, calls: int) -> tuple[float, Any]:
+    """Seconds a call, less any that JAX spent on lowering and compiling; and the result."""
     compiling.clear()
     start = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return time.perf_counter() - start - sum(compiling), result
+    for _ in range(calls):
+        result = function()
+        for leaf in jax.tree.leaves(result):
+            if isinstance(leaf, jax.Array):
+                leaf.block_until_ready()
+    return (time.perf_counter() - start - sum(compiling)) / calls, result
 
 
 def measure(make: Callable, *args: Any) -> dict[str, Any]:
@@ -50,10 +54,10 @@ def measure(make: Callable, *args: Any) -> dict[str, Any]:
     ours, peer = [], []
     while len(ours) < 3 or (len(peer) < 9 and sum(peer) < 30):
         time.sleep(0.2)  # lets the other's worker threads go idle
-        ours.append(timed(case.ours)[0])
+        ours.append(timed(case.ours, case.calls)[0])
         if sum(peer) < 30:
             time.sleep(0.2)
-            seconds, expected = timed(case.peer)
+            seconds, expected = timed(case.peer, case.calls)
             peer.append(seconds)
     return {
         "ours": statistics.median(ours),
