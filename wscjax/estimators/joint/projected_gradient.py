@@ -118,16 +118,13 @@ def _advance(gram: Complex | Array, problem: Quadratic, state: State) -> State:
         return (project(weights(z), problem.feasible, problem.stiffness) - problem.start) * scale
 
     solver = jaxopt.ProjectedGradient(
-        value_and_gradient,
-        projection,
-        value_and_grad=True,
-        stepsize=1.0,
-        maxiter=STEPS_PER_RESTART,
-        tol=-1.0,
-        implicit_diff=False,
-        unroll=False,
+        value_and_gradient, projection, value_and_grad=True, stepsize=1.0, implicit_diff=False
     )
-    w = weights(solver.run((state.weights - problem.start) * scale, None).params)
+    # A fixed number of updates needs none of the stopping tests that `solver.run` makes.
+    z = (state.weights - problem.start) * scale
+    first = jaxopt.OptStep(z, solver.init_state(z, None))
+    last = jax.lax.fori_loop(0, STEPS_PER_RESTART, lambda _, at: solver.update(*at, None), first)
+    w = weights(last.params)
     new = _descend(gram, problem, w)
     move = jnp.maximum(abs(new - w) - 4 * epsilon(w.dtype) * w, 0)
     progress, steps = dot(problem.stiffness, move**2), state.steps + STEPS_PER_RESTART
