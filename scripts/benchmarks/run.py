@@ -45,14 +45,14 @@ def timed(function: Callable, calls: int) -> tuple[float, Any]:
 
 
 def measure(make: Callable, *args: Any) -> dict[str, Any]:
-    """Medians of alternating runs: at least three of ours, and up to nine of each in 30 s."""
+    """Medians of alternating runs: up to nine of each, or 30 s."""
     case = make(*args)
     start = time.perf_counter()
     found = jax.block_until_ready(case.ours())
     first = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # before the peer has run
     ours, peer = [], []
-    while len(ours) < 3 or (len(peer) < 9 and sum(peer) < 30):
+    while len(ours) < 9 and sum(ours) < 30:
         time.sleep(0.2)  # lets the other's worker threads go idle
         ours.append(timed(case.ours, case.calls)[0])
         if sum(peer) < 30:
