@@ -46,7 +46,7 @@ def flow_study(source: Path, folder: str) -> dict[str, Any]:
     start = time.perf_counter()
     python(source, folder, "-m", "wscjax", "study", "flow")
     seconds = time.perf_counter() - start
-    with Path(folder, "results/flow.csv").open() as table:
+    with Path(folder, "results/flow/flow.csv").open() as table:
         means = [
             float(row["mean"]) for row in csv.DictReader(table) if row["method"] == "learned metric"
         ]
