@@ -14,7 +14,6 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 
 import wscjax as wsc
-from wscjax.solvers import cholesky
 
 
 class Case(NamedTuple):
@@ -114,7 +113,7 @@ def our_decomposition(triangles: np.ndarray, w: np.ndarray, x: np.ndarray) -> tu
 def decomposition(edges: int, flows: int, cholmod: bool = False) -> Case:
     """From a triangle list to the three parts, by default as if that extra were not installed."""
     if not cholmod:
-        cholesky.SUPERNODAL_FROM = sys.maxsize
+        sys.modules["cvxopt"] = None
     triangles, w, x = mesh(edges, flows)
 
     def solve(matrix: sparse.sparray, b: np.ndarray) -> np.ndarray:
