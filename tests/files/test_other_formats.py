@@ -166,10 +166,10 @@ def test_polygonal_data_and_cells_that_are_no_simplices(tmp_path, save):
     ("name", "data", "message"),
     [
         ("t.feather", b"ARROW1\0\0", "Feather.*read_feather"),
-        ("t.rds", gzip.compress(b"X\n\0\0\0\3"), "R data file.*write.csv"),
+        ("t.rds", gzip.compress(b"X\n\0\0\0\3", mtime=0), "R data file.*write.csv"),
         ("t.ods", zipped({"mimetype": "a spreadsheet"}), "spreadsheet.*xlsx or CSV"),
         ("t.npz", zipped({"a.npy": ""}), "NumPy"),
-        ("t.tar.gz", gzip.compress(b"t.csv" + bytes(600)), "tar archive.*tar -xf"),
+        ("t.tar.gz", gzip.compress(b"t.csv" + bytes(600), mtime=0), "tar archive.*tar -xf"),
         ("t.gexf", '<?xml version="1.0"?><gexf/>', "GEXF.*write_graphml"),
         ("t.dot", "digraph { a -> b }", "Graphviz"),
         ("t.graphml", "<graphml><graph>", "damaged or is not GraphML"),
