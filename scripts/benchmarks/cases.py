@@ -179,8 +179,8 @@ CASES = {
     "mesh-large": ("Decomposition, 1e6 edges, 1 flow", "`splu`", partial(decomposition, 10**6, 1)),
     "mesh-cholmod": ("The same, with CHOLMOD", "`splu`", partial(decomposition, 10**6, 1, True)),
     "hodgex": ("Decomposition, 1e4 edges, 1 flow", "hodgex", against_hodgex),
-    "laplacian": ("`apply_laplacian`, 1e4 edges, 1 flow", "CSR", partial(laplacian, 10**4, 1)),
-    "laplacian-32": ("The same, 32 flows", "CSR", partial(laplacian, 10**4, 32)),
-    "laplacian-large": ("The same, 1e5 edges, 1 flow", "CSR", partial(laplacian, 10**5, 1)),
-    "laplacian-large-32": ("The same, 1e5 edges, 32 flows", "CSR", partial(laplacian, 10**5, 32)),
+    "lap-small": ("`apply_laplacian`, 1e4 edges, 1 flow", "CSR", partial(laplacian, 10**4, 1)),
+    "lap-small-32": ("The same, 32 flows", "CSR", partial(laplacian, 10**4, 32)),
+    "lap-one": ("The same, 1e5 edges, 1 flow", "CSR", partial(laplacian, 10**5, 1)),
+    "laplacian": ("The same, 1e5 edges, 32 flows", "CSR", partial(laplacian, 10**5, 32)),
 }

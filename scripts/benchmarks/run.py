@@ -20,6 +20,7 @@ from matplotlib import pyplot as plt
 jax.config.update("jax_enable_x64", True)
 HEADER = """| Work | Peer | Peer's time | Ours | Ratio | Compile | Peak memory | Answers apart |
 |---|---|---|---|---|---|---|---|"""
+ALIASES = {"laplacian-transposed": "laplacian"}
 SIZES = (10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6)
 compiling: list[float] = []
 
@@ -38,6 +39,7 @@ def timed(function: Callable, calls: int) -> tuple[float, Any]:
     start = time.perf_counter()
     for _ in range(calls):
         result = function()
+        # `jax.block_until_ready` would charge a NumPy peer for an exception on each array.
         for leaf in jax.tree.leaves(result):
             if isinstance(leaf, jax.Array):
                 leaf.block_until_ready()
@@ -92,7 +94,7 @@ def main() -> None:
     names = [*CASES, *cold.CASES, "scaling", "reading"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(names)}")
-    chosen = parser.parse_args().names or names
+    chosen = [ALIASES.get(name, name) for name in parser.parse_args().names] or names
     if unknown := set(chosen) - set(names):
         parser.error(f"no benchmark is called {unknown.pop()}; choose from {', '.join(names)}")
     if CASES.keys() & chosen:
