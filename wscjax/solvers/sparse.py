@@ -68,7 +68,7 @@ def energy_shares(cx: Complex, parts: np.ndarray) -> np.ndarray:
 
 
 def each(function: Callable[[Any], bool], items: Any) -> bool:
-    """Whether `function` succeeds on all items. The solves release the GIL, so use threads."""
+    """Whether `function` succeeds on all items. In threads, as QDLDL releases the GIL."""
     if len(items) < 2:
         return all(map(function, items))
     with ThreadPoolExecutor(min(usable_cores(), 16)) as pool:

@@ -25,7 +25,7 @@ from wscjax.topology.stacking import stack
 
 PANELS = ("band", "smooth")
 CHUNK = 100
-"""Trials of Theorem 1 at once. Larger chunks fall out of a CPU's cache."""
+"""Trials of Theorem 1 at once: by default, all the draws on one complex."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -21,7 +21,7 @@ from wscjax.topology.record import Complex, metric, size
 
 HARMONIC_LENGTH = 0.25
 ROUGH_FROM = 32
-"""From so many edges, steps in float32 save time. Their rounding can move a stop by one check."""
+"""From so many edges, steps in float32 save time. Their rounding can move a stop."""
 
 
 class Dictionary(NamedTuple):
