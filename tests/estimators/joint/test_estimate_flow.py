@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 import reference as ref
 from convex import Algorithm1
+from scipy.linalg import null_space
 
 import wscjax as wsc
 from experiments import own_weight_rule
+from wscjax.estimators.joint import admm
+from wscjax.estimators.joint.dictionary import HARMONIC_LENGTH, factor, make_dictionary
 from wscjax.estimators.joint.projected_gradient import Feasible, project
 from wscjax.studies.flow import sparse_flows, study_complex
 
@@ -51,6 +54,22 @@ def test_steps_in_float32_limit_no_accuracy():
     best = np.linalg.lstsq(used.T @ used, used.T @ y - signs / 2, rcond=1e-10)[0]
     assert found.converged and abs(atoms.T @ (y - used @ best)).max() <= 0.5 + 1e-10
     ref.close(found.flow, used @ best, 1e-10)
+
+
+def test_a_repaired_dual_point_still_belongs_to_its_subgradient():
+    """Otherwise its bound would prove nothing. The harmonic part is free outside its own space."""
+    form = jax.jit(lambda cx: factor(make_dictionary(cx, float)[0]))(CX)
+    b1, b2 = ref.incidence(CX, 1), ref.incidence(CX, 2) / ref.weights(CX, 1)[:, None]
+    atoms = np.c_[b1.T, b2] / np.linalg.norm(np.c_[b1.T, b2], axis=0)
+    harmonic = null_space(sum(ref.laplacians(CX, 1)))
+    atoms = np.c_[atoms, HARMONIC_LENGTH * harmonic @ harmonic.T]
+    nu = ref.normal(137)
+    q = 2 * nu @ atoms
+    penalty = abs(q) * (1 + 0.01 * ref.normal(273, seed=1))
+    new_nu, new_q = admm._repair(form.rough(), penalty, form.rotate(nu), q)
+    difference = np.asarray(2 * (form.vectors @ new_nu) @ atoms - new_q)
+    ref.close(np.r_[difference[:136], difference[136:] @ harmonic], 0, 1e-7)
+    assert np.sum(np.maximum(abs(new_q) - penalty, 0)) < np.sum(np.maximum(abs(q) - penalty, 0)) / 4
 
 
 def test_batches_of_any_size_agree_to_the_accuracy():

@@ -23,6 +23,8 @@ STEPS_PER_CHECK = 8
 """Steps between looks at the duality gap, each of which costs about four steps."""
 STIFFER = 1.6
 """A factor on the `rho` that balances the residuals. It spares weak penalties a fifth of steps."""
+RIDGE = 1e-3
+"""Keeps the repair of a dual point regular, where padding makes `D D'` singular."""
 
 Form = Dictionary | Factored
 
@@ -89,7 +91,8 @@ def _advance(forms: tuple[Form, Form], lasso: Lasso, state: State) -> State:
     move, dual = _move(form, rho, lasso.y, point, sparse, guess * (state.rho / rho))
 
     subgradient = rho * (move * (1 / RELAXATION) + point - sparse)
-    solved, objective = _certify(form, lasso, sparse, rho / 2 * dual, subgradient)
+    nu, subgradient = _repair(rough, lasso.penalty, rho / 2 * dual, subgradient)
+    solved, objective = _certify(form, lasso, sparse, nu, subgradient)
     steps = state.steps + STEPS_PER_CHECK
     active = ~solved & (steps < lasso.max_steps) & jnp.isfinite(objective)
     return State(point, move, dual, rho, steps, solved, active)
@@ -116,6 +119,20 @@ def _sprint(rough: Form, lasso: Lasso, state: State) -> tuple[Array, Array]:
         1, STEPS_PER_CHECK, step, (first, jnp.zeros_like(state.dual, dtype))
     )
     return state.point + state.move + (point - first), state.dual + dual
+
+
+def _repair(rough: Form, penalty: Array, nu: Array, q: Array) -> tuple[Array, Array]:
+    """A dual point near `nu` whose subgradient, unlike `q`, is nearly within the penalty.
+
+    `_certify` scales the whole point down for its worst entry. So mirror each excess back inside,
+    and move `nu` by least squares to match. That can halve the steps.
+    """
+    if not isinstance(rough, Factored):  # without a factor, the solve costs what it saves
+        return nu, q
+    mirrored = clamp(2 * clamp(q, -penalty, penalty) - q, -penalty, penalty)
+    change, ridge = (jnp.asarray(a, rough.basis.dtype) for a in (mirrored - q, 2 * RIDGE))
+    unmatched, dual = _move(rough, ridge, 0.0, change, 0 * change, None)
+    return nu + dual / 2, mirrored + unmatched * (1 / RELAXATION)
 
 
 def _certify(form: Form, lasso: Lasso, sparse: Array, nu: Array, q: Array) -> tuple[Array, Array]:
