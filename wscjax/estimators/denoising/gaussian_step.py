@@ -49,9 +49,10 @@ class Exact(NamedTuple):
     def observe(self, y: Array, mean: Array, variance: Array, white: Array) -> Evidence:
         cx, eye = self.cx, jnp.eye(len(y), dtype=y.dtype)
         covariance = self._covariance(variance) + white * eye
-        lower = jnp.linalg.cholesky(covariance, symmetrize_input=False)
-        # A row for each edge, such that `whiten @ whiten.T` is the inverse of the covariance.
-        whiten = triangular_solve(lower, eye, left_side=False, lower=True).T
+        lower = jnp.linalg.cholesky(covariance.T, symmetrize_input=False)  # in LAPACK's layout
+        # `whiten @ whiten.T` is the inverse of the covariance, and `holes` is `basis @ whiten`.
+        rows = triangular_solve(lower, jnp.r_[eye, self.basis], lower=True, transpose_a=True)
+        whiten, holes = jnp.split(rows, [len(y)])
 
         x0, s, e = self._by_kind(mean)
         explained = x0 @ self.gradients + curl_of(cx, s) + e @ self.harmonics @ self.basis
@@ -60,8 +61,7 @@ class Exact(NamedTuple):
             self.gradients @ alpha, curl_transpose(cx, alpha), self.harmonics @ (self.basis @ alpha)
         ]
 
-        nodes, curls = self.gradients @ whiten, curl_transpose(cx, whiten.T).T
-        holes = self.basis @ whiten
+        nodes, curls = down(cx, whiten.T, 1).T, curl_transpose(cx, whiten.T).T
         harmonics = dot(self.harmonics @ (holes @ holes.T), self.harmonics)
         cavity = divide(1, jnp.r_[dot(nodes, nodes), dot(curls, curls), harmonics]) - variance
         return Evidence(alpha, score, cavity, dot(whiten, whiten), jnp.array(True))
@@ -70,10 +70,10 @@ class Exact(NamedTuple):
         """`D diag(variance) D'`."""
         nodes, triangles, edges = self._by_kind(variance)
         holes = self.harmonics.T @ (edges[:, None] * self.harmonics)
-        rows = jnp.concatenate([self.gradients, self.basis])
-        scaled = jnp.concatenate([nodes[:, None] * self.gradients, holes @ self.basis])
+        matrix = self.basis.T @ (holes @ self.basis)
+        matrix += up(self.cx, self.gradients.T * nodes[None], 0).T
         g = 1 / metric(self.cx, 1, variance.dtype)
-        return add_upper_gram(rows.T @ scaled, self.cx, 1, triangles, g)
+        return add_upper_gram(matrix, self.cx, 1, triangles, g)
 
     def _by_kind(self, a: Array) -> list[Array]:
         return jnp.split(a, [size(self.cx, 0), size(self.cx, 0) + size(self.cx, 2)])
