@@ -3,6 +3,7 @@ import subprocess
 import sys
 import threading
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import denoise_worker
@@ -176,6 +177,19 @@ def test_the_arrays_that_a_trial_closes_over_belong_to_it(make, tmp_path):
     assert start(make(1)) == start(make(1)) == make(1)[7]
     with pytest.raises(ValueError, match="another config"):
         start(make(2))
+
+
+def test_a_setting_that_a_trial_reads_may_change_between_sweeps(tmp_path):
+    def reading(key, cx, value):
+        return scale * value
+
+    sweep = partial(wsc.sweep, jax.random.key(0), reading, [1.0, 2.0], progress=False)
+    scale = 1.0
+    sweep(folder=tmp_path)
+    scale = 3.0
+    ref.close(sweep()[:, 0], [3, 6])
+    with pytest.raises(ValueError, match="another config"):
+        sweep(folder=tmp_path)
 
 
 def test_a_folder_of_format_1_opens():

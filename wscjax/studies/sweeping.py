@@ -5,6 +5,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -104,7 +105,9 @@ def sweep(
     if not is_key(key):
         key = jax.random.wrap_key_data(key)
 
-    single = jax.jit(trial).trace(key, *jax.tree.map(lambda a: a[0], (members, grid)))
+    # The runner reuses this trace. The new `partial` keeps JAX from reusing an earlier sweep's.
+    trial = jax.jit(partial(trial))
+    single = trial.trace(key, *jax.tree.map(lambda a: a[0], (members, grid)))
     axes = dict(zip(("complexes", "grid", "draws"), shape, strict=True))
     if not stacked:
         del axes["complexes"]
