@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 from threadpoolctl import threadpool_limits
 
 from wscjax.runtime import usable_cores
@@ -64,15 +64,22 @@ class Runner:
             # A lone complex is faster without a batch axis.
             return jax.tree.map(lambda a: a[None], row(*jax.tree.map(lambda a: a[0], inputs)))
 
+        self.split = NamedSharding(self.mesh, PartitionSpec("rows"))
+        self.function = self._on_devices(rows)
+
+    def _on_devices(self, rows: Callable) -> Any:
+        """`rows`, jitted so that each device runs its share of them."""
+        if self.mesh.size == 1:  # under `shard_map`, JAX would trace the trial anew
+            return jax.jit(rows, in_shardings=SingleDeviceSharding(self.mesh.devices[0]))
         # With check_vma, jaxopt's loops can give wrong answers and no error.
-        spec = PartitionSpec("rows")
+        spec = self.split.spec
         sharded = jax.shard_map(
             rows, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False
         )
         # Only several processes need to gather results, for which each device awaits the slowest.
-        self.split, whole = (NamedSharding(self.mesh, s) for s in (spec, PartitionSpec()))
+        whole = NamedSharding(self.mesh, PartitionSpec())
         out = whole if self.mesh.is_multi_process else self.split
-        self.function = jax.jit(sharded, in_shardings=self.split, out_shardings=out)
+        return jax.jit(sharded, in_shardings=self.split, out_shardings=out)
 
     def layout(self, trials: int) -> tuple[int, int, int]:
         """Rows in a chunk, trials in a row and rows for each complex, for `trials` a device."""
