@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import threadpool_limits
 
 from wscjax.runtime import usable_cores
@@ -70,7 +70,7 @@ class Runner:
     def _on_devices(self, rows: Callable) -> Any:
         """`rows`, jitted so that each device runs its share of them."""
         if self.mesh.size == 1:  # under `shard_map`, JAX would trace the trial anew
-            return jax.jit(rows, in_shardings=SingleDeviceSharding(self.mesh.devices[0]))
+            return jax.jit(rows, in_shardings=jax.device_put(0, self.mesh.devices[0]).sharding)
         # With check_vma, jaxopt's loops can give wrong answers and no error.
         spec = self.split.spec
         sharded = jax.shard_map(
