@@ -1,8 +1,7 @@
-"""Print the public interface of the wscjax on the path, as JSON. At a release, run
+"""Print the public interface of the wscjax on the path, as JSON.
 
-    python scripts/interface_snapshot.py > tests/fixtures/interface-VERSION.json
-
-and `tests/test_released_interface.py` holds all later code to it.
+`release_fixtures.py` keeps it at each release, and `tests/test_released_interface.py` holds all
+later code to it.
 """
 
 import argparse
@@ -23,13 +22,21 @@ PRIVATE_FIELDS = {"Complex": {"faces", "ids", "pivots", "ticket", "holes", "padd
 def interface() -> dict[str, dict[str, Any]]:
     """An entry for each public name, method and command. None says where its code lives."""
     found = {}
-    for name in sorted(wsc.__all__):
-        value = getattr(wsc, name)
+    for name, value in sorted(public_values().items()):
         if inspect.isclass(value):
             found.update(of_class(name, value))
         else:
             found[name] = {"arguments": arguments(value)} if callable(value) else {}
     return found | dict(of_command("wscjax", command_line()))
+
+
+def public_values() -> dict[str, Any]:
+    """By name, with those of a public module under its own."""
+    found = {name: getattr(wsc, name) for name in wsc.__all__}
+    for prefix, module in list(found.items()):
+        if inspect.ismodule(module):
+            found |= {f"{prefix}.{name}": getattr(module, name) for name in module.__all__}
+    return found
 
 
 def arguments(function: Callable) -> list[str]:
@@ -107,6 +114,11 @@ def of_command(name: str, parser: argparse.ArgumentParser) -> Iterator[tuple[str
     yield f"{name} ...", {"required": required}
 
 
-if __name__ == "__main__":
+def as_json() -> str:
+    """The interface, with one entry to a line."""
     lines = (f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in interface().items())
-    print("{\n" + ",\n".join(lines) + "\n}")
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+if __name__ == "__main__":
+    print(as_json(), end="")

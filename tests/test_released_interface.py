@@ -14,7 +14,7 @@ import wscjax as wsc
 from scripts import interface_snapshot as snapshot
 
 FIXTURES = Path(__file__).parent / "fixtures"
-RELEASES = sorted({FIXTURES / "interface-0.1.0.json", *FIXTURES.glob("interface-*.json")})
+RELEASES = ("5e988d2", "28306fb")
 
 
 def breaks(released, present):
@@ -79,9 +79,10 @@ STILL_SERVES = {
 }
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("release", RELEASES)
 def test_the_released_interface_holds(release):
-    found = breaks(json.loads(release.read_text()), snapshot.interface())
+    released = json.loads((FIXTURES / f"release-{release}" / "interface.json").read_text())
+    found = breaks(released, snapshot.interface())
     assert not found, "\n".join(found)
 
 

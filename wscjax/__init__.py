@@ -8,7 +8,7 @@ import sys as _sys
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 # A pickle names the module of each record. Those of release 0.1.0 lead to the public names.
