@@ -8,7 +8,7 @@ import reference as ref
 from scipy import optimize
 
 import wscjax as wsc
-from wscjax import compiling
+from wscjax.core import compiling
 from wscjax.solvers.derivatives import implicit, with_derivatives
 from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.solvers.minimize import descend, minimize
@@ -21,7 +21,9 @@ def rosenbrock(x):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-8), (np.float32, 1e-3)])
 def test_lbfgs_follows_a_valley_about_as_fast_as_scipys(dtype, tolerance):
     start = np.tile([-1.2, 1.0], 5)
-    x, slope, steps = descend(rosenbrock, jnp.asarray(start, dtype), tolerance, 1000)
+    x, slope, steps = descend(
+        jax.value_and_grad(rosenbrock), jnp.asarray(start, dtype), tolerance, 1000
+    )
     options = {"gtol": tolerance, "ftol": 0}
     peer = optimize.minimize(
         optimize.rosen, start, jac=optimize.rosen_der, method="L-BFGS-B", options=options

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from wscjax.entry import entry, precise
+from wscjax.core.entry import entry, precise
 from wscjax.filters.regularizing import Filtered
 from wscjax.operators.spectra import spectrum_in
 from wscjax.solvers.numerics import epsilon, generic

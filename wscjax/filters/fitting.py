@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from wscjax.entry import entry, precise
+from wscjax.core.entry import entry, precise
 from wscjax.filters.polynomial import Polynomial, polynomial_filter
 from wscjax.operators.calculus import diagonals, lower, upper
 from wscjax.solvers.minimize import minimize

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from wscjax.entry import entry, precise
+from wscjax.core.entry import entry, precise
 from wscjax.filters.regularizing import smooth
 from wscjax.filters.responses import Response, by_part, gains
 from wscjax.filters.spectral import filter_exactly

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.entry import entry
+from wscjax.core.entry import entry
 from wscjax.operators import calculus
 from wscjax.operators.calculus import adjoint, diagonals, up
 from wscjax.solvers.conjugate_gradient import solve_definite
@@ -158,9 +158,10 @@ def _trend(
         # Slopes that are each lost in rounding can add up, so judge the gap as it stands too. A
         # bound far above the solution does not change it, and would only inflate the gap.
         whole = gap(p, slope(p), jnp.minimum(bound, 2 * abs(p).max()))
-        sound = whole <= jnp.maximum(tolerance, ROUNDED_GAP) * lightest * jnp.sum(
-            correction(p) ** 2
-        )
+        squares = correction(p) ** 2
+        asked_for = tolerance * jnp.sum(w * squares)
+        by_rounding = ROUNDED_GAP * lightest * jnp.sum(squares)
+        sound = whole <= (by_rounding if by_entry else jnp.maximum(asked_for, by_rounding))
         return correction(implicit(ascend, p)), (left <= 0) & sound
 
     given = jax.vmap(differences)(y.reshape(-1, len(w)))

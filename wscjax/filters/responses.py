@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.entry import as_array
+from wscjax.core.entry import as_array
+from wscjax.sharding.calls import unplaced
 from wscjax.topology.record import ArrayLike, is_concrete
 
 Response = Callable[[Array], Array] | ArrayLike
@@ -17,7 +18,8 @@ Response = Callable[[Array], Array] | ArrayLike
 def gains(response: Response, frequencies: Array) -> Array:
     """A response at the given eigenvalues."""
     try:
-        values = jnp.asarray(as_array(response(frequencies) if callable(response) else response))
+        given = response(frequencies) if callable(response) else response
+        values = jnp.asarray(unplaced(as_array(given)))
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "a response was given traced eigenvalues, as it is under jit, vmap and grad; "

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.entry import entry, precise
+from wscjax.core.entry import entry, precise
 from wscjax.filters.responses import Response, by_part, gains
 from wscjax.operators.matrices import check_dense
 from wscjax.operators.spectra import ACCURACY, Spectrum, spectrum_in, symmetrised, uncertainty

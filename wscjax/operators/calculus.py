@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.entry import entry
-from wscjax.solvers.numerics import IN_BOUNDS
+from wscjax.core.arrays import add_at, take, xp
+from wscjax.core.entry import entry
 from wscjax.topology.record import (
     ArrayLike,
     Complex,
@@ -24,7 +24,8 @@ from wscjax.topology.record import (
 Part = Literal["full", "lower", "upper"]
 
 BLOCK = 4
-"""Signals that share one pass over the face tables on a CPU. More would fall out of the cache."""
+"""Signals that share one pass over the face tables on a CPU. More would fall out of the cache.
+Unrolling their loop takes six times the scratch memory, and is slower on large complexes."""
 
 
 def sides(part: Part) -> tuple[bool, bool]:
@@ -35,28 +36,28 @@ def sides(part: Part) -> tuple[bool, bool]:
 
 
 def _gather(x: Array, faces: Array, sign: int, axis: int = -1) -> Array:
-    terms = [x.at[(..., face) if axis else face].get(**IN_BOUNDS) for face in faces.T]
+    terms = [take(x, (..., face) if axis else face) for face in faces.T]
     return sum(terms[2::2], terms[0]) + sign * sum(terms[3::2], terms[1])
 
 
 def _scatter(x: Array, faces: Array, out: Array, sign: int, axis: int = -1) -> Array:
+    """One scatter for each face of a simplex, as one for all is no faster."""
     for j, face in enumerate(faces.T):
-        entries = out.at[(..., face) if axis else face]
-        out = (entries.add if sign**j > 0 else entries.subtract)(x, **IN_BOUNDS)
+        out = add_at(out, (..., face) if axis else face, x, sign**j)
     return out
 
 
 def up(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
     """`B_(k+1)' x`, unchecked. `sign=1` takes the absolute values of the matrix."""
     if k < 0 or not size(cx, k + 1):
-        return jnp.zeros((*x.shape[:-1], size(cx, k + 1)), x.dtype)
-    return jnp.where(mask(cx, k + 1), _gather(x, cx.faces[k + 1], sign), 0)
+        return xp.zeros((*x.shape[:-1], size(cx, k + 1)), x.dtype)
+    return xp.where(mask(cx, k + 1), _gather(x, cx.faces[k + 1], sign), 0)
 
 
 def down(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
     """`B_k x`, unchecked. `sign=1` takes the absolute values of the matrix."""
-    out = jnp.zeros((*x.shape[:-1], size(cx, k - 1)), x.dtype)
-    return _scatter(jnp.where(mask(cx, k), x, 0), cx.faces[k], out, sign) if k and x.size else out
+    out = xp.zeros((*x.shape[:-1], size(cx, k - 1)), x.dtype)
+    return _scatter(xp.where(mask(cx, k), x, 0), cx.faces[k], out, sign) if k and x.size else out
 
 
 def adjoint(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:

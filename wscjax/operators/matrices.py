@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from wscjax.entry import entry
+from wscjax.core.arrays import xp
+from wscjax.core.entry import entry
 from wscjax.operators.calculus import Part, sides
 from wscjax.topology.record import Complex, check_order, mask, metric, pivots, plural, size
 
@@ -36,10 +37,10 @@ def columns_of(cx: Complex, k: int, index: Array, dtype: DTypeLike) -> Array:
 
 def rows_of(cx: Complex, k: int, index: Array, dtype: DTypeLike) -> Array:
     """The given rows of `B_k`, as columns."""
-    out = jnp.zeros((size(cx, k), len(index)), dtype)
+    out = xp.zeros((size(cx, k), len(index)), dtype)
     for j in range(k + 1 if out.size else 0):
         out += (-1) ** j * (cx.faces[k][:, j, None] == index[None]).astype(dtype)
-    return jnp.where(mask(cx, k)[:, None], out, 0)
+    return xp.where(mask(cx, k)[:, None], out, 0)
 
 
 @entry()

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.entry import entry
+from wscjax.core.entry import entry
 from wscjax.operators.calculus import down
 from wscjax.operators.stars import Stars, mesh_stars
 from wscjax.solvers.callbacks import warn_if

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from wscjax.entry import precise
+from wscjax.core.entry import precise
 from wscjax.operators.calculus import down, up
 from wscjax.operators.matrices import check_dense, hodge_basis, rows_of
 from wscjax.solvers import host

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.entry import entry, precise
+from wscjax.core.entry import entry, precise
 from wscjax.operators.calculus import diagonals, lower, upper
 from wscjax.operators.matrices import check_dense, columns_of, hodge_basis, rows_of
 from wscjax.operators.projection import SMALL

@@ -13,8 +13,8 @@ from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from wscjax.entry import precise
-from wscjax.runtime import warn_caller
+from wscjax.core.entry import precise
+from wscjax.core.runtime import warn_caller
 from wscjax.topology.record import is_concrete
 
 

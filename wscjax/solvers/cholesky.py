@@ -10,7 +10,8 @@ from scipy import sparse
 Solve = Callable[[np.ndarray], np.ndarray]
 
 SUPERNODAL_FROM = 250_000
-"""From so many unknowns, CHOLMOD's faster factoring outweighs its slower solves."""
+"""From so many unknowns, CHOLMOD's faster factoring outweighs its slower solves. PARDISO factors
+no faster, and installs 0.9 GB."""
 
 
 def cholesky(upper: sparse.csc_array) -> Solve | None:

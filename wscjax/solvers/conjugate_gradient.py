@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from wscjax.core.arrays import on_host, stop_gradient, xp
+from wscjax.core.loops import while_loop
 from wscjax.solvers.numerics import divide, epsilon, magnitude
 
 Operator = Callable[[Array], Array]
@@ -20,58 +22,76 @@ def default_tolerance(dtype: DTypeLike) -> float:
     return epsilon(dtype) ** 0.85
 
 
+class _State(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    size: Array  # of the residual, squared, in the preconditioner's norm
+    steps: Array
+
+
 def conjugate_gradient(
     matvec: Operator,
     b: Array,
     diagonal: Array,
     *,
+    precondition: Operator | None = None,
     reference: Array | None = None,
     tolerance: Array | float | None = None,
     max_iterations: Array | int = MAX_ITERATIONS,
 ) -> tuple[Array, Array]:
     """Solve a consistent positive semidefinite system along the last axis, and say if it worked.
 
-    The system is preconditioned by its `diagonal`. It stops when the preconditioned residual is
-    below `tolerance` times the norm of `reference`, which by default is the first such residual.
+    The system is preconditioned by its `diagonal`, unless `precondition` applies a better inverse.
+    It stops when the preconditioned residual is below `tolerance` times the norm of `reference`,
+    which by default is `b` over the root of the diagonal.
     """
 
     def dot(u: Array, v: Array) -> Array:
-        return jnp.sum(u * v, -1, keepdims=True)
+        return xp.vecdot(u, v)[..., None] if on_host() else xp.sum(u * v, -1, keepdims=True)
 
     inverse = divide(1, diagonal)
-    reference = b * jnp.sqrt(inverse) if reference is None else reference
+    apply_inverse = precondition or (lambda residual: inverse * residual)
+    reference = b * xp.sqrt(inverse) if reference is None else reference
     unit = magnitude(reference, -1)
     tolerance = default_tolerance(b.dtype) if tolerance is None else tolerance
     goal = tolerance**2 * dot(reference / unit, reference / unit)
 
-    def step(state: tuple) -> tuple:
-        x, residual, direction, size, count = state
-        image = matvec(direction)
-        length = jnp.where(size > goal, divide(size, dot(direction, image)), 0)
-        residual = residual - length * image
-        new = dot(residual, inverse * residual)
-        turned = inverse * residual + jnp.where(size > goal, divide(new, size), 0) * direction
-        return x + length * direction, residual, turned, new, count + 1
+    def step(state: _State) -> _State:
+        is_active = state.size > goal
+        image = matvec(state.direction)
+        length = xp.where(is_active, divide(state.size, dot(state.direction, image)), 0)
+        x = state.x + length * state.direction
+        residual = state.residual - length * image
+        preconditioned = apply_inverse(residual)
+        size = dot(residual, preconditioned)
+        turn = xp.where(is_active, divide(size, state.size), 0)
+        return _State(x, residual, preconditioned + turn * state.direction, size, state.steps + 1)
+
+    def unfinished(state: _State) -> Array:
+        return xp.any(state.size > goal) & (state.steps < max_iterations)
 
     b = b / unit
-    start: tuple = (0 * b, b, inverse * b, dot(b, inverse * b), jnp.zeros((), int))
-    x, _, _, size, _ = jax.lax.while_loop(
-        lambda state: jnp.any(state[3] > goal) & (state[4] < max_iterations),
-        step,
-        start,
-    )
-    return x * unit, jnp.all(size <= goal)
+    direction = apply_inverse(b)
+    start = _State(0 * b, b, direction, dot(b, direction), xp.zeros((), int))
+    end = while_loop(unfinished, step, start)
+    return end.x * unit, xp.all(end.size <= goal)
 
 
 def solve_definite(
-    matvec: Operator, b: Array, diagonal: Array, tolerance: float | None = None
+    matvec: Operator,
+    b: Array,
+    diagonal: Array,
+    tolerance: float | None = None,
+    precondition: Operator | None = None,
 ) -> tuple[Array, Array]:
     """`conjugate_gradient` with derivatives of every order in `b` and in what `matvec` holds."""
-    diagonal = jax.lax.stop_gradient(diagonal)
-    return jax.lax.custom_linear_solve(
-        matvec,
-        b,
-        partial(conjugate_gradient, diagonal=diagonal, tolerance=tolerance),
-        symmetric=True,
-        has_aux=True,
+    solve = partial(
+        conjugate_gradient,
+        diagonal=stop_gradient(diagonal),
+        precondition=precondition,
+        tolerance=tolerance,
     )
+    if on_host():
+        return solve(matvec, b)
+    return jax.lax.custom_linear_solve(matvec, b, solve, symmetric=True, has_aux=True)

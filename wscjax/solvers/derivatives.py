@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from wscjax.entry import precise
+from wscjax.core.arrays import on_host
+from wscjax.core.entry import precise
 from wscjax.solvers.numerics import epsilon, magnitude
 
 T = TypeVar("T")
@@ -23,7 +24,7 @@ def with_derivatives(value: T, rule: Callable[..., T], *inputs: Any) -> T:
     `rule` gives the value back, as `implicit` does. It is traced only when a derivative is taken,
     which spares a plain call most of its tracing. So it may close over no traced array.
     """
-    return _identity(rule, jax.lax.stop_gradient(value), inputs)
+    return value if on_host() else _identity(rule, jax.lax.stop_gradient(value), inputs)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

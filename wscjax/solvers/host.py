@@ -95,8 +95,8 @@ def solve_lower(cx: Complex, b: Array, k: int) -> tuple[Array, Array]:
     """One solution of `B_k W_k B_k' u = b`, and whether it converged."""
 
     def prepare(cx: Complex) -> Callable:
-        basis = sparse.independent(cx, k)[0]
-        system = sparse.LeastSquares(sparse.coboundary(cx, k), sparse.weights(cx, k), basis)
+        kept = _kept_projector(cx, k)
+        system = kept.lower if kept else sparse.lower_system(cx, k)
 
         def solve(b: np.ndarray, u: np.ndarray) -> bool:
             u[:], converged = system.solve(b)
@@ -115,18 +115,20 @@ def _identity(cx: Complex, k: int) -> list[np.ndarray]:
 
 def projector(cx: Complex, k: int) -> sparse.Projector:
     """The kept factorisation if it still fits the complex, else a new one."""
+    return _kept_projector(cx, k) or sparse.Projector(cx, k)
+
+
+def _kept_projector(cx: Complex, k: int) -> sparse.Projector | None:
     kept = _kept.get(int(cx.ticket), {}).get(k)
-    if kept and all(map(np.array_equal, kept[0], _identity(cx, k))):
-        return kept[1]
-    return sparse.Projector(cx, k)
+    return kept[1] if kept and all(map(np.array_equal, kept[0], _identity(cx, k))) else None
 
 
 def factorize(cx: Complex, k: int = 1) -> Complex:
     """The same complex, with its sparse factorisation at order `k` kept for later calls.
 
-    `decompose` and its derivatives then skip the factoring, which is most of their time on a large
-    complex. Results do not change. The memory is freed with the complex that this returns, and a
-    change of the weights at order `k` leads to a fresh factorisation at each call.
+    `decompose`, `route`, `outage` and their derivatives then skip the factoring, which is most of
+    their time on a large complex. Results do not change. The memory is freed with the complex that
+    this returns, and a change of the weights at order `k` leads to a fresh factorisation each call.
 
     >>> cx = wsc.factorize(wsc.from_simplices([(0, 1, 2)]))
     >>> wsc.decompose(cx, [3.0, 0.0, 0.0], solver="sparse").curl.round(6).tolist()

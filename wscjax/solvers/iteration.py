@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.core.arrays import IN_BOUNDS, on_host
 from wscjax.solvers.derivatives import implicit
-from wscjax.solvers.numerics import IN_BOUNDS
 
 State = TypeVar("State")
 
 BLOCK = 24
+"""The fewest lanes that advance together. Other widths are no faster."""
 
 
 def iterate(
@@ -25,6 +26,9 @@ def iterate(
     `data` and `state` have lanes on their first axis. A `while_loop` under `vmap` would run every
     lane for as long as the slowest needs; this gathers the active lanes into blocks instead. An
     outer `vmap` that leaves `shared` alone adds its lanes to these. Nothing is differentiated.
+
+    `active` should be a property that reads the state's own flags. Were it stored beside them, XLA
+    could compute a test twice with different rounding, and stop a lane that it reports as unsolved.
     """
 
     def loop(shared: Any, data: Any, state: Any) -> Any:
@@ -126,6 +130,12 @@ def unroll(
     step: Callable[[State], tuple[State, Array]], state: State, limit: int
 ) -> tuple[State, Array]:
     """Repeat `step` until it reports that it is done; unlike `while_loop`, with derivatives."""
+    if on_host():
+        for _ in range(limit):
+            state, done = step(state)
+            if done:
+                break
+        return state, done
 
     def advance(carry: tuple) -> tuple:
         return jax.tree.map(partial(jnp.where, carry[1]), carry, step(carry[0]))

@@ -1,7 +1,7 @@
 """Smooth minimisation by L-BFGS, and implicit derivatives of the minimiser.
 
-optax gives the directions. Its own line search traces the loss several times, and takes longer to
-compile than most fits take to run, so the one here has a single place that evaluates the loss.
+optax has an L-BFGS, but it cannot run in NumPy. Its line search also traces the loss several
+times, and takes longer to compile than most fits take to run; this one evaluates it in one place.
 """
 
 from collections.abc import Callable
@@ -9,15 +9,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
-from wscjax.entry import precise
+from wscjax.core.arrays import xp
+from wscjax.core.entry import precise
+from wscjax.core.loops import while_loop
 from wscjax.solvers.conjugate_gradient import solve_definite
+from wscjax.solvers.dense import solve_upper
 from wscjax.solvers.numerics import dot, epsilon
 
 Loss = Callable[[Array], Array]
+ValueAndGradient = Callable[[Array], tuple[Array, Array]]
 
+MEMORY = 10
+"""The steps from which the curvature is estimated."""
 DECREASE, CURVATURE = 1e-4, 0.9
 """The usual constants of Wolfe's two conditions."""
 TRIALS = 20
@@ -32,10 +37,17 @@ class _Point(NamedTuple):
     gradient: Array
 
 
+class _Memory(NamedTuple):
+    """The latest steps, oldest first. A row of zeros is an empty place."""
+
+    moves: Array  # (MEMORY, n) S, the changes in x
+    turns: Array  # (MEMORY, n) Y, the changes in the gradient
+
+
 class _State(NamedTuple):
     point: _Point
     direction: Array
-    memory: optax.OptState
+    memory: _Memory
     steps: Array
     moving: Array
 
@@ -53,70 +65,111 @@ def minimize(
     loss: Loss, start: Array, tolerance: Array | float, limit: Array | int
 ) -> tuple[Array, Array]:
     """A minimiser by L-BFGS, and whether each entry of the gradient is within `tolerance`."""
-    x, slope = _root(loss, start, lambda x: descend(loss, x, tolerance, limit)[:2])
+
+    def solve(x: Array) -> tuple:
+        return descend(jax.value_and_grad(loss), x, tolerance, limit)[:2]
+
+    x, slope = _root(jax.grad(loss), start, solve)
     return x, slope <= tolerance
 
 
-def as_minimizer(loss: Loss, x: Array) -> Array:
-    """`x`, a minimiser of `loss`, with derivatives in all that `loss` closes over."""
-    return _root(loss, x, lambda x: (x, ()))[0]
+def as_minimizer(gradient: Callable[[Array], Array], x: Array) -> Array:
+    """`x`, where a loss's `gradient` is zero, with derivatives in all that it closes over."""
+    return _root(gradient, x, lambda x: (x, ()))[0]
 
 
 @precise
 def descend(
-    loss: Loss, start: Array, tolerance: Array | float, limit: Array | int
+    evaluate: ValueAndGradient, start: Array, tolerance: Array | float, limit: Array | int
 ) -> tuple[Array, Array, Array]:
     """L-BFGS, with no derivatives: where it ends, the largest entry of the gradient, the steps."""
-    lbfgs, limit = optax.scale_by_lbfgs(), jnp.asarray(limit, jnp.int32)
+    limit = xp.asarray(limit, xp.int32)
 
     def step(state: _State) -> _State:
-        point = _search(loss, state.point, state.direction)
-        uphill, memory = lbfgs.update(point.gradient, state.memory, point.x)
-        memory = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), memory, state.memory)
+        is_first = state.steps < 0
+        point = _search(evaluate, state.point, state.direction)
+        move = point.x - state.point.x
+        memory = _remember(state.memory, move, point.gradient - state.point.gradient)
+        uphill = _newton_step(memory, point.gradient, is_first)
         # A search that ran out of trials can leave a pair of negative curvature in the memory.
-        direction = (-uphill * jnp.sign(dot(uphill, point.gradient))).astype(start.dtype)
-        moved = (state.steps < 0) | jnp.any(point.x != state.point.x)
-        return _State(point, direction, memory, state.steps + 1, moved)
+        direction = (-uphill * xp.sign(dot(uphill, point.gradient))).astype(start.dtype)
+        return _State(point, direction, memory, state.steps + 1, is_first | (move != 0).any())
 
     def unfinished(state: _State) -> Array:
-        steep = jnp.max(abs(state.point.gradient)) > tolerance
-        return (state.steps < 0) | (state.moving & steep & (state.steps < limit))
+        is_steep = abs(state.point.gradient).max() > tolerance
+        return (state.steps < 0) | (state.moving & is_steep & (state.steps < limit))
 
     # Step -1 goes nowhere from an infinite loss, and so only evaluates the start.
-    nowhere = _Point(start, jnp.array(jnp.inf, start.dtype), 0 * start)
-    first = _State(nowhere, 0 * start, lbfgs.init(start), jnp.int32(-1), jnp.array(True))
-    end = jax.lax.while_loop(unfinished, step, first)
-    slope = jnp.max(abs(end.point.gradient))
-    return end.point.x, jnp.where(jnp.isfinite(end.point.value), slope, jnp.inf), end.steps
+    nowhere = _Point(start, xp.array(xp.inf, start.dtype), 0 * start)
+    empty = xp.zeros((MEMORY, len(start)), start.dtype)
+    first = _State(nowhere, 0 * start, _Memory(empty, empty), xp.int32(-1), xp.array(True))
+    end = while_loop(unfinished, step, first)
+    slope = abs(end.point.gradient).max()
+    return end.point.x, xp.where(xp.isfinite(end.point.value), slope, xp.inf), end.steps
 
 
-def _search(loss: Loss, start: _Point, direction: Array) -> _Point:
+def _remember(memory: _Memory, move: Array, turn: Array) -> _Memory:
+    has_curvature = dot(move, turn) != 0
+    moves = xp.concatenate([memory.moves[1:], has_curvature * move[None]])
+    turns = xp.concatenate([memory.turns[1:], has_curvature * turn[None]])
+    return _Memory(moves, turns)
+
+
+def _newton_step(memory: _Memory, gradient: Array, is_first: Array) -> Array:
+    """The estimate of the inverse Hessian, times the gradient `g`.
+
+    The two loops of L-BFGS are two solves with `R`, the upper triangle of `S Y'`.
+    """
+    moves, turns = memory
+    products = moves @ turns.T
+    curvatures = products.diagonal()
+    upper = products + xp.diag(curvatures == 0)  # the solves read its upper triangle alone
+
+    # The first guess is a multiple of the identity, at which the first step is at most 1 long.
+    latest = dot(turns[-1], turns[-1])
+    scale = xp.where(latest > 0, curvatures[-1] / latest, 1)
+    scale = xp.where(is_first, xp.minimum(1, dot(gradient, gradient) ** -0.5), scale)
+
+    alpha = solve_upper(upper, moves @ gradient)  # R alpha = S g
+    guess = scale * (gradient - alpha @ turns)
+    beta = solve_upper(upper, curvatures * alpha - turns @ guess, transposed=True)
+    return guess + beta @ moves
+
+
+def _search(evaluate: ValueAndGradient, start: _Point, direction: Array) -> _Point:
     """A point along `direction` that meets Wolfe's conditions, or else the best one tried."""
     slope = dot(start.gradient, direction)
     rounding = ROUNDING * epsilon(slope.dtype) * (1 + abs(start.value))
 
     def attempt(search: _Search) -> _Search:
-        length, x = search.length, start.x + search.length * direction
-        value, gradient = jax.value_and_grad(loss)(x)
-        rise, end_slope = value.astype(x.dtype) - start.value, dot(gradient, direction)
+        x = start.x + search.length * direction
+        value, gradient = evaluate(x)
+        trial = _Point(x, value.astype(x.dtype), gradient)
+        rise = trial.value - start.value
+        end_slope = dot(gradient, direction)
+
+        by_values = rise <= DECREASE * search.length * slope
         # Hager and Zhang's test: on a parabola, the mean of the two slopes gives the rise.
         by_slopes = (rise <= rounding) & ((slope + end_slope) / 2 <= DECREASE * slope)
-        fell = ((rise <= DECREASE * length * slope) | by_slopes) & jnp.isfinite(end_slope)
-        trial = _Point(x, value.astype(x.dtype), gradient)
-        best = jax.tree.map(lambda new, old: jnp.where(fell, new, old), trial, search.best)
-        short, long = jnp.where(fell, length, search.short), jnp.where(fell, search.long, length)
-        length = jnp.where(jnp.isfinite(long), short + (long - short) / 3, 3 * length)
+        fell = (by_values | by_slopes) & xp.isfinite(end_slope)
         done = fell & (end_slope >= CURVATURE * slope)
+
+        best = _Point(*(xp.where(fell, *pair) for pair in zip(trial, search.best, strict=True)))
+        short = xp.where(fell, search.length, search.short)
+        long = xp.where(fell, search.long, search.length)
+        length = xp.where(xp.isfinite(long), short + (long - short) / 3, 3 * search.length)
         return _Search(best, short, long, length, search.trials + 1, done)
 
-    zero = jnp.zeros_like(slope)
-    first = _Search(start, zero, zero + jnp.inf, zero + 1, jnp.int32(0), jnp.array(False))
-    return jax.lax.while_loop(lambda s: ~s.done & (s.trials < TRIALS), attempt, first).best
+    zero = xp.zeros_like(slope)
+    first = _Search(start, zero, zero + xp.inf, zero + 1, xp.int32(0), xp.array(False))
+    return while_loop(lambda search: ~search.done & (search.trials < TRIALS), attempt, first).best
 
 
-def _root(loss: Loss, start: Array, solve: Callable[[Array], tuple]) -> tuple[Array, Any]:
+def _root(
+    gradient: Callable[[Array], Array], start: Array, solve: Callable[[Array], tuple]
+) -> tuple[Array, Any]:
     return jax.lax.custom_root(
-        precise(jax.grad(loss)),
+        precise(gradient),
         jax.lax.stop_gradient(start),
         lambda _, x: solve(x),
         lambda hessian, b: solve_definite(hessian, b, jnp.ones_like(b))[0],

@@ -1,17 +1,13 @@
 """Small numerical guards that every layer shares."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
 
-from wscjax.entry import precise
-
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-"""Options that spare an indexed read or write its checks."""
+from wscjax.core.arrays import stop_gradient, xp
+from wscjax.core.entry import precise
 
 
 @jax.custom_jvp
@@ -55,23 +51,23 @@ def epsilon(dtype: DTypeLike) -> float:
 
 def dot(a: Array, b: Array) -> Array:
     """Inner products along the last axis. Under `vmap` on a CPU, `a @ b` is many times slower."""
-    return jnp.sum(a * b, -1)
+    return (a * b).sum(-1)
 
 
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b`, but zero with finite derivatives where `b` is zero."""
-    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+    return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
 
 
 def root(x: Array) -> Array:
     """The square root, but zero with finite derivatives where `x` is not positive."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
 def magnitude(x: Array, axis: int | None = None) -> Array:
     """A constant to divide `x` by, so that its squares neither overflow nor underflow."""
-    largest = jnp.max(abs(jax.lax.stop_gradient(x)), axis, initial=0, keepdims=axis is not None)
-    return jnp.where(largest > 0, largest, 1)
+    largest = xp.max(abs(stop_gradient(x)), axis, initial=0, keepdims=axis is not None)
+    return xp.where(largest > 0, largest, 1)
 
 
 def clamp(x: Array, lower: Array, upper: Array) -> Array:

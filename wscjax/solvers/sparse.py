@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from wscjax.runtime import usable_cores
+from wscjax.core.runtime import usable_cores
 from wscjax.solvers.cholesky import Solve, cholesky
 from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, default_tolerance
 from wscjax.topology.record import Complex, is_reduced
@@ -58,6 +58,11 @@ def integrate(cx: Complex, gradients: np.ndarray) -> np.ndarray:
     group = csgraph.connected_components(matrix.T @ matrix, directed=False)[1]
     members = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
     return (potentials - (members @ potentials / members.sum(1)[:, None])[group]).T
+
+
+def as_drops(cx: Complex, flows: np.ndarray, currents: bool) -> np.ndarray:
+    """The drops in potential that flows without padding stand for."""
+    return flows / weights(cx, 1) if currents else flows
 
 
 def energy_shares(cx: Complex, parts: np.ndarray) -> np.ndarray:
@@ -140,6 +145,11 @@ class LeastSquares:
         return self.a @ u, converged
 
 
+def lower_system(cx: Complex, k: int) -> LeastSquares:
+    """`B_k W_k B_k'`."""
+    return LeastSquares(coboundary(cx, k), weights(cx, k), independent(cx, k)[0])
+
+
 def cocycles(matrix: sparse.csr_array, cx: Complex, k: int) -> np.ndarray | None:
     """A signal with no circulation for each hole, in rows; or `None` if there are many holes."""
     (_, tree), (rows, columns) = independent(cx, k), independent(cx, k + 1)
@@ -170,7 +180,7 @@ class Projector:
         self.w, self.matrix = weights(cx, k), coboundary(cx, k + 1)
         with ThreadPoolExecutor(1) as beside:
             closed = beside.submit(cocycles, self.matrix, cx, k)
-            self.lower = LeastSquares(coboundary(cx, k), self.w, independent(cx, k)[0])
+            self.lower = lower_system(cx, k)
         shortcut = self._by_holes(closed.result()) if k else self._by_components()
         self.curl = (not in_range and shortcut) or self._by_cofaces(independent(cx, k + 1)[1])
 

@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wscjax.atomic import atomic_file
+from wscjax.core.atomic import atomic_file
 from wscjax.studies.layout import Layout, Leaf
 
 VERSION = 2

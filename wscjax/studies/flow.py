@@ -12,6 +12,7 @@ from jax import Array
 
 from wscjax.estimators.denoising.denoise import denoise
 from wscjax.estimators.joint.interface import estimate_flow
+from wscjax.sharding.calls import on_any_mesh
 from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.solvers.numerics import divide
 from wscjax.studies import portable
@@ -102,6 +103,7 @@ def _denoised(cx: Complex, x: Array, y: Array) -> list[tuple[Array, Array]]:
     return list(zip(*jax.lax.map(score, starts), strict=True))
 
 
+@on_any_mesh
 def flow_study(
     key: Array, config: FlowStudy | None = None, **running: Unpack[Running]
 ) -> StudyResult:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.entry import entry
+from wscjax.core.entry import entry
 from wscjax.filters.responses import Response, gains
 from wscjax.operators.calculus import adjoint, up
 from wscjax.operators.decomposition import decompose

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
-from wscjax.entry import precise
+from wscjax.core.entry import precise
+from wscjax.core.runtime import warn_caller
 from wscjax.estimators.weights.likelihood import curl_projection, likelihood
 from wscjax.estimators.weights.spectral.estimate import MAX_TRIANGLES, estimate
 from wscjax.estimators.weights.variation import variation
-from wscjax.runtime import warn_caller
+from wscjax.sharding.calls import on_any_mesh
 from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.studies import portable, wishart
 from wscjax.studies.results import StudyResult, check_config, collect, stage, summarize
@@ -112,7 +114,9 @@ def _cramer_rao(cx: Complex, snapshots: Array, width: int) -> Array:
     # One snapshot's Fisher information in log w, and the Jacobian of scaling w to a sum of 1.
     fisher = curl_projection(cx, w.dtype, width)(metric(cx, 2)) ** 2 / 2 + jnp.diag(~real)
     jacobian = jnp.diag(w) - jnp.outer(w, w)
-    variance = jnp.sum(jacobian * jnp.linalg.solve(fisher, jacobian))
+    # trace(J' F^-1 J) = |L^-1 J|^2 for F = L L'. A TPU has no LU in float64.
+    whitened = solve_triangular(jnp.linalg.cholesky(fisher), jacobian, lower=True)
+    variance = jnp.sum(whitened**2)
     return jnp.sqrt(variance / snapshots) / jnp.linalg.norm(w)
 
 
@@ -139,6 +143,7 @@ def _equal_weights_error(cx: Complex) -> Array:
     return _error(cx, mask(cx, 2) / mask(cx, 2).sum())
 
 
+@on_any_mesh
 def metric_study(
     key: Array, config: MetricStudy | None = None, **running: Unpack[Running]
 ) -> StudyResult:

@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import threadpool_limits
 
-from wscjax.runtime import usable_cores
+from wscjax.core.runtime import usable_cores
 from wscjax.studies.layout import to_stored
 
 Trial = Callable[[Array, Any, Any], Any]

@@ -15,6 +15,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 from tqdm import tqdm
 
+from wscjax.sharding.calls import on_any_mesh
 from wscjax.studies import checkpoints
 from wscjax.studies.layout import describe, from_stored, is_key, to_stored
 from wscjax.studies.running import Runner, Trial
@@ -45,6 +46,7 @@ class Derived:
     source: Any
 
 
+@on_any_mesh
 def sweep(
     key: Array,
     trial: Trial,

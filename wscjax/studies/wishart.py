@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.entry import precise
+from wscjax.core.entry import precise
 from wscjax.operators.calculus import up
 from wscjax.operators.matrices import dense_laplacians
 from wscjax.solvers.numerics import divide, root

@@ -1,13 +1,12 @@
 """Checks of signals and parameters. Traced values cannot be read, and pass."""
 
 from collections.abc import Sequence
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.core.arrays import stage, xp
 from wscjax.topology.labelling import describe
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, signal
 
@@ -39,10 +38,10 @@ def partial_flows(
     return complete_flows(cx, flows, k), observed
 
 
-@partial(jax.jit, static_argnames="k")
+@stage("k")
 def _without_gaps(cx: Complex, flows: Array, observed: Array | None, k: int) -> tuple[Array, Array]:
-    observed = (~jnp.isnan(flows) if observed is None else observed) & mask(cx, k)
-    return jnp.where(observed, flows, 0), observed
+    observed = (~xp.isnan(flows) if observed is None else observed) & mask(cx, k)
+    return xp.where(observed, flows, 0), observed
 
 
 def _check_mask(observed: Array, flows: Array) -> None:
@@ -85,7 +84,9 @@ def scalar(name: str, value: ArrayLike, dtype: jnp.dtype) -> Array:
 
 def only_if(converged: Array, x: Array, what: str) -> Array:
     """`x`, for a function with no `converged` field: a failure raises, or is NaN when traced."""
-    if is_concrete(converged) and not converged:
+    if is_concrete(converged):
+        if converged:
+            return x
         raise ArithmeticError(
             f"{what} did not converge; look for values that are not finite, or for weights that "
             "span too many decades for this dtype"

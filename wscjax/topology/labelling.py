@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.entry import entry
+from wscjax.core.entry import entry
 from wscjax.topology.closure import row_keys
 from wscjax.topology.record import (
     ArrayLike,

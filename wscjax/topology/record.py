@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from wscjax.entry import as_array
+from wscjax.core.arrays import xp
+from wscjax.core.entry import as_array
 
 ArrayLike = Any
 """An array, or anything that converts to one, such as a list of numbers."""
@@ -120,9 +121,7 @@ def mask(cx: Complex, k: int) -> Array:
     """True at the simplices of order `k`, and false at padding."""
     n = size(cx, k)
     return (
-        jnp.arange(n, dtype=cx.counts.dtype) < cx.counts[k]
-        if cx.padded and n
-        else jnp.ones(n, bool)
+        xp.arange(n, dtype=cx.counts.dtype) < cx.counts[k] if cx.padded and n else xp.ones(n, bool)
     )
 
 
@@ -130,8 +129,8 @@ def metric(cx: Complex, k: int, dtype: DTypeLike | None = None) -> Array:
     """`w_k`, with ones at padding whatever is stored there."""
     dtype = cx.weights[0].dtype if dtype is None else dtype
     if not size(cx, k):
-        return jnp.ones(0, dtype)
-    return jnp.where(mask(cx, k), cx.weights[k], 1).astype(dtype)
+        return xp.ones(0, dtype)
+    return xp.where(mask(cx, k), cx.weights[k], 1).astype(dtype)
 
 
 def is_reduced(cx: Complex, k: int) -> bool:
@@ -159,7 +158,7 @@ def floating(x: ArrayLike, dtype: DTypeLike) -> Array:
         return x.astype(dtype)
     if x.dtype not in (np.float32, np.float64):
         raise TypeError(f"{x.dtype} is not supported; convert to float32 or float64")
-    return x.astype(x.dtype)  # drops a weak type
+    return x.astype(x.dtype) if x.weak_type else x
 
 
 def signal(cx: Complex, x: ArrayLike, k: int) -> Array:

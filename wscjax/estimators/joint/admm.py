@@ -2,6 +2,10 @@
 
 It minimises `|D theta - y|^2 + sum(penalty * |v|)`, where `v` is `theta` with the harmonic
 coefficients spelled out on the edges. `solve` takes a batch of flows, and the rest take one.
+
+It takes about 100 steps for a flow at `l1` = 4, and 290 at 0.5. Anderson acceleration spares a
+tenth of those or less. An exact solve on the settled zeros costs about as much as a warm start's
+steps.
 """
 
 from functools import partial
@@ -11,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.entry import precise
+from wscjax.core.entry import precise
 from wscjax.estimators.joint.dictionary import Dictionary, Factored
 from wscjax.solvers.derivatives import implicit, with_derivatives
 from wscjax.solvers.iteration import iterate
@@ -43,7 +47,11 @@ class State(NamedTuple):
     rho: Array
     steps: Array
     solved: Array
-    active: Array
+    may_go_on: Array  # it has steps left, and has not failed
+
+    @property
+    def active(self) -> Array:
+        return ~self.solved & self.may_go_on
 
 
 class Start(NamedTuple):
@@ -94,8 +102,8 @@ def _advance(forms: tuple[Form, Form], lasso: Lasso, state: State) -> State:
     nu, subgradient = _repair(rough, lasso.penalty, rho / 2 * dual, subgradient)
     solved, objective = _certify(form, lasso, sparse, nu, subgradient)
     steps = state.steps + STEPS_PER_CHECK
-    active = ~solved & (steps < lasso.max_steps) & jnp.isfinite(objective)
-    return State(point, move, dual, rho, steps, solved, active)
+    may_go_on = (steps < lasso.max_steps) & jnp.isfinite(objective)
+    return State(point, move, dual, rho, steps, solved, may_go_on)
 
 
 def _sprint(rough: Form, lasso: Lasso, state: State) -> tuple[Array, Array]:
@@ -127,7 +135,7 @@ def _repair(rough: Form, penalty: Array, nu: Array, q: Array) -> tuple[Array, Ar
     `_certify` scales the whole point down for its worst entry. So mirror each excess back inside,
     and move `nu` by least squares to match. That can halve the steps.
     """
-    if not isinstance(rough, Factored):  # without a factor, the solve costs what it saves
+    if not isinstance(rough, Factored):  # conjugate gradients would cost what they save
         return nu, q
     mirrored = clamp(2 * clamp(q, -penalty, penalty) - q, -penalty, penalty)
     change, ridge = (jnp.asarray(a, rough.basis.dtype) for a in (mirrored - q, 2 * RIDGE))

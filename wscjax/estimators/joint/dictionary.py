@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.entry import precise
+from wscjax.core.entry import precise
 from wscjax.estimators.atoms import curl_of, curl_transpose, harmonic_span, is_small
 from wscjax.operators.calculus import down, up
 from wscjax.operators.matrices import check_dense

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.compiling import jit_quickly
-from wscjax.entry import entry
+from wscjax.core.compiling import jit_quickly
+from wscjax.core.entry import entry
 from wscjax.estimators.joint.alternation import alternate
 from wscjax.estimators.joint.problem import (
     Problem,

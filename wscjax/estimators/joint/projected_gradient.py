@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.entry import precise
+from wscjax.core.entry import precise
 from wscjax.estimators.atoms import curl_of, curl_transpose, is_small
 from wscjax.operators.calculus import down, up
 from wscjax.solvers.derivatives import implicit, with_derivatives
@@ -47,7 +47,11 @@ class State(NamedTuple):
     weights: Array
     steps: Array
     solved: Array
-    active: Array
+    may_go_on: Array  # it has steps left, and has not failed
+
+    @property
+    def active(self) -> Array:
+        return ~self.solved & self.may_go_on
 
 
 def project(w: Array, feasible: Feasible, stiffness: Array) -> Array:
@@ -128,8 +132,8 @@ def _advance(gram: Complex | Array, problem: Quadratic, state: State) -> State:
     new = _descend(gram, problem, w)
     move = jnp.maximum(abs(new - w) - 4 * epsilon(w.dtype) * w, 0)
     progress, steps = dot(problem.stiffness, move**2), state.steps + STEPS_PER_RESTART
-    active = (progress > problem.goal) & (steps < problem.max_steps)
-    return State(new, steps, progress <= problem.goal, active)
+    may_go_on = (steps < problem.max_steps) & ~jnp.isnan(progress)
+    return State(new, steps, progress <= problem.goal, may_go_on)
 
 
 def quadratic(

@@ -25,7 +25,7 @@ RESERVE = 0.1
 
 def warn_caller(message: str) -> None:
     """Warn at the line that called into this package, so that each such line warns once."""
-    frame, level, package = inspect.currentframe(), 1, str(Path(__file__).parent) + os.sep
+    frame, level, package = inspect.currentframe(), 1, str(Path(__file__).parents[1]) + os.sep
     while frame and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -7,6 +7,8 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from wscjax.core.arrays import complexes
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -44,8 +46,7 @@ def _is_small_and_plain(arguments: Any) -> bool:
     for leaf in jax.tree.leaves(arguments):
         if isinstance(leaf, jax.core.Tracer) or np.size(leaf) > NUMBERS:
             return False
-    nodes = jax.tree.leaves(arguments, lambda node: hasattr(node, "sizes"))
-    if any(max(cx.sizes) > SIMPLICES for cx in nodes if hasattr(cx, "sizes")):
+    if any(max(cx.sizes) > SIMPLICES for cx in complexes(arguments)):
         return False
     # A caller's `jit` may have closed over all the arguments. It still traces a new array.
     return jax.default_backend() == "cpu" and not isinstance(jax.device_put(0), jax.core.Tracer)

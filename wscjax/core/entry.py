@@ -9,19 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wscjax import runtime
+from wscjax.core import runtime
+from wscjax.sharding.calls import meets_a_mesh, on_any_mesh
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 STAGES = ("lower", "trace", "eval_shape")
 """The methods of a jitted function that take its arguments."""
+READY = jax.Array | jax.ShapeDtypeStruct
+"""What needs no converting."""
 
 
 def entry(*arrays: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Make a function public. `arrays` names its arguments that hold numbers, or records of them.
 
-    Those go through `as_array`, and the function runs under `precise`.
+    Those go through `as_array`, and the function runs under `precise` and `on_any_mesh`.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
@@ -33,20 +36,38 @@ def entry(*arrays: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
             def converted(*args: Any, **kwargs: Any) -> Any:
                 runtime.keep_room_for_programs()
-                return call(
-                    *(_convert(a) if i in places else a for i, a in enumerate(args)),
-                    **{name: _convert(a) if name in arrays else a for name, a in kwargs.items()},
-                )
+                positional = [_convert(a) if i in places else a for i, a in enumerate(args)]
+                for name in kwargs.keys() & arrays:
+                    kwargs[name] = _convert(kwargs[name])
+                return call(*positional, **kwargs)
 
             return converted
 
-        public = functools.update_wrapper(wrap(function), function, updated=())
+        public = functools.update_wrapper(wrap(on_any_mesh(function)), function, updated=())
         if isinstance(function, jax.stages.Wrapped):
-            vars(public).update({stage: wrap(getattr(function, stage)) for stage in STAGES})
+            vars(public).update({name: wrap(_stage(function, name, arrays)) for name in STAGES})
             vars(public)["clear_cache"] = function.clear_cache  # type: ignore[attr-defined]
         return public
 
     return decorate
+
+
+def _stage(jitted: Callable, stage: str, arrays: tuple[str, ...]) -> Callable:
+    """One of the `STAGES` of a jitted function, which takes sharded arrays as the function does."""
+
+    def staged(*args: Any, **kwargs: Any) -> Any:
+        function = jitted
+        if meets_a_mesh((*args, *kwargs.values())):
+            given = inspect.signature(jitted).bind(*args, **kwargs).arguments
+            options = [
+                name
+                for name, a in given.items()
+                if name not in arrays and (a is None or np.isscalar(a))
+            ]
+            function = jax.jit(on_any_mesh(jitted), static_argnames=options)
+        return getattr(function, stage)(*args, **kwargs)
+
+    return staged
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
@@ -59,14 +80,18 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with (
-            jax.default_matmul_precision("highest"),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-        ):
-            return function(*args, **kwargs)
+        with jax.default_matmul_precision("highest"):
+            if _promotes_as_usual():  # entering a setting is a good part of a small call's time
+                return function(*args, **kwargs)
+            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+                return function(*args, **kwargs)
 
     return wrapped
+
+
+def _promotes_as_usual() -> bool:
+    allows_ranks = jax.numpy_rank_promotion.value == "allow"
+    return allows_ranks and jax.numpy_dtype_promotion.value == "standard"
 
 
 def as_array(x: Any) -> Any:
@@ -74,7 +99,7 @@ def as_array(x: Any) -> Any:
 
     Integers that JAX would wrap round become floats, and masked entries become NaN.
     """
-    if isinstance(x, jax.Array | jax.ShapeDtypeStruct):
+    if isinstance(x, READY):
         return x
     if isinstance(x, list | tuple) and any(isinstance(a, jax.Array) for a in jax.tree.leaves(x)):
         return jnp.asarray(x)

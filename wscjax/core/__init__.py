@@ -1,0 +1,1 @@
+"""What every layer shares: the way in, compiling, guards, and safe writing."""

@@ -1,0 +1,45 @@
+"""JAX's loops, which are plain Python loops in a stage on the host. See `core/arrays.py`."""
+
+from collections.abc import Callable
+from operator import itemgetter
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from wscjax.core.arrays import on_host
+
+State = TypeVar("State")
+
+
+def while_loop(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    if not on_host():
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def scan(
+    step: Callable[[State, Any], tuple[State, Any]], state: State, inputs: Any
+) -> tuple[State, Any]:
+    """`jax.lax.scan`. A derivative computes each step again, and so does not store it."""
+    if not on_host():
+        return jax.lax.scan(jax.checkpoint(step), state, inputs)
+    outputs = []
+    for number in range(len(jax.tree.leaves(inputs)[0])):
+        state, output = step(state, jax.tree.map(itemgetter(number), inputs))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *leaves: np.stack(leaves), *outputs)
+
+
+def for_each(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`jax.lax.map`."""
+    return scan(lambda _, one: (None, function(one)), None, inputs)[1]
+
+
+def running_maximum(x: Any) -> Any:
+    """Along the first axis."""
+    return np.maximum.accumulate(x) if on_host() else jax.lax.cummax(x)

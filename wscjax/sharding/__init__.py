@@ -1,0 +1,1 @@
+"""Calls on arrays that their caller has sharded over a mesh of devices."""

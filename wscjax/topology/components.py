@@ -1,0 +1,24 @@
+"""The connected parts of a complex, in a form that can be traced."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from wscjax.topology.record import ArrayLike, Complex, mask, size
+
+
+@jax.jit
+def components(cx: Complex, kept: ArrayLike = True) -> Array:
+    """For each node, the first node that the `kept` edges join it to. Padding stands alone."""
+    ends = jnp.where((mask(cx, 1) & kept)[:, None], cx.faces[1], 0)
+
+    def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Each edge hangs its ends' leaders under the lesser one. Then all paths are halved."""
+        leader = state[0]
+        at_ends = leader[ends]
+        new = leader.at[at_ends].min(at_ends.min(1, keepdims=True))
+        new = new[new]
+        return new, jnp.any(new != leader)
+
+    alone = jnp.arange(size(cx, 0), dtype=ends.dtype)
+    return jax.lax.while_loop(lambda state: state[1], merge, (alone, jnp.array(True)))[0]
