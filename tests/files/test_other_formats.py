@@ -91,6 +91,19 @@ def test_an_undirected_graph_warns_and_keeps_its_written_direction(save, text):
     assert table.flows.tolist() == [[-5]] and table.complex.positions.tolist() == [[1, 2], [3, 4]]
 
 
+@pytest.mark.parametrize("remark", ["```json", "// flows"])
+def test_a_remark_above_json_is_named(save, remark):
+    with pytest.raises(ValueError, match=f"is JSON, which cannot hold '{remark}'"):
+        wsc.read_flows(save("t.json", f"{remark}\n{TABLES['records.json']}"))
+
+
+def test_a_matrix_of_objects_by_rows(save):
+    path = save("t.json", json.dumps(nx.to_pandas_adjacency(GRAPH).to_dict("index")))
+    with pytest.warns(UserWarning, match="set `rows` .* to targets"):
+        assert (-wsc.read_flows(path).flows).tolist() == FLOWS
+    assert wsc.read_flows(path, rows="targets").flows.tolist() == FLOWS
+
+
 def test_matrix_market(tmp_path):
     matrix_files.mmwrite(tmp_path / "m.mtx", sparse.coo_array([[0, 0, 4], [1.5, 0, 0], [0, 2, 0]]))
     assert wsc.read_flows(tmp_path / "m.mtx").flows.tolist() == FLOWS

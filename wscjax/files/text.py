@@ -1,13 +1,14 @@
 """From a path to text: the size limit, the encoding and the line ends."""
 
 import codecs
+import io
 import os
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-MAX_BYTES = 500_000_000
+from wscjax.files.limits import MAX_BYTES, Refusal, require_size
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # Before UTF-16, whose mark it begins with.
@@ -33,20 +34,11 @@ def read_bytes(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> byte
     """Read a file or a pipe of at most `max_bytes`."""
     with open(path, "rb") as file:
         require_size(f"{path}", os.fstat(file.fileno()).st_size, max_bytes)
-        data = bytearray()
+        data = io.BytesIO()
         while block := file.read(1 << 20):
-            data += block
-            require_size(f"{path}", len(data), max_bytes)
-    return bytes(data)
-
-
-def require_size(what: str, size: int, max_bytes: int) -> None:
-    """Refuse something of more than `max_bytes`."""
-    if size > max_bytes:
-        raise ValueError(
-            f"{what} takes {size:,} bytes, over the limit of {max_bytes:,}; "
-            "raise `max_bytes` if there is memory for it"
-        )
+            data.write(block)
+            require_size(f"{path}", data.tell(), max_bytes)
+    return data.getvalue()
 
 
 def decode(
@@ -81,7 +73,8 @@ def decode(
             f"{name}, line {line}: byte {data[error.start]:#x} is not valid {encoding}; "
             "retype that character, or set `encoding` to that of the file"
         ) from None
-    text = re.sub("\r\n?", "\n", text).replace("\ufeff", "").removesuffix("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").removesuffix("\x1a")
     text = _TERMINAL_CODE.sub("", text)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
@@ -108,7 +101,7 @@ def parsing(name: str, kind: str, remedy: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except (MemoryError, ModuleNotFoundError):
+    except (MemoryError, ModuleNotFoundError, Refusal):
         raise
     except Exception as error:
         cause = quote(str(error) or type(error).__name__)
@@ -131,9 +124,14 @@ def _is_utf8(data: bytes) -> bool:
     """Whether the bytes are UTF-8, perhaps damaged in a few places that decoding will report."""
     if b"\0" in data[:4]:
         return False
-    text = data.decode("utf-8", "ignore")
-    invalid = len(data) - len(text.encode())
-    return invalid <= len(text) - len(text.encode("ascii", "ignore"))
+    decoder = codecs.getincrementaldecoder("utf-8")("ignore")
+    invalid = len(data)
+    beyond_ascii = 0
+    for start in range(0, len(data), 1 << 20):  # In blocks, so that a large file is not copied.
+        text = decoder.decode(data[start : start + (1 << 20)])
+        invalid -= len(text.encode())
+        beyond_ascii += len(text) - len(text.encode("ascii", "ignore"))
+    return invalid <= beyond_ascii
 
 
 def _guess_encoding(data: bytes, name: str) -> str:

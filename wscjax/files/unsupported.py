@@ -17,7 +17,14 @@ def _by_pandas(reader: str) -> str:
 
 _SPREADSHEET = "save it from the spreadsheet as plain xlsx or CSV"
 _NUMPY = "load it in Python, and write its table with numpy.savetxt or pandas"
+_OTHER_VTK = ".vti .vtr .vts .vtm .pvd .pvtu .pvtp .vtkhdf"
 _GEOGRAPHY = "export its attributes with ogr2ogr -f CSV"
+# GraphML cannot hold the nested attribute "viz", in which NetworkX puts positions and colours.
+_GEXF = (
+    "convert it in Python: import networkx; g = networkx.read_gexf('in.gexf'); "
+    "[d.update(d.pop('viz', {}).get('position', {})) for d in g.nodes.values()]; "
+    "networkx.write_graphml(g, 'out.graphml')"
+)
 _FORMATS = (
     Format("an old or password-protected Excel file", _SPREADSHEET, "", (b"\xd0\xcf\x11\xe0",)),
     Format("a spreadsheet of another kind", _SPREADSHEET, ".ods .xlsb .numbers"),
@@ -25,7 +32,7 @@ _FORMATS = (
     Format("a PDF document", "export the data as CSV", "", (b"%PDF-",)),
     Format("a picture", "pass the data that it shows", "", (b"\x89PNG", b"\xff\xd8\xff")),
     Format("a web page", _by_pandas("read_html"), ".html .htm", (b"<!DOCTYPE html", b"<html")),
-    Format("a GEXF graph", "convert it with networkx.read_gexf and write_graphml", ".gexf"),
+    Format("a GEXF graph", _GEXF, ".gexf"),
     Format("a Graphviz graph", "convert it with gv2gml", ".dot .gv"),
     Format("a map layer", _GEOGRAPHY, ".shp .dbf .geojson .gpkg .kml .kmz .osm .pbf"),
     Format("a Feather or Arrow file", _by_pandas("read_feather"), ".feather", (b"ARROW1",)),
@@ -45,6 +52,7 @@ _FORMATS = (
     Format("a Zstandard archive", "unpack it with unzstd", "", (b"\x28\xb5\x2f\xfd",)),
     Format("a kind of mesh", "export it from Blender as OBJ or PLY", ".gltf .glb .fbx .dae .3mf"),
     Format("a kind of mesh", "use meshio convert to make it .vtu", ".mesh .xdmf .inp .exo .cgns"),
+    Format("a kind of VTK file", "save it from ParaView as one .vtu", _OTHER_VTK),
     Format("an XML file", _by_pandas("read_xml"), "", (b"<?xml",)),
 )
 

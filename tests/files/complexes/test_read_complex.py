@@ -47,15 +47,6 @@ def triangles(cx):
     return [[names[v] for v in row] for row in wsc.simplices(cx, 2).tolist()]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(name, content, **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return wsc.read_complex(tmp_path / name, **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("name", "order", "sizes", "betti"),
     [

@@ -100,3 +100,21 @@ def test_stray_spellings_and_totals_get_a_warning(file, text, doubt):
 def test_a_step_that_is_no_number_does_not_reorder_its_path(file, step):
     with pytest.raises(ValueError, match=r"line 2: the step .* is no number"):
         wsc.read_flows(file(f"id,step,node\n1,{step},a\n1,2,b\n1,3,c"))
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ("6.5", "6.50"),
+        ("72", "072"),
+        ("31000000", "3.1E+07"),
+        ("S1", "S01"),
+        ("Malmo", "Malm\u00f6"),
+    ],
+)
+def test_respelt_labels_are_twins(net, one, other):
+    text = f"start_id,end_id\n{one},p\np,q\nq,{other}"
+    with pytest.warns(UserWarning, match="twins"):
+        assert len(net(text)) == 3
+    assert net(text, merge="twins") == {f"{one}>p": 1, "p>q": 1, f"q>{one}": 1}
+    assert len(net("6.5,6.05,1\n60,600,2\nS1,S10,3\n6,0,4")) == 4

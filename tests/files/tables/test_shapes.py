@@ -100,7 +100,8 @@ def test_more_ways_to_hold_a_link(net):
     with pytest.warns(UserWarning, match="left out 'price'"):
         assert net("t,A>B,B>C,price\n1,5,6,7") == {"A>B": 5, "B>C": 6}
     with pytest.warns(UserWarning, match="same time"):
-        assert net("t,A>B,B>C\n1,5,6\n1,7,8", repeats="mean") == {"A>B": 6, "B>C": 7}
+        net("t,A>B,B>C\n1,5,6\n1,7,8")
+    assert net("t,A>B,B>C\n1,5,6\n1,7,8", repeats="mean") == {"A>B": 6, "B>C": 7}
 
 
 def test_hourly_flows(shared):
@@ -179,11 +180,14 @@ MATCHES = "date,home,away,home_goals,away_goals\n1,a,b,3,0\n2,b,a,1,0\n3,b,c,2,0
 def test_margins_flow_to_the_winner_and_pairs_weigh_their_matches(net, file):
     assert net(MATCHES) == {"b>a": 1, "c>b": 2}
     assert wsc.read_flows(file(MATCHES)).complex.weights[1].tolist() == [2, 1]
-    assert net(MATCHES, value="away_goals", minus="home_goals") == {"b>a": 2, "c>b": 2}
+    assert net(MATCHES, value="away_goals", minus="home_goals", repeats="sum") == {
+        "b>a": 2,
+        "c>b": 2,
+    }
     given = {"source": "home", "target": "away", "value": "home_goals", "minus": "away_goals"}
     assert net(MATCHES, repeats="mean", **given) == {"a>b": 1, "b>c": 2}
     assert net("HomeTeam,AwayTeam,FTHG,FTAG,HS\na,b,0,2,9") == {"a>b": 2}
-    assert net("winner,loser\na,b\na,b\nb,a") == {"b>a": 1}
+    assert net("winner,loser\na,b\na,b\nb,a", repeats="sum") == {"b>a": 1}
 
 
 def test_means_leave_out_empty_values_and_doubt_absent_pairs(net, file):

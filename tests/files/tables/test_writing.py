@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wscjax as wsc
-from wscjax.atomic import atomic_file, output_folder
+from wscjax.core.atomic import atomic_file, output_folder
 from wscjax.files.tables.writing import escape, unescape, write_table
 
 
@@ -99,7 +99,7 @@ def test_cells_of_every_type(tmp_path):
         "'@x,-1e-300,",
         "$a$,,True",
         "-1,0.3333333333333333,1",
-        '"a;=b",2.0,1.0',
+        "\"'a;'=b\",2.0,1.0",
     ]
 
 
@@ -116,14 +116,24 @@ def test_columns_must_have_one_length(tmp_path):
 
 
 @settings(derandomize=True, database=None, deadline=None)
-@given(st.text("'=+-@#`\t 1a", max_size=5))
+@given(st.text("'=+-@#`\t 1a;\n\"", max_size=7))
 def test_the_escape_is_reversible(text):
     assert unescape(escape(text)) == text
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_no_cell_is_a_formula_wherever_a_spreadsheet_splits(tmp_path, delimiter):
+    labels = ["x;=5+5", "x\t=5+5", "x\n@SUM(1)", "x; +5", 'x;"=5', "=a;-b;=c", "x,=5"]
+    write_table(tmp_path / "t.csv", {"first": labels, "second": labels})
+    with open(tmp_path / "t.csv", newline="") as file:
+        cells = [cell for row in csv.reader(file, delimiter=delimiter) for cell in row]
+    assert not [cell for cell in cells if cell.lstrip(' "').startswith(tuple("=+-@"))]
 
 
 def test_written_tables_read_back(tmp_path):
     labels = ["=1+1", "@x", "$a$", "'=q", "'s-Hertogenbosch", "-1", "+1", "007", "7", "NA", "# 1"]
     labels += ["#", 'a "b", c', "x;y;z", "two\nlines", "東京", "source", "target", "1,5"]
+    labels += ["x;=5+5", "w;'=6", "'y;@z", "é;-1"]
     flow = np.random.default_rng(0).normal(size=len(labels) - 1)
     flow[3] = np.nan
     ends = {"source": labels[:-1], "target": labels[1:]}

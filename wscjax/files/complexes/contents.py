@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wscjax.files.limits import require_few, require_lines, require_short_lines, require_words
 from wscjax.files.text import decode, lines
 from wscjax.files.unpacking import open_file
 
@@ -29,7 +30,15 @@ class Source:
 
     def text(self, data: bytes) -> str:
         """The text of a format that has no labels, so that any code page will do."""
-        return decode(data, self.name, [], self.encoding, "latin-1")
+        require_lines(self.name, data, self.max_bytes)
+        text = decode(data, self.name, [], self.encoding, "latin-1")
+        require_short_lines(self.name, text, self.max_bytes)
+        require_words(self.name, text, self.max_bytes)
+        return text
+
+    def require_numbers(self, count: int) -> None:
+        """Refuse more binary numbers than the same file could hold as text."""
+        require_few(self.name, count, "numbers", self.max_bytes)
 
     def at(self, line: int) -> str:
         return f"{self.name}, line {line}"

@@ -37,6 +37,8 @@ def binary_columns(
     least = sum(struct.calcsize(p.counter or p.code) for p in element.properties)
     if element.rows * least > len(data) - offset:
         raise ends_early(source, element)
+    numbers = element.rows * len(element.properties)
+    source.require_numbers(numbers)
     for row in range(element.rows):
         try:
             for (_, code, counter), column in zip(
@@ -46,6 +48,10 @@ def binary_columns(
                 if counter:
                     (size,) = struct.unpack_from(counter, data, offset)
                     offset += struct.calcsize(counter)
+                    if size * struct.calcsize(code) > len(data) - offset:
+                        raise ends_early(source, element)
+                    numbers += size
+                    source.require_numbers(numbers if row else element.rows * size)
                 layout = f"{code[0]}{size}{code[1]}"
                 column.values.extend(struct.unpack_from(layout, data, offset))
                 column.sizes.append(size)

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from wscjax.atomic import atomic_file
+from wscjax.core.atomic import atomic_file
 from wscjax.files.complexes.contents import Contents, Source, by_size
+from wscjax.files.limits import require_json_values
 from wscjax.files.tables.labels import number_labels
 from wscjax.files.text import decode, quote, warn
 from wscjax.topology.labelling import node_labels, node_rows, simplices
@@ -107,6 +108,7 @@ def read_hif(source: Source) -> Contents:
 
 def _parse(source: Source) -> dict[str, Any]:
     text = decode(source.read(), source.name, [], source.encoding)
+    require_json_values(source.name, text, source.max_bytes)
     try:
         document = json.loads(text)
     except json.JSONDecodeError as error:

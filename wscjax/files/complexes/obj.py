@@ -19,7 +19,7 @@ _FREE_FORM = ("cstype", "curv", "curv2", "surf")
 def read_obj(source: Source) -> Contents:
     """The vertices, faces and polylines. Textures, normals and groups are skipped."""
     text = source.text(source.read())
-    source.require_count(text.count("\nv "), "vertices")
+    source.require_count(text.count("\nv ") + text.count("\nf "), "vertices and faces")
     points, (corners, sizes, point_lines, face_lines) = array("d"), (array("q") for _ in range(4))
     for line, (keyword, *words) in _statements(text):
         try:

@@ -16,8 +16,8 @@ from wscjax.files.complexes.obj import read_obj
 from wscjax.files.complexes.off import read_off
 from wscjax.files.complexes.ply import read_ply
 from wscjax.files.complexes.simplex_lists import read_list
-from wscjax.files.graphs import KINDS, graph_format
-from wscjax.files.text import MAX_BYTES
+from wscjax.files.graphs.reading import KINDS, graph_format
+from wscjax.files.limits import MAX_BYTES
 from wscjax.files.unpacking import File, open_file, plain_name
 from wscjax.files.unsupported import refuse_known
 from wscjax.topology.builders import from_simplices
@@ -64,7 +64,7 @@ def read_complex(
             anything else means "simplices".
         encoding: That of a text file. By default it is detected; a guess gives a warning.
         delimiter: What separates the vertices in a simplex list. By default it is detected.
-        max_bytes: A larger file is refused.
+        max_bytes: A larger file is refused, as is one with more cells or words than this allows.
         max_simplices: A larger complex is refused.
         max_core: As in `from_simplices`.
 

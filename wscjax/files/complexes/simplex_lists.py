@@ -9,6 +9,7 @@ import numpy as np
 from wscjax.files.complexes.contents import Contents, Source, distinct_by_size
 from wscjax.files.tables.cells import COMMENT, Table, read_table
 from wscjax.files.tables.labels import as_label, encode, number_labels
+from wscjax.files.tables.unusable import require_usable
 from wscjax.files.tables.vocabulary import END_WORDS, INDEX_NAMES, key
 from wscjax.files.text import quote, warn
 from wscjax.files.unpacking import File
@@ -38,6 +39,8 @@ def read_list(source: Source) -> Contents:
     words = {cell for cell, vertex in ids.items() if vertex is None}
     start = _skip_header(table, cells, rows, words - _GAPS)
     cells, rows = cells[start:], rows[start:]
+    for cell in cells if words else ():
+        require_usable(cell)
     labels = None
     texts = list(dict.fromkeys(filter(words.__contains__, cells)))
     if _GAPS.issuperset(texts):

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import io
 import json
+import lzma
 import math
 import os
 import warnings
@@ -18,11 +19,13 @@ import jax
 import numpy as np
 
 import wscjax
-from wscjax.atomic import atomic_file
+from wscjax.core.atomic import atomic_file
+from wscjax.files.limits import MAX_BYTES, Refusal, require_json_values, require_size
 from wscjax.files.saving.packing import pack, unpack
 from wscjax.files.saving.records import record_class
 from wscjax.files.saving.sweeps import load_folder
-from wscjax.files.text import MAX_BYTES, quote, read_bytes, require_size
+from wscjax.files.text import quote, read_bytes
+from wscjax.files.unpacking import open_zip, read_member
 from wscjax.studies.checkpoints import is_foreign
 from wscjax.topology.builders import Limits
 from wscjax.topology.record import Complex, is_concrete
@@ -33,12 +36,14 @@ _UPGRADE = "it was saved by a newer wscjax, so upgrade to read it"
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
+    lzma.LZMAError,
     EOFError,
     OSError,
     RuntimeError,
     ValueError,
     OverflowError,
 )
+_BYTES_OF_A_COMPLEX = 5000  # The memory that one member of a stack takes while it is built.
 _MALFORMED = (LookupError, TypeError, AttributeError, ArithmeticError, RecursionError)
 
 
@@ -82,10 +87,12 @@ def load(
         return load_folder(Path(path), max_bytes)
     members = _unzip(path, max_bytes)
     try:
-        document = json.loads(members[_DOCUMENT])
+        text = members.pop(_DOCUMENT).decode()
+        require_json_values("it", text, max_bytes)
+        document = json.loads(text)
         if (version := document["version"]) > VERSION:
             raise ValueError(f"its format has version {version}, not {VERSION}; {_UPGRADE}")
-        decoder = _Decoder(members, limits)
+        decoder = _Decoder(members, max_bytes, limits)
         record = decoder.decode(document["value"])
     except (*_MALFORMED, json.JSONDecodeError, UnicodeDecodeError) as error:
         raise ValueError(f"{path} is not laid out as wscjax saves it; save it again") from error
@@ -115,14 +122,15 @@ def _unzip(path: str | os.PathLike[str], max_bytes: int) -> dict[str, bytes]:
     if not b"PK\x03\x04".startswith(data[:4]):
         raise foreign
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            size, members = sum(member.file_size for member in archive.infolist()), {}
-            for member in archive.infolist() if size <= max_bytes else ():
-                with archive.open(member) as file:
-                    members[member.filename] = file.read(member.file_size)
+        with open_zip(data, f"{path}", max_bytes) as archive:
+            listed = archive.infolist()
+            size = sum(member.file_size for member in listed)
+            require_size(f"{path}, once unpacked,", size, max_bytes)
+            members = {member.filename: read_member(archive, member) for member in listed}
+    except Refusal:
+        raise
     except _DAMAGE:
         raise ValueError(f"{path} is truncated or damaged; copy or save it again") from None
-    require_size(f"{path}, once unpacked,", size, max_bytes)
     if _DOCUMENT not in members:
         raise foreign
     return members
@@ -167,6 +175,7 @@ class _Decoder:
     """Undoes `_encode`."""
 
     members: dict[str, bytes]
+    max_bytes: int
     limits: Limits
     rounded: bool = False
 
@@ -217,6 +226,8 @@ class _Decoder:
         if (cls := record_class(name)) is None:
             raise ValueError(f"it holds an unknown record, {quote(name)}; {_UPGRADE}")
         if cls is Complex:
+            size = _BYTES_OF_A_COMPLEX * math.prod(fields["counts"].shape[:-1])
+            require_size("its stack of complexes", size, max(self.max_bytes, MAX_BYTES))
             return unpack(fields, **self.limits)
         if unknown := sorted(fields.keys() - inspect.signature(cls).parameters):
             raise ValueError(f"its {name} has the unknown field {quote(*unknown)}; {_UPGRADE}")

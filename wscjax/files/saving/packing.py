@@ -35,6 +35,9 @@ def unpack(fields: dict[str, Any], **limits: Unpack[Limits]) -> Complex:
     """Undo `pack`, working out again all that it left out."""
     tables, counts, labels = fields["simplices"], fields["counts"], fields["labels"]
     batch, sizes = counts.shape[:-1], tuple(table.shape[-2] for table in tables)
+    # An array without entries can have any length, at no cost in the file.
+    if any(table.shape != (*batch, sizes[k], k + 1) for k, table in enumerate(tables)):
+        raise ValueError("its simplices do not match their counts; save it again")
     members = []
     for index in np.ndindex(batch):
         rows = [tables[k][index][:n] for k, n in enumerate(counts[index])]

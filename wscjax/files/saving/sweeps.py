@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import math
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from wscjax.files.limits import require_json_values, require_size
 from wscjax.files.saving.records import record_class
-from wscjax.files.text import require_size
 from wscjax.studies import checkpoints
 from wscjax.studies.layout import Layout, Leaf, from_stored
 
@@ -84,11 +85,24 @@ def load_folder(folder: Path, max_bytes: int) -> FinishedTrials | dict[str, Fini
         )
     size = sum(map(checkpoints.unpacked_size, sweeps))
     require_size(f"{folder}, once unpacked,", size, max_bytes)
+    for sweep in sweeps:
+        _require_bounded(sweep, max_bytes)
     notes: list[str] = []
     found = {sweep.name: _load_sweep(sweep, notes) for sweep in sweeps}
     for note in notes:
         warnings.warn(note, stacklevel=3)
     return found[folder.name] if sweeps == [folder] else found
+
+
+def _require_bounded(folder: Path, max_bytes: int) -> None:
+    """Refuse what could take far more memory than the sizes that the folder declares."""
+    for path in folder.glob(checkpoints.MANIFEST):
+        require_json_values(f"{path}", path.read_text("latin-1"), max_bytes)
+    for path in folder.glob(checkpoints.CHUNKS):
+        with zipfile.ZipFile(path) as archive:
+            methods = {member.compress_type for member in archive.infolist()}
+        if not methods <= {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+            raise ValueError(f"{path} was packed anew; copy it again as the sweep wrote it")
 
 
 def _load_sweep(folder: Path, notes: list[str]) -> FinishedTrials:

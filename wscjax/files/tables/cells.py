@@ -8,16 +8,21 @@ import sys
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from wscjax.files.graphs import graph_format, read_graph
-from wscjax.files.tables.records import JSON_START, graph_values, json_values, parquet_values
+from wscjax.files.graphs.reading import graph_format, read_graph
+from wscjax.files.limits import MAX_BYTES, most, require_cells, require_few, require_lines
+from wscjax.files.tables.parquet import as_text, parquet_values
+from wscjax.files.tables.records import graph_values, is_json, json_values
+from wscjax.files.tables.tntp import tntp_rows
+from wscjax.files.tables.unusable import Unusable
 from wscjax.files.tables.vocabulary import END_WORDS, is_short_header, words
 from wscjax.files.tables.workbooks import read_sheet
-from wscjax.files.text import MAX_BYTES, decode, lines, warn
+from wscjax.files.text import decode, lines, warn
 from wscjax.files.unpacking import File, is_zip, open_file, plain_name
 from wscjax.files.unsupported import refuse_known
 
@@ -26,6 +31,7 @@ COMMENT = re.compile(r"[#%~]+(?:\s+|$)|```")
 _DELIMITERS = "\t;,| "  # In order of preference.
 _MESHES = (".obj", ".off", ".ply", ".stl", ".msh", ".vtk", ".vtu", ".vtp")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_HEAD = 4_000_000  # The characters from which the delimiter is guessed.
 
 Rows = Iterable[tuple[int, list[str]]]
 
@@ -114,17 +120,19 @@ def read_table(
         return _graph_table(file, kind, notes, encoding, max_bytes)
     if data.startswith(b"PAR1\x15"):
         return typed_table(name, parquet_values(data, name, max_bytes), first=-1)
+    require_lines(name, data, max_bytes)
     text = decode(data, name, notes, encoding, fallback_encoding)
-    if delimiter is None and JSON_START.match(text):
-        return typed_table(name, json_values(text, name, max_bytes), first=-1)
+    if delimiter is None and is_json(text, name):
+        return typed_table(name, json_values(text, name, notes, max_bytes), first=-1)
     if delimiter is None and (file.suffix == ".tntp" or "<END OF METADATA>" in text[:9999]):
-        return _collect(name, None, "line", _tntp_rows(text, name))
+        return _collect(name, None, "line", tntp_rows(text, name, max_bytes))
     if declared := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter) or _guess_delimiter(text, width)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise ValueError(f"`delimiter` must be one character, tab or space, not {delimiter!r}")
-    return _collect(name, delimiter, "line", _delimited_rows(text, name, delimiter))
+    require_cells(name, text, delimiter, max_bytes)
+    return _collect(name, delimiter, "line", _delimited_rows(text, name, delimiter, max_bytes))
 
 
 def typed_table(name: str, values: Iterable[Iterable[object]], first: int) -> Table:
@@ -135,7 +143,7 @@ def typed_table(name: str, values: Iterable[Iterable[object]], first: int) -> Ta
 def _graph_table(
     file: File, kind: str, notes: list[str], encoding: str | None, max_bytes: int
 ) -> Table:
-    graph = read_graph(file.data, file.name, kind, notes, encoding, max_bytes // 100)
+    graph = read_graph(file.data, file.name, kind, notes, encoding, max_bytes)
     if not graph.directed:
         warn(
             notes,
@@ -151,7 +159,13 @@ def _graph_table(
 def _as_cell(value: object) -> str:
     """The text of a typed value. The number 7.0 is "7", and midnight is left off a date."""
     if isinstance(value, float | np.floating):
-        return Number(repr(float(value)).removesuffix(".0"))
+        return "" if value != value else Number(repr(float(value)).removesuffix(".0"))
+    if isinstance(value, Unusable):
+        return value
+    if isinstance(value, Decimal):
+        return Number(value)
+    if isinstance(value, bytes):
+        value = as_text(value)
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return "" if value is None else sys.intern(str(value).strip())
@@ -179,8 +193,8 @@ def _split(text: Iterable[str], delimiter: str, strict: bool) -> Any:
 
 def _guess_delimiter(text: str, width: int) -> str:
     """The delimiter that cuts the most of the first lines into `width` cells, or else two."""
-    content = (line[:500] for line in lines(text) if line.strip() and not COMMENT.match(line))
-    sample = list(islice(content, 200))
+    content = (line for line in lines(text[:_HEAD]) if line.strip() and not COMMENT.match(line))
+    sample = list(map(_shortened, islice(content, 200)))
 
     def score(delimiter: str) -> list[float]:
         widths = [len(row) for row in _split(sample, delimiter, strict=False)]
@@ -194,10 +208,25 @@ def _guess_delimiter(text: str, width: int) -> str:
     return max(_DELIMITERS, key=score)
 
 
-def _delimited_rows(text: str, name: str, delimiter: str) -> Rows:
-    reader, line = _split(lines(text), delimiter, strict=True), 1
+def _shortened(line: str) -> str:
+    """A line without the bulk of its long cells, such as a road's geometry."""
+    if len(line) <= 500:
+        return line
+    line = re.sub(r'"[^"]*"', '""', line)
+    return line if len(line) <= 500 else line[:250] + line[-250:]
+
+
+def _delimited_rows(text: str, name: str, delimiter: str, max_bytes: int) -> Rows:
+    reader = _split(lines(text), delimiter, strict=True)
+    line = 1
+    cells = 0
+    limit = most("cells", max_bytes)
+    usual_length = csv.field_size_limit(min(limit, 2**31 - 1))
     try:
         for row in reader:
+            cells += len(row)
+            if cells > limit:  # A stray quotation mark hides cells from `require_cells`.
+                require_few(name, cells, "cells", max_bytes)
             yield line, [sys.intern(cell.strip()) for cell in row]
             line = reader.line_num + 1
     except csv.Error as error:
@@ -205,38 +234,32 @@ def _delimited_rows(text: str, name: str, delimiter: str) -> Rows:
             f"{name}, line {line}: cannot split it at {delimiter!r} ({error}); "
             "close any open quotation mark, or set `delimiter`"
         ) from None
-
-
-def _tntp_rows(text: str, name: str) -> Rows:
-    """TNTP has <metadata>, decorative colons and semicolons, and at times a name too many."""
-    width = 0
-    for number, line in enumerate(lines(text), 1):
-        row = list(map(sys.intern, re.findall(r"[^\s:;]+", line)))
-        if row and row[0].isdecimal() and len(row) != (width := width or len(row)):
-            raise ValueError(
-                f"{name}, line {number}: {len(row)} cells where the first link has {width}; "
-                "complete or delete the row"
-            )
-        if not line.lstrip().startswith("<"):
-            yield number, row
+    finally:
+        csv.field_size_limit(usual_length)  # It is a setting of the whole process.
 
 
 def _frame_values(frame: Any) -> Iterator[Iterable[object]]:
     """The names of the columns, if they have any, then the rows.
 
-    The index counts too if it has a name, or labels the rows of a matrix or a wide table.
+    The index counts too if it has a name or dates, or labels the rows of a matrix or a wide table.
     """
     if frame.ndim == 1 or any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     elif _has_labels_in_index(frame):
         frame = frame.rename_axis(index="").reset_index(allow_duplicates=True)
-    yield () if list(frame.columns) == list(range(frame.shape[1])) else map(str, frame.columns)
+    elif _has_names(frame) and frame.index.dtype.name.startswith(("datetime", "period")):
+        frame = frame.assign(**{"": frame.index})  # Last, so that the columns keep their positions.
+    yield map(str, frame.columns) if _has_names(frame) else ()
     yield from frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
+
+
+def _has_names(frame: Any) -> bool:
+    return list(frame.columns) != list(range(frame.shape[1]))
 
 
 def _has_labels_in_index(frame: Any) -> bool:
     names = list(map(str, frame.columns))
-    if list(frame.columns) == list(range(len(names))) or frame.index.nlevels > 1:
+    if not _has_names(frame) or frame.index.nlevels > 1:
         return False
     if frame.index.isin(frame.columns).sum() > 1:
         return True

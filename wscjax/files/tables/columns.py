@@ -1,12 +1,13 @@
 """Giving roles to the columns of a table, as the user says or by their names."""
 
 import fnmatch
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.dates import readings
 from wscjax.files.tables.numbers import is_number
-from wscjax.files.tables.options import NONE, Column, Columns
+from wscjax.files.tables.options import NONE, Column, Columns, Unsettled
 from wscjax.files.tables.snapshots import CALENDARS
 from wscjax.files.tables.vocabulary import (
     END_WORDS,
@@ -82,17 +83,36 @@ class Search:
             taken += [self.take(role, match) for match in matches]
         return taken
 
-    def choose(self, role: str, candidates: list[int], otherwise: str = "") -> int:
-        """Give a role to its only candidate."""
+    def choose(
+        self,
+        role: str,
+        candidates: list[int],
+        otherwise: str = "",
+        suggested: Mapping[str, Any] | None = None,
+    ) -> int:
+        """Give a role to its only candidate. A refusal suggests the first, unless told what."""
         if len(candidates) == 1:
             return self.take(role, candidates[0])
         doubt = f"no column is clearly the {role}"
         if candidates:
             doubt = f"the {role} could be any of {self.describe(*candidates)}"
-        raise ValueError(
+        if suggested is None:
+            suggested = {role: self.name(candidates[0])} if candidates else {}
+        raise Unsettled(
             f"{self.rows.name}: {doubt}; set `{role}` to one of its columns "
-            f"({self.describe(*self.names)}){otherwise}"
+            f"({self.describe(*self.names)}){otherwise}",
+            suggested,
         )
+
+    def name(self, j: int) -> Column:
+        """What an option calls a column: its name, or its position if the name will not do."""
+        name = self.names[j]
+        return name if name and list(self.names.values()).count(name) == 1 else j
+
+    def as_option(self, columns: list[int]) -> str:
+        """The same for an option that takes several columns."""
+        names = [str(self.name(j)) for j in columns]
+        return ",".join(str(j) if "," in n else n for j, n in zip(columns, names, strict=True))
 
     def choose_snapshots(self, candidates: list[int]) -> list[int]:
         """The only candidate, or several that make one time, such as a year and a month."""
@@ -101,7 +121,8 @@ class Search:
             if len(calendar) == len(candidates) and set(calendar) == keys.keys():
                 return [self.take("snapshot", keys[name]) for name in calendar]
         several = f", to several joined by commas, or to {NONE}"
-        return [self.choose("snapshot", candidates, several)] if candidates else []
+        together = {"snapshot": self.as_option(candidates)}
+        return [self.choose("snapshot", candidates, several, together)] if candidates else []
 
     def where(self, test: Callable[[str], bool]) -> list[int]:
         """The free columns whose names pass a test."""

@@ -3,9 +3,11 @@
 import datetime
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from wscjax.files.tables.calendar import DAY, EPOCH, HOUR, Instants, on_calendar
 from wscjax.files.text import quote, warn
 
 DATE_ORDERS = ("day-first", "month-first", "year-first", "text")
@@ -13,7 +15,7 @@ DATE_ORDERS = ("day-first", "month-first", "year-first", "text")
 # its key. Forms under no key cannot be mistaken for others.
 _FORMS = {
     None: "%Y %m %d|%Y %m|%m %Y|%d %b %Y|%b %d %Y|%Y %b %d|%b %Y|%Y %b|%d %b %y|%d %b|%b %d|%b"
-    "|%a|%G W%V %u|%Y%m%d|",
+    "|%a|%G W%V %u|",
     "day-first": "%d %m %Y|%d %m %y",
     "month-first": "%m %d %Y|%m %d %y",
     "year-first": "%y %m %d",
@@ -25,17 +27,41 @@ _CLOCK = re.compile(
     r"(?:^|(?<=\d)t|\s)(\d{1,2})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?=\s*[ap]m))\s*([ap]m)?"
     r"\s*(z|utc|gmt|[a-z]{1,2}s?t)?\s*(?:([+-])(\d\d):?(\d\d)?)?$"
 )
-_SUMMER_ZONES = frozenset({"cest", "eest", "west", "bst", "edt", "cdt", "mdt", "pdt"})
-_EPOCH = datetime.datetime(1970, 1, 1)
-DAY = 86_400
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2}
+_ZONES |= {"eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5}
+_ZONES |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_YEAR = r"(1[89]\d\d|20\d\d)"
+# Dates that are written as numbers, each with its usual spelling. The first that fits all is taken.
+_NUMBERS = {
+    rf"{_YEAR}\.?(0[1-9]|1[0-2])": r"\1-\2",
+    rf"{_YEAR}(0[1-9]|[1-4]\d|5[0-3])": r"\1-W\2",
+    rf"{_YEAR}([1-4])": r"\1-Q\2",
+    r"(\d{4})(\d\d)(\d\d)": r"\1-\2-\3",
+    rf"{_YEAR}(\d\d)(\d\d)(\d\d)": r"\1-\2-\3 \4:00",
+    rf"{_YEAR}(\d\d)(\d\d)(\d\d)(\d\d)": r"\1-\2-\3 \4:\5",
+    rf"{_YEAR}(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)": r"\1-\2-\3 \4:\5:\6",
+}
+_BASIC_DAY = re.compile(r"^(\d{4})(\d\d)(\d\d)(?=[t _:-]\d)")
+# A whole date, and then a time of day without colons.
+_BASIC_CLOCK = re.compile(
+    r"^(\d{4}[-/.]\d\d[-/.]\d\d|\d\d[-/.]\d\d[-/.]\d{4})"
+    r"[t _:-](\d\d)h?(\d\d)?(\d\d)?(?![\d:]|\s*[ap]m)"
+)
+
+
+class _Parts(NamedTuple):
+    day: str  # With spaces between its fields.
+    clock: float  # Seconds since midnight.
+    offset: float  # Seconds east of UTC; NaN if the label does not say.
+    remark: str  # What follows, if it may set two labels of one instant apart.
 
 
 def read_dates(
     labels: Sequence[str], dates: str | None, notes: list[str], name: str
-) -> np.ndarray | None:
-    """Seconds since 1970 for distinct labels, or None unless they are dates of one clear form.
+) -> Instants | None:
+    """The instants of distinct labels, or None unless they are dates of one clear form.
 
-    >>> (read_dates(["15/01/1970", "03/02/1970"], None, [], "") / DAY).tolist()
+    >>> (read_dates(["15/01/1970", "03/02/1970"], None, [], "").utc / DAY).tolist()
     [14.0, 33.0]
     """
     if dates == "text" or not labels or not (found := readings(labels, dates)):
@@ -51,7 +77,7 @@ def read_dates(
                 "so they are in the order of their text; spell them alike, as 2024-01-31.",
             )
         return None
-    orders = {np.argsort(seconds, kind="stable").tobytes() for seconds in found.values()}
+    orders = {np.argsort(times.utc, kind="stable").tobytes() for times in found.values()}
     if len(orders) > 1:
         warn(
             notes,
@@ -60,22 +86,31 @@ def read_dates(
         )
         return None
     # The readings agree on the order. That with the most even steps is the likelier.
-    return min(found.values(), key=lambda seconds: len(set(np.diff(np.sort(steps(seconds))))))
+    times = min(found.values(), key=lambda times: on_calendar(times).unevenness)
+    if 0 < (zoned := ~np.isnan(times.offset)).sum() < len(labels):
+        warn(
+            notes,
+            f"{name}: {quote(labels[zoned.argmax()])} has an offset from UTC, but "
+            f"{quote(labels[zoned.argmin()])} has none and was taken as UTC; spell them alike.",
+        )
+    return times
 
 
-def readings(labels: Sequence[str], dates: str | None = None) -> dict[str, np.ndarray]:
-    """The seconds of the labels, for each order of day, month and year that fits them all."""
+def readings(labels: Sequence[str], dates: str | None = None) -> dict[str, Instants]:
+    """The instants of the labels, for each order of day, month and year that fits them all."""
+    labels = _spelt_out(labels)
     if _split(labels[0]) is None or None in (parts := list(map(_split, labels))):
         return {}
-    days, clocks = zip(*parts, strict=True)  # type: ignore[misc]
-    distinct, found = dict.fromkeys(days), {}
+    days, clocks, offsets, remarks = zip(*parts, strict=True)  # type: ignore[misc]
+    found = {}
     for order in _orders(labels[0], dates):
         for form in _FORMS[order].split("|"):
             try:
-                starts = {day: _start(day, form) for day in distinct}
+                starts = {day: _start(day, form) for day in dict.fromkeys(days)}
             except ValueError:
                 continue
-            found[order or "plain"] = np.array([starts[day] for day in days]) + clocks
+            local = np.array([starts[day] for day in days]) + clocks
+            found[order or "plain"] = Instants(local, np.array(offsets), np.array(remarks, object))
             break
         if "plain" in found:
             break
@@ -84,14 +119,16 @@ def readings(labels: Sequence[str], dates: str | None = None) -> dict[str, np.nd
     return found
 
 
-def steps(seconds: np.ndarray) -> np.ndarray:
-    """Times in a unit in which regular ones are evenly spaced: months if they all are whole."""
-    instants = seconds.astype("int64").astype("datetime64[s]")
-    for shift in np.array([0, 1], "timedelta64[D]"):  # The same day of each month, or the last.
-        months = (instants + shift).astype("datetime64[M]")
-        if len(set((instants + shift - months).tolist())) == 1 < len(set(months.tolist())):
-            return months.astype(float)
-    return seconds
+def _spelt_out(labels: Sequence[str]) -> Sequence[str]:
+    """Dates such as 202401 or 2024013123 with marks between their fields.
+
+    >>> _spelt_out(["202312", "202401"]), _spelt_out(["202352", "202401"])
+    (['2023-12', '2024-01'], ['2023-W52', '2024-W01'])
+    """
+    for form, spelling in _NUMBERS.items():
+        if all(re.fullmatch(form, label) for label in labels):
+            return [re.sub(form, spelling, label) for label in labels]
+    return labels
 
 
 def _orders(label: str, dates: str | None) -> list[str | None]:
@@ -106,25 +143,30 @@ def _start(day: str, form: str) -> float:
         return DAY * ["mon", "tue", "wed", "thu", "fri", "sat", "sun"].index(day)
     if not re.search("%[YyG]", form):
         day, form = f"{day} 2024".strip(), f"{form} %Y".strip()
-    if form == "%Y%m%d" and len(day) != 8:
-        raise ValueError(day)
-    return (datetime.datetime.strptime(day, form) - _EPOCH).total_seconds()
+    return (datetime.datetime.strptime(day, form) - EPOCH).total_seconds()
 
 
-def _split(label: str) -> tuple[str, float] | None:
-    """The date with spaces between its fields, and the seconds that its clock time adds."""
-    text = re.split(r"\s+(?:-|\u2013|to)\s+|\s*[(\[]", label.lower())[0]  # An interval's start.
+def _split(label: str) -> _Parts | None:
+    """The date, the time of day and the zone of a label; of an interval, those of its start."""
+    text, *rest = re.split(r"\s+(?:-|\u2013|to)\s+|\s*[(\[]", label.lower())
+    text = _BASIC_CLOCK.sub(_with_colons, _BASIC_DAY.sub(r"\1-\2-\3", text))
     seconds = 0.0
+    offset = np.nan
+    remark = " ".join(rest)
     if clock := _CLOCK.search(text):
         hour, minute, second, half, zone, sign, hours, minutes = clock.groups("")
         if int(hour) > 24 or int(minute or 0) > 59:
             return None
         local = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
-        east = int(f"{sign}1") * (60 * int(hours or 0) + int(minutes or 0))
-        east += 60 * (zone in _SUMMER_ZONES or "(cest)" in label.lower())
-        seconds = 60 * (60 * local + int(minute or 0) - east) + float(second.replace(",", ".") or 0)
+        seconds = HOUR * local + 60 * int(minute or 0) + float(second.replace(",", ".") or 0)
+        zone = zone or (rest[-1].rstrip(")]") if rest else "")
+        if sign:
+            offset = int(f"{sign}1") * (HOUR * int(hours) + 60 * int(minutes or 0))
+        elif zone in _ZONES:
+            offset = HOUR * _ZONES[zone]
+        remark = f"{remark} {zone}".strip() if np.isnan(offset) else ""
         text = text[: clock.start()]
-    elif not text or re.fullmatch(r"(?!\d{8}$)-?[\d]+(\.\d+)?", text):
+    elif not text or re.fullmatch(r"-?\d+(\.\d+)?", text):
         return None  # A plain number.
     text = re.sub(rf"^{_WEEKDAY}\b[,. ]+(?=\S)|(?<=\d)(?:st|nd|rd|th)\b", "", text)
     text = re.sub(rf"^{_WEEKDAY}$", r"\1", text)
@@ -132,8 +174,12 @@ def _split(label: str) -> tuple[str, float] | None:
     text = re.sub(r"^ ([a-z]{3}) \s*[-'](\d\d)$", _with_century, text)  # Excel's Jan-24.
     text = re.sub(r"q([1-4])\b", lambda quarter: f" {3 * int(quarter[1]) - 2} ", text)
     text = re.sub(r"^(\d{4})-?w(\d\d?)$", r"\1 W\2 1", text)
-    text = re.sub(r"^(\d{4})m(\d\d)$", r"\1 \2", text)
-    return " ".join(re.sub(r"[-./,_]", " ", text).split()), seconds
+    text = re.sub(r"^(\d{4})[- ]?m(\d\d?)$", r"\1 \2", text)
+    return _Parts(" ".join(re.sub(r"[-./,_]", " ", text).split()), seconds, offset, remark)
+
+
+def _with_colons(match: re.Match) -> str:
+    return f"{match[1]} {match[2]}:{match[3] or '00'}:{match[4] or '00'}"
 
 
 def _with_century(match: re.Match) -> str:

@@ -6,13 +6,17 @@ import numpy as np
 
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.netting import Slots
+from wscjax.files.tables.options import Unsettled
+from wscjax.files.tables.snapshots import Snapshots
 from wscjax.files.tables.vocabulary import TOTAL_NAMES, TOTAL_WORDS, has_word, key
-from wscjax.files.text import count, quote, warn
+from wscjax.files.text import quote, warn
 
 MOST = 0.8
 """The share of cases from which a pattern is taken to be the table's rule."""
 CLOSE = 0.02
 """How far rounding, or the spread of a quoted rate, may set two values apart."""
+METERS = 0.25
+"""How far the reports of a line's two ends may differ, by its losses and their errors."""
 
 
 def doubt_pairs(links: Links, slots: Slots, added: bool, notes: list[str]) -> None:
@@ -22,24 +26,69 @@ def doubt_pairs(links: Links, slots: Slots, added: bool, notes: list[str]) -> No
     first, second = order[starts[sizes == 2]], order[starts[sizes == 2] + 1]
     a, b = links.values[first], links.values[second]
     telling = np.nan_to_num(abs(a) + abs(b)) > 0
-    if links.counted or not telling.any() or 2 * len(first) < len(sizes):
+    if links.counted or not telling.any():
         return
-    a, b, same_way = a[telling], b[telling], (slots.sign[first] == slots.sign[second])[telling]
-    name = links.rows.name
+    edge = slots.edge[first][telling]
+    same_way = (slots.sign[first] == slots.sign[second])[telling]
+    a = a[telling]
+    b = b[telling]
+    usual = 2 * len(first) >= len(sizes)
     with np.errstate(over="ignore"):
         inverse = ~same_way & (a > 0) & (abs(a * b - 1) < CLOSE)
-        twice = abs(np.where(same_way, a - b, a + b)) <= 1e-3 * abs(a)
-    if inverse.mean() >= MOST and (abs(a[inverse] - 1) > CLOSE).any():
+        miss = abs(np.where(same_way, a - b, a + b)) / np.maximum(abs(a), abs(b))
+    name = links.rows.name
+    if usual and inverse.mean() >= MOST and (abs(a[inverse] - 1) > CLOSE).any():
         warn(
             notes,
             f"{name}: reverse rows are reciprocals, as exchange rates are, and were subtracted; "
             "set `log` to use the logarithms of rates.",
         )
-    elif added and twice.mean() >= MOST:
+    elif added and _are_listed_twice(edge, same_way, miss, usual):
         warn(
             notes,
-            f"{name}: each pair is listed twice with the same flow, so its flow was doubled; "
-            "set `repeats` to mean to count it once.",
+            f"{name}: pairs are listed twice with much the same flow, as when both ends report it, "
+            "so their flow was doubled; set `repeats` to mean to count it once, or to sum.",
+        )
+
+
+def _are_listed_twice(
+    edge: np.ndarray, same_way: np.ndarray, miss: np.ndarray, usual: bool
+) -> bool:
+    """Whether pairs of rows, whose values differ by the share `miss`, report one flow."""
+    close = METERS / 2 if len(miss) >= 3 else CLOSE  # One or two pairs may agree by chance.
+    if usual and np.mean(miss <= close) >= MOST:
+        return True
+    # Gross flows are positive both ways, so a reverse row of the other sign is a second report.
+    mirrored = ~same_way & (miss <= METERS)
+    opposed = ~same_way & (miss < 1)
+    pairs = np.bincount(edge)
+    steady = (pairs >= 3) & (
+        np.bincount(edge, miss <= np.where(same_way, CLOSE, METERS)) >= MOST * pairs
+    )
+    return bool(
+        mirrored.mean() >= 0.5 or steady.any() or (len(edge) >= 6 and opposed.mean() >= 0.9)
+    )
+
+
+def doubt_repeated_times(
+    links: Links, snapshots: Snapshots, series: bool, notes: list[str]
+) -> None:
+    """Warn of a few times that have more rows for a link than the other times have."""
+    if links.counted or not (series or links.timed_rows):
+        return
+    snapshot = snapshots.of(links.stamp)
+    pair = links.pair
+    _, slot, rows = np.unique(snapshot * len(links) + pair, return_inverse=True, return_counts=True)
+    fewest = np.full(pair.max() + 1, 1 if links.timed_rows else len(links))
+    np.minimum.at(fewest, pair, rows[slot])
+    repeated = np.unique(snapshot[rows[slot] > fewest[pair]])
+    wholly = (rows[slot] == 2 * fewest[pair])[np.isin(snapshot, repeated)].all()
+    if len(repeated) and (links.timed_rows or wholly or 2 * len(repeated) <= len(snapshots.names)):
+        warn(
+            notes,
+            f"{links.rows.name}: some rows have the same time, such as "
+            f"{quote(snapshots.names[repeated[0]])}, as when clocks go back, and were combined; "
+            "give each its own, as by an offset from UTC, or set `repeats` to mean or to sum.",
         )
 
 
@@ -112,7 +161,10 @@ def doubt_groups(links: Links, slots: Slots, notes: list[str]) -> None:
         return
     doubt = f"{links.rows.name}: rows for the same edge differ in {search.describe(*splitting)}"
     if links.guessed_snapshots and not links.stamps.columns:
-        raise ValueError(f"{doubt}; set `snapshot` to such a column, or to none to add them up")
+        raise Unsettled(
+            f"{doubt}; set `snapshot` to such a column, or to none to add them up",
+            {"snapshot": search.as_option(splitting)},
+        )
     if links.stamps.columns:
         warn(notes, f"{doubt} and were added up; filter the table if that is not meant.")
 
@@ -127,12 +179,11 @@ def doubt_snapshots(links: Links, snapshots: Sequence[str], notes: list[str]) ->
         )
 
 
-def doubt_absent(links: Links, slots: Slots, notes: list[str]) -> None:
-    """An absent row is zero flow, but the mean of no comparisons is not a draw."""
-    absent = slots.shape[0] * len(np.unique(slots.edge)) - len(np.unique(slots.slot))
-    if absent:
+def doubt_margins(links: Links, slots: Slots, notes: list[str]) -> None:
+    """Warn if a pair's margins are added, so that meeting often looks like winning clearly."""
+    if len(np.unique(slots.slot)) < len(links):
         warn(
             notes,
-            f"{links.rows.name}: in {count(absent, 'case')} a pair has no row in a snapshot, and "
-            "its mean was taken as zero; set `snapshot` to none to pool the comparisons.",
+            f"{links.rows.name}: the margins of a pair that met again were added; set `repeats` to "
+            "mean to rank by least squares over the matches, or to sum to confirm it.",
         )

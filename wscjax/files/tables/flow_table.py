@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from wscjax.files.tables.one_way import OneWayLinks
-from wscjax.files.text import count
+from wscjax.files.text import count, quote
+from wscjax.topology.labelling import describe
 from wscjax.topology.record import Complex
 
 
@@ -24,6 +25,9 @@ class FlowTable:
     features: np.ndarray | None = field(default=None, repr=False)  # (E, F), NaN where unknown.
     feature_names: tuple[str, ...] = field(default=(), repr=False)
     links: OneWayLinks | None = field(default=None, repr=False)  # With `directed`.
+    # (M, E) each snapshot's own edge weights, for means and rankings; 0 where a pair did not meet.
+    weights: np.ndarray | None = field(default=None, repr=False)
+    supply: np.ndarray | None = field(default=None, repr=False)  # (M, N) NaN where unknown.
 
     @property
     def observed(self) -> np.ndarray:
@@ -31,8 +35,16 @@ class FlowTable:
         return ~np.isnan(self.flows)
 
     def require_complete(self) -> None:
-        """Raise a ValueError that names the first empty value, if there is one."""
-        if missing := int(np.isnan(self.flows).sum()):
+        """Raise a ValueError that names the first gap, if there is one."""
+        gaps = ~self.observed
+        if (missing := int(gaps.sum())) and self.first_gap is None:
+            m, edge = np.unravel_index(gaps.argmax(), gaps.shape)
+            raise ValueError(
+                f"the edge {describe(self.complex, 1, int(edge))} has no value in the snapshot "
+                f"{quote(str(self.snapshots[m]))} ({count(missing, 'unobserved flow')} in all); "
+                "set `absent` to zero for no flow, or estimate the gaps with interpolate"
+            )
+        if missing:
             raise ValueError(
                 f"{self.first_gap}: the value is empty ({count(missing, 'unobserved flow')} in "
                 "all); write 0 for no flow or set `empty` to zero, or estimate the gaps with "

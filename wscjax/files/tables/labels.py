@@ -8,15 +8,19 @@ from decimal import Decimal
 import numpy as np
 
 from wscjax.files.tables.cells import Table
+from wscjax.files.tables.unusable import require_usable
 from wscjax.files.tables.writing import unescape
 
 _DECIMAL = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
+_NUMBER = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:e[+-][0-9]{1,2})?")
+_ACCENTS = re.compile("(?<=[A-Za-z])[\u0300-\u036f]+")
 _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _DIGITS = re.compile(r"0*([0-9]+)")
 
 
 def as_label(cell: str) -> str:
     """The label in a cell: accents composed, and without the apostrophe of `write_table`."""
+    require_usable(cell)
     return (
         cell if cell.isascii() and cell[:1] != "'" else unicodedata.normalize("NFC", unescape(cell))
     )
@@ -57,16 +61,21 @@ def as_seen(label: str) -> str:
 
 
 def twin_key(label: str) -> str:
-    """What is left of a label without letter case, punctuation, or what R and pandas add to it.
+    """What is left of a label without letter case, accents, punctuation or a number's spelling.
 
+    >>> twin_key("41.10") == twin_key("041.1"), twin_key("1.2E+5"), twin_key("Z\u00fcrich 01")
+    (True, '120000', 'zurich 1')
     >>> twin_key("St. Louis") == twin_key("st..louis"), twin_key("X7"), twin_key("7.0")
     (True, '7', '7')
     """
     label = re.sub(r"^X(?=\d)|(?<=\d)\.0$", "", as_seen(as_label(label)))
-    label = unicodedata.normalize("NFKC", label).casefold()
+    label = _ACCENTS.sub("", unicodedata.normalize("NFKD", label)).casefold()
+    label = unicodedata.normalize("NFC", label)
+    if _NUMBER.fullmatch(label):
+        whole, _, fraction = f"{Decimal(label):f}".partition(".")
+        return f"{whole}.{fraction.rstrip('0')}".removesuffix(".")
+    label = re.sub(r"(?<![\d.,])0+(?=\d)", "", label)
     # A sign, as in the point (1, -2), is no punctuation.
-    if _DECIMAL.fullmatch(label):
-        return label
     return re.sub(r"(?:(?!\B-\d)[^\w+#]|_)+", " ", label.removesuffix(".") or label)
 
 

@@ -26,12 +26,21 @@ class Links:
     features: dict[str, np.ndarray] = field(default_factory=dict)  # (R,) each.
     counted: bool = False  # Each value is one trip or step.
     matches: bool = False  # Each value is a match's margin, of which a pair has the mean.
+    contest: bool = False  # The rows compare their ends, as matches and votes do.
+    differences: bool = False  # Each value is one number less another.
+    timed_rows: bool = False  # Each row of the table is meant to have a time of its own.
     imports: np.ndarray | None = None  # (R,) true where the receiver reports the value.
+    sides: tuple[frozenset[str], frozenset[str]] | None = None  # A matrix's rows and columns.
     columns: Search | None = None  # Of a list of edges, whose unused columns may matter.
     guessed_snapshots: bool = False  # The user neither named them nor ruled them out.
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def pair(self) -> np.ndarray:
+        """A number for each value's source and target, in that order."""
+        return np.unique(self.ends @ [len(self.labels), 1], return_inverse=True)[1]
 
     def take(self, chosen: np.ndarray) -> "Links":
         """Some of the values, by a mask or by their places."""

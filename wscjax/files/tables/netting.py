@@ -58,6 +58,12 @@ def note_repeats(slots: Slots, mean: bool, directed: bool, notes: list[str]) -> 
         notes.append(f"{verb} {count(repeated, 'repeated row')} {word} an earlier one.")
 
 
+def row_counts(links: Links, slots: Slots) -> np.ndarray:
+    """The `(M, E)` numbers of rows that have a value."""
+    size = slots.shape[0] * slots.shape[1]
+    return np.bincount(slots.slot, ~np.isnan(links.values), size).reshape(slots.shape)
+
+
 def directions(slots: Slots) -> np.ndarray:
     """For each edge, 1 if all its rows run along it, -1 if all run against it, and else 0."""
     along, against = (np.bincount(slots.edge, slots.sign == s, slots.shape[1]) > 0 for s in (1, -1))

@@ -2,16 +2,22 @@
 
 import math
 import re
+from collections.abc import Collection
 
 import numpy as np
 
 from wscjax.files.tables.cells import Number, Table
+from wscjax.files.tables.options import Unsettled
 from wscjax.files.text import quote
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "n/e", ":", ".."})
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 _TYPOGRAPHY = str.maketrans(
     "\u2212\u2013\uff0d\uff0b\uff0e\uff0c\u00a0\u202f\u2009\u2019", "---+.,   '"
+)
+_MARK = re.compile(
+    r"(?i)\D{1,20}|#\S+|(?:[<>\u2264\u2265]=?|under|less than|fewer than) ?[\d.,]+"
+    r"|[01] ?(?:-|\u2013|to) ?\d\d?|\d\d? or (?:less|fewer)"
 )
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 _THOUSANDS = {
@@ -22,12 +28,23 @@ _THOUSANDS = {
 }
 
 
+_MOST_MARKS = 8
+
+
+class Mark(str):
+    """A cell that the user says stands for an empty value. As a label it keeps its text."""
+
+    __slots__ = ()
+
+
 def parse_number(cell: str, decimal: str = ".") -> float | None:
     """The number in a cell: NaN if it is marked as missing, and None if it holds something else.
 
     >>> parse_number("1,234.5"), parse_number("(1 234,5)", ","), parse_number("12 kg")
     (1234.5, -1234.5, None)
     """
+    if isinstance(cell, Mark):
+        return math.nan
     if isinstance(cell, Number) or (decimal == "." and _PLAIN.fullmatch(cell)):
         return float(cell)
     if cell.lower() in _MISSING:
@@ -47,6 +64,15 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
 def is_number(cell: str) -> bool:
     """Whether a cell holds a number, with either decimal mark, or a word such as NaN."""
     return bool(cell) and any(parse_number(cell, decimal) is not None for decimal in ".,")
+
+
+def are_marks(texts: Collection[str]) -> bool:
+    """Whether cells that are no numbers may all stand for missing ones, as 12 kg does not.
+
+    >>> are_marks({"<5", "*", "n.a.", "#DIV/0!"}), are_marks({"12 kg"})
+    (True, False)
+    """
+    return len(texts) <= _MOST_MARKS and all(map(_MARK.fullmatch, texts))
 
 
 def parse_column(
@@ -76,11 +102,13 @@ def parse_cells(
             values = other
         elif other is not None and fallback is None:
             for i in np.flatnonzero((values != other) & ~np.isnan(values))[:1]:
-                raise ValueError(
+                raise Unsettled(
                     f"{table.where(i)}: {quote(cells[i])} may be {values[i]:g} or {other[i]:g}; "
-                    "set `decimal` to '.' or ','"
+                    "set `decimal` to '.' or ','",
+                    {"decimal": "," if table.delimiter == ";" else "."},
                 )
     if values is None:
+        _refuse_marks(table, cells)
         raise ValueError(_explain(table, cells, decimal or ".,"))
     for i in np.flatnonzero(np.isinf(values))[:1]:
         raise ValueError(f"{table.where(i)}: {quote(cells[i])} is not finite; correct it")
@@ -94,6 +122,19 @@ def _parse_all(cells: list[str], decimal: str) -> np.ndarray | None:
             return None
         values[i] = value
     return values
+
+
+def _refuse_marks(table: Table, cells: list[str]) -> None:
+    """Name all the cells that are no numbers, if they are a few marks among numbers."""
+    distinct = dict.fromkeys(cells)
+    texts = [cell for cell in distinct if cell and not is_number(cell)]
+    if texts and are_marks(texts) and any(map(is_number, distinct)):
+        given = [str(cell) for cell in distinct if isinstance(cell, Mark)]
+        raise Unsettled(
+            f"{table.where(cells.index(texts[0]))}: {quote(texts[0])} is not a number; correct it, "
+            f"or set `missing` to {quote(*texts)} if that marks a missing value",
+            {"missing": [*given, *texts]},
+        )
 
 
 def _explain(table: Table, cells: list[str], marks: str) -> str:

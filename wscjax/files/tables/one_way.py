@@ -34,7 +34,7 @@ class Routed(NamedTuple):
 def route(links: Links, snapshot: np.ndarray, parallel: bool, notes: list[str]) -> Routed:
     """Give each link its edges. If `parallel`, repeated rows in a snapshot are separate links."""
     n = len(links.labels)
-    pair = np.unique(links.ends @ [n, 1], return_inverse=True)[1]
+    pair = links.pair
     lane = _occurrence(snapshot * len(links) + pair) if parallel else 0
     _, first, link = np.unique(lane * len(links) + pair, return_index=True, return_inverse=True)
     by_row = np.argsort(first)

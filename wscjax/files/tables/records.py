@@ -1,23 +1,37 @@
-"""JSON records, Parquet and the edges of a graph, as a header and then rows of values."""
+"""JSON and the edges of a graph, as a header and then rows of values."""
 
-import io
 import json
 import re
 from collections.abc import Iterable, Iterator
+from datetime import datetime, timedelta
 from typing import Any
 
-from wscjax.files.graphs import Graph
-from wscjax.files.text import parsing, quote, require_size
-from wscjax.optional import require
+from wscjax.files.graphs.graph import Graph
+from wscjax.files.limits import require_few, require_json_values, require_size
+from wscjax.files.tables.vocabulary import END_WORDS, has_word
+from wscjax.files.text import parsing, quote
 
 Values = Iterator[Iterable[object]]
 
 JSON_START = re.compile(r'\s*(\[\s*[{\[]|\{\s*"[^"\n]*"\s*:)')
+KEYED_MATRIX = "The matrix's outer keys were taken as its columns, as pandas writes by default."
 _EDGE_LISTS = ("links", "edges", "flows", "data", "records")
+_REMARK = re.compile(r"\s*(?:```|//|/\*).*\n")
+_LINK = re.compile(r"\S\s*(?:[->→]|_to_)\s*\S")
+_ROW_KEY = re.compile(r"-?\d|\(")  # A number, a date, or the levels of an index.
+_EPOCH_MILLISECONDS = range(10**11, 10**13)  # From 1973 to 2286.
 
 
-def json_values(text: str, name: str, max_bytes: int) -> Values:
+def is_json(text: str, name: str) -> bool:
+    """Whether text begins as JSON does. JSON below a comment or a code fence is refused."""
+    if (remark := _REMARK.match(text)) and JSON_START.match(text, remark.end()):
+        raise ValueError(f"{name} is JSON, which cannot hold {quote(remark[0].strip())}; delete it")
+    return JSON_START.match(text) is not None
+
+
+def json_values(text: str, name: str, notes: list[str], max_bytes: int) -> Values:
     """A list of records, a record on each line, a graph with `links`, or what pandas writes."""
+    require_json_values(name, text, max_bytes)
     with parsing(name, "JSON", "export it again, or as CSV"):
         try:
             document = json.loads(text)
@@ -25,7 +39,10 @@ def json_values(text: str, name: str, max_bytes: int) -> Values:
             if error.msg != "Extra data":
                 raise
             document = [json.loads(line) for line in text.split("\n") if line.strip()]
-    records = _records(document, name) if isinstance(document, dict) else document
+    if isinstance(document, dict) and _is_split(document):
+        with parsing(name, "JSON as pandas splits it", "export it again, or as CSV"):
+            return iter(_split_rows(document))
+    records = _records(document, name, notes) if isinstance(document, dict) else document
     if _is_list_of(records, list):
         return iter([records[0], *records[1:]] if _is_header(records) else [(), *records])
     if not _is_list_of(records, dict):
@@ -35,43 +52,16 @@ def json_values(text: str, name: str, max_bytes: int) -> Values:
 
 def graph_values(graph: Graph, name: str, max_bytes: int) -> Values:
     """A row for each edge, with its attributes."""
-    records = [given | {"source": u, "target": v} for u, v, given in graph.edges]
-    return _record_values(records, name, max_bytes)
+    for tail, head, given in graph.edges:
+        given.update(source=tail, target=head)
+    return _record_values([given for _, _, given in graph.edges], name, max_bytes)
 
 
-def parquet_values(data: bytes, name: str, max_bytes: int) -> Values:
-    """The columns of a Parquet file, with the index that pandas may have put there first."""
-    parquet = require("pyarrow.parquet", "reading Parquet", "parquet")
-    remedy = "export it again, or as CSV"
-    with parsing(name, "Parquet", remedy):
-        facts = parquet.read_metadata(io.BytesIO(data))
-        packed = sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups))
-    size = max(packed, 8 * facts.num_rows * facts.num_columns)
-    require_size(f"{name}, unpacked,", size, max_bytes)
-    with parsing(name, "Parquet", remedy):
-        # As dictionaries, a long text that many rows repeat is held once.
-        table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=facts.schema.names).read()
-        index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-        names = sorted(table.column_names, key=lambda column: column not in index)
-        columns = [[v for chunk in table[n].chunks for v in _python(chunk)] for n in names]
-    yield ["" if n.startswith("__index_level_") else n for n in names]
-    yield from zip(*columns, strict=True)
-
-
-def _python(chunk: Any) -> list:
-    if not hasattr(chunk, "dictionary"):
-        return chunk.to_pylist()
-    distinct = chunk.dictionary.to_pylist()
-    return [None if i is None else distinct[i] for i in chunk.indices.to_pylist()]
-
-
-def _records(document: dict, name: str) -> Any:
+def _records(document: dict, name: str, notes: list[str]) -> Any:
     if "incidences" in document:
         raise ValueError(f"{name} is HIF, which holds a complex but no flows; pass a table")
     if document.get("type") == "FeatureCollection":
         raise ValueError(f"{name} is GeoJSON, which is not read; export it with ogr2ogr -f CSV")
-    if _is_list_of(document.get("data"), list) and "columns" in document:
-        return [document["columns"], *document["data"]]
     lists = [key for key, value in document.items() if _is_list_of(value, dict)]
     lists = [key for key in lists if key in _EDGE_LISTS] or lists
     if len(lists) > 1:
@@ -82,8 +72,76 @@ def _records(document: dict, name: str) -> Any:
     if _is_list_of(columns, list) and len(set(map(len, columns))) == 1:
         return [dict(zip(document, row, strict=True)) for row in zip(*columns, strict=True)]
     if _is_list_of(columns, dict) and all(c.keys() == columns[0].keys() for c in columns):
-        return [{"": i} | {key: c[i] for key, c in document.items()} for i in columns[0]]
+        return _keyed_records(document, notes)
     return [document] if not any(isinstance(c, list | dict) for c in columns) else None
+
+
+def _is_split(document: dict) -> bool:
+    """Whether this is a frame or a series with its names, index and data apart."""
+    if "columns" in document:
+        return _is_list_of(document.get("data"), list)
+    return document.keys() == {"name", "index", "data"} and isinstance(document["index"], list)
+
+
+def _split_rows(document: dict) -> list[list]:
+    """The header and the rows, with the index if it says more than the number of each row."""
+    columns = document.get("columns", [document.get("name") or "value"])
+    rows = document["data"] if "columns" in document else [[value] for value in document["data"]]
+    index = document.get("index")
+    is_unnamed = columns == list(range(len(columns)))
+    if not index or index == list(range(len(rows))) or _numbers_rows(index, columns):
+        return [[] if is_unnamed else columns, *rows]
+    levels = [key if isinstance(key, list) else [key] for key in _with_dates(index)]
+    pairs = zip(levels, rows, strict=True)
+    if _names_ends(columns):  # Last, so that the columns keep their positions.
+        return [[*columns, *[""] * len(levels[0])], *([*row, *key] for key, row in pairs)]
+    header = [] if len(levels[0]) == 2 and len(columns) == 1 else [*[""] * len(levels[0]), *columns]
+    return [header, *([*key, *row] for key, row in pairs)]
+
+
+def _numbers_rows(index: list, columns: list) -> bool:
+    """Whether an index is what sorting or filtering left of the numbers of the rows."""
+    if not all(type(key) is int and key not in _EPOCH_MILLISECONDS for key in index):
+        return False
+    is_matrix = set(map(str, index)) == set(map(str, columns))
+    return not is_matrix and not _names_links(columns)
+
+
+def _with_dates(index: list) -> list:
+    """By default pandas writes a date as the milliseconds since 1970."""
+    counts = [int(key) if str(key).isdecimal() else 0 for key in index]
+    if not all(count in _EPOCH_MILLISECONDS and count % 60_000 == 0 for count in counts):
+        return index
+    return [datetime(1970, 1, 1) + timedelta(milliseconds=count) for count in counts]
+
+
+def _keyed_records(document: dict, notes: list[str]) -> list[dict]:
+    """An object of objects: as pandas writes by default, one for each column, or else each row."""
+    inner = list(next(iter(document.values())))
+    if _looks_like_columns(inner) > _looks_like_columns(list(document)):
+        rows = zip(_with_dates(list(document)), document.values(), strict=True)
+        return [{"": key} | row for key, row in rows]
+    if len(document.keys() & inner) > 1 and list(document) != ["0", "1", "2"]:
+        notes.append(KEYED_MATRIX)
+    return [
+        {"": label} | {title: column[key] for title, column in document.items()}
+        for label, key in zip(_with_dates(inner), inner, strict=True)
+    ]
+
+
+def _looks_like_columns(keys: list[str]) -> int:
+    """2 if these keys name ends or links, 0 if they are like an index, and else 1."""
+    if _names_ends(keys) or _names_links(keys):
+        return 2
+    return 0 if all(map(_ROW_KEY.match, keys)) else 1
+
+
+def _names_ends(columns: Iterable) -> bool:
+    return all(any(has_word(str(c), end) for c in columns) for end in END_WORDS.values())
+
+
+def _names_links(columns: list) -> bool:
+    return 2 * sum(bool(_LINK.search(str(column))) for column in columns) > len(columns)
 
 
 def _with_names(links: list[dict], nodes: Any) -> list[dict]:
@@ -103,6 +161,7 @@ def _with_names(links: list[dict], nodes: Any) -> list[dict]:
 def _record_values(records: list[dict], name: str, max_bytes: int) -> Values:
     columns = list(dict.fromkeys(key for record in records for key in record))
     require_size(f"{name}, as a table,", 8 * len(columns) * len(records), max_bytes)
+    require_few(name, len(columns) * len(records), "cells", max_bytes)
     yield columns
     yield from (map(record.get, columns) for record in records)
 

@@ -1,7 +1,9 @@
 """Merging and dropping the nodes of a table."""
 
+import difflib
+import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from wscjax.files.tables.labels import as_label, as_seen, twin_key
 from wscjax.files.tables.links import Links
+from wscjax.files.tables.options import listed
 from wscjax.files.text import count, quote, warn
 
 TWINS = "twins"
@@ -31,7 +34,7 @@ def find_renaming(links: Links, merge: Any, drop: Any, notes: list[str]) -> Rena
         left = {new.get(label, label) or "" for label in labels}
         _merge_groups(_groups(left, twin_key), new, "that are twins", notes)
     names = [*labels, *filter(None, new.values())]
-    for label in _listed(drop):
+    for label in listed(drop):
         _rename(labels, new, _known(str(label), names, "drop", links.rows.name), None)
     return new
 
@@ -59,16 +62,42 @@ def rename(links: Links, new: Renaming, notes: list[str]) -> Links:
     return links.take(~(dropped | loops)) if (dropped | loops).any() else links
 
 
-def doubt_twins(name: str, labels: Iterable[str], notes: list[str]) -> None:
+def doubt_twins(name: str, labels: Sequence[str], notes: list[str]) -> None:
     """Warn of labels that may be one node in two spellings."""
-    if groups := _groups(labels, twin_key):
-        shown = "; ".join(quote(*group) for group in groups[:5])
-        more = f", and {len(groups) - 5:,} more such" if len(groups) > 5 else ""
-        warn(
-            notes,
-            f"{name}: labels are text, so these twins are two vertices: {shown}{more}. "
-            f"Set `merge` to {TWINS} if they are one.",
-        )
+    if not (groups := _groups(labels, twin_key)):
+        return
+    shown = "; ".join(quote(*group) for group in groups[:5])
+    more = f", and {len(groups) - 5:,} more such" if len(groups) > 5 else ""
+    sentence = (
+        f"{name}: labels are text, so these twins are two vertices: {shown}{more}. "
+        f"Set `merge` to {TWINS} if they are one."
+    )
+    # A spreadsheet drops the zeros of 007 only in a column of numbers.
+    numbered = 2 * sum(label.isdecimal() for label in labels) >= len(labels)
+    if numbered or not all(label.isdecimal() for group in groups for label in group):
+        warn(notes, sentence)
+    else:
+        notes.append(sentence)
+
+
+def doubt_sides(links: Links, new: Renaming, confirmed: bool, notes: list[str]) -> None:
+    """Warn of labels on one side of a matrix only: a mistyped node, or a column that is none."""
+    if links.sides is None:
+        return
+    rows, columns = ({new.get(label, label) or "" for label in side} - {""} for side in links.sides)
+    lone = {"row": sorted(rows - columns), "column": sorted(columns - rows)}
+    found = [f"{quote(*labels)} only as a {side}" for side, labels in lone.items() if labels]
+    if not found:
+        return
+    remedy = "set `drop` to a label that is no node, or `merge` to OLD=NEW for a mistyped one"
+    for label in lone["row"][:1]:
+        for alike in difflib.get_close_matches(label, lone["column"], 1):
+            remedy = f"set `merge` to {quote(f'{label}={alike}')} if those are one node"
+    sentence = f"{links.rows.name}: the matrix has {' and '.join(found)}; {remedy}"
+    if confirmed:
+        notes.append(f"{sentence}.")
+    else:
+        warn(notes, f"{sentence}, or `shape` to matrix to keep each as a node.")
 
 
 def _groups(labels: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:
@@ -79,9 +108,11 @@ def _groups(labels: Iterable[str], key: Callable[[str], str]) -> list[list[str]]
     return sorted(sorted(group, key=_mangling) for group in groups.values() if len(group) > 1)
 
 
-def _mangling(label: str) -> tuple[bool, int, bool, int, str]:
+def _mangling(label: str) -> tuple:
+    padded = re.match(r"0\d", label) is not None
     marks = label.count(".") + label.count("_")
-    return as_seen(label) != label, marks, label.isupper() or label.islower(), len(label), label
+    one_case = label.isupper() or label.islower()
+    return as_seen(label) != label, padded, marks, one_case, len(label), label
 
 
 def _merge_groups(groups: list[list[str]], new: Renaming, why: str, notes: list[str]) -> None:
@@ -100,17 +131,11 @@ def _merge_requests(merge: Any) -> tuple[list[tuple[str, str]], bool]:
     """The pairs of an old and a new label, and whether twins are to be merged."""
     if isinstance(merge, Mapping):
         return [(str(old), str(name)) for old, name in merge.items()], False
-    requests = [str(request) for request in _listed(merge)]
+    requests = [str(request) for request in listed(merge)]
     pairs = [request.partition("=")[::2] for request in requests if request != TWINS]
     for old, _ in (pair for pair in pairs if not all(pair)):
         raise ValueError(f"`merge` has {quote(old)}; write OLD=NEW, or {TWINS}")
     return [(old.strip(), name.strip()) for old, name in pairs], TWINS in requests
-
-
-def _listed(given: Any) -> list:
-    if given is None:
-        return []
-    return [given] if isinstance(given, str) or not np.iterable(given) else list(given)
 
 
 def _known(label: str, labels: list[str], option: str, name: str) -> str:

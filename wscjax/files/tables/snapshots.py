@@ -1,15 +1,26 @@
 """The names of the snapshots, their order, and their places in time."""
 
-from collections.abc import Sequence
+import datetime
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from wscjax.files.tables.dates import DAY, read_dates, steps
+from wscjax.files.tables.calendar import DAY, EPOCH, HOUR, Instants, Timeline, in_steps, on_calendar
+from wscjax.files.tables.dates import read_dates, readings
 from wscjax.files.tables.labels import encode, number_labels
 from wscjax.files.tables.numbers import parse_number
-from wscjax.files.tables.vocabulary import TOTAL_WORDS, key
-from wscjax.files.text import quote, warn
+from wscjax.files.tables.vocabulary import (
+    SNAPSHOT_NAMES,
+    TIME_WORDS,
+    TOTAL_WORDS,
+    UNTIMED_NAMES,
+    has_word,
+    key,
+)
+from wscjax.files.text import count, quote, warn
 
 # Columns that together make one time, so that no one has to list them.
 CALENDARS = (
@@ -34,7 +45,12 @@ class Stamps(NamedTuple):
 class Snapshots(NamedTuple):
     names: tuple[str, ...]
     numbers: np.ndarray | None  # The snapshot of each cell of the stamps; None if there is one.
-    times: np.ndarray | None  # (M,) from 0, in multiples of the commonest step.
+    timeline: Timeline | None  # In the order of `names`.
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """From 0, in multiples of the commonest step."""
+        return None if self.timeline is None else in_steps(self.timeline.places)
 
     def of(self, places: np.ndarray) -> np.ndarray:
         """The snapshots at these places in the columns of the stamps."""
@@ -42,7 +58,7 @@ class Snapshots(NamedTuple):
 
 
 def arrange(stamps: Stamps, dates: str | None, notes: list[str], name: str) -> Snapshots:
-    """Dates go in time order, and anything else in natural order."""
+    """Dates go in time order, and anything else in natural order. One instant is one snapshot."""
     if not stamps.columns:
         if dates is not None:
             raise ValueError(f"{name} has no snapshots; drop `dates`, or set `snapshot`")
@@ -58,56 +74,138 @@ def arrange(stamps: Stamps, dates: str | None, notes: list[str], name: str) -> S
     parts = list(zip(*(by_name[name] for name in names), strict=True))
     # `dates` concerns the first column: the others hold months or times of day.
     fields = [_field(part, None if j else dates, notes, name) for j, part in enumerate(parts)]
-    order = np.arange(len(names))
-    if any(field.dated for field in fields):
-        order = np.lexsort([field.values for field in reversed(fields)])
     times = _times(tuple(map(key, stamps.headers)), fields)
-    numbers = {names[i]: place for place, i in enumerate(order)}
+    if times is None and dates is None and len(fields) == 1 and _names_time(stamps):
+        _doubt_strays(names, notes, name)
+    ranks = _ranks(fields, times)
+    _, firsts, places = np.unique(ranks, axis=0, return_index=True, return_inverse=True)
+    if merged := len(names) - len(firsts):
+        notes.append(f"Joined {count(merged, 'time')} to another spelling of the same instant.")
+    numbers = dict(zip(names, places.ravel().tolist(), strict=True))
     of_row = encode(list(map(" / ".join, zip(*stamps.columns, strict=True))), numbers)
-    return Snapshots(tuple(numbers), of_row, None if times is None else _in_steps(times[order]))
+    timeline = None
+    if isinstance(times, Instants):
+        timeline = on_calendar(times.take(firsts))
+    elif times is not None:
+        timeline = Timeline(times[firsts], "number")
+    return Snapshots(tuple(names[i] for i in firsts), of_row, timeline)
+
+
+def is_series(stamps: Stamps, snapshots: Snapshots) -> bool:
+    """Whether the snapshots follow each other in time, as samples and scenarios do not."""
+    dated = snapshots.timeline is not None and snapshots.timeline.unit != "number"
+    return dated or _names_time(stamps)
+
+
+def _names_time(stamps: Stamps) -> bool:
+    usual = (SNAPSHOT_NAMES - UNTIMED_NAMES) | TIME_WORDS
+    return any(has_word(header, usual) for header in stamps.headers)
 
 
 class _Field(NamedTuple):
-    values: np.ndarray  # Seconds, numbers, or else ranks in natural order.
-    dated: bool
-    numeric: bool
+    """One column of the stamps."""
+
+    ranks: np.ndarray  # In natural order.
+    instants: Instants | None
+    numbers: np.ndarray | None  # If they are no dates.
 
 
 def _field(cells: Sequence[str], dates: str | None, notes: list[str], name: str) -> _Field:
     ranks = number_labels(cells)
     index = encode(cells, ranks)
-    if (seconds := read_dates(list(ranks), dates, notes, name)) is not None:
-        return _Field(seconds[index], True, False)
-    numbers = np.array([parse_number(cell) for cell in ranks], float)  # None becomes NaN.
-    numeric = bool(np.isfinite(numbers).all())
-    return _Field(numbers[index] if numeric else index, False, numeric)
+    if (instants := read_dates(list(ranks), dates, notes, name)) is not None:
+        return _Field(index, instants.take(index), None)
+    plain = (cell.lower().removeprefix("q") for cell in ranks)  # Q1 is the quarter 1.
+    numbers = np.array(list(map(parse_number, plain)), float)  # None becomes NaN.
+    if not np.isfinite(numbers).all():
+        return _Field(index, None, None)
+    # A spreadsheet may have written the date 202401 as 202,401 or 202401.0.
+    if dates is None and (found := readings([f"{number:.15g}" for number in numbers])):
+        return _Field(index, found["plain"].take(index), None)
+    return _Field(index, None, numbers[index])
 
 
-def _times(headers: tuple[str, ...], fields: list[_Field]) -> np.ndarray | None:
-    if not all(field.dated or field.numeric for field in fields):
+def _doubt_strays(names: list[str], notes: list[str], name: str) -> None:
+    """Warn if a few cells keep a column of times from being read as such."""
+    forms = [re.sub(r"[0-9]+", "0", label) for label in names]
+    usual, times = Counter(forms).most_common(1)[0]
+    strays = [n for n, form in zip(names, forms, strict=True) if form != usual]
+    strays = [stray for stray in strays if key(stray) not in TOTAL_WORDS]
+    if strays and usual.startswith("0") and times >= 3 * len(strays):
+        warn(
+            notes,
+            f"{name}: {quote(*strays[:3])} is not spelt like the other times, so all are in the "
+            "order of their text; correct it, or set `dates` to text.",
+        )
+
+
+def _ranks(fields: list[_Field], times: Instants | np.ndarray | None) -> np.ndarray:
+    """A row of keys to sort each name by. Names with equal rows are one snapshot."""
+    natural = np.arange(len(fields[0].ranks))
+    if isinstance(times, Instants):
+        return np.c_[times.utc, np.unique(times.remark, return_inverse=True)[1]]
+    if all(field.instants is None for field in fields):
+        return natural[:, None]
+    keys = [field.ranks if field.instants is None else field.instants.utc for field in fields]
+    return np.column_stack([*keys, natural])
+
+
+def _times(headers: tuple[str, ...], fields: list[_Field]) -> Instants | np.ndarray | None:
+    """The instant that the columns make together, or else a plain number, if they make one."""
+    first = fields[0]
+    last = fields[-1]
+    if any(field.instants is None and field.numbers is None for field in fields):
         return None
-    first, last = fields[0], fields[-1]
     if len(fields) == 1:
-        return steps(first.values) if first.dated else first.values
-    if headers not in CALENDARS or headers[1] == "week":
+        return first.instants or first.numbers
+    if headers not in CALENDARS:
         return None
-    clock = last.values % DAY if last.dated else 3600 * last.values
+    timed = headers[-1] in ("time", "hour")
+    clock = _clock(last) if timed else np.zeros(len(first.ranks))
+    if headers[0] != "year" and first.numbers is not None:
+        return None if clock is None else DAY * first.numbers + clock
+    days = _days(headers, fields)
+    if days is None or clock is None:
+        return None
+    if timed and last.instants:
+        return last.instants._replace(local=days + clock)
+    return Instants(days + clock, np.full(len(days), np.nan), np.full(len(days), "", object))
+
+
+def _clock(field: _Field) -> np.ndarray | None:
+    """Seconds since midnight, from times of day, hours, or numbers such as 1330."""
+    if field.instants:
+        since = field.instants.local - DAY * (field.instants.local.min() // DAY)
+        return since if since.max() <= DAY else since % DAY
+    numbers = np.asarray(field.numbers)
+    if numbers.min() >= 0 and numbers.max() <= 24:
+        return HOUR * numbers
+    hours, minutes = np.divmod(numbers, 100)
+    if numbers.min() >= 0 and 1 <= hours.max() <= 24 and minutes.max() < 60:
+        return HOUR * hours + 60 * minutes
+    return None  # Such as the 25th hour of the day when clocks go back, or numbered half hours.
+
+
+def _days(headers: tuple[str, ...], fields: list[_Field]) -> np.ndarray | None:
+    """The start of each day, week, month or quarter, in seconds; None if there is no such one."""
     if headers[0] != "year":
-        return first.values * (1 if first.dated else DAY) + clock
-    within = fields[1].values
-    if fields[1].dated:
-        month = within.astype("int64").astype("datetime64[s]").astype("datetime64[M]")
-        within = month.astype(int) % 12 + 1
-    months = 12 * (first.values - 1970) + (3 if headers[1] == "quarter" else 1) * (within - 1)
-    if len(fields) == 2:
-        return months
-    starts = months.astype("int64").astype("datetime64[M]").astype("datetime64[s]").astype(float)
-    return starts + DAY * fields[2].values + (clock if len(fields) == 4 else 0)
-
-
-def _in_steps(times: np.ndarray) -> np.ndarray | None:
-    gaps = np.diff(times)
-    if not len(gaps) or gaps.min() <= 0:
+        return fields[0].instants.local if fields[0].instants else None
+    years = fields[0].numbers
+    within = fields[1].numbers
+    if fields[1].instants:
+        stamps = fields[1].instants.local.astype("int64").astype("datetime64[s]")
+        within = stamps.astype("datetime64[M]").astype(int) % 12 + 1
+    elif within is not None and headers[1] == "quarter":
+        within = 3 * within - 2
+    days = fields[2].numbers if len(fields) > 2 else np.ones(len(fields[0].ranks))
+    if years is None or within is None or days is None:
         return None
-    sizes, counts = np.unique(np.round(gaps / gaps.min(), 6), return_counts=True)
-    return np.round((times - times[0]) / (gaps.min() * sizes[counts.argmax()]), 4)
+    triples = np.c_[years, within, days]
+    start: Callable = (
+        datetime.datetime.fromisocalendar if headers[1] == "week" else datetime.datetime
+    )
+    try:
+        starts = [(start(*map(int, triple)) - EPOCH).total_seconds() for triple in triples]
+    except (ValueError, OverflowError):
+        return None
+    return None if (triples % 1).any() else np.array(starts)

@@ -51,9 +51,16 @@ PAIRED_ENDS = (
     (_set("loser"), _set("winner")),
     (AWAY, HOME),
 )
-SCORES = _set("score goals points pts runs")
-# The usual heads of the home and away scores in football results.
-SCORE_CODES = {"fthg": "home", "hg": "home", "ftag": "away", "ag": "away"}
+SCORES = _set("score goal goals points pts runs")
+# The usual heads of the scores of the home side, or the first, and of the other.
+SCORE_CODES = dict.fromkeys(_set("fthg hg hgoal score1 scorea team1score teamscore"), "home")
+SCORE_CODES |= dict.fromkeys(_set("ftag ag vgoal agoal score2 scoreb team2score"), "away")
+# These name the sides of a match only beside its result.
+FIRST_SIDES = _set("white team team1 teama player player1 playera model1 modela")
+SECOND_SIDES = _set("black opponent opp team2 teamb player2 playerb model2 modelb")
+WIN_WORDS = _set("winner winning win won victor preferred result results res ftr outcome wl")
+MARGIN_WORDS = _set("margin diff difference goaldif lead by spread mov")
+FIXTURE_WORDS = _set("round rd season game match matchday gameweek leg stage attendance crowd")
 
 VALUE_NAMES = _set("flow flows value values volume flux amount quantity netflow")
 EXPORTS = _set("export exports x reexport reexports exp")
@@ -62,6 +69,7 @@ SNAPSHOT_NAMES = _set(
     "snapshot time t date datetime timestamp year quarter month week day hour period step "
     "timestep frame epoch sample trajectory scenario realisation realization"
 )
+UNTIMED_NAMES = _set("snapshot sample trajectory scenario realisation realization")
 TIME_WORDS = _set("time date datetime timestamp mtu utc at starttime stoptime endtime")
 INDEX_NAMES = _set("id index idx row no unnamed0") | {""}
 ID_WORDS = _set("id uuid guid tripid bikeid userid rowid objectid")

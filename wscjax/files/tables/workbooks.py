@@ -1,20 +1,29 @@
 """The values on one sheet of an xlsx workbook."""
 
 import io
-import zipfile
+import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from itertools import islice
 from typing import Any
 
-from wscjax.files.text import parsing, quote, require_size, warn
+from wscjax.files.limits import count_elements, require_few, require_size
+from wscjax.files.tables.merged_cells import fill_merged, merged_ranges
+from wscjax.files.tables.unusable import unusable
+from wscjax.files.text import parsing, quote, warn
+from wscjax.files.unpacking import open_zip, read_member
 
 _SHEET_ROWS = 1_048_576
+_NO_VALUE = {
+    "e": "an error, not a label; correct the cell",
+    "f": "a formula that was never calculated; open the workbook in a spreadsheet, and save it",
+}
+_SETTINGS = re.compile(r"(?:styles\.xml|workbook\.xml|Types\]\.xml|\.rels)$")
 
 
 def read_sheet(
     data: bytes, name: str, notes: list[str], sheet: str | int | None, max_bytes: int
-) -> tuple[str, list[tuple[object, ...]]]:
+) -> tuple[str, list[list[object]]]:
     """Return a sheet's name for messages, and its rows from the first on.
 
     `sheet` is a title or a 0-based position. By default, the first visible sheet with a table.
@@ -22,9 +31,7 @@ def read_sheet(
     import openpyxl
 
     with _parsing(name):
-        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    require_size(f"{name}, unpacked,", size, max_bytes)
-    with _parsing(name):
+        merges = _survey(data, name, max_bytes)
         formulas, results = (
             openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=cached)
             for cached in (False, True)
@@ -45,22 +52,43 @@ def read_sheet(
     if title is None:
         raise ValueError(f"{name} has no sheet {wanted!r}; set `sheet` to one of {quote(*titles)}")
 
-    rows, size = [], 0
+    place = f"{name}, sheet {title!r}" if titles[1:] else name
+    rows = []
+    cells = 0
     with _parsing(name):
-        for row in _values(formulas[title], results[title]):
+        for row in _values(formulas[title], results[title], place):
             rows.append(row)
-            size += 8 * len(row)  # One far cell costs few bytes in the file, and a long row here.
-            if size > max_bytes:
-                break
-    require_size(f"{name}, with its empty cells,", size, max_bytes)
-    return f"{name}, sheet {title!r}" if titles[1:] else name, rows
+            cells += len(row)  # One far cell costs few bytes in the file, and a long row here.
+            require_size(f"{name}, with its empty cells,", 8 * cells, max_bytes)
+            require_few(name, cells, "cells", max_bytes)
+        # A sheet that is read row by row does not tell its merged cells.
+        fill_merged(rows, merges[formulas[title]._worksheet_path])
+    return place, rows
+
+
+def _survey(data: bytes, name: str, max_bytes: int) -> dict[str, list[str]]:
+    """Refuse a workbook that is too large to parse. Return the merged ranges in each part."""
+    archive = open_zip(data, name, max_bytes)
+    size = sum(member.file_size for member in archive.infolist())
+    require_size(f"{name}, unpacked,", size, max_bytes)
+    merges = {}
+    for member in archive.infolist():
+        xml = read_member(archive, member)
+        # Settings become large objects, while cells are read a row at a time.
+        things = "styles and names" if _SETTINGS.search(member.filename) else "elements"
+        if "pivotCache" not in member.filename:
+            require_few(name, count_elements(xml), things, max_bytes)
+        if xml.count(b"<row ") + xml.count(b"<row>") > _SHEET_ROWS:
+            raise ValueError(f"a sheet has at most {_SHEET_ROWS:,} rows")
+        merges[member.filename] = merged_ranges(xml)
+    return merges
 
 
 def _has_table(page: Any) -> bool:
     return any(len(row) - row.count(None) > 2 for row in islice(page.values, 1000))
 
 
-def _values(formulas: Any, results: Any) -> Iterator[tuple[object, ...]]:
+def _values(formulas: Any, results: Any, place: str) -> Iterator[list[object]]:
     """A formula gives its saved result, or its own text if it was never calculated."""
     saved = enumerate(results.iter_rows())
     for number, row in enumerate(formulas.iter_rows()):
@@ -72,7 +100,14 @@ def _values(formulas: Any, results: Any) -> Iterator[tuple[object, ...]]:
                 formula if result.value is None and result.data_type == "n" else result
                 for formula, result in zip(row, calculated, strict=True)
             ]
-        yield tuple(cell.value for cell in row)
+        yield [_value(cell, place) for cell in row]
+
+
+def _value(cell: Any, place: str) -> object:
+    if cell.data_type not in _NO_VALUE:
+        return cell.value
+    text = str(getattr(cell.value, "text", cell.value) or "")  # An array's formula is an object.
+    return unusable(text, f"{place}, row {cell.row}: {quote(text)} is {_NO_VALUE[cell.data_type]}")
 
 
 def _parsing(name: str) -> AbstractContextManager[None]:

@@ -7,11 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from wscjax.atomic import atomic_file
+from wscjax.core.atomic import atomic_file
 
 # Text that a spreadsheet would run as a formula, or a reader skip as a comment, is written behind
 # an apostrophe. So is such text behind apostrophes of its own, which keeps the escape reversible.
 _ACTIVE = re.compile(r"'*(?:[=+\-@\t\r]|[#%~]+(?:\s|$)|```)")
+# A spreadsheet that splits at semicolons or tabs sees no quotation marks around our cells. So a
+# cell may also begin within the text, and a formula there gets an apostrophe too.
+_INNER_FORMULA = re.compile(r"""(?<=[;\t\r\n])(?=['" ]*[=+\-@])""")
+_INNER_ESCAPE = re.compile(r"""(?<=[;\t\r\n])'(?=['" ]*[=+\-@])""")
 _SIGNED_NUMBER = re.compile(r"-[0-9]+(?:\.[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _ROWS_AT_ONCE = 50_000
@@ -20,15 +24,20 @@ _ROWS_AT_ONCE = 50_000
 def escape(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would take for a formula.
 
-    >>> [escape(text) for text in ("=1+1", "@x", "-1", "AT")]
-    ["'=1+1", "'@x", '-1', 'AT']
+    >>> [escape(text) for text in ("=1+1", "@x", "-1", "AT", "x;=5+5")]
+    ["'=1+1", "'@x", '-1', 'AT', "'x;'=5+5"]
     """
-    return "'" + text if _ACTIVE.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
+    is_active = _ACTIVE.match(text) and not _SIGNED_NUMBER.fullmatch(text)
+    if is_active or _INNER_FORMULA.search(text):
+        return "'" + _INNER_FORMULA.sub("'", text)
+    return text
 
 
 def unescape(text: str) -> str:
     """Undo `escape`."""
-    return text[1:] if text.startswith("'") and _ACTIVE.match(text) else text
+    if text.startswith("'") and (_ACTIVE.match(text) or _INNER_ESCAPE.search(text)):
+        return _INNER_ESCAPE.sub("", text[1:])
+    return text
 
 
 def write_table(

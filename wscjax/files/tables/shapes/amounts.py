@@ -8,18 +8,16 @@ from wscjax.files.tables.cells import Table
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.numbers import parse_column
 from wscjax.files.tables.options import NONE, Column
+from wscjax.files.tables.shapes import matches
 from wscjax.files.tables.vocabulary import (
-    AWAY,
+    END_WORDS,
     EXPORTS,
-    HOME,
     ID_WORDS,
     IMPORTS,
     INDEX_NAMES,
     PARTNER,
     PLACE_WORDS,
     REPORTER,
-    SCORE_CODES,
-    SCORES,
     SNAPSHOT_NAMES,
     TRIP_WORDS,
     VALUE_NAMES,
@@ -31,28 +29,6 @@ from wscjax.files.text import quote, warn
 
 _COUNT = ", or set `count` to count the rows"
 _MAX_CATEGORIES = 50
-
-
-def take_scores(search: Search) -> None:
-    """In results of matches, the value is the home side's score less the other's."""
-    sides = []
-    for side, name in ((HOME, "home"), (AWAY, "away")):
-        coded = search.where(lambda column, name=name: SCORE_CODES.get(key(column)) == name)  # type: ignore[misc]
-        sides.append(coded or [j for j in search.worded(side) if j in search.worded(SCORES)])
-    if all(len(columns) == 1 for columns in sides):
-        search.take("value", sides[0][0])
-        search.take("minus", sides[1][0])
-
-
-def side_of(name: str) -> str | None:
-    """Whether a column is of the "home" or the "away" side of a match."""
-    return (
-        "home"
-        if has_word(name, HOME)
-        else "away"
-        if has_word(name, AWAY)
-        else SCORE_CODES.get(key(name))
-    )
 
 
 def take_trade(search: Search) -> None:
@@ -110,6 +86,7 @@ def find_value(search: Search, repeated: bool, notes: list[str]) -> None:
         *search.named(INDEX_NAMES),
         *search.named(SNAPSHOT_NAMES),
         *search.worded(PLACE_WORDS),
+        *matches.fixture_columns(search),
     }
     left = [j for j in search.free if j not in skipped and not is_id(search.names[j])]
     numeric = [j for j in left if search.holds_numbers(j)]
@@ -126,7 +103,16 @@ def find_value(search: Search, repeated: bool, notes: list[str]) -> None:
     if candidates or any(
         key(search.names[j]) in ("time", "t") and search.holds_numbers(j) for j in times
     ):
-        search.choose("value", candidates, _COUNT)
+        suggested = matches.suggest_margin(search, numeric) or _suggest_value(search, candidates)
+        search.choose("value", candidates, _COUNT, suggested)
+
+
+def _suggest_value(search: Search, candidates: list[int]) -> dict[str, object]:
+    """The first column that is named as an amount, or else that is not named after an end."""
+    of_ends = search.worded(END_WORDS["source"] | END_WORDS["target"])
+    usual = search.worded(VALUE_NAMES | {"count", "trips", "total"})
+    likeliest = sorted(candidates, key=lambda j: (j not in usual, j in of_ends))
+    return {"value": search.name(likeliest[0])} if likeliest else {"count": True}
 
 
 def is_id(name: str) -> bool:

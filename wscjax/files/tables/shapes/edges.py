@@ -6,21 +6,27 @@ import numpy as np
 
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.links import Links, stamps_of
+from wscjax.files.tables.missing import doubt_codes
 from wscjax.files.tables.numbers import parse_column
-from wscjax.files.tables.options import Options
-from wscjax.files.tables.shapes import amounts, ends
+from wscjax.files.tables.options import NONE, Column, Options, Unsettled, listed
+from wscjax.files.tables.shapes import amounts, ends, matches
 from wscjax.files.tables.vocabulary import PARTNER, REPORTER, has_word
 from wscjax.files.text import count, quote, warn
 
-_TAKES = "source target value snapshot link count minus direction features"
+_TAKES = "source target value snapshot link count minus outcome direction features"
+_AMOUNTS = ("value", "exports", "outcome")  # The roles that a row's amount may come from.
 
 
 def read_edges(search: Search, options: Options, notes: list[str]) -> Links:
     options.allow(_TAKES, "a list of edges")
     if options.count and options.given() & {"value", "minus"}:
         raise ValueError("`count` makes each row one unit; drop it, or drop `value` and `minus`")
+    if options.outcome is not None and options.given() & {"value", "minus", "count"}:
+        raise ValueError(
+            "`outcome` gives the margin; drop it, or drop `value`, `minus` and `count`"
+        )
     ends.take_given(search, options)
-    for role in ("value", "minus"):
+    for role in ("value", "minus", "outcome"):
         if (column := getattr(options, role)) is not None:
             search.take(role, column)
     search.take_several("snapshot", options.snapshot)
@@ -51,35 +57,53 @@ def _by_position(search: Search, options: Options) -> None:
         for j in ends.link_columns(search)[:1]:
             search.take("link", j)
     needed = [] if "link" in search.roles else ["source", "target"]
-    missing = [
-        role for role in needed + ["value"] * (not options.count) if role not in search.roles
-    ]
+    if not options.count and options.outcome is None:
+        needed.append("value")
+    missing = [role for role in needed if role not in search.roles]
     rows, first = search.rows, quote(*search.rows.row(0))
     if len(search.free) < len(missing):
-        raise ValueError(
+        raise Unsettled(
             f"{rows.where(0)}: a row needs a source, a target and a value, but this one has "
-            f"{first}; add what is missing, or set `delimiter`, or set `count` to count the rows"
+            f"{first}; add what is missing, or set `delimiter`, or set `count` to count the rows",
+            {"count": True} if len(search.free) == len(missing) - 1 else {},
         )
     if not rows.row(0)[0] and "source" in missing:
-        raise ValueError(
-            f"{rows.where(0)}: the first cell is empty; fill it in, or set `shape` to matrix"
+        raise Unsettled(
+            f"{rows.where(0)}: the first cell is empty; fill it in, or set `shape` to matrix",
+            {"shape": "matrix"},
         )
     if missing and len(search.free) > len(missing):
-        raise ValueError(
+        raise Unsettled(
             f"{rows.where(0)}: {len(search.names)} columns ({first}) and no header; set `source`, "
-            "`target`, `value` and any `snapshot` to positions counted from 0, or set `shape`"
+            "`target`, `value` and any `snapshot` to positions counted from 0, or set `shape`",
+            _likely_positions(search, missing),
         )
     for role in missing:
         search.take(role, search.free[0])
 
 
+def _likely_positions(search: Search, missing: list[str]) -> dict[str, Column]:
+    """Columns for the missing roles: ends by their labels, and the last numbers as the value."""
+    trial = Search(search.rows, search.names)
+    trial.free = list(search.free)
+    trial.roles = dict(search.roles)
+    found: dict[str, Column] = {}
+    for role in missing:
+        numeric = [j for j in trial.free if trial.holds_numbers(j)]
+        likely = numeric[-1:] if role == "value" else [*ends.suggest(trial, role, []).values()]
+        found[role] = trial.take(role, likely[0] if likely else trial.free[0])
+    return found
+
+
 def _by_name(search: Search, options: Options, notes: list[str]) -> None:
     given_ends = bool(search.roles.keys() & {"source", "target"})
-    open_value = not options.count and "value" not in search.roles
+    open_value = not options.count and not search.roles.keys() & {"value", "outcome"}
     if open_value and "minus" not in search.roles:
-        amounts.take_scores(search)
+        matches.take_scores(search)
+    if not (given_ends or "link" in search.roles or ends.are_named(search)):
+        matches.take_sides(search)
     ends.find(search)
-    if not given_ends and _sides(search) == ["away", "home", "away", "home"]:
+    if not given_ends and matches.sides(search) == ["away", "home", "away", "home"]:
         search.roles["source"], search.roles["target"] = (
             search.roles["target"],
             search.roles["source"],
@@ -87,34 +111,44 @@ def _by_name(search: Search, options: Options, notes: list[str]) -> None:
     amounts.take_direction(search, options.direction, given_ends)
     if open_value and not search.roles.keys() & {"value", "minus", "direction"}:
         amounts.take_trade(search)
+    if open_value and not search.roles.keys() & {"value", "minus", "exports"}:
+        matches.take_outcome(search)
 
     times = search.times(by_content=False) if options.snapshot is None else []
-    if open_value and not search.roles.keys() & {"value", "exports"}:
+    if open_value and not search.roles.keys() & _AMOUNTS:
         if "minus" in search.roles:
             search.choose(
                 "value", [j for j in search.free if j not in times and search.holds_numbers(j)]
             )
         else:
             amounts.find_value(search, _has_repeats(search, times), notes)
-    counted = not search.roles.keys() & {"value", "exports"}
+            matches.doubt_guess(search, notes)
+    counted = not search.roles.keys() & _AMOUNTS
     if options.snapshot is None and not times and not counted and _has_repeats(search, []):
         times = search.times(by_content=True)
     # A date that one trip or match has to itself does not make a snapshot of the whole network.
-    if not (_are_matches(search) or (counted and _are_events(search, times))):
+    if not (matches.are_results(search) or (counted and _are_events(search, times))):
         search.choose_snapshots(times)
 
 
 def _links(search: Search, options: Options, notes: list[str]) -> Links:
-    role = next((role for role in ("value", "exports") if role in search.roles), None)
-    rows, labels, places = ends.read(search, role is None, notes)
+    role = next((role for role in _AMOUNTS if role in search.roles), None)
+    rows, labels, places = found = ends.read(search, role is None, notes)
     values = np.ones(len(rows))
     if role is None:
         notes.append(f"Counted each of {count(len(rows), 'row')} as one unit of flow.")
+    elif role == "outcome":
+        values = matches.read_margins(search, found, options.outcome is not None, notes)
     else:
+        matches.refuse_scores(search)
         values = parse_column(rows, search.roles[role][0], options.decimal)
         amounts.doubt_id(search, search.roles[role][0], values, notes)
     if "minus" in search.roles:
-        values = values - parse_column(rows, search.roles["minus"][0], options.decimal)
+        less = parse_column(rows, search.roles["minus"][0], options.decimal)
+        if NONE not in listed(options.missing):
+            both = rows.take(np.tile(np.arange(len(rows)), 2))
+            doubt_codes(both, np.r_[values, less], np.zeros(len(both), int), notes)
+        values = values - less
     links = Links(
         rows,
         labels,
@@ -124,32 +158,26 @@ def _links(search: Search, options: Options, notes: list[str]) -> Links:
         np.arange(len(rows)),
         features=amounts.read_features(search, rows, options.decimal),
         counted=role is None,
-        matches=_are_matches(search) and options.minus is None,
+        matches=matches.are_results(search) and options.minus is None,
+        contest=matches.is_contest(search),
+        differences=bool(search.roles.keys() & {"minus", "outcome"}),
         columns=search,
-        guessed_snapshots=options.snapshot is None and not _are_matches(search),
+        guessed_snapshots=options.snapshot is None and not matches.are_results(search),
     )
-    if not _are_matches(search):
+    if not matches.are_results(search):
         return links
-    sides = _sides(search)
+    sides = matches.sides(search)
     way = (
         "winner, so a better team has a higher"
-        if sides[1] == sides[2]
+        if role == "outcome" or sides[1] == sides[2]
         else "loser, so a better team has a lower"
     )
     notes.append(f"Each margin flows to the {way} potential.")
     if unplayed := int(np.isnan(values).sum()):
         notes.append(f"Skipped {count(unplayed, 'row')} with no score.")
+    if unplayed == len(rows):
+        raise ValueError(f"{rows.name}: no match has a result; fill them in, or check the columns")
     return links.take(~np.isnan(values))
-
-
-def _sides(search: Search) -> list[str | None]:
-    """Of which side of a match the source, the target, the value and `minus` are."""
-    columns = (search.roles.get(role) for role in ("source", "target", "value", "minus"))
-    return [amounts.side_of(search.names[j[0]]) if j else None for j in columns]
-
-
-def _are_matches(search: Search) -> bool:
-    return all(_sides(search))
 
 
 def _has_repeats(search: Search, times: list[int]) -> bool:

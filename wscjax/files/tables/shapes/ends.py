@@ -11,7 +11,8 @@ from wscjax.files.tables.columns import Search
 from wscjax.files.tables.labels import as_label
 from wscjax.files.tables.links import code_ends
 from wscjax.files.tables.numbers import parse_number
-from wscjax.files.tables.options import Options
+from wscjax.files.tables.options import Column, Options
+from wscjax.files.tables.unusable import require_usable
 from wscjax.files.tables.vocabulary import (
     END_WORDS,
     ID_WORDS,
@@ -34,6 +35,7 @@ _MARKS = (ARROW, re.compile(r"(?i)[_ .-]to[_ .-]"))
 _WEAK_MARKS = tuple(
     map(re.compile, (r"\s+[-\u2013]\s+", "\u2013", "-", "__", "_", "/", r"\|", ":"))
 )
+_WIDEST = 100  # Ends are suggested from among this many columns.
 _OTHER_SHAPES = ", or set `link` to a column with both ends, or `shape` if it is no list of edges"
 
 
@@ -56,6 +58,7 @@ def split_links(cells: Iterable[str], weak: bool) -> dict[str, tuple[str, str]] 
             parts = [part.strip() for part in mark.split(cell)]
             if len(parts) != 2 or not all(parts):
                 break
+            require_usable(cell)
             found[cell] = as_label(parts[0]), as_label(parts[1])
         else:
             return found or None
@@ -89,7 +92,28 @@ def find(search: Search) -> None:
     for role, columns in candidates.items():
         if not columns:
             _refuse_amounts(search)
-        search.choose(role, [j for j in columns if j in search.free], _OTHER_SHAPES)
+        columns = [j for j in columns if j in search.free]
+        likeliest = {} if len(columns) == 1 else suggest(search, role, columns)
+        search.choose(role, columns, _OTHER_SHAPES, likeliest)
+
+
+def suggest(search: Search, role: str, candidates: list[int]) -> dict[str, Column]:
+    """The column that is likeliest to hold an end: one of text, whose labels recur in another."""
+    taken = [j for end in END_WORDS for j in search.roles.get(end, ())]
+    columns = [j for j in search.free[:_WIDEST] if not search.holds_dates(j)]
+    cells = {j: set(search.sample(j)) for j in (*columns, *taken, *candidates)}
+
+    def evidence(j: int) -> tuple[bool, int]:
+        others = taken or [other for other in columns if other != j]
+        shared = max((len(cells[j] & cells[other]) for other in others), default=0)
+        return not search.holds_numbers(j), shared
+
+    likely = candidates or [j for j in columns if cells[j] and any(evidence(j))]
+    # A header that recurs below is a row of data, which naming its cells would lose.
+    recurs = any(search.names[j] in column for j in likely for column in cells.values())
+    if recurs or len(likely) < (1 if candidates or taken else 2):
+        return {}
+    return {role: search.name(max(likely, key=evidence))}
 
 
 def link_columns(search: Search) -> list[int]:
@@ -174,7 +198,7 @@ def _candidates(search: Search, missing: Iterable[str]) -> dict[str, list[int]]:
 
 def _places(search: Search, columns: list[int]) -> list[int]:
     """Those of the columns that can name places; of a name and its id, the name."""
-    others = TIME_WORDS | PLACE_WORDS | SCORES
+    others = TIME_WORDS | PLACE_WORDS | SCORES | {"win", "won", "result"}
     columns = [j for j in columns if not _holds_amounts(search, j)]
     if len(columns) > 1:
         columns = [j for j in columns if not has_word(search.names[j], others)]

@@ -9,8 +9,9 @@ from wscjax.files.tables.cells import Table
 from wscjax.files.tables.headers import without_comments
 from wscjax.files.tables.labels import as_label, label_column, twin_key
 from wscjax.files.tables.links import Links, code_ends, parse_grid, stamps_of
-from wscjax.files.tables.numbers import is_number
-from wscjax.files.tables.options import NONE, Options
+from wscjax.files.tables.numbers import Mark, are_marks, is_number
+from wscjax.files.tables.options import NONE, Options, Unsettled
+from wscjax.files.tables.shapes.orientation import Captions, has_targets_in_rows
 from wscjax.files.tables.vocabulary import (
     END_WORDS,
     SNAPSHOT_NAMES,
@@ -31,18 +32,23 @@ class Matrix(NamedTuple):
     rows: Table  # Below the header.
     header: list[str] | None  # A name for each column. None if there are no labels at all.
     first: int  # The first column of numbers. The sources are just before it.
+    above: tuple[list[str], ...] = ()  # The titles and comments.
 
 
 def find_matrix(table: Table, insist: bool) -> Matrix | None:
     """The matrix that a table holds. Unless we `insist`, its rows and columns must share labels."""
-    top = range(min(_TOP, len(table)))
-    if not insist and any(_names_both_ends(table.row(i)) for i in top):
+    if not insist and names_both_ends(table):
         return None
+    whole = table
     table = table.take(without_comments(table))
+    comments = [
+        whole.row(i) for i in range(min(_TOP, len(whole))) if whole.lines[i] not in table.lines
+    ]
+    comments = [[" ".join(row)] for row in comments]
     if len(table) < 2:
         return _refuse(table) if insist else None
     if bare := _bare(table, insist):
-        return bare
+        return bare._replace(above=tuple(comments))
     best, most = None, 0
     for i in range(min(_TOP, len(table) - 1)):
         rows, header = table.take(slice(i + 1, None)), table.row(i)
@@ -53,54 +59,66 @@ def find_matrix(table: Table, insist: bool) -> Matrix | None:
         if table.delimiter and (rows.lengths[:_TOP] > table.widths[i]).any():
             header = ["", *header]  # R leaves out the corner.
         for first in range(1, min(_LEADING + 1, len(header))):
-            if not _holds_numbers(rows, first, len(header)) or is_number(header[first - 1]):
+            if is_number(header[first - 1]):
                 continue
             targets = set(map(twin_key, header[first:]))
             sources = set(map(twin_key, set(rows.take(slice(100_000)).column(first - 1))))
             shared = len((targets & sources) - {""})
             clear = shared >= 2 and 2 * shared >= min(len(targets), len(sources))
-            if (score := shared * clear + insist) > most:
-                best, most = Matrix(rows, header, first), score
+            score = shared * clear + insist
+            columns = range(first, min(len(header), first + _TOP))
+            remarks = _remark_columns(rows, header, first) if clear else []
+            if score > most and _holds_numbers(
+                rows, [j for j in columns if j not in remarks], first
+            ):
+                best = Matrix(rows, header, first, (*comments, *map(table.row, range(i))))
+                most = score
     return best if best or not insist else _refuse(table)
 
 
 def read_matrix(matrix: Matrix, options: Options, notes: list[str]) -> Links:
-    options.allow("snapshot", "a matrix")
-    rows, header, first = matrix
-    # A crosstab of pandas names its columns in the corner, and its rows on the next line.
-    corner = rows.row(0)[-1] if rows.lengths[0] <= first else header[first - 1] if header else ""
+    options.allow("snapshot rows", "a matrix")
+    rows, header, first, _ = matrix
+    columns = list(range(first, len(header or rows)))
+    width = len(columns)
+    footnotes: list[str] = []
     if header is None:
-        sources = targets = list(map(str, range(len(rows))))
+        sources = targets = list(map(str, columns))
     else:
-        rows, targets = _without_remarks(rows, header, first, notes), header[first:]
+        rows, footnotes = _without_remarks(rows, header, first, notes)
+        if remarks := _remark_columns(rows, header, first):
+            notes.append(f"Left out the text in {quote(*(header[j] for j in remarks))}.")
+        columns = [j for j in columns if j not in remarks]
         sources = label_column(rows, first - 1, "source")
-        targets = _spelt_as(sources, list(map(as_label, targets)), notes)
-    for i in np.flatnonzero(
-        (rows.lengths > first + len(targets)) | _is_short(rows, first + len(targets))
-    )[:1]:
+        targets = _spelt_as(sources, [as_label(header[j]) for j in columns], notes)
+    misfits = (rows.lengths > first + width) | _is_short(rows, max(columns, default=0) + 1)
+    for i in np.flatnonzero(misfits)[:1]:
         raise ValueError(
             f"{rows.where(i)}: {count(rows.widths[i] - first, 'value')} where the matrix has "
-            f"{len(targets)} columns; complete or correct the row"
+            f"{width} columns; complete or correct the row"
         )
-    cells = rows.grid(range(first, first + len(targets)))
+    cells = rows.grid(columns)
     labels, ends = code_ends([source for source in sources for _ in targets], targets * len(rows))
     diagonal = (ends[:, 0] == ends[:, 1]).reshape(cells.shape)
     cells[diagonal] = [cell if is_number(cell) else "" for cell in cells[diagonal]]
-    cells[np.isin(cells, _NIL)] = "0"
+    nil = np.isin(cells, _NIL)
+    cells[nil] = [cell if isinstance(cell, Mark) else "0" for cell in cells[nil]]
     origins, values = parse_grid(rows, cells, options.decimal)
-    keep = _without_margins(values.reshape(cells.shape), sources, targets, notes) & ~diagonal
+    inner = _without_margins(values.reshape(cells.shape), sources, targets, notes)
+    keep = inner & ~diagonal
+    in_rows = frozenset(sources[i] for i in np.flatnonzero(inner.any(1)))
+    in_columns = frozenset(targets[j] for j in np.flatnonzero(inner.any(0)))
 
     names = dict(enumerate((header or [])[: max(first - 1, 0)]))
     stamps = stamps_of(rows, names, _snapshot_columns(names, options, rows.name))
     stamp = np.arange(len(rows)).repeat(len(targets))
-    if _has_targets_in_rows(corner):
+    captions = _captions(matrix, footnotes, sources, targets, in_rows & in_columns)
+    if has_targets_in_rows(captions, options.rows, rows.name, notes):
         ends = ends[:, ::-1]
-        notes.append(f"Read a matrix whose rows are targets, as {quote(corner)} says.")
-    else:
-        notes.append("Read a matrix whose rows are sources and whose columns are targets.")
     if not stamps.columns and options.snapshot is None and len(set(sources)) < len(sources):
         warn(notes, f"{rows.name}: rows of one source were added; set `snapshot` to confirm it.")
-    links = Links(origins, labels, ends, values, stamps, stamp).take(keep.ravel())
+    links = Links(origins, labels, ends, values, stamps, stamp, sides=(in_rows, in_columns))
+    links = links.take(keep.ravel())
     for i in np.flatnonzero((np.array(labels, object)[links.ends] == "").any(1))[:1]:
         raise ValueError(f"{links.rows.where(i)}: a column has no name; name or delete it")
     return _without_blanks(links, notes)
@@ -128,9 +146,10 @@ def _bare(table: Table, insist: bool) -> Matrix | None:
         return None
     hollow = all(re.fullmatch(r"[-0.,e+]*|nan?", cell.lower()) for cell in np.diag(top))
     if hollow and n <= 3 and not insist:
-        raise ValueError(
+        raise Unsettled(
             f"{table.name} is ambiguous: it may be a {n} by {n} matrix or a list of edges; "
-            "set `shape` to matrix or to edges"
+            "set `shape` to matrix or to edges",
+            {"shape": "matrix"},
         )
     return Matrix(table, None, 0) if insist or n > 4 or hollow else None
 
@@ -139,31 +158,63 @@ def _is_data(row: list[str]) -> bool:
     return len(row) - row.count("") > 2 and any(map(is_number, row))
 
 
-def _names_both_ends(row: list[str]) -> bool:
-    return all(not end.isdisjoint(map(key, row[:_LEADING])) for end in END_WORDS.values())
+def names_both_ends(table: Table) -> bool:
+    """Whether a row near the top begins as the header of a list of edges does."""
+    top = (table.row(i)[:_LEADING] for i in range(min(_TOP, len(table))))
+    return any(all(not end.isdisjoint(map(key, row)) for end in END_WORDS.values()) for row in top)
 
 
-def _holds_numbers(rows: Table, first: int, width: int) -> bool:
-    cells = rows.take(slice(_TOP)).grid(range(first, min(width, first + _TOP)))
-    text = np.array(
-        [[bool(c) and c not in _NIL and not is_number(c) for c in row] for row in cells]
+def _remark_columns(rows: Table, header: list[str], first: int) -> list[int]:
+    """The columns that hold text but no numbers, and that no row is named after."""
+    top = rows.take(slice(_TOP))
+    suspects = [j for j in range(first, len(header)) if not any(map(is_number, top.column(j)))]
+    if not suspects:
+        return []
+    sources = set(map(twin_key, set(rows.column(first - 1))))
+    return [
+        j
+        for j in suspects
+        if twin_key(header[j]) not in sources
+        and (header[j] or any(rows.column(j)))
+        and not any(map(is_number, rows.column(j)))
+    ]
+
+
+def _holds_numbers(rows: Table, columns: list[int], first: int) -> bool:
+    """Whether the cells are numbers, but for a mark on the diagonal and marks of missing values."""
+    cells = rows.take(slice(_TOP)).grid(columns)
+    text = np.array([[_is_text(cell) for cell in row] for row in cells], bool)
+    if (text.sum(0) <= 1).all():
+        return bool(cells.any() and (len(cells) > 1 or not text.any()))
+    marks = set(cells[text])
+    labels = rows.take(slice(_TOP)).column(first - 1)
+    return (
+        any(map(is_number, cells.flat))
+        and marks.isdisjoint(labels)
+        and are_marks(marks)
+        and not text[:, 0].all()
     )
-    # A mark on the diagonal makes one text in a row and a column.
-    return bool(cells.any() and (text.sum(0) <= 1).all() and (len(cells) > 1 or not text.any()))
+
+
+def _is_text(cell: str) -> bool:
+    return bool(cell) and cell not in _NIL and not is_number(cell)
 
 
 def _is_short(rows: Table, width: int) -> np.ndarray:
     return (rows.widths < width) & (rows.delimiter is not None)
 
 
-def _without_remarks(rows: Table, header: list[str], first: int, notes: list[str]) -> Table:
-    """Without footnotes and the line that names the index, which have one cell and no numbers."""
+def _without_remarks(
+    rows: Table, header: list[str], first: int, notes: list[str]
+) -> tuple[Table, list[str]]:
+    """The rows of values; and footnotes and the line that names the index, which have none."""
     targets = set(map(twin_key, header[first:]))
     lone = np.flatnonzero(rows.lengths <= first).tolist()
     remarks = [i for i in lone if twin_key(rows.row(i)[-1]) not in targets]
     if remarks:
         notes.append(f"Skipped {count(len(remarks), 'line')} of the matrix with no values.")
-    return rows.take(np.delete(np.arange(len(rows)), remarks))
+    texts = [" ".join(rows.row(i)) for i in remarks]
+    return rows.take(np.delete(np.arange(len(rows)), remarks)), texts
 
 
 def _spelt_as(sources: list[str], targets: list[str], notes: list[str]) -> list[str]:
@@ -229,10 +280,27 @@ def _snapshot_columns(names: dict[int, str], options: Options, name: str) -> lis
     return found
 
 
-def _has_targets_in_rows(corner: str) -> bool:
-    """A corner such as "to" or "destination\\origin" names the rows first."""
-    rows = re.split(r"[\\/|]", corner)[0]
-    return has_word(rows, END_WORDS["target"]) and not has_word(rows, END_WORDS["source"])
+def _captions(
+    matrix: Matrix, footnotes: list[str], sources: list[str], targets: list[str], nodes: frozenset
+) -> Captions:
+    """Sort the texts around a matrix by what they describe. `nodes` are on both sides."""
+    rows, header, first, above = matrix
+    corner = header[first - 1] if header else ""
+    # The head of a column of totals says what the rows are, and the other way round.
+    of_rows = [label for label in targets if label not in nodes]
+    of_columns = [label for label in dict.fromkeys(sources) if label not in nodes]
+    if max(len(of_rows), len(of_columns)) > len(nodes):
+        of_rows = of_columns = []  # They are the labels of a rectangle.
+    if rows.lengths[0] <= first:
+        # A crosstab of pandas names its columns in the corner, and its rows on the next line.
+        of_columns = [corner, *of_columns]
+        corner = rows.row(0)[-1]
+    beside = [cell for j in range(first - 1) for cell in rows.column(j) if cell]
+    of_rows = of_rows + beside * (len(set(beside)) == 1)
+    of_columns = of_columns + [cell for row in above for cell in row[max(first, 1) :] if cell]
+    titles = [cell for row in above for cell in row[: max(first, 1)] if cell]
+    about_axes = [text for text in footnotes if re.search(r"(?i)\b(row|column)", text)]
+    return Captions(corner, of_rows, of_columns, titles + about_axes)
 
 
 def _without_blanks(links: Links, notes: list[str]) -> Links:

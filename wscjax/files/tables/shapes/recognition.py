@@ -24,6 +24,8 @@ SHAPES = ("edges", "matrix", "links", "periods", "paths")
 def find_links(table: Table, shape: str | None, options: Options, notes: list[str]) -> Links:
     """Read the table in the given shape, or in the only one that it can have."""
     unnamed = options.given() <= {"snapshot"}
+    if shape is None and options.given() - {"snapshot"} == {"rows"}:
+        shape = None if matrices.names_both_ends(table) else "matrix"
     may_be_matrix = shape == "matrix" or (shape is None and unnamed)
     if may_be_matrix and (matrix := matrices.find_matrix(table, insist=shape is not None)):
         return matrices.read_matrix(matrix, options, notes)
@@ -47,18 +49,19 @@ def _guess(search: Search, options: Options) -> str:
     given = options.given()
     if given & {"node", "route", "step"}:
         return "paths"
-    if not given & {"source", "target", "link"} and not ends.are_named(search):
+    if not given & {"source", "target", "link", "outcome"} and not ends.are_named(search):
         if given <= {"snapshot"} and wide.has_link_columns(search):
             return "links"
         if paths.has_paths(search):
             return "paths"
-    if not given & {"value", "count"} and wide.has_period_columns(search):
+    if not given & {"value", "count", "outcome"} and wide.has_period_columns(search):
         return "periods"
     return "edges"
 
 
 def _header(table: Table, options: Options, notes: list[str]) -> Search:
-    given = (options.source, options.target, options.value, options.link, options.node)
+    given: tuple = (options.source, options.target, options.value, options.link, options.node)
+    given += (options.outcome,)
     expected = {key(c) for c in given if isinstance(c, str) and not c.isdecimal()}
     known = expected.union(VALUE_NAMES, SNAPSHOT_NAMES, *END_WORDS.values())
     names, rows = split_header(table, notes, known)

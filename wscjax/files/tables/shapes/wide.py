@@ -7,6 +7,7 @@ import numpy as np
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.dates import readings
 from wscjax.files.tables.links import Links, code_ends, parse_grid, stamps_of
+from wscjax.files.tables.numbers import are_marks
 from wscjax.files.tables.options import NONE, Options
 from wscjax.files.tables.shapes import amounts, ends
 from wscjax.files.tables.snapshots import Stamps
@@ -58,16 +59,11 @@ def read_link_columns(search: Search, options: Options, notes: list[str]) -> Lin
     stamps = stamps_of(rows, search.names, times)
     if not times and options.snapshot is None:
         stamps = Stamps([""], [list(map(str, range(len(rows))))])
-    if times and len(set(zip(*stamps.columns, strict=True))) < len(rows):
-        warn(
-            notes,
-            f"{rows.name}: some rows have the same time, as when clocks go back, and were "
-            "combined; give each its own, or set `repeats` to mean.",
-        )
     labels, places = code_ends(*zip(*pairs.values(), strict=True))
     origins, values = parse_grid(rows, rows.grid(list(pairs)), options.decimal)
     stamp = np.arange(len(rows)).repeat(len(pairs))
-    return Links(origins, labels, np.tile(places, (len(rows), 1)), values, stamps, stamp)
+    places = np.tile(places, (len(rows), 1))
+    return Links(origins, labels, places, values, stamps, stamp, timed_rows=bool(times))
 
 
 def has_period_columns(search: Search) -> bool:
@@ -120,9 +116,7 @@ def _amount_columns(search: Search) -> list[int]:
 
 def _link_columns(search: Search, insist: bool) -> dict[int, tuple[str, str]]:
     names = {j: _DECORATION.sub("", search.names[j]) for j in _amount_columns(search)}
-    names = {
-        j: name for j, name in names.items() if search.holds_numbers(j) or not search.sample(j)
-    }
+    names = {j: name for j, name in names.items() if _may_hold_flows(search, j)}
     clear = {
         j: pair[name] for j, name in names.items() if (pair := ends.split_links([name], False))
     }
@@ -135,6 +129,13 @@ def _link_columns(search: Search, insist: bool) -> dict[int, tuple[str, str]]:
     # In a network, unlike in temp_min and temp_max, some name is found on both sides.
     network = len(pairs) > 1 and tails & heads and _NOT_NODES.isdisjoint(map(key, tails | heads))
     return {j: pairs[name] for j, name in names.items()} if pairs and (insist or network) else {}
+
+
+def _may_hold_flows(search: Search, j: int) -> bool:
+    """Whether a column holds numbers or nothing; or, under an arrow, marks of missing values."""
+    cells = set(search.sample(j))
+    marked = ends.ARROW.search(search.names[j]) is not None and are_marks(cells)
+    return search.holds_numbers(j) or not cells or marked
 
 
 def _period_columns(search: Search) -> dict[int, str]:

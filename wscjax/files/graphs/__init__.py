@@ -1,0 +1,1 @@
+"""Graphs in GraphML, GML, Pajek and Matrix Market files. Start at `reading`."""

@@ -1,0 +1,234 @@
+"""From the cells of a table to flows on a complex."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wscjax.files.tables import absences, doubts, netting, one_way
+from wscjax.files.tables.cells import Table
+from wscjax.files.tables.flow_table import FlowTable
+from wscjax.files.tables.labels import encode, number_labels
+from wscjax.files.tables.links import Links
+from wscjax.files.tables.missing import doubt_codes, with_marks
+from wscjax.files.tables.options import NONE, Options, listed
+from wscjax.files.tables.renaming import Renaming, doubt_sides, doubt_twins, find_renaming, rename
+from wscjax.files.tables.shapes.recognition import find_links
+from wscjax.files.tables.simplex_tables import SimplexReader
+from wscjax.files.tables.snapshots import Snapshots, arrange, is_series
+from wscjax.files.tables.supply import read_supply
+from wscjax.files.text import count, quote, require_size
+from wscjax.topology.builders import clique_complex, from_simplices
+from wscjax.topology.labelling import locate, with_weights
+from wscjax.topology.record import Complex
+
+_NAME = 200  # Bytes for the name of a snapshot, while it is made.
+
+
+class Setting(NamedTuple):
+    """The arguments of `read_flows` that concern the complex and the limits."""
+
+    triangles: Any
+    edge_weights: Any
+    triangle_weights: Any
+    positions: Any
+    supply: Any
+    read: Callable[[Any, list[str]], Table]  # Reads a file of those, and adds to the notes.
+    max_bytes: int
+    max_simplices: int
+
+
+def assemble(table: Table, options: Options, setting: Setting, notes: list[str]) -> FlowTable:
+    """Find the links in a table, build their complex, and net their values on its edges."""
+    links, renaming = _read_links(table, options, notes)
+    mean = options.repeats == "mean" or (options.repeats is None and (options.log or links.matches))
+
+    snapshots = arrange(links.stamps, options.dates, notes, table.name)
+    if not links.contest:
+        doubts.doubt_totals(links, snapshots.of(links.stamp), notes)
+    if options.repeats is None and not (mean or links.contest):
+        doubts.doubt_repeated_times(links, snapshots, is_series(links.stamps, snapshots), notes)
+    listed_links = links
+    routed = None
+    if options.directed:
+        parallel = options.repeats is None
+        parallel &= not (mean or links.counted or links.imports is not None)
+        parallel &= options.snapshot is None or bool(links.stamps.columns)
+        routed = one_way.route(links, snapshots.of(links.stamp), parallel, notes)
+        links = routed.links
+
+    beside = SimplexReader(lambda file: setting.read(file, notes), options.decimal, notes, renaming)
+    cx, vertices = _build(links, routed, beside, setting.triangles, setting.max_simplices)
+    snapshots = _all_steps(listed_links, snapshots, cx.sizes[1], options, setting.max_bytes, notes)
+    if _may_lack_rows(links, snapshots, options) and not (mean or links.counted):
+        absences.doubt_rows(listed_links, snapshots, notes)
+    size = (len(snapshots.names), cx.sizes[1])
+    slots = netting.Slots(snapshots.of(links.stamp), *locate(cx, vertices[links.ends]), size)
+    netting.note_repeats(slots, mean, routed is not None, notes)
+    flows = _net(links, slots, mean, options, notes)
+    first_gap = _first_gap(links, flows.ravel()[slots.slot], notes)
+    absent = _absent(links, slots, snapshots, mean, options, notes)
+    flows[absent] = np.nan
+
+    counts = None
+    if mean and setting.edge_weights is None:
+        counts = netting.row_counts(links, slots)
+        cx = with_weights(cx, 1, np.maximum(counts.sum(0), 1))
+        notes.append("Each edge has its number of rows as its weight.")
+    for k, weights in ((1, setting.edge_weights), (2, setting.triangle_weights)):
+        if weights is not None:
+            cx = beside.weigh(cx, k, weights)
+    if setting.positions is not None:
+        cx = beside.place(cx, setting.positions, routed)
+    own_weights = None
+    if mean or links.contest:
+        met = np.asarray(cx.weights[1]) if counts is None else np.maximum(counts, 1)
+        own_weights = np.where(absent, 0.0, met)
+    supply = None
+    if setting.supply is not None:
+        of_nodes = setting.read(setting.supply, notes)
+        labels = list(map(str, cx.labels or ()))
+        supply = read_supply(of_nodes, labels, snapshots.names, renaming, options, notes)
+    return FlowTable(
+        complex=cx,
+        flows=flows,
+        labels=tuple(cx.labels or ()),
+        snapshots=snapshots.names,
+        first_gap=first_gap,
+        times=snapshots.times,
+        direction=netting.directions(slots),
+        features=netting.edge_features(links, slots, notes),
+        feature_names=tuple(links.features),
+        links=routed and one_way.on_edges(routed, vertices, slots),
+        weights=own_weights,
+        supply=supply,
+        notes=tuple(notes),
+    )
+
+
+def _read_links(table: Table, options: Options, notes: list[str]) -> tuple[Links, Renaming]:
+    """The table's values between its nodes, under the names that the user wants."""
+    table = with_marks(table, options.missing, options.decimal, notes)
+    links = find_links(table, options.shape, options, notes)
+    renaming = find_renaming(links, options.merge, options.drop, notes)
+    doubt_sides(links, renaming, options.shape is not None, notes)
+    links = rename(links, renaming, notes)
+    if not (links.counted or links.differences) and NONE not in listed(options.missing):
+        doubt_codes(links.rows, links.values, links.pair, notes)
+    return _amounts(links, options.log, options.empty), renaming
+
+
+def _all_steps(
+    links: Links,
+    snapshots: Snapshots,
+    edges: int,
+    options: Options,
+    max_bytes: int,
+    notes: list[str],
+) -> Snapshots:
+    """The snapshots, with the absent steps if those are gaps. Their array of flows must fit."""
+    name = links.rows.name
+    skipped = absences.absent_steps(snapshots)
+    added = int(skipped.sum()) if options.absent == "unobserved" else 0
+    total = len(snapshots.names) + added
+    array = f"an array of {total:,} snapshots (check `snapshot`) by {edges:,} edges"
+    require_size(f"{name}: {array}", 8 * total * edges, max_bytes)
+    require_size(f"{name}: naming {added:,} steps", _NAME * added, max_bytes)
+    doubts.doubt_snapshots(links, snapshots.names, notes)
+    if _may_lack_rows(links, snapshots, options):
+        absences.doubt_steps(links, snapshots, skipped, notes)
+    return absences.with_absent_steps(snapshots, skipped, notes) if added else snapshots
+
+
+def _may_lack_rows(links: Links, snapshots: Snapshots, options: Options) -> bool:
+    """Whether the table is a series of flows, and the user has not said what an absence means."""
+    return options.absent is None and not links.contest and is_series(links.stamps, snapshots)
+
+
+def _amounts(links: Links, log: bool, empty: str) -> Links:
+    if log:
+        links = netting.logarithms(links)
+    if empty == "zero":
+        links = replace(links, values=np.where(np.isnan(links.values), 0, links.values))
+    return links
+
+
+def _build(
+    links: Links, routed: one_way.Routed | None, beside: SimplexReader, triangles: Any, limit: int
+) -> tuple[Complex, np.ndarray]:
+    """The complex, and the vertex of each of the links' labels."""
+    midpoints = sorted(routed.midpoints) if routed else []
+    known = {links.labels[i] for i in np.unique(links.ends)}.difference(midpoints)
+    corners = [] if triangles is None else beside.triangles(triangles, known)
+    numbers = number_labels(chain(known, *corners))
+    _note_labels(links.rows.name, tuple(numbers), known, beside.notes)
+    numbers |= {label: len(numbers) + i for i, label in enumerate(midpoints)}
+    vertices = np.array([numbers.get(label, -1) for label in links.labels])
+    edges, labels = vertices[links.ends], tuple(numbers)
+    if triangles is None:
+        return clique_complex(edges, labels=labels, max_simplices=limit), vertices
+    faces = np.stack([encode(corner, numbers) for corner in corners], axis=1)
+    return from_simplices([edges, faces], labels=labels, max_simplices=limit), vertices
+
+
+def _net(
+    links: Links, slots: netting.Slots, mean: bool, options: Options, notes: list[str]
+) -> np.ndarray:
+    if idle := slots.shape[1] - len(np.unique(slots.edge)):
+        unobserved = options.absent == "unobserved" or (links.contest and options.absent is None)
+        amount = "no value" if unobserved else "zero flow"
+        notes.append(f"The triangles add {count(idle, 'edge')} with {amount}.")
+    if not mean:
+        doubts.doubt_groups(links, slots, notes)
+    flows = netting.combine(links, slots, mean, notes)
+    added = not mean and options.repeats is None and links.imports is None
+    if added and links.contest:
+        doubts.doubt_margins(links, slots, notes)
+    if not links.contest:
+        doubts.doubt_pairs(links, slots, added, notes)
+    if not links.matches:
+        doubts.doubt_cancelling(links, slots, flows, notes)
+    return flows
+
+
+def _absent(
+    links: Links,
+    slots: netting.Slots,
+    snapshots: Snapshots,
+    mean: bool,
+    options: Options,
+    notes: list[str],
+) -> np.ndarray:
+    """The `(M, E)` mask of the flows that are unobserved for want of a row."""
+    as_gaps = options.absent == "unobserved"
+    absent = np.zeros(slots.shape, bool)
+    if options.absent == "zero":
+        return absent
+    if mean or links.contest:
+        absent = absences.unmet_pairs(links, slots, snapshots, as_gaps, notes)
+    elif as_gaps:
+        absent = absences.absent_rows(slots, one_way=links.imports is None)
+    if links.sides is not None:  # A matrix has a cell for every pair, if only a zero.
+        absent[:, np.bincount(slots.edge, None, slots.shape[1]) == 0] = False
+    if as_gaps:
+        notes.append(f"Took {count(absent.sum(), 'flow')} with an absent row as unobserved.")
+    return absent
+
+
+def _first_gap(links: Links, flows: np.ndarray, notes: list[str]) -> str | None:
+    gaps = np.flatnonzero(np.isnan(links.values) & np.isnan(flows))
+    if not len(gaps):
+        return None
+    place = links.rows.where(gaps[0])
+    notes.append(f"Took {count(len(gaps), 'empty value')} as unobserved, from {place}.")
+    return place
+
+
+def _note_labels(name: str, labels: Sequence[str], known: set[str], notes: list[str]) -> None:
+    if new := [label for label in labels if label not in known]:
+        notes.append(f"Vertices of the triangles that no flow touches: {quote(*new)}.")
+    doubt_twins(name, labels, notes)
+    if marked := [label for label in labels if label.startswith("#")]:
+        notes.append(f"Read {quote(marked[0])} as a label; a comment has a space after its #.")

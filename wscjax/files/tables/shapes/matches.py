@@ -1,0 +1,216 @@
+"""Tables of matches: which columns hold the sides and the result, and the margin of each row."""
+
+import numpy as np
+
+from wscjax.files.tables.columns import SAMPLE, Search
+from wscjax.files.tables.numbers import is_number
+from wscjax.files.tables.shapes import outcomes
+from wscjax.files.tables.shapes.ends import Ends
+from wscjax.files.tables.vocabulary import (
+    AWAY,
+    FIRST_SIDES,
+    FIXTURE_WORDS,
+    HOME,
+    MARGIN_WORDS,
+    SCORE_CODES,
+    SCORES,
+    SECOND_SIDES,
+    SNAPSHOT_NAMES,
+    VALUE_NAMES,
+    WIN_WORDS,
+    has_word,
+    key,
+)
+from wscjax.files.text import quote, warn
+
+_WINNER = frozenset({"winner"})
+_LOSER = frozenset({"loser"})
+_RESULT_WORDS = WIN_WORDS | SCORES | _LOSER | {"ft", "final"}
+
+
+def side_of(name: str) -> str | None:
+    """Whether a column is of the "home" side of a match, or the first, or of the "away" side."""
+    if has_word(name, HOME) or key(name) in FIRST_SIDES:
+        return "home"
+    if has_word(name, AWAY | {"opponent", "opp"}) or key(name) in SECOND_SIDES:
+        return "away"
+    return SCORE_CODES.get(key(name))
+
+
+def sides(search: Search) -> list[str | None]:
+    """Of which side of a match the source, the target, the value and `minus` are."""
+    return [side_of(_header(search, role)) for role in ("source", "target", "value", "minus")]
+
+
+def are_results(search: Search) -> bool:
+    """Whether each row gives the result of a match between known sides."""
+    return "outcome" in search.roles or all(sides(search))
+
+
+def is_contest(search: Search) -> bool:
+    """Whether the rows compare their ends, so that a pair without a row says nothing."""
+    valued = has_word(_header(search, "value"), MARGIN_WORDS) or "minus" in search.roles
+    scored = has_word(_header(search, "minus"), SCORES)
+    return are_results(search) or names_winner(search) or scored or (has_sides(search) and valued)
+
+
+def has_sides(search: Search) -> bool:
+    return set(sides(search)[:2]) == {"home", "away"}
+
+
+def names_winner(search: Search) -> bool:
+    """Whether the ends are a winner and a loser."""
+    ends = [_header(search, role) for role in ("source", "target")]
+    return all(any(has_word(end, word) for end in ends) for word in (_WINNER, _LOSER))
+
+
+def take_scores(search: Search) -> None:
+    """In results of matches, the value is the home side's score less the other's."""
+    columns = []
+    for side in ("home", "away"):
+        coded = [j for j in search.free if SCORE_CODES.get(key(search.names[j])) == side]
+        worded = [j for j in search.worded(SCORES) if side_of(search.names[j]) == side]
+        columns.append(coded or worded)
+    if all(len(found) == 1 for found in columns):
+        search.take("value", columns[0][0])
+        search.take("minus", columns[1][0])
+
+
+def take_sides(search: Search) -> None:
+    """Take columns such as team1 and team2 for the ends, if a result stands beside them."""
+    first = search.named(FIRST_SIDES)
+    second = search.named(SECOND_SIDES)
+    result = search.roles.keys() & {"minus", "outcome"} or search.worded(_RESULT_WORDS)
+    if result and len(first) == len(second) == 1:
+        search.take("source", second[0])
+        search.take("target", first[0])
+
+
+def take_outcome(search: Search) -> None:
+    """Find the column that says who won, unless one is named as the margin. Scores come first."""
+    if search.named(VALUE_NAMES) or search.worded(MARGIN_WORDS) or "link" in search.roles:
+        return
+    named = search.worded(_RESULT_WORDS)
+    times = search.worded(SNAPSHOT_NAMES | {"season"})
+    readings = {
+        j: _usual_reading(search, j)
+        for j in (search.free if has_sides(search) else named)
+        if j not in times and not all(map(is_number, search.sample(j)))
+    }
+    scores = [j for j, reading in readings.items() if reading is outcomes.by_score]
+    words = [j for j in named if readings.get(j) and has_sides(search)]
+    if not names_winner(search):
+        words = [j for j in named if readings.get(j) is outcomes.by_name] or words
+    undoubted = [j for j in scores if ":" not in search.sample(j)[0]]  # 19:45 may be a time.
+    if found := [j for j in scores if j in named] or words or undoubted:
+        search.choose("outcome", found)
+
+
+def read_margins(search: Search, ends: Ends, given: bool, notes: list[str]) -> np.ndarray:
+    """The target's lead in each row, by the column of outcomes. A win in words counts 1."""
+    (j,) = search.roles["outcome"]
+    way = 1 if _columns(search)[0] == search.roles.get("target", [None])[0] else -1
+    right, left = np.array(ends.labels, object)[ends.places].T[::way]
+    matches = list(map(outcomes.Match, ends.rows.column(j), left, right))
+    distinct = list(dict.fromkeys(matches))
+    known = _sides_for(search, j)
+    reading, leads = outcomes.read_leads(distinct, known)
+    if None in leads:
+        odd = distinct[leads.index(None)]
+        raise ValueError(
+            f"{ends.rows.where(matches.index(odd))}: {quote(odd.outcome)} does not say whether "
+            f"{quote(odd.left)} or {quote(odd.right)} won, as the other cells of `outcome` do; "
+            "write a score such as 2-0, the winner's name or draw, or leave it empty"
+        )
+    lead_of = dict(zip(distinct, leads, strict=True))
+    margins = way * np.array([lead_of[match] for match in matches], float)
+    if reading is outcomes.by_name and has_word(search.names[j], _LOSER):
+        return -margins
+    if reading is outcomes.by_score and names_winner(search):
+        return abs(margins) * (1 if has_word(_header(search, "target"), _WINNER) else -1)
+    if reading is outcomes.by_score and known.home < 0 and not given:
+        warn(
+            notes,
+            f"{search.rows.name}: the first number of a score was taken as that of "
+            f"{quote(known.headers[0])}, whose column comes first; set `outcome` to confirm it, "
+            "or swap the columns of the sides.",
+        )
+    return margins
+
+
+def refuse_scores(search: Search) -> None:
+    """Scores in one cell are no value."""
+    for j in search.roles.get("value", ()):
+        spoilt = not search.holds_numbers(j) and "link" not in search.roles
+        if spoilt and _usual_reading(search, j) is outcomes.by_score:
+            raise ValueError(
+                f"{search.rows.name}: {quote(search.sample(j)[0])} is not a number; if it is a "
+                f"score, set `outcome` to {search.describe(j)}, and not `value`"
+            )
+
+
+def doubt_guess(search: Search, notes: list[str]) -> None:
+    """Warn if the column that was taken for the margin, or the lack of one, may be no result."""
+    if are_results(search) or not (names_winner(search) or has_sides(search)):
+        return
+    if "value" not in search.roles and has_sides(search):
+        warn(
+            notes,
+            f"{search.rows.name}: no column says who won, so each row counts for "
+            f"{quote(_header(search, 'target'))}; set `outcome` to such a column, or `count`.",
+        )
+    usual = VALUE_NAMES | MARGIN_WORDS | {"count", "wins"}
+    if "value" in search.roles and not has_word(_header(search, "value"), usual):
+        other = "`count` to count wins" if names_winner(search) else "`outcome` if it says who won"
+        warn(
+            notes,
+            f"{search.rows.name}: {quote(_header(search, 'value'))} was taken as the margin; "
+            f"set `value` to confirm it, or {other}.",
+        )
+
+
+def fixture_columns(search: Search) -> list[int]:
+    """The columns of a table of matches that cannot be a margin, such as the round."""
+    if not (names_winner(search) or has_sides(search)):
+        return []
+    margins = search.worded(MARGIN_WORDS | SCORES)
+    facts = [j for j in search.worded(FIXTURE_WORDS) if j not in margins]
+    texts = [j for j in search.free if not search.holds_numbers(j)]  # Such as sets of tennis.
+    return facts + texts * names_winner(search)
+
+
+def suggest_margin(search: Search, numeric: list[int]) -> dict[str, object] | None:
+    """Options for two columns of scores, which are taken to be in the order of the sides."""
+    scores = [j for j in numeric if has_word(search.names[j], SCORES)]
+    if len(scores) != 2 or "link" in search.roles:
+        return {"count": True} if names_winner(search) else None
+    value, minus = scores[:: 1 if search.roles["target"] < search.roles["source"] else -1]
+    pooled = {} if "snapshot" in search.roles or not search.times(False) else {"snapshot": "none"}
+    return {"value": search.name(value), "minus": search.name(minus), "repeats": "mean", **pooled}
+
+
+def _header(search: Search, role: str) -> str:
+    return search.names[search.roles[role][0]] if role in search.roles else ""
+
+
+def _columns(search: Search) -> list[int]:
+    """The columns of the left and the right side; one twice, if it holds both."""
+    return 2 * search.roles.get("link", []) or sorted(
+        search.roles["source"] + search.roles["target"]
+    )
+
+
+def _sides_for(search: Search, j: int) -> outcomes.Sides:
+    left, right = (search.names[end] for end in _columns(search))
+    home = -1 if (side_of(left), side_of(right)) == ("away", "home") else 1
+    subject = -home if has_word(search.names[j], AWAY | SECOND_SIDES) else home
+    return outcomes.Sides((left, right), home, subject)
+
+
+def _usual_reading(search: Search, j: int) -> outcomes.Reading | None:
+    """The spelling of outcomes that most cells at the top of a column have, if there is one."""
+    top = search.rows.take(slice(SAMPLE))
+    matches = list(map(outcomes.Match, *map(top.column, (j, *_columns(search)))))
+    reading, leads = outcomes.read_leads(matches, _sides_for(search, j))
+    played = sum(lead is not None and not np.isnan(lead) for lead in leads)
+    return reading if played > leads.count(None) else None
