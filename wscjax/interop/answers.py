@@ -1,43 +1,55 @@
 """What a decomposition says of the nodes, triangles and holes, as labelled tables."""
 
+import warnings
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from wscjax.core.optional import require
 from wscjax.files.tables.flow_table import FlowTable
+from wscjax.interop import rankings
 from wscjax.interop.columns import edge_columns, label_columns, long_form
 from wscjax.operators.decomposition import Decomposition, decompose
-from wscjax.optional import require
-from wscjax.solvers.sparse import coboundary, count, energy_shares, integrate
+from wscjax.solvers.sparse import as_drops, coboundary, count, energy_shares, integrate
 from wscjax.topology.labelling import locate, node_labels, simplices
 from wscjax.topology.loops import node_loops
 from wscjax.topology.record import ArrayLike, Complex, raw_signal
 
 PARTS = ("gradient", "curl", "harmonic")
 JOINT = " > "
+_OF_NODES = ("inflow", "potential", "group")
 
 
 class Explanation(NamedTuple):
     """Pandas frames, each with a first column `snapshot`."""
 
     edges: Any  # source, target, flow, gradient, curl, harmonic
-    nodes: Any  # node, inflow, potential; flow runs towards higher potential
+    nodes: Any  # node, inflow, potential, towards which flow runs; in a split ranking, group
     triangles: Any  # a, b, c, and the circulation from a to b to c
     loops: Any  # loop, such as "A > B > C > D > A", its length, and the circulation along it
     shares: Any  # gradient, curl, harmonic: the shares of the energy
 
 
-def explain(table: FlowTable | Complex, flows: ArrayLike | None = None) -> Explanation:
+def explain(
+    table: FlowTable | Complex, flows: ArrayLike | None = None, *, currents: bool = False
+) -> Explanation:
     """Decompose flows, and tabulate their sources, sinks, ranking and loops.
 
     A node's `inflow` is what arrives less what leaves, whatever the weights. Its `potential` is its
     HodgeRank score, with a mean of zero on each component. The loops are those of `hole_loops`.
 
+    Each snapshot of a ranking is its own least squares, weighted by its own numbers of matches, and
+    has rows only for the nodes and pairs that met in it. If groups of them never met, there is a
+    warning, and `nodes` has a column `group`.
+
     Args:
         table: From `read_flows`; or a complex.
         flows: Of shape `(..., E)`, with no gaps. By default, the table's.
+        currents: As in `decompose`. Potentials, circulations and shares are then the drops'.
 
     >>> found = wsc.explain(wsc.from_simplices([(0, 1, 2)], labels="xyz"), [4.0, 2.0, 1.0])
     >>> found.nodes.round(6)
@@ -48,27 +60,114 @@ def explain(table: FlowTable | Complex, flows: ArrayLike | None = None) -> Expla
     """
     frame = require("pandas", "explain").DataFrame
     table = _as_table(table, flows)
-    parts = decompose(table.complex, table.flows)
-    if not parts.converged:
+    if currents:
+        refuse_means(table)
+    if rankings.has_own_weights(table):
+        found, converged = tabulate_rounds(table)
+    else:
+        parts = decompose(table.complex, table.flows, currents=currents)
+        found = tabulate(table, parts, node_loops(table.complex), currents)
+        converged = bool(parts.converged)
+    if not converged:
         raise ArithmeticError(
             "the decomposition did not converge; look for weights that span many decades, "
             "and use float64"
         )
-    found = tabulate(table, parts, node_loops(table.complex))
-    columns = [long_form(table.snapshots, part) for part in found[:4]]
+    if "group" in found.nodes:
+        warnings.warn(str(rankings.describe_groups(table, found.nodes["group"])), stacklevel=2)
+    columns = [as_rows(table, part) for part in found[:4]]
     columns.append({"snapshot": table.snapshots} | found.shares)
     return Explanation._make(frame(part).infer_objects() for part in columns)
 
 
-def tabulate(table: FlowTable, parts: Decomposition, loops: list[np.ndarray]) -> Explanation:
+def refuse_means(table: FlowTable) -> None:
+    if table.weights is not None:
+        raise ValueError(
+            "the table holds means or match results, whose weights count rows and are no "
+            "conductances; drop `currents`"
+        )
+
+
+def tabulate(
+    table: FlowTable, parts: Decomposition, loops: list[np.ndarray], currents: bool = False
+) -> Explanation:
     """The same as dictionaries of columns: labels of shape `(n,)`, and values of shape `(M, n)`."""
-    cx, real = table.complex, slice(count(table.complex, 1))
+    cx = table.complex
+    real = slice(count(cx, 1))
     flows = table.flows[:, real]
     split = np.array([np.asarray(getattr(parts, name), float)[:, real] for name in PARTS])
-    nodes = label_columns(cx, 0) | {
-        "inflow": flows @ coboundary(cx, 1),
-        "potential": integrate(cx, split[0]),
-    }
+    drops = as_drops(cx, flows, currents)
+    split_drops = as_drops(cx, split, currents)
+    nodes = _node_columns(cx, flows, split_drops[0])
+    found = _labelled(table, flows, drops, split, nodes, _loop_columns(cx, loops, drops))
+    shares = energy_shares(cx, split_drops[:, :, None])
+    return found._replace(shares=dict(zip(PARTS, shares, strict=True)))
+
+
+def tabulate_rounds(
+    table: FlowTable, find_loops: Callable[[Complex], list[np.ndarray]] = node_loops
+) -> tuple[Explanation, bool]:
+    """The same for snapshots with their own weights, and whether the solves converged.
+
+    What a snapshot does not have is NaN: a node that did not play, or another snapshot's loop.
+    """
+    snapshots = len(table.flows)
+    split = np.full((len(PARTS), *table.flows.shape), np.nan)
+    shares = np.zeros((len(PARTS), snapshots))
+    nodes = {name: np.full((snapshots, count(table.complex, 0)), np.nan) for name in _OF_NODES}
+    loops: dict[tuple[str, ...], np.ndarray] = defaultdict(lambda: np.full(snapshots, np.nan))
+    converged = True
+    for rows, cx, edges in rankings.rounds(table):
+        flows = table.flows[np.ix_(rows, edges)]
+        parts = rankings.decompose_on_host(cx, flows)
+        converged &= bool(parts.converged)
+        own = np.array(parts[:3])
+        split[:, rows[:, None], edges] = own
+        shares[:, rows] = energy_shares(cx, own[:, :, None])
+        for name, values in _node_columns(cx, flows, own[0]).items():
+            nodes[name][np.ix_(rows, simplices(cx, 0)[:, 0])] = values
+        holes = _loop_columns(cx, find_loops(cx), flows)
+        for stops, circulation in zip(holes["stops"], holes["circulation"].T, strict=True):
+            loops[stops][rows] = circulation
+    holes = _named_loops(list(loops), np.reshape(list(loops.values()), (len(loops), snapshots)).T)
+    found = _labelled(table, table.flows, table.flows, split, nodes, holes)
+    return found._replace(shares=dict(zip(PARTS, shares, strict=True))), converged
+
+
+def as_rows(table: FlowTable, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A row for each snapshot and each item that it has."""
+    columns = {name: column for name, column in columns.items() if name != "stops"}
+    values = next(column for column in columns.values() if column.ndim == 2)
+    if table.weights is None:
+        return long_form(table.snapshots, columns)
+    snapshot, item = np.nonzero(~np.isnan(values))
+    rows = {"snapshot": np.fromiter(table.snapshots, object)[snapshot]}
+    for name, column in columns.items():
+        rows[name] = np.broadcast_to(column, values.shape)[snapshot, item]
+    if "group" in rows:
+        rows["group"] = rows["group"].astype(int)
+    return rows
+
+
+def _node_columns(cx: Complex, flows: np.ndarray, gradient: np.ndarray) -> dict[str, np.ndarray]:
+    inflow = flows @ coboundary(cx, 1)
+    group = np.broadcast_to(rankings.groups(cx), inflow.shape)
+    return dict(zip(_OF_NODES, (inflow, integrate(cx, gradient), group), strict=True))
+
+
+def _labelled(
+    table: FlowTable,
+    flows: np.ndarray,
+    drops: np.ndarray,
+    split: np.ndarray,
+    nodes: dict[str, np.ndarray],
+    loops: dict[str, np.ndarray],
+) -> Explanation:
+    """The values beside the labels of the table's simplices. The shares are left out."""
+    cx = table.complex
+    nodes = label_columns(cx, 0) | nodes
+    if table.weights is None or not (nodes["group"] > 1).any():
+        del nodes["group"]
     if table.links is not None:  # Midpoints come last, and are not the user's nodes.
         own = len(table.labels) - (np.sum(table.links.of_edge >= 0) - len(table.links.edge))
         nodes = {name: column[..., :own] for name, column in nodes.items()}
@@ -76,20 +175,30 @@ def tabulate(table: FlowTable, parts: Decomposition, loops: list[np.ndarray]) ->
     return Explanation(
         edges=edge_columns(table, {"flow": flows, **dict(zip(PARTS, split, strict=True))}),
         nodes=nodes,
-        triangles=corners | {"circulation": flows @ coboundary(cx, 2).T},
-        loops=_loop_columns(cx, loops, flows),
-        shares=dict(zip(PARTS, energy_shares(cx, split[:, :, None]), strict=True)),
+        triangles=corners | {"circulation": drops @ coboundary(cx, 2).T},
+        loops=loops,
+        shares=None,
     )
 
 
 def _loop_columns(cx: Complex, loops: list[np.ndarray], flows: np.ndarray) -> dict[str, np.ndarray]:
     labels, lengths = node_labels(cx), np.array(list(map(len, loops)), int)
-    names = [JOINT.join(str(labels[v]) for v in (*loop, loop[0])) for loop in loops]
+    stops = [tuple(str(labels[v]) for v in loop) for loop in loops]
     steps = np.concatenate([np.zeros((0, 2), int), *(np.c_[v, np.roll(v, -1)] for v in loops)])
     edge, sign = locate(cx, simplices(cx, 0)[steps, 0])
     places = edge, np.arange(len(loops)).repeat(lengths)
     along = sparse.csr_array((sign, places), shape=(flows.shape[1], len(loops)))
-    return {"loop": np.array(names, object), "length": lengths, "circulation": flows @ along}
+    return _named_loops(stops, flows @ along)
+
+
+def _named_loops(stops: list[tuple[str, ...]], circulation: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns of loops. `stops`, their nodes' labels, is for printing and gets no column."""
+    return {
+        "stops": np.fromiter(stops, object, len(stops)),
+        "loop": np.array([JOINT.join((*loop, loop[0])) for loop in stops], object),
+        "length": np.array(list(map(len, stops)), int),
+        "circulation": circulation,
+    }
 
 
 def _as_table(table: FlowTable | Complex, flows: ArrayLike | None) -> FlowTable:
@@ -98,14 +207,21 @@ def _as_table(table: FlowTable | Complex, flows: ArrayLike | None) -> FlowTable:
             raise TypeError(
                 "explain needs flows; pass a table from read_flows, or a complex and flows"
             )
-        table.require_complete()
+        rankings.require_results(table)
         return table
     cx = table.complex if isinstance(table, FlowTable) else table
     values = np.asarray(raw_signal(cx, flows, 1), float).reshape(-1, cx.sizes[1])
-    if not np.isfinite(values[:, : count(cx, 1)]).all():
-        raise ValueError("the flows hold NaN or infinity; fill the gaps with interpolate first")
+    known = np.isfinite(values[:, : count(cx, 1)])
     numbers: Any = tuple(range(len(values)))
     if not isinstance(table, FlowTable):
-        return FlowTable(cx, values, (), numbers, ())
+        table = FlowTable(cx, values, (), numbers, ())
     same = len(values) == len(table.snapshots)
-    return replace(table, flows=values, snapshots=table.snapshots if same else numbers)
+    # The snapshots' own weights hold for flows of the same pairs.
+    weights = table.weights if same and table.weights is not None else None
+    if weights is not None and not np.array_equal(known, weights > 0):
+        weights = None
+    if weights is None and not known.all():
+        raise ValueError("the flows hold NaN or infinity; fill the gaps with interpolate first")
+    return replace(
+        table, flows=values, snapshots=table.snapshots if same else numbers, weights=weights
+    )

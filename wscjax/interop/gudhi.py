@@ -6,8 +6,8 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from wscjax.core.optional import require
 from wscjax.interop.listing import Listing, check_type, is_weighted, to_complex
-from wscjax.optional import require
 from wscjax.topology.builders import Limits
 from wscjax.topology.labelling import simplices
 from wscjax.topology.record import ArrayLike, Complex

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from wscjax.core.optional import require
 from wscjax.interop.listing import (
     MARK,
     Entry,
@@ -17,7 +18,6 @@ from wscjax.interop.listing import (
     is_weighted,
     to_complex,
 )
-from wscjax.optional import require
 from wscjax.solvers.sparse import count
 from wscjax.topology.builders import Limits
 from wscjax.topology.closure import MAX_SIMPLICES, cliques, unique_rows

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from wscjax.core.optional import require
 from wscjax.files.tables.flow_table import FlowTable
 from wscjax.interop.columns import edge_columns, label_columns, long_form
-from wscjax.optional import require
 from wscjax.studies.results import StudyResult
 from wscjax.topology.record import Complex, check_order, plural, size
 

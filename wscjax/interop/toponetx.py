@@ -2,6 +2,7 @@
 
 from typing import Any, Unpack
 
+from wscjax.core.optional import require
 from wscjax.interop.listing import (
     MARK,
     Listing,
@@ -11,7 +12,6 @@ from wscjax.interop.listing import (
     in_order,
     to_complex,
 )
-from wscjax.optional import require
 from wscjax.topology.builders import Limits
 from wscjax.topology.record import Complex
 

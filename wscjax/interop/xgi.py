@@ -3,6 +3,7 @@
 from contextlib import suppress
 from typing import Any, Unpack
 
+from wscjax.core.optional import require
 from wscjax.files.complexes.hif import WEIGHT_MARK
 from wscjax.interop.listing import (
     MARK,
@@ -13,7 +14,6 @@ from wscjax.interop.listing import (
     in_order,
     to_complex,
 )
-from wscjax.optional import require
 from wscjax.topology.builders import Limits
 from wscjax.topology.record import Complex
 
