@@ -77,3 +77,39 @@ def test_the_approximation_for_large_complexes():
     lasso = min(decibels(wsc.estimate_flow(cx, y, l1, False).flow, x) for l1 in (0.4, 0.8, 1.6))
     assert decibels(found.flow, x) < lasso < decibels(y, x)
     assert 0.85 < np.mean(abs(found.flow - x) < 1.96 * found.std) < 0.99
+    holes = wsc.decompose(cx, x).harmonic  # without them, all of the harmonic part is noise
+    before, after = (
+        np.sum(wsc.decompose(cx, flow).harmonic ** 2)
+        for flow in (y - holes, wsc.denoise(cx, y - holes).flow)
+    )
+    assert after < before / 4
+
+
+@pytest.mark.parametrize("noise", [None, 0.3])
+def test_the_error_bars_and_the_noise_have_their_true_size(noise):
+    x, y = sparse_flows(KEY, CX, 0.3, 0.1, (40,))
+    found = wsc.denoise(FLAT, y, noise)
+    assert found.identified and found.converged
+    np.testing.assert_allclose(found.noise, 0.3, 0.1)
+    ref.check_error_bars(found.flow - x, found.std)
+    assert decibels(found.flow, x) < decibels(y, x) - 3
+
+
+def test_flows_left_alone_have_the_error_bars_of_their_noise():
+    x = 3 * ref.normal(40, 50, seed=1)
+    found = wsc.denoise(FLAT, x + 0.3 * ref.normal(40, 50), 0.3)
+    ref.check_error_bars(found.flow - x, found.std)
+
+
+def test_the_given_weights_are_the_first_guess():
+    y = sparse_flows(KEY, CX, 0.3, 0.1, (40,))[1]
+    flat, informed = (
+        np.std(np.log(wsc.denoise(cx, y).weights / CX.weights[2])) for cx in (FLAT, CX)
+    )
+    assert informed < 0.7 * flat
+
+
+def test_it_says_when_it_runs_out_of_iterations():
+    y = sparse_flows(KEY, CX, 0.3, 0.1, (40,))[1]
+    assert wsc.denoise(FLAT, y, 0.3).converged
+    assert not wsc.denoise(FLAT, y, 0.3, max_iterations=1).converged

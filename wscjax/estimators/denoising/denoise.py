@@ -2,27 +2,32 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.compiling import jit_quickly
-from wscjax.entry import entry
+from wscjax.core.compiling import jit_quickly
+from wscjax.core.entry import entry
+from wscjax.core.runtime import warn_caller
 from wscjax.estimators.atoms import harmonic_span, is_small
 from wscjax.estimators.denoising import propagation
 from wscjax.estimators.denoising.gaussian_step import Exact, Local
-from wscjax.estimators.denoising.propagation import Problem, State
+from wscjax.estimators.denoising.identification import (
+    ROOM,
+    beats_independent_edges,
+    shows_sparsity,
+)
+from wscjax.estimators.denoising.noise_bound import largest_variance
+from wscjax.estimators.denoising.propagation import State
 from wscjax.operators.calculus import betti_number, up
 from wscjax.operators.decomposition import decompose
 from wscjax.solvers.iteration import unroll
 from wscjax.solvers.numerics import divide, epsilon, magnitude, root
 from wscjax.topology.checks import check_number, complete_flows, scalar
-from wscjax.topology.record import ArrayLike, Complex, mask, metric, size
+from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, metric, size
 
-SPARSE = 0.25
-"""Below this density of nodes and triangles, a fit counts as sparse."""
-LEAST_GAIN, GAIN_IF_SPARSE, GAIN_IF_DENSE = 3, 0.004, 0.15
-"""By how much the sparse prior must beat a Gaussian one to tell noise from flow: in all, and then
-for each coefficient. A dense fit with heavy tails gains a little too, and takes flow for noise."""
+HARMFUL = 2.0
+"""Denoising as if the noise had this many times its true variance does more harm than good."""
 
 
 class Denoised(NamedTuple):
@@ -31,11 +36,19 @@ class Denoised(NamedTuple):
     flow: Array  # (..., E) the posterior mean
     std: Array  # (..., E) the posterior standard deviation
     weights: Array  # (T,) with the same sum as the complex's own
-    noise: Array  # () the noise's standard deviation, given or learned
+    noise: Array  # () its standard deviation, given or learned; a rough ceiling if not identified
     density: Array  # (3,) the share of node, triangle and harmonic coefficients that are not zero
     identified: Array  # () false if noise could not be told from flow; then `flow` is the input
     approximate: Array  # () true past the dense size limit
     converged: Array  # ()
+
+
+class NoiseCheck(NamedTuple):
+    """A standard deviation of the noise, beside the most that the flows allow."""
+
+    level: Array
+    bound: Array
+    refuted: Array
 
 
 @entry("flows", "noise")
@@ -59,7 +72,9 @@ def denoise(
         cx: The complex. Its triangle weights are the prior guess.
         flows: Snapshots of shape `(..., E)`.
         noise: The noise's standard deviation, if known. Without it, only sparsity tells flow from
-            noise; flows that show none come back unchanged, with `identified` false.
+            noise. Flows that show none, or have no room for the noise that was learned, come back
+            unchanged, with `identified` false. Outside `jit`, a level that the flows rule out
+            also gives a warning.
         learn: False keeps the triangle weights. It may be traced.
         tolerance: Stops when an iteration moves the flow by this fraction of the noise.
         max_iterations: The limit on iterations.
@@ -74,7 +89,10 @@ def denoise(
     check_number("noise", noise)
     check_number("tolerance", tolerance)
     check_number("max_iterations", max_iterations, positive=True)
-    return _denoise(cx, flows, noise, tolerance, learn, max_iterations)
+    found, check = _denoise(cx, flows, noise, tolerance, learn, max_iterations)
+    if is_concrete(check) and check.refuted:
+        _warn_of_too_much_noise(check, is_given=noise is not None)
+    return found
 
 
 @jit_quickly("max_iterations")
@@ -85,12 +103,15 @@ def _denoise(
     tolerance: Array,
     learn: bool | Array,
     max_iterations: int,
-) -> Denoised:
-    dtype, unit = flows.dtype, _root_mean_square(cx, flows)
+) -> tuple[Denoised, NoiseCheck]:
+    dtype = flows.dtype
+    real = mask(cx, 1)
+    unit = _root_mean_square(cx, flows)
     y = flows.reshape(-1, size(cx, 1)) / unit
     known = None if noise is None else (scalar("noise", noise, dtype) / unit) ** 2
     given = jnp.where(mask(cx, 2), metric(cx, 2, dtype), 0)
     atoms, aside, decomposed = _choose_atoms(cx, y)
+    holes = betti_number(cx, 1).astype(dtype)
     problem = propagation.set_up(cx, y - aside, atoms, given, known, learn)
 
     def advance(state: State) -> tuple[State, Array]:
@@ -99,20 +120,35 @@ def _denoise(
 
     state, settled = unroll(advance, propagation.init(problem), max_iterations)
 
-    # Of the white part, remove the share that is noise.
-    identified = (known is not None) | _shows_sparsity(problem, state)
-    variance = state.prior.white if known is None else known
-    share = jnp.where(identified, variance / state.prior.white, 0)
-    flow, spread = y - share * state.e.mean, variance * (1 - share * state.e.resolved)
+    # How much of the white part is noise?
+    white = state.prior.white
+    bound = largest_variance(cx, jax.lax.stop_gradient(y))
+    if known is None:
+        is_sparse = shows_sparsity(problem, state)
+        has_room = bound > ROOM * white
+        identified = is_sparse & has_room & beats_independent_edges(problem, state, y, holes)
+        variance = jnp.where(identified, white, jnp.minimum(white, bound))
+        refuted = is_sparse & ~has_room
+        check = NoiseCheck(unit * root(white), unit * root(bound), refuted)
+    else:
+        identified = jnp.array(True)
+        variance = known
+        refuted = known > HARMFUL * bound
+        check = NoiseCheck(unit * root(known), unit * root(bound), refuted)
+
+    # Remove that share.
+    share = jnp.where(identified, variance / white, 0)
+    flow = y - share * state.e.mean
+    spread = variance * (1 - share * state.e.resolved)
     if isinstance(atoms, Local):  # white noise puts one variance into each harmonic dimension
-        holes = betti_number(cx, 1).astype(dtype)
         lost = jnp.minimum(divide(variance * holes * len(y), jnp.sum(aside**2)), 1) * identified
         flow -= lost * aside
-        spread = jnp.minimum(spread + (1 - lost) * variance * holes / mask(cx, 1).sum(), variance)
+        spread = jnp.minimum(spread + (1 - lost) * variance * holes / real.sum(), variance)
+
     weights = root(state.prior.slab[problem.kind == 1]) * (given > 0)
-    return Denoised(
-        flow=unit * flow.reshape(flows.shape),
-        std=unit * jnp.where(mask(cx, 1)[None], root(spread), 0).reshape(flows.shape),
+    found = Denoised(
+        flow=jnp.where(identified, unit * flow.reshape(flows.shape), flows),
+        std=unit * jnp.where(real[None], root(spread), 0).reshape(flows.shape),
         weights=weights * divide(given.sum(), weights.sum()),
         noise=unit * root(variance) * y.any() if known is None else scalar("noise", noise, dtype),
         density=state.prior.density,
@@ -120,6 +156,21 @@ def _denoise(
         approximate=jnp.array(isinstance(atoms, Local)),
         converged=settled & state.solved & decomposed & jnp.isfinite(flow.sum()),
     )
+    return found, check
+
+
+def _warn_of_too_much_noise(check: NoiseCheck, is_given: bool) -> None:
+    room = f"they have room for at most {check.bound:.3g}"
+    if is_given:
+        warn_caller(
+            f"`noise` is {check.level:.3g}, but the flows are so quiet in places that {room}; "
+            "lower it, unless the noise differs between edges or persists in time"
+        )
+    else:
+        warn_caller(
+            f"the sparse model does not fit these flows, so they are unchanged: it takes "
+            f"{check.level:.3g} for noise, and {room}; pass `noise` if you know it"
+        )
 
 
 def _root_mean_square(cx: Complex, flows: Array) -> Array:
@@ -139,9 +190,3 @@ def _choose_atoms(cx: Complex, y: Array) -> tuple[Exact | Local, Array, Array]:
     on_a_hole = jnp.sum(parts.harmonic**2, 1, keepdims=True) > epsilon(y.dtype) ** 0.6
     atoms = Exact(cx, up(cx, nodes, 0), basis.T, on_a_hole * parts.harmonic @ basis)
     return atoms, jnp.zeros_like(y), parts.converged & spanned
-
-
-def _shows_sparsity(problem: Problem, state: State) -> Array:
-    """Whether the flows are sparse enough in the atoms to be told from white noise."""
-    each = jnp.where(state.prior.density[:2].mean() < SPARSE, GAIN_IF_SPARSE, GAIN_IF_DENSE)
-    return state.log_gain > LEAST_GAIN + each * len(problem.y) * problem.used.sum()

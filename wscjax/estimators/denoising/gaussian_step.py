@@ -27,6 +27,7 @@ class Evidence(NamedTuple):
     score: Array  # (P,) D' alpha
     cavity_variance: Array  # (P,) of each coefficient, with its own Gaussian site left out
     precision: Array  # (E,) the diagonal of C^-1
+    log_likelihood: Array  # () of y, without the constant log(2 pi) / 2 of each value
     converged: Array
 
 
@@ -64,7 +65,15 @@ class Exact(NamedTuple):
         nodes, curls = down(cx, whiten.T, 1).T, curl_transpose(cx, whiten.T).T
         harmonics = dot(self.harmonics @ (holes @ holes.T), self.harmonics)
         cavity = divide(1, jnp.r_[dot(nodes, nodes), dot(curls, curls), harmonics]) - variance
-        return Evidence(alpha, score, cavity, dot(whiten, whiten), jnp.array(True))
+        log_determinant = 2 * jnp.sum(jnp.where(mask(cx, 1), jnp.log(jnp.diag(lower)), 0))
+        return Evidence(
+            alpha=alpha,
+            score=score,
+            cavity_variance=cavity,
+            precision=dot(whiten, whiten),
+            log_likelihood=-(log_determinant + dot(y - explained, alpha)) / 2,
+            converged=jnp.array(True),
+        )
 
     def _covariance(self, variance: Array) -> Array:
         """`D diag(variance) D'`."""
@@ -117,12 +126,27 @@ class Local(NamedTuple):
 
         prior = square * variance[atom]
         to_edge, totals = jax.lax.scan(propagate, prior, length=PASSES)
+        residual = y - synthesize(mean)
         alpha, converged = solve_definite(
             lambda r: synthesize(variance * analyze(r)) + white * r,
-            y - synthesize(mean),
+            residual,
             edge_variance(prior),
             tolerance=1e-6,
         )
+
+        # Bethe's approximation has a term for each edge and each atom, less one for each link.
+        of_edge = edge_variance(to_edge)
+        without_link = jnp.maximum(of_edge[edge] - to_edge, white)
+        log_determinant = (
+            jnp.sum(jnp.where(mask(cx, 1), jnp.log(of_edge), 0))
+            + jnp.sum(jnp.log1p(variance * totals[-1]))
+            - jnp.sum(jnp.log(of_edge[edge] / without_link))
+        )
         return Evidence(
-            alpha, analyze(alpha), divide(1, totals[-1]), 1 / edge_variance(to_edge), converged
+            alpha=alpha,
+            score=analyze(alpha),
+            cavity_variance=divide(1, totals[-1]),
+            precision=1 / of_edge,
+            log_likelihood=-(log_determinant + dot(residual, alpha)) / 2,
+            converged=converged,
         )

@@ -56,6 +56,7 @@ class Tilted(NamedTuple):
     active: Array  # (M, P) the probability that it is not zero
     mean: Array  # (M, P)
     variance: Array  # (M, P)
+    log_normalizer: Array  # (M, P) of the product
     log_gain: Array  # (M, P) the log-likelihood by which that prior beats a Gaussian one
 
 
@@ -77,6 +78,7 @@ class State(NamedTuple):
     prior: Prior
     e: WhitePart
     log_gain: Array  # () summed over all coefficients
+    log_evidence: Array  # () of the flows under the prior, as EP approximates it
     solved: Array  # () the Gaussian step's linear solves converged
     iteration: Array  # ()
 
@@ -94,8 +96,15 @@ def step(problem: Problem, state: State) -> State:
         density=_fit_density(problem, tilted),
         white=_fit_white(problem, e, state.prior.white),
     )
-    log_gain = _by_kind(problem, tilted.log_gain.sum(0)).sum()
-    return State(sites, prior, e, log_gain, evidence.converged.all(), state.iteration + 1)
+    return State(
+        sites=sites,
+        prior=prior,
+        e=e,
+        log_gain=_by_kind(problem, tilted.log_gain.sum(0)).sum(),
+        log_evidence=_log_evidence(problem, state.sites, evidence, cavity, tilted),
+        solved=evidence.converged.all(),
+        iteration=state.iteration + 1,
+    )
 
 
 def init(problem: Problem) -> State:
@@ -105,7 +114,7 @@ def init(problem: Problem) -> State:
     prior = Prior(slab, jnp.full(3, 0.25, y.dtype), jnp.maximum(problem.least_white, 0.25 + zero))
     variance = jnp.broadcast_to(slab / 4, (len(y), len(slab)))
     sites, e = Gaussian(0 * variance, variance), WhitePart(0 * y, 0 * y)
-    return State(sites, prior, e, zero, jnp.array(True), zero)
+    return State(sites, prior, e, zero, zero, jnp.array(True), zero)
 
 
 def has_settled(problem: Problem, old: State, new: State, tolerance: Array) -> Array:
@@ -173,8 +182,18 @@ def _tilt(problem: Problem, prior: Prior, cavity: Gaussian) -> Tilted:
         active=active,
         mean=active * mean_if_active,
         variance=active * variance_if_active + active * (1 - active) * mean_if_active**2,
+        log_normalizer=jnp.logaddexp(on, off),
         log_gain=jnp.logaddexp(on, off) - gaussian,
     )
+
+
+def _log_evidence(
+    problem: Problem, sites: Gaussian, evidence: Evidence, cavity: Gaussian, tilted: Tilted
+) -> Array:
+    """The likelihood under the sites, with each site in turn exchanged for the true prior."""
+    of_site = _log_normal(cavity.mean - sites.mean, cavity.variance + sites.variance)
+    exchange = jnp.sum(tilted.log_normalizer - of_site, 0)
+    return evidence.log_likelihood.sum() + _by_kind(problem, exchange).sum()
 
 
 def _match_moments(
