@@ -1,6 +1,6 @@
 """Filling gaps in real flows, with all baselines: `real_data.py FOLDER [CASE ...]`.
 
-The cases are `snapshots`, `time`, `roads` and `forecast`. The folder holds
+The cases are `snapshots`, `time`, `weeks`, `roads` and `forecast`. The folder holds
 `electricity/flows_2024.csv`, `drifters/flows.csv`, `drifters/triangles.csv`, `hourly/europe.csv`
 and `traffic/los_angeles.csv`.
 
@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import wscjax as wsc
+from wscjax import gaps
 
 SHRINKAGES = (0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0)
 RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
@@ -60,16 +61,22 @@ def condition(train, covariance, test, seen):
     return filled
 
 
+def with_em(cx, y):
+    """Ledoit-Wolf on the whole table, whose gaps EM fills until they have settled."""
+    data = gaps.Data(cx, y)
+    return gaps.fill(gaps.ledoit_wolf(rounds=30)(jax.random.key(0), data), data)
+
+
 def linear(y):
     steps = np.arange(len(y))
     return np.stack([np.interp(steps, steps[~np.isnan(x)], x[~np.isnan(x)]) for x in y.T], 1)
 
 
 def least_divergence(cx, y, ridge):
-    b, gaps = wsc.to_scipy(cx, 1).tocsc(), np.isnan(y)
-    gram = b[:, gaps].T @ b[:, gaps] + ridge**2 * sparse.eye_array(gaps.sum())
+    b, unknown = wsc.to_scipy(cx, 1).tocsc(), np.isnan(y)
+    gram = b[:, unknown].T @ b[:, unknown] + ridge**2 * sparse.eye_array(unknown.sum())
     filled = np.nan_to_num(y)
-    filled[gaps] = spsolve(gram.tocsc(), -b[:, gaps].T @ (b @ filled))
+    filled[unknown] = spsolve(gram.tocsc(), -b[:, unknown].T @ (b @ filled))
     return filled
 
 
@@ -141,6 +148,7 @@ def time(folder):
             found, timed = wsc.interpolate(chosen.model, y), wsc.fit_flow_model(cx, y, times=times)
             estimates = {
                 "Ledoit-Wolf": condition(train, ledoit_wolf(train), truth, ~hidden),
+                "Ledoit-Wolf with EM": with_em(cx, y),
                 "linear in time": linear(y),
                 "without time": wsc.interpolate(wsc.fit_flow_model(cx, y), y).flow,
                 "time, no topology": wsc.interpolate(without_topology(timed), y).flow,
@@ -148,6 +156,28 @@ def time(folder):
                 "chosen": found.flow,
             }
             yield pattern + name, scores(estimates, found, truth, hidden)
+
+
+def weeks(folder, keys=4):
+    """How far the error of the choice moves with its key, on each week of the table."""
+    table = wsc.read_flows(folder / "hourly/europe.csv")
+    rows = []
+    for week, truth in enumerate(np.split(table.flows, len(table.flows) // 168)):
+        rng = np.random.default_rng(week)
+        scattered = rng.random(truth.shape) < 0.05
+        hidden = scattered | np.repeat(rng.random((7, truth.shape[1])) < 0.05, 24, 0)
+        data = gaps.Data(table.complex, truth, observed=~hidden, times=np.arange(168))
+        models = [gaps.choose(jax.random.key(seed), data).model for seed in range(keys)]
+        errors = [np.sum((gaps.fill(model, data) - truth) ** 2) for model in models]
+        plain = np.sum((with_em(table.complex, np.where(hidden, np.nan, truth)) - truth) ** 2)
+        rows.append(
+            {
+                "worst key over best": max(errors) / min(errors),
+                "worst key over Ledoit-Wolf with EM": max(errors) / plain,
+            }
+        )
+    for name, summary in (("Median week", np.median), ("Worst week", np.max)):
+        yield name, {column: summary([row[column] for row in rows]) for column in rows[0]}
 
 
 def without_topology(model):
@@ -194,16 +224,20 @@ def roads(folder):
 def forecast(folder):
     table = wsc.read_flows(folder / "hourly/europe.csv")
     y = table.flows
-    model = wsc.fit_flow_model(table.complex, y[:SPLIT], times=np.arange(SPLIT))
+    data = gaps.Data(table.complex, y[:SPLIT], times=np.arange(SPLIT))
+    fit = gaps.in_time(gaps.by_likelihood())
+    model = gaps.calibrate(jax.random.key(0), fit, data, gaps.last_steps(24))
     origins = np.arange(SPLIT, len(y) - 24, 17)
     found = wsc.forecast(model, np.stack([y[t - 48 : t] for t in origins]), 24)
     for ahead in (1, 6, 24):
-        at, truth = (
-            jax.tree.map(lambda a, i=ahead - 1: a[:, i] if a.ndim else a, found),
-            y[origins + ahead - 1],
-        )
+        at = found._replace(flow=found.flow[:, ahead - 1], std=found.std[:, ahead - 1])
+        truth = y[origins + ahead - 1]
         estimates = {"last value": y[origins - 1], "forecast": at.flow}
-        yield f"{ahead} h ahead", scores(estimates, at, truth, np.ones(truth.shape, bool))
+        every_value = np.ones(truth.shape, bool)
+        row = scores(estimates, at, truth, every_value)
+        unscaled = at._replace(std=at.std / model.forecast_spread)
+        row["uncalibrated"] = scores({}, unscaled, truth, every_value)["coverage"]
+        yield f"{ahead} h ahead", row
 
 
 def average(rows):
@@ -219,7 +253,7 @@ def main(folder, cases):
 
 
 if __name__ == "__main__":
-    known = {case.__name__: case for case in (snapshots, time, roads, forecast)}
+    known = {case.__name__: case for case in (snapshots, time, weeks, roads, forecast)}
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= known.keys():
         sys.exit(__doc__)
     jax.config.update("jax_enable_x64", True)

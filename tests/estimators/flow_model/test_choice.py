@@ -8,9 +8,18 @@ from scipy import signal
 
 import wscjax as wsc
 from experiments import real_data
-from wscjax.estimators.flow_model import baselines, hiding, iterative
+from wscjax import gaps
 
 CX = wsc.from_simplices(ref.MIXED)
+KEY = jax.random.key(0)
+
+
+def folds(observed, link=None):
+    """Of a series on a path with this mask."""
+    path = wsc.from_simplices([(i, i + 1) for i in range(observed.shape[1])])
+    y = ref.normal(*observed.shape)
+    data = gaps.Data(path, y, observed=observed, link=link, times=np.arange(len(y)))
+    return [fold.hidden for fold in gaps.like_gaps(KEY, data)]
 
 
 def chance(*shape):
@@ -24,31 +33,32 @@ def runs(hidden):
 
 @pytest.mark.parametrize(("length", "share"), [(1, 0.1), (24, 0.1), (24, 0.002), (1, 0.6)])
 def test_hidden_values_resemble_the_gaps(length, share):
-    gaps = np.repeat(chance(960 // length, 50) < share, length, 0)
-    for hidden in hiding.folds(~gaps, np.arange(50), True):
-        assert not (hidden & gaps).any() and 0 < hidden.sum() < 0.15 * np.sum(~gaps)
+    known = np.repeat(chance(960 // length, 50) >= share, length, 0)
+    for hidden in folds(known):
+        assert not (hidden & ~known).any() and 0 < hidden.sum() < 0.15 * known.sum()
         assert length <= np.median(runs(hidden)) <= 2 * length
 
 
 def test_outages_and_unmeasured_links_are_hidden_whole():
     outages = np.broadcast_to((np.arange(400) % 7 < 2)[:, None], (400, 30))
-    for hidden in hiding.folds(~outages, np.arange(30), True):
+    for hidden in folds(~outages):
         assert hidden.any() and (hidden == hidden[:, :1]).all()
     link = np.arange(60) // 2
-    folds = hiding.folds(np.broadcast_to(link % 3 > 0, (9, 60)), link, True)
-    assert len(folds) == 5 and np.sum(folds, 0).max() == 1
-    assert all((h == h[:1]).all() and (h[:, ::2] == h[:, 1::2]).all() for h in folds)
+    found = folds(np.broadcast_to(link % 3 > 0, (9, 60)), link)
+    assert len(found) == 5 and np.sum(found, 0).max() == 1
+    assert all((h == h[:1]).all() and (h[:, ::2] == h[:, 1::2]).all() for h in found)
 
 
 def test_the_baselines_are_the_plain_methods():
     y = ref.normal(2000, 14) @ ref.normal(14, 14, seed=1)
-    model = baselines.ledoit_wolf(CX, 1, y[:500], np.ones((500, 14), bool), 3)
+    model = gaps.ledoit_wolf(3)(KEY, gaps.Data(CX, y[:500]))
     ref.close(model.sample, real_data.ledoit_wolf(y[:500]), 3e-3)  # it divides by M - 1
     seen = chance(*y.shape) > 0.3
-    ref.close(baselines.ledoit_wolf(CX, 1, y * seen, seen, 6).sample, np.cov(y.T), 0.05)
-    model = baselines.least_divergence(CX, 1, y * seen, seen, 0.3)
+    data = gaps.Data(CX, y, observed=seen)
+    ref.close(gaps.ledoit_wolf()(KEY, data).sample, np.cov(y.T), 0.05)
+    model = gaps.least_divergence(0.3)(KEY, data)
     expected = real_data.least_divergence(CX, np.where(seen, y, np.nan)[0], 0.3)
-    ref.close(iterative.fill(model, y[0] * seen[0], seen[0])[0], expected, 1e-8)
+    ref.close(gaps.fill(model, data)[0], expected, 1e-8)
 
 
 @pytest.mark.slow

@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import jax
 import numpy as np
@@ -72,6 +73,57 @@ def test_fitting_approaches_the_true_model(gaps):
     )
     scaled = wsc.fit_flow_model(FLAT, train * 1e12)
     ref.close(covariance(scaled) / 1e24, covariance(learned), 1e-3)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_a_fitted_model_has_error_bars_of_the_right_size(gaps):
+    model = wsc.fit_flow_model(FLAT, np.where(SEEN | (not gaps), FLOWS, np.nan)[:400])
+    found, hidden = wsc.interpolate(model, FLOWS[-1000:], SEEN[-1000:]), ~SEEN[-1000:]
+    ref.check_error_bars((found.flow - FLOWS[-1000:])[hidden], found.std[hidden])
+
+
+def test_the_prior_pulls_the_weights_to_the_given_ones():
+    priors = 1.0, 400.0, 1e8
+    models = [wsc.fit_flow_model(FLAT, FLOWS[:400], prior=prior) for prior in priors]
+    assert all(m.converged and m.prior == p for m, p in zip(models, priors, strict=True))
+    assert all(model.sample is None for model in models)
+    weak, even, strong = (np.std(np.log(model.complex.weights[1])) for model in models)
+    assert strong < 1e-3 and 0.1 * weak < even < 0.8 * weak
+    ref.close(covariance(models[0]), covariance(TRUE), 0.15)
+
+
+def test_only_the_listed_orders_are_learned():
+    model = wsc.fit_flow_model(FLAT, FLOWS[:400], (1,), prior=1.0)
+    assert [bool(np.ptp(np.asarray(w))) for w in model.complex.weights] == [False, True, False]
+
+
+def test_the_fit_stops_at_its_tolerance_or_its_limit():
+    fit = partial(wsc.fit_flow_model, FLAT, FLOWS[:400], ())
+    assert fit(tolerance=1e3, max_iterations=1).converged
+    assert fit(tolerance=1e-5).converged and not fit(tolerance=1e-5, max_iterations=1).converged
+
+
+def test_a_fit_that_did_not_converge_flags_what_is_filled_with_it():
+    for converged in (True, False):
+        found = wsc.interpolate(TRUE._replace(converged=converged), FLOWS[:3], SEEN[:3])
+        assert found.converged == converged
+
+
+def test_variances_past_the_dtype_are_flagged():
+    """With nothing observed, the harmonic flows have the variance `1 / c`."""
+    vague, nothing = TRUE._replace(coefficients=np.array([2, 1, 1e-20])), np.zeros((3, 14), bool)
+    assert not wsc.interpolate(vague, FLOWS[:3], nothing).converged
+    with pytest.warns(RuntimeWarning, match="too many decades"):
+        wsc.log_likelihood(vague, FLOWS[:3], SEEN[:3]).block_until_ready()
+
+
+def test_nonnegative_fits_keep_estimates_and_samples_along_their_direction():
+    direction = np.arange(14) % 3 - 1
+    train = np.where(direction * FLOWS[:400] < 0, 0, FLOWS[:400])
+    model = wsc.fit_flow_model(FLAT, train, (), direction=direction, nonnegative=True)
+    filled = wsc.interpolate(model, train[:3], np.arange(14) % 3 == 1).flow
+    for flows in (filled, wsc.sample_flows(jax.random.key(0), model, 400)):
+        assert (direction * flows >= 0).all() and (flows[:, direction == 0] < 0).any()
 
 
 def test_the_flat_fit_maximises_the_likelihood():

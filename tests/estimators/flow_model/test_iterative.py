@@ -1,13 +1,15 @@
 """Conditioning with time and on large complexes, against dense covariances in NumPy."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 import reference as ref
 
 import wscjax as wsc
-from wscjax.estimators.flow_model import iterative
 from wscjax.estimators.flow_model import model as definition
+from wscjax.estimators.flow_model.inference import solvers
 
 CX = ref.mixed()
 RNG = np.random.default_rng(0)
@@ -22,7 +24,7 @@ Y, SEEN = ref.normal(STEPS, 14, seed=1), RNG.random((STEPS, 14)) > 0.4
 @pytest.fixture(autouse=True)
 def _many_draws(monkeypatch):
     """So that a bias in the error bars stands out from their noise."""
-    monkeypatch.setattr(iterative, "DRAWS", 600)
+    monkeypatch.setattr(solvers, "Iterative", partial(solvers.Iterative, draws=600))
 
 
 def covariance(model, steps):
@@ -86,6 +88,13 @@ def test_missing_steps_and_the_future_are_unobserved_snapshots():
     check(wsc.forecast(model, Y[times], 2, SEEN[times], times=times), flow[7:], std[7:])
 
 
+def test_a_forecast_allows_for_noise_and_leaves_the_pull_out():
+    model, past = OWN._replace(**TIME), np.arange(STEPS) < 7
+    flow, std = posterior(model, Y, SEEN & past[:, None], 1.5)
+    found = wsc.forecast(model._replace(pull=np.eye(14)), Y[past], 2, SEEN[past], noise=1.5)
+    check(found, flow[7:], std[7:])
+
+
 def test_one_snapshot_is_a_short_series():
     model, seen = OWN._replace(**TIME), np.arange(14)[None] % 2 > 0
     check(wsc.interpolate(model, Y[0], seen[0]), *(a[0] for a in posterior(model, Y[:1], seen)))
@@ -105,6 +114,9 @@ def test_signs_and_spread_apply_to_gaps_alone():
     ref.close(found.std, 2 * plain.std)
     odd = wsc.interpolate(OWN._replace(spread=2.0), 50 * Y, SEEN)
     assert (odd.std[~SEEN] > 10 * found.std[~SEEN]).all()
+    for y, seen, std, usual in zip(50 * Y - OWN.mean, SEEN, odd.std, found.std, strict=True):
+        distance = y[seen] @ np.linalg.solve(covariance(OWN, 1)[np.ix_(seen, seen)], y[seen])
+        ref.close(std, np.sqrt(distance / seen.sum()) * usual, 1e-8)
 
 
 @pytest.mark.parametrize(

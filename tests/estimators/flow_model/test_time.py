@@ -8,7 +8,8 @@ import reference as ref
 from scipy import signal
 
 import wscjax as wsc
-from wscjax.estimators.flow_model import autoregression, baselines, iterative, steps
+from wscjax.estimators.flow_model import steps
+from wscjax.estimators.flow_model.fits import autoregression
 
 CX = wsc.from_simplices(ref.MIXED)
 NOISE = ref.normal(700, 14) + ref.normal(700, 1, seed=1)
@@ -29,11 +30,29 @@ def test_gaps_do_not_bias_the_memory_or_the_error_bars(dtype):
     assert 0.9 < np.mean((abs(found.flow - SERIES) < 1.96 * found.std)[gaps]) < 0.98
 
 
+def test_missing_steps_do_not_bias_the_memory():
+    times = np.flatnonzero(SEEN[:, 0] | np.isin(np.arange(600), (0, 599)))
+    model = wsc.fit_flow_model(CX, SERIES[times], (), times=times, lags=[1, 2])
+    ref.close(model.memory.mean(1), [1.2, -0.4], 0.05)
+    np.testing.assert_allclose(model.mean, SERIES[times].mean(0), 1e-6)
+    np.testing.assert_allclose(model.level, SERIES[times].std(0), 1e-3)
+
+
+def test_each_edge_has_its_own_memory_drawn_towards_that_of_all():
+    """By the ridge of docs/equations.md, which is worth 400 steps against an edge's 600."""
+    true = np.linspace(-0.4, 0.4, 14)
+    series = [signal.lfilter([1], [1, -a], e) for a, e in zip(true, NOISE[100:].T, strict=True)]
+    model = wsc.fit_flow_model(CX, np.transpose(series), (), lags=[1, 2])
+    own = np.array([np.corrcoef(x[1:], x[:-1])[0, 1] for x in series])
+    ref.close(model.memory[0], 0.6 * own + 0.4 * own.mean(), 0.03)
+
+
 def test_the_straight_lines_are_those_of_pandas():
     expected = pd.DataFrame(np.where(SEEN, SERIES, np.nan)).interpolate(limit_direction="both")
     ref.close(autoregression.linear_fill(SERIES * SEEN, SEEN), expected.values)
-    walk = baselines.linear_in_time(CX, 1, SERIES * SEEN, SEEN)
-    ref.close(iterative.fill(walk, SERIES * SEEN, SEEN)[0], expected.values, 1e-3)
+    data = wsc.gaps.Data(CX, SERIES, observed=SEEN)
+    walk = wsc.gaps.linear_in_time(jax.random.key(0), data)
+    ref.close(wsc.gaps.fill(walk, data), expected.values, 1e-3)
 
 
 @pytest.mark.parametrize("period", [7, 24, None])

@@ -10,7 +10,7 @@ import reference as ref
 import wscjax as wsc
 from experiments import real_data
 
-pytestmark = pytest.mark.usefixtures("optimized")
+pytestmark = pytest.mark.usefixtures("optimized_module")
 
 CX = ref.mesh(250)
 EDGES = CX.sizes[1]
@@ -50,10 +50,11 @@ def test_a_users_own_map_is_trained_by_their_optimizer():
     assert model.parameters[0] < -1 and abs(model.parameters[1]) < 0.4
 
 
-@pytest.mark.slow
-def test_one_way_edges_get_a_mean_along_their_direction():
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+def test_one_way_edges_get_a_mean_along_their_direction(dtype):
     direction = np.random.default_rng(1).choice([-1, 1], EDGES)
     y = direction * np.maximum(3 + 2 * FEATURES[:, 1] + 0.1 * ref.normal(EDGES), 0)
+    y = y.astype(dtype)
     options = {"features": FEATURES, "direction": direction, "nonnegative": True}
     found = wsc.interpolate(wsc.fit_flow_model(CX, y, observed=SEEN, **options), y, SEEN)
     assert error(found.flow, y) < 0.02 and (found.flow * direction >= 0).all()
@@ -94,12 +95,6 @@ def test_node_values_with_an_offset(options):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         wsc.fit_flow_model(CX, FLOW, features=FEATURES, **options)
-
-
-@pytest.mark.slow
-def test_a_map_with_negative_weights_does_not_pass_as_converged():
-    training = wsc.Training(lambda p, f: f @ p, np.ones(2), steps=2)
-    assert not wsc.fit_flow_model(CX, FLOW, features=FEATURES, training=training).converged
 
 
 @pytest.mark.slow

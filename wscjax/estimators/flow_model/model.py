@@ -1,38 +1,36 @@
-"""The flow model: `x_t = mean + z_t + sensor noise`, where
+"""The flow model: `x_t = mean + z_t + measurement noise`, where
 
     z_t = sum over lags l of memory_l z_(t-l) + e_t,    e_t ~ N(0, C)
     C = (1 - share) inv(Q) + share sample
     Q = W1 (a L_down + b L_up + c / variance)
 
 `a` holds down the divergence, `b` the circulation, and `c` the flow itself. All but `Q` is
-optional: `snapshots` fits `Q` to many flows, `blending` adds their sample covariance,
-`autoregression` adds time, and `training` gets `Q` from features, or on a large complex.
+optional. `precision.py` builds the matrices.
 """
 
+import textwrap
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
-from wscjax.attributes import WithAttributes
-from wscjax.operators.calculus import diagonals
-from wscjax.operators.matrices import add_upper_gram, lower_gram
-from wscjax.solvers.numerics import epsilon
-from wscjax.topology.record import Complex, mask, metric, size
+from wscjax.core.arrays import xp
+from wscjax.core.attributes import WithAttributes
+from wscjax.topology.record import Complex, is_concrete, metric, size
 
 MAX_EDGES = 2000
 """Up to here the model works with dense matrices, and past it with conjugate gradients."""
-RIDGE = 20
-"""Units of rounding added to the diagonal, which keep the Cholesky factor finite if `c` is tiny."""
+SHOWN = 3
+"""A `repr` gives the values of an array with so many, and the shape of a larger one."""
 
 
 class _Fields(NamedTuple):
     complex: Complex  # holds the node, edge and triangle weights
     mean: Array  # (E,)
     coefficients: Array  # (3,) a, b and c
-    prior: Array  # () the pull to the given weights that was used; infinite if they were kept
+    prior: Array  # () the snapshots that the given weights were worth; infinite if they were kept
     converged: Array  # ()
 
 
@@ -45,7 +43,7 @@ class FlowModel(WithAttributes, _Fields):
     """
 
     variance: Array | None = None  # (E,) relative; the inverse of a weight learned from features
-    sensor: Array | None = None  # (E,) the variance of a part of each value that no other shares
+    sensor: Array | None = None  # (E,) the variance of each edge's measurement noise
     sample: Array | None = None  # (E, E) a covariance that is blended with the inverse of Q
     share: Array | None = None  # () its share of the blend
     lags: tuple[int, ...] = ()  # in steps; with any, the covariance is that of the innovations
@@ -53,11 +51,17 @@ class FlowModel(WithAttributes, _Fields):
     level: Array | None = None  # (E,) the standard deviation of the flows before the first step
     pull: Array | None = None  # (E, E) a further precision on each step's flows, for long gaps
     sign: Array | None = None  # (E,) 1 or -1 where an estimate must have that sign, else 0
-    spread: Array | None = None  # () a factor on the error bars, from validation
+    spread: Array | None = None  # () or (E,) a factor on the error bars, from validation
     parameters: Any = None  # of the map from features to weights, as trained
     k: int = 1  # the order of the signals
+    overrides: tuple = ()  # pairs of edge numbers and a model of those alone, which predicts them
+    interval: float | None = None  # a step in the unit of `times`, which may then be uneven
+    forecast_spread: Array | None = None  # () or (E,) takes the place of `spread` in a forecast
+    averaged: tuple = ()  # pairs of a share and a model, whose estimates in gaps are mixed in
+    joint: Any = None  # a model of the flows and the nodes' supply as one row, which fills the gaps
+    meters: Any = None  # such a model without time, which judges the readings of the supply
 
-    _static = ("lags", "k")
+    _static = ("lags", "k", "interval")
 
     def __new__(
         cls,
@@ -79,54 +83,102 @@ class FlowModel(WithAttributes, _Fields):
         spread: Array | None = None,
         parameters: Any = None,
         k: int = 1,
+        overrides: tuple = (),
+        interval: float | None = None,
+        forecast_spread: Array | None = None,
+        averaged: tuple = (),
+        joint: Any = None,
+        meters: Any = None,
     ) -> Self:
         self = tuple.__new__(cls, (complex, mean, coefficients, prior, converged))
-        self.variance, self.sensor, self.sample, self.share = variance, sensor, sample, share
-        self.lags, self.memory, self.level, self.pull = tuple(lags), memory, level, pull
-        self.sign, self.spread, self.parameters, self.k = sign, spread, parameters, k
+        self.variance = variance
+        self.sensor = sensor
+        self.sample = sample
+        self.share = share
+        self.lags = tuple(lags)
+        self.memory = memory
+        self.level = level
+        self.pull = pull
+        self.sign = sign
+        self.spread = spread
+        self.parameters = parameters
+        self.k = k
+        self.overrides = overrides
+        self.interval = interval
+        self.forecast_spread = forecast_spread
+        self.averaged = averaged
+        self.joint = joint
+        self.meters = meters
         return self
 
-
-def precision(cx: Complex, coefficients: Array, k: int, variance: Array | None = None) -> Array:
-    """`Q`, with the identity at padding."""
-    dtype, (a, b, c) = coefficients.dtype, coefficients
-    w, index = metric(cx, k, dtype), jnp.arange(size(cx, k))
-    # The coefficients scale vectors, as each pass over the matrix costs a fit more than its factor.
-    matrix = w[:, None] * lower_gram(cx, k, a / metric(cx, k - 1, dtype), w)
-    matrix = add_upper_gram(matrix, cx, k, b * metric(cx, k + 1, dtype))
-    below, above = diagonals(cx, k, dtype)
-    c = c if variance is None else c / variance
-    ridge = c + RIDGE * epsilon(dtype) * (a * below + b * above)
-    return matrix.at[index, index].add(jnp.where(mask(cx, k), w * ridge, 1))
+    def __repr__(self) -> str:
+        lines = [
+            f"{name}={_described(part)},"
+            for name, part in self._arguments().items()
+            if part is not None and not (type(part) is tuple and not part)
+        ]
+        return "FlowModel(\n" + textwrap.indent("\n".join(lines), "    ") + "\n)"
 
 
-def dense_precision(model: FlowModel) -> Array:
-    """The inverse of `C`."""
-    q = precision(model.complex, model.coefficients, model.k, model.variance)
-    if model.sample is None or model.share is None:
-        return q
-    real, identity = mask(model.complex, model.k), jnp.eye(len(q), dtype=q.dtype)
-    blend = (1 - model.share) * invert(q) + model.share * model.sample
-    blend = jnp.where(jnp.outer(real, real) & (model.share > 0), blend, identity)
-    return jnp.where(model.share > 0, invert(blend), q)
+def independent(cx: Complex, k: int, mean: Array, variance: Array) -> FlowModel:
+    """The model in which edges know nothing of each other."""
+    return FlowModel(
+        cx,
+        mean,
+        coefficients=xp.array([0, 0, 1], mean.dtype),
+        prior=xp.array(xp.inf, mean.dtype),
+        converged=xp.array(True),
+        variance=variance * metric(cx, k, mean.dtype),
+        k=k,
+    )
 
 
-def invert(matrix: Array) -> Array:
-    """The inverse of a positive definite matrix."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return cho_solve((jnp.linalg.cholesky(matrix), True), identity)
+def with_covariance(cx: Complex, k: int, mean: Array, covariance: Array) -> FlowModel:
+    """The model in which topology has no share."""
+    model = independent(cx, k, mean, covariance.diagonal())
+    return model._replace(sample=covariance, share=xp.ones((), mean.dtype))
+
+
+def alone(model: FlowModel) -> FlowModel:
+    """Without the other models that it holds."""
+    return model._replace(overrides=(), averaged=(), joint=None, meters=None)
+
+
+def throughout(model: FlowModel, **changes: Any) -> FlowModel:
+    """With these changes to it and to all models that it holds."""
+
+    def changed(pairs: tuple) -> tuple:
+        return tuple((first, throughout(other, **changes)) for first, other in pairs)
+
+    held = {"overrides": changed(model.overrides), "averaged": changed(model.averaged)}
+    return model._replace(**held, **changes)
+
+
+def longest_lag(model: FlowModel) -> int:
+    """Of the model and its overrides; 0 if none has time."""
+    return max((0, *model.lags, *(longest_lag(other) for _, other in model.overrides)))
+
+
+def uses_supply(model: FlowModel) -> bool:
+    held = (other for _, other in (*model.overrides, *model.averaged))
+    return model.joint is not None or any(map(uses_supply, held))
 
 
 def is_dense(model: FlowModel) -> bool:
-    """Whether each snapshot can be conditioned by a Cholesky factor of its own."""
+    """Whether each snapshot can be conditioned by a dense factor of its own."""
     return not model.lags and size(model.complex, model.k) <= MAX_EDGES
 
 
 def in_dtype(model: FlowModel, dtype: jnp.dtype) -> FlowModel:
     """The model with its numbers in the dtype of the flows that it meets."""
-    arrays = model._replace(complex=None, converged=None, parameters=None)
-    arrays = jax.tree.map(lambda a: jnp.asarray(a, dtype), arrays)
+    arrays = alone(model)._replace(complex=None, converged=None, parameters=None)
+    arrays = jax.tree.map(lambda a: xp.asarray(a, dtype), arrays)
     return arrays._replace(complex=model.complex, converged=model.converged)
+
+
+def with_sign(model: FlowModel, flow: Array) -> Array:
+    """`flow`, with zeros where it would run against a one-way edge."""
+    return flow if model.sign is None else xp.where(model.sign * flow < 0, 0, flow)
 
 
 def complex_of(model: FlowModel) -> Complex:
@@ -139,6 +191,14 @@ def complex_of(model: FlowModel) -> Complex:
     return model.complex
 
 
-def is_faithful(diagonal: Array, variances: Array) -> Array:
-    """Whether the ridge on a precision's diagonal, and rounding, took under 1% from variances."""
-    return jnp.all(RIDGE * epsilon(diagonal.dtype) * diagonal * variances < 0.01)
+def _described(part: Any) -> str:
+    """A part of a model, with the shapes of its larger arrays in place of their values."""
+    if type(part) is tuple:
+        return "(" + ", ".join(map(_described, part)) + "," * (len(part) == 1) + ")"
+    if isinstance(part, dict):
+        return "{" + ", ".join(f"{name!r}: {_described(a)}" for name, a in part.items()) + "}"
+    if not isinstance(part, Array | np.ndarray | np.generic):
+        return repr(part)
+    if part.size > SHOWN or not is_concrete(part):
+        return f"{part.dtype}{list(part.shape)}"
+    return np.array2string(np.asarray(part), precision=4, separator=", ")

@@ -1,11 +1,12 @@
-"""Time on the host: which step each snapshot is at, and which lags to use."""
+"""Time: which step each snapshot is at, and which lags to use."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.core.arrays import xp
 from wscjax.topology.record import ArrayLike, is_concrete
 
 MIN_STEPS = 4
@@ -17,15 +18,75 @@ NOTICEABLE = 0.1
 """A smaller autocorrelation is not worth a lag."""
 
 
+class Grid(NamedTuple):
+    """Consecutive steps, of which some hold a snapshot."""
+
+    steps: np.ndarray  # (M,) each snapshot's, from 0
+    snapshots: np.ndarray  # (T,) each step's, or -1 if it is missing
+    durations: np.ndarray | None  # (T,) in usual intervals; None if all are 1
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the snapshots follow each other at one interval."""
+        return self.durations is None and len(self.snapshots) == len(self.steps)
+
+
+def time_grid(times: ArrayLike | None, snapshots: int, interval: float | None) -> Grid:
+    """The times as whole steps; or with an `interval`, cut into steps of about that length."""
+    if interval is None or times is None:
+        return _grid(step_numbers(times, snapshots), None)
+    intervals = np.diff(checked_times(times, snapshots)) / interval
+    pieces = np.clip(np.round(intervals), 1, SPARSEST).astype(int)
+    durations = np.r_[1.0, np.repeat(intervals / pieces, pieces)]
+    return _grid(np.r_[0, np.cumsum(pieces)], None if np.allclose(durations, 1) else durations)
+
+
+def even_grid(times: ArrayLike | None, snapshots: int, interval: float | None) -> Grid:
+    """The same for a forecast, which refuses times that are not whole intervals apart."""
+    if interval is not None and times is not None:
+        times = checked_times(times, snapshots) / interval
+    return time_grid(times, snapshots, None)
+
+
+def usual_interval(times: ArrayLike | None, snapshots: int) -> float | None:
+    """The length of a step, unless the times count steps already."""
+    if times is None or snapshots == 1:
+        return None
+    if not are_even(times, snapshots):
+        return float(np.median(np.diff(checked_times(times, snapshots))))
+    common = np.gcd.reduce(step_numbers(times, snapshots))
+    return None if common == 1 else float(common)
+
+
+def _grid(steps: np.ndarray, durations: np.ndarray | None) -> Grid:
+    snapshots = np.full(steps[-1] + 1, -1)
+    snapshots[steps] = np.arange(len(steps))
+    return Grid(steps, snapshots, durations)
+
+
+def are_even(times: ArrayLike | None, snapshots: int) -> bool:
+    """Whether `step_numbers` takes these times."""
+    try:
+        step_numbers(times, snapshots)
+    except ValueError:
+        return False
+    return True
+
+
+def checked_times(times: ArrayLike, snapshots: int) -> np.ndarray:
+    if not is_concrete(times):
+        raise TypeError("`times` sets the shapes of arrays; close over it, do not trace it")
+    times = np.asarray(times, float)
+    if times.shape != (snapshots,) or not np.isfinite(times).all() or np.any(np.diff(times) <= 0):
+        raise ValueError(f"`times` must be {snapshots} increasing numbers, one for each snapshot")
+    return times
+
+
 def step_numbers(times: ArrayLike | None, snapshots: int) -> np.ndarray:
     """Each snapshot's step, from 0. The default is one after the other."""
     if times is None:
         return np.arange(snapshots)
-    if not is_concrete(times):
-        raise TypeError("`times` sets the shapes of arrays; close over it, do not trace it")
-    times = np.asarray(times, float)
-    if times.shape != (snapshots,) or not np.all(np.diff(times) > 0):
-        raise ValueError(f"`times` must be {snapshots} increasing numbers, one for each snapshot")
+    times = checked_times(times, snapshots)
     steps = np.round(times - times[0])
     if (uneven := np.flatnonzero(~(abs(times - times[0] - steps) <= 0.01))).size:
         raise ValueError(
@@ -40,14 +101,30 @@ def step_numbers(times: ArrayLike | None, snapshots: int) -> np.ndarray:
     return steps.astype(int)
 
 
-def on_steps(steps: np.ndarray, y: Array, observed: Array) -> tuple[Array, Array]:
+def on_steps(grid: Grid, y: Array, observed: Array) -> tuple[Array, Array]:
     """Flows `(..., M, E)` and their mask, with an unobserved row at each missing step."""
-    observed = jnp.broadcast_to(observed, y.shape)
-    if steps[-1] + 1 == len(steps):
+    observed = xp.broadcast_to(observed, y.shape)
+    if len(grid.snapshots) == len(grid.steps):
         return y, observed
-    shape = (*y.shape[:-2], steps[-1] + 1, y.shape[-1])
-    y, observed = (jnp.zeros(shape, a.dtype).at[..., steps, :].set(a) for a in (y, observed))
-    return y, observed
+    observed = observed[..., grid.snapshots, :] & (grid.snapshots >= 0)[:, None]
+    return observed * y[..., grid.snapshots, :], observed
+
+
+def padded(x: Array, before: int, after: int) -> Array:
+    """A series `(..., T, E)` with so many steps of zeros at its ends."""
+    *batch, _, edges = x.shape
+    first, last = (xp.zeros((*batch, count, edges), x.dtype) for count in (before, after))
+    return xp.concatenate([first, x, last], -2)
+
+
+def nearby_sums(x: Array, reach: int) -> Array:
+    """Two series: sums over each step and the `reach` before it, and over it and those after it."""
+    length = x.shape[-2] + reach
+    wider = padded(x, reach, reach)
+    sums = wider[..., :length, :]
+    for shift in range(1, reach + 1):
+        sums = sums + wider[..., shift : shift + length, :]
+    return xp.stack([sums[..., :-reach, :], sums[..., reach:, :]])
 
 
 def checked_lags(lags: Sequence[int], steps: int) -> tuple[int, ...]:

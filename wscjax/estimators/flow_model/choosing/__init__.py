@@ -1,0 +1,1 @@
+"""Judging fits by values that are hidden from them. Start at `trials`."""

@@ -1,0 +1,150 @@
+"""The dense fit to snapshots: the given weights, then learned ones if they pay, then the blend.
+
+Each step is a stage of its own, so that where they are jitted, the two runs of EM share a program.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from jax import Array
+
+from wscjax.core.arrays import stage, xp
+from wscjax.estimators.flow_model.data import Data
+from wscjax.estimators.flow_model.fits import em
+from wscjax.estimators.flow_model.fits.cross_validation import BLOCKS, TURNS, Known, choose_prior
+from wscjax.estimators.flow_model.fits.fit import Fit, as_fit, require_dense, standardize
+from wscjax.estimators.flow_model.fits.objective import (
+    LBFGS,
+    Family,
+    Minimizer,
+    as_argument,
+    family_of,
+    parameters,
+    precision_at,
+    with_prior,
+)
+from wscjax.estimators.flow_model.fits.priors import Penalty, Prior
+from wscjax.estimators.flow_model.fits.shrinkage import Blend, blend
+from wscjax.estimators.flow_model.hiding import turns_of_snapshots
+from wscjax.estimators.flow_model.model import FlowModel
+from wscjax.solvers.dense import invert
+from wscjax.topology.checks import learned_orders, scalar
+from wscjax.topology.record import is_concrete
+
+
+def by_likelihood(
+    learn: Sequence[int] = (0, 1, 2),
+    *,
+    prior: Prior | None = None,
+    solver: Minimizer | None = None,
+) -> Fit:
+    """The fit that maximises the likelihood of independent snapshots, by EM if they have gaps.
+
+    Unless the prior's strength is given, cross-validation chooses it, and how much of the sample
+    covariance to blend in. That takes four snapshots; with fewer, the given weights are kept.
+
+    Args:
+        learn: The orders whose weights are learned. `()` fits only `a`, `b` and `c`.
+        prior: What holds them to the given ones.
+        solver: `LBFGS()`, or your own. Cross-validation's rough fits keep to the former.
+
+    >>> data = wsc.gaps.Data(wsc.from_simplices([(0, 1), (1, 2)]), [[1, 2], [3, 4]])
+    >>> print(wsc.gaps.by_likelihood()(jax.random.key(0), data).mean)
+    [2. 3.]
+    """
+    if prior is not None and not isinstance(prior, Prior):
+        raise TypeError(f"the prior is a {type(prior).__name__}; pass gaps.Prior(snapshots)")
+    if prior is not None and not np.size(learn):
+        raise ValueError("`prior` concerns learned weights; drop it, or list orders in `learn`")
+    minimizer = as_argument(solver or LBFGS())
+    return partial(_fit, learn=learn, prior=prior or Prior(), minimizer=minimizer)
+
+
+@as_fit
+def _fit(
+    key: Array, data: Data, learn: Sequence[int], prior: Prior, minimizer: Minimizer
+) -> FlowModel:
+    require_dense(data, "the likelihood")
+    learn = learned_orders(learn, range(max(3, data.k + 2)))
+    snapshots, edges = data.flows.shape
+    complete = _is_complete(data)
+
+    family, state, unit = _start(data, learn, prior.penalty, complete)
+    state = em.run(em.Problem(family, data.observed, minimizer), state, complete)
+    if not learn or (prior.snapshots is None and snapshots < BLOCKS):
+        return _model(family, state, unit, np.inf, None, learn)
+
+    family = _with_prior_covariance(family, state.theta)
+    if prior.snapshots is None:
+        known = Known(data.observed, turns_of_snapshots(key, np.arange(edges), TURNS, snapshots))
+        strength, thetas = choose_prior(family, state, known)
+    else:
+        strength = scalar("prior", prior.snapshots, data.flows.dtype)
+
+    family = _with_prior(family, strength)
+    state = em.run(em.Problem(family, data.observed, minimizer), state, complete)
+    if prior.snapshots is not None:
+        return _model(family, state, unit, strength, None, learn)
+    blended = blend(family, state, known, strength, thetas, complete)
+    return _model(family, state, unit, strength, blended, learn)
+
+
+def _is_complete(data: Data) -> bool:
+    """Whether it is certain that there is no gap. Then no E-step needs compiling."""
+    if not is_concrete(data.observed, data.complex.counts):
+        return False
+    edges = np.asarray(data.complex.counts)[data.k]
+    return bool(np.asarray(data.observed)[:, :edges].all())
+
+
+@stage("learn", "penalty", "complete")
+def _start(
+    data: Data, learn: tuple[int, ...], penalty: Penalty | None, complete: bool
+) -> tuple[Family, em.State, Array]:
+    y, mean, unit = standardize(data.flows, data.observed)
+    family = family_of(data.complex, data.k, y.dtype, learn, len(y) // data.draws, penalty)
+    return family, em.init(family, y, data.observed, mean, complete), unit
+
+
+@stage()
+def _with_prior_covariance(family: Family, theta: Array) -> Family:
+    return replace(family, prior_covariance=invert(precision_at(family, theta)) * family.real)
+
+
+@stage()
+def _with_prior(family: Family, strength: Array) -> Family:
+    return with_prior(family, strength, family.snapshots)
+
+
+@stage("learn")
+def _model(
+    family: Family,
+    state: em.State,
+    unit: Array,
+    strength: Array | float,
+    blended: Blend | None,
+    learn: tuple[int, ...],
+) -> FlowModel:
+    """In the flows' own unit."""
+    cx = family.pattern.cx
+    k = family.pattern.k
+    weights, coefficients = parameters(family, state.theta)
+    learned = {order: w for order, w in enumerate(weights, k - 1) if order in learn}
+    cx = replace(cx, weights=tuple(learned.get(j, w) for j, w in enumerate(cx.weights)))
+
+    coefficients = coefficients / unit**2
+    converged = state.solved & xp.isfinite(coefficients.sum()) & (coefficients[2] > 0)
+    prior = xp.asarray(strength, unit.dtype)
+    model = FlowModel(cx, unit * state.mean, coefficients, prior, converged, k=k)
+    if blended is None:
+        return model
+
+    sample = unit**2 * blended.sample
+    return model._replace(
+        mean=unit * blended.mean,
+        sample=sample,
+        share=blended.share,
+        converged=converged & xp.isfinite(sample).all(),
+    )

@@ -1,0 +1,1 @@
+"""Conditioning a flow model on what was observed. Start at `posterior`."""

@@ -1,0 +1,106 @@
+"""Doing each snapshot's algebra on its gaps alone.
+
+A snapshot with `h` gaps needs a block of `h` by `h` entries of the precision. On the host,
+snapshots with about as many gaps go in one batch. Traced code cannot count them, and takes all.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wscjax.core.arrays import add_at, on_host, set_at, xp
+from wscjax.core.loops import scan
+
+BATCH = 2**15
+"""The entries in a batch of blocks. So many stay in the cache."""
+
+
+class Block(NamedTuple):
+    """`h` of the `E` edges, for each of `R` snapshots. They include all of its gaps."""
+
+    edges: Array | None  # (R, h), or None for all edges
+    size: int  # E
+
+    def take(self, x: Array) -> Array:
+        """From `(R, N, E)` to `(R, N, h)`."""
+        return x if self.edges is None else x.mT[self._places()].mT
+
+    def place(self, x: Array) -> Array:
+        """From `(R, N, h)` to `(R, N, E)`, with zeros on the other edges."""
+        if self.edges is None:
+            return x
+        zeros = xp.zeros((len(x), self.size, x.shape[1]), x.dtype)
+        return set_at(zeros, self._places(), x.mT).mT
+
+    def submatrices(self, matrix: Array) -> Array:
+        """From `(E, E)` to `(R, h, h)`."""
+        return matrix[None] if self.edges is None else matrix.ravel()[self._entries()]
+
+    def total(self, submatrices: Array) -> Array:
+        """From `(R, h, h)` to their sum `(E, E)`."""
+        if self.edges is None:
+            return submatrices.sum(0)
+        nothing = xp.zeros(self.size**2, submatrices.dtype)
+        return add_at(nothing, self._entries(), submatrices).reshape(self.size, self.size)
+
+    def _places(self) -> tuple[Array, Array]:
+        assert self.edges is not None
+        return xp.arange(len(self.edges))[:, None], self.edges
+
+    def _entries(self) -> Array:
+        assert self.edges is not None
+        return self.edges[:, :, None] * self.size + self.edges[:, None, :]
+
+
+Work = Callable[..., tuple[Any, Array]]
+"""From a block and its snapshots' rows, to results for each of them and a term of a sum."""
+
+
+def over_blocks(work: Work, gaps: Array, rows: tuple, total: Array) -> tuple[Any, Array]:
+    """The results of `work` for all snapshots, and `total` with its terms added.
+
+    `gaps` is a mask `(M, E)`, and each of `rows` has snapshots on its first axis.
+    """
+    return (_in_batches if on_host() else _one_by_one)(work, gaps, rows, total)
+
+
+def _in_batches(work: Work, gaps: Any, rows: tuple, total: Array) -> tuple[Any, Array]:
+    counts = gaps.sum(1)
+    gaps_first: Any = np.argsort(~gaps, axis=1, kind="stable")
+    most_first = np.argsort(-counts, kind="stable")
+
+    results = []
+    start = 0
+    while start < len(gaps):
+        width = counts[most_first[start]]
+        batch = most_first[start : start + 1 + BATCH // max(width, 1) ** 2]
+        block = Block(gaps_first[batch, :width], gaps.shape[1])
+        result, term = work(block, *(a[batch] for a in rows))
+        results.append(result)
+        total = total + term
+        start += len(batch)
+
+    as_given = np.argsort(most_first)
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[as_given], *results), total
+
+
+def _one_by_one(work: Work, gaps: Array, rows: tuple, total: Array) -> tuple[Any, Array]:
+    size = gaps.shape[1]
+
+    def on_all_edges(*row: Array) -> Any:
+        return work(Block(None, size), *row)
+
+    def on_no_edge(*row: Array) -> Any:
+        return work(Block(jnp.zeros((1, 0), int), size), *row)
+
+    def add(total: Array, snapshot: tuple) -> tuple[Array, Any]:
+        has_gaps, row = snapshot
+        result, term = jax.lax.cond(has_gaps, on_all_edges, on_no_edge, *(a[None] for a in row))
+        return total + term, jax.tree.map(lambda a: a[0], result)
+
+    total, results = scan(add, total, (gaps.any(1), rows))
+    return results, total
