@@ -32,16 +32,17 @@ def test_only_the_likelihood_converges_to_the_true_weights():
     assert theorem > 0.2 and likelihood < 0.02
 
 
-def test_the_likelihood_is_maximised():
+@pytest.mark.parametrize(("prior", "nu"), [(None, 3), (20.0, 20)])
+def test_the_likelihood_is_maximised(prior, nu):
     flows, b = smooth_flows(CX, 8), ref.incidence(CX, 2)
     a, rank = np.sum((flows @ b) ** 2, 0), np.linalg.matrix_rank(b)
 
     def loss(log_w):
         log_pdet = np.log(np.linalg.eigvalsh(b * np.exp(log_w) @ b.T)[-rank:]).sum()
-        return (a + 3 * a.sum() / (8 * rank)) @ np.exp(log_w) - 8 * log_pdet - 3 * log_w.sum()
+        return (a + nu * a.sum() / (8 * rank)) @ np.exp(log_w) - 8 * log_pdet - nu * log_w.sum()
 
     w = np.exp(optimize.minimize(loss, 0 * a, jac="3-point", tol=1e-7).x)
-    ref.close(wsc.learn_weights(CX, flows).weights, w / w.sum(), 1e-6)
+    ref.close(wsc.learn_weights(CX, flows, prior=prior).weights, w / w.sum(), 1e-6)
 
 
 @pytest.mark.parametrize("snapshots", [1, 1000])
@@ -108,3 +109,15 @@ def test_the_likelihood_says_when_its_model_does_not_fit(kind):
     for learn in (wsc.learn_weights, jax.jit(wsc.learn_weights)):
         with pytest.warns(RuntimeWarning, match="set `method` to 'spectral'"):
             assert learn(CX, flows).weights.block_until_ready().min() > 0
+
+
+def test_theorem_1_takes_no_circulation_for_the_least_that_there_is():
+    cx = wsc.from_simplices([(0, 1, 2), (3, 4, 5), (6, 7, 8)])
+    found = wsc.learn_weights(cx, [1.0, 1, 0, 1, 0, 0, 2, 0, 0], "variation")
+    ref.close(found.weights, np.array([1, 1, 1 / 4]) / 2.25)
+
+
+def test_traced_flows_that_are_not_finite_are_flagged():
+    converged = jax.jit(lambda flows: wsc.learn_weights(CX, flows, "variation").converged)
+    flows = smooth_flows(CX, 7)
+    assert converged(flows) and not converged(np.where(flows == flows.max(), np.nan, flows))

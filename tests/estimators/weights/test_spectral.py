@@ -97,14 +97,45 @@ def test_the_record_unpacks_as_usual_and_keeps_its_attributes(with_an_island, tm
     assert list(wsc.to_frame(cx, found))[3:6] == ["weight", "std", "undetermined"]
 
 
-@pytest.mark.slow
-def test_it_says_when_no_spectrum_fits_and_when_it_stops_short():
-    mixed = ref.normal(1000, 22) @ ref.normal(22, 22, seed=1) ** 3
+def test_the_error_bars_have_the_size_of_the_errors(with_an_island):
+    cx, rng = with_an_island[0], np.random.default_rng(0)
+    cx = wsc.with_weights(cx, 2, np.r_[SMALL.weights[2], SMALL.weights[2].mean()])
+    fits = [wsc.learn_weights(cx, draw(rng, cx, Kind(), 1000)[1], "spectral") for _ in range(20)]
+    assert all(found.converged and found.fits for found in fits)
+    errors = [found.weights - cx.weights[2] / cx.weights[2].sum() for found in fits]
+    ref.check_error_bars(errors, [found.std for found in fits])
+
+
+@pytest.mark.parametrize("prior", [3.0, 48.0])
+def test_white_flows_leave_equal_weights_with_the_priors_error_bars(with_an_island, prior):
+    """The logarithm of a weight has the prior variance `2 / prior`, and their sum is fixed."""
+    cx, n = with_an_island[0], with_an_island[0].sizes[2]
+    options = {"prior": prior, "tolerance": 0.5, "max_iterations": 1000}
+    found = wsc.learn_weights(cx, ref.normal(1000, cx.sizes[1]), "spectral", **options)
+    np.testing.assert_allclose(found.weights, 1 / n, 0.01)
+    np.testing.assert_allclose(found.std, np.sqrt(2 / prior * (1 - 1 / n)) / n, 0.02)
+    assert found.undetermined.all()
+
+
+def test_it_stops_at_its_tolerance_or_says_that_it_stopped_short(with_an_island):
+    cx, flows = flows_of(with_an_island[0], Kind(band=0.5), 1000)
+    loose, tight, short = (
+        wsc.learn_weights(cx, flows, "spectral", prior=3.0, tolerance=t, max_iterations=n)
+        for t, n in ((0.5, 1000), (1e-5, 1000), (1e-5, 1))
+    )
+    assert loose.converged and tight.converged and not short.converged
+    assert short.iterations < loose.iterations < tight.iterations
+    assert (abs(loose.weights - tight.weights) < 0.5 * tight.std).all()
+
+
+def test_it_says_when_no_spectrum_fits_or_nothing_flows(with_an_island):
+    cx, edges = with_an_island[0], with_an_island[0].sizes[1]
+    mixed = ref.normal(1000, edges) @ ref.normal(edges, edges, seed=1) ** 3
     with pytest.warns(RuntimeWarning, match="no weights were found"):
-        assert not wsc.learn_weights(SMALL, mixed, "spectral").fits
-    still = wsc.learn_weights(SMALL, 0 * mixed, "spectral")
-    ref.close(still.weights, 1 / SMALL.sizes[2])
-    assert still.undetermined.all() and still.converged
+        assert not wsc.learn_weights(cx, mixed, "spectral").fits
+    still = wsc.learn_weights(cx, 0 * mixed, "spectral")
+    ref.close(still.weights, 1 / cx.sizes[2])
+    assert still.undetermined.all() and still.zero_circulation.all() and still.converged
     with pytest.raises(ValueError, match="up to 1,200 triangles"):
         wsc.learn_weights(cx := ref.mesh(700), np.ones(cx.sizes[1]), "spectral")
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.entry import entry
+from wscjax.core.compiling import jit_quickly
+from wscjax.core.entry import entry
 from wscjax.estimators.weights.likelihood import likelihood, misfits
 from wscjax.estimators.weights.records import LearnedWeights, SpectralWeights
 from wscjax.estimators.weights.spectral.estimate import check_size, estimate
@@ -130,8 +131,8 @@ def _condense(cx: Complex, flows: Array, width: int) -> tuple[Array, Array]:
     return a, condense(cx, up(cx, flows, 1) * a.any(), width)
 
 
-@jax.jit
-def _fit_spectrum(cx: Complex, a: Array, rows: Array, m: Array, *options: Any) -> SpectralWeights:
+@jit_quickly()
+def _fit_spectrum(cx: Complex, a: Array, rows: Array, m: Any, *options: Any) -> SpectralWeights:
     found = estimate(cx, rows, m, len(rows), *options)
     usual = _record(cx, a, found.weights, found.converged, found.iterations)
     return SpectralWeights(**found._asdict() | usual._asdict())

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from wscjax.entry import precise
+from wscjax.core.entry import precise
 from wscjax.operators.calculus import down, up
 from wscjax.operators.decomposition import padded_harmonic_basis
 from wscjax.operators.matrices import DENSE_LIMIT, check_dense, rows_of

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax
 from jax import Array
 
-from wscjax.attributes import WithAttributes
+from wscjax.core.attributes import WithAttributes
 
 
 class LearnedWeights(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import entr
 
-from wscjax.entry import entry
+from wscjax.core.entry import entry
 from wscjax.estimators.weights.variation import circulation_energy
 from wscjax.operators.calculus import up
 from wscjax.solvers.numerics import divide, epsilon, magnitude

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.entry import precise
+from wscjax.core.entry import precise
 from wscjax.estimators.weights.likelihood import PRIOR
 from wscjax.estimators.weights.spectral.fitting import fit, set_up
 from wscjax.estimators.weights.spectral.information import prior_information, whitener

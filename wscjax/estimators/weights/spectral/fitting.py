@@ -51,7 +51,7 @@ def step(problem: Problem, state: State, tolerance: Array, limit: Array) -> Stat
     )
     scale, is_last = whitener(blurred, state.p), stage == len(FLOORS) - 1
     move, slope, steps = descend(
-        lambda move: loss(blurred, _moved(state.p, move @ scale)),
+        jax.value_and_grad(lambda move: loss(blurred, _moved(state.p, move @ scale))),
         jnp.zeros(len(scale), dtype),
         jnp.where(is_last, tolerance, ROUGH),
         jnp.minimum(STEPS_PER_ROUND, limit - state.steps),
@@ -128,7 +128,8 @@ def _rises(measured: Array, position: Array, m: Array) -> Array:
 
 
 def _as_minimizer(p: Parameters, problem: Problem, scale: Array) -> Parameters:
-    move = as_minimizer(lambda move: loss(problem, _moved(p, move @ scale)), 0 * scale[0])
+    gradient = jax.grad(lambda move: loss(problem, _moved(p, move @ scale)))
+    move = as_minimizer(gradient, 0 * scale[0])
     return _moved(p, move @ scale)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from wscjax.entry import precise
+from wscjax.core.entry import precise
 from wscjax.estimators.weights.spectral.power import Power, log_power, prior
 from wscjax.solvers.numerics import divide, eigh, epsilon
 
