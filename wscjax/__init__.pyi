@@ -1,10 +1,13 @@
+from . import gaps as gaps
+from .estimators.conductances.learning import learn_conductances as learn_conductances
+from .estimators.conductances.records import LearnedConductances as LearnedConductances
 from .estimators.denoising.denoise import Denoised as Denoised
 from .estimators.denoising.denoise import denoise as denoise
-from .estimators.flow_model.choice import ChosenModel as ChosenModel
 from .estimators.flow_model.choice import choose_flow_model as choose_flow_model
+from .estimators.flow_model.choosing.choose import ChosenModel as ChosenModel
 from .estimators.flow_model.fitting import fit_flow_model as fit_flow_model
+from .estimators.flow_model.inference.posterior import Interpolated as Interpolated
 from .estimators.flow_model.model import FlowModel as FlowModel
-from .estimators.flow_model.prediction import Interpolated as Interpolated
 from .estimators.flow_model.prediction import forecast as forecast
 from .estimators.flow_model.prediction import interpolate as interpolate
 from .estimators.flow_model.prediction import log_likelihood as log_likelihood
@@ -68,6 +71,9 @@ from .operators.calculus import coboundary_adjoint as coboundary_adjoint
 from .operators.calculus import divergence as divergence
 from .operators.calculus import inner as inner
 from .operators.calculus import total_variation as total_variation
+from .operators.currents import Currents as Currents
+from .operators.currents import outage as outage
+from .operators.currents import route as route
 from .operators.decomposition import Decomposition as Decomposition
 from .operators.decomposition import Potentials as Potentials
 from .operators.decomposition import decompose as decompose

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.entry import entry, precise
+from wscjax.core.entry import entry, precise
 from wscjax.operators.calculus import betti_number, down, up
 from wscjax.operators.matrices import check_dense
 from wscjax.operators.projection import LEFT_OVER, Method, Solver, solve_gram, split
-from wscjax.solvers.numerics import generic, magnitude, qr
+from wscjax.solvers.numerics import epsilon, generic, magnitude, qr
 from wscjax.topology.checks import only_if
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import (
@@ -46,7 +46,7 @@ class Potentials(NamedTuple):
 
 
 @entry("x")
-@partial(jax.jit, static_argnames=("k", "solver", "tolerance", "max_iterations"))
+@partial(jax.jit, static_argnames=("k", "solver", "tolerance", "max_iterations", "currents"))
 def decompose(
     cx: Complex,
     x: ArrayLike,
@@ -55,6 +55,7 @@ def decompose(
     solver: Solver = "auto",
     tolerance: float | None = None,
     max_iterations: int | None = None,
+    currents: bool = False,
 ) -> Decomposition:
     """The weighted Hodge decomposition of signals of order `k`. It depends on `w_k` alone.
 
@@ -67,12 +68,24 @@ def decompose(
             is sparse on a CPU and iterative on an accelerator.
         tolerance: The relative residual at which the iterative solver stops. Selects that solver.
         max_iterations: Its limit, 50,000 by default. Selects that solver too.
+        currents: Whether `x` holds currents, with the weights as conductances. The drops `x / w`
+            are then split, and the parts are currents again. See [Currents](currents.md).
 
     >>> parts = wsc.decompose(wsc.from_simplices([(0, 1, 2)]), [3.0, 0.0, 0.0])
     >>> parts.gradient.round(6).tolist(), parts.curl.round(6).tolist()
     ([2.0, 1.0, -1.0], [1.0, -1.0, 1.0])
     """
-    return _decompose(cx, signal(cx, x, k), k, Method(solver, tolerance, max_iterations))
+    x = signal(cx, x, k)
+    method = Method(solver, tolerance, max_iterations)
+    if not currents:
+        return _decompose(cx, x, k, method)
+    w = metric(cx, k, x.dtype)
+    gradient, curl, _, converged = _decompose(cx, x / w, k, method)
+    # Rounding is even in the root of the power, so it grows on the simplex that conducts best.
+    largest_weight = magnitude(w * mask(cx, k))
+    rounding = epsilon(x.dtype) * magnitude(x * jnp.sqrt(largest_weight / w), -1)
+    converged &= jnp.all(~x.any(-1, keepdims=True) | (rounding <= LEFT_OVER / 2 * magnitude(x, -1)))
+    return Decomposition(w * gradient, w * curl, x - w * gradient - w * curl, converged)
 
 
 def _decompose(cx: Complex, x: Array, k: int, method: Method) -> Decomposition:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from wscjax.plots.canvas import PART_STYLES
 from wscjax.plots.panels import Content, View, panels
-from wscjax.solvers.sparse import count, energy_shares, integrate, weights
+from wscjax.solvers.sparse import as_drops, count, energy_shares, integrate, weights
 from wscjax.topology.record import ArrayLike, Complex, check_order, raw_signal
 
 NOTHING = 1e-20
@@ -58,12 +58,14 @@ def plot_decomposition(
     labels: bool | None = None,
     positions: Any = None,
     strongest: int | None = None,
+    currents: bool = False,
 ) -> list[Axes]:
     """Draw a flow beside the parts of its `Decomposition`, with nodes coloured by potential.
 
     Each title gives the part's share of the energy of all snapshots, or of the chosen one. A part
     that is zero gets no panel. `ax` is three axes for the parts, or four with the flow first; every
-    one is then used. The other arguments are those of `plot_complex`.
+    one is then used. `currents` is as it was for `decompose`. The other arguments are those of
+    `plot_complex`.
 
     Returns:
         The axes of the gradient, curl and harmonic parts. Those of a zero part are invisible.
@@ -72,7 +74,7 @@ def plot_decomposition(
     if type(parts).__name__ != "Decomposition":
         raise ValueError(f"parts is a {type(parts).__name__}; pass the result of decompose")
     drawn, captions = zip(*(_one_flow(cx, x, snapshot) for x in parts[:3]), strict=True)
-    every = np.array([_flows(cx, x) for x in parts[:3]])
+    every = as_drops(cx, np.array([_flows(cx, x) for x in parts[:3]]), currents)
     if np.isnan(every).any():
         raise ValueError("the parts hold NaN; fill the flow with interpolate before decomposing it")
     shares = energy_shares(cx, every if snapshot is None else every[:, [snapshot]])
@@ -84,7 +86,7 @@ def plot_decomposition(
         flows = {name: x for name, x in flows.items() if name not in absent}
     elif np.size(np.asarray(ax, object)) != 4:
         del flows["flow"]
-    potential = integrate(cx, drawn[0][None])[0] if present[0] else None
+    potential = integrate(cx, as_drops(cx, drawn[0][None], currents))[0] if present[0] else None
     shaded = [i for i, name in enumerate(flows) if name in ("flow", "gradient")]
     content = Content(np.array(list(flows.values())), captions[0], potential, shaded)
     axes = dict(

@@ -1,0 +1,110 @@
+"""The parts of the fit, against NetworkX, dense algebra and finite differences."""
+
+import networks_reference as ref
+import networkx as nx
+import numpy as np
+import pytest
+from scipy import linalg
+
+import wscjax as wsc
+from wscjax.estimators.conductances import fitting, gauss_newton, graph, objective, screening
+from wscjax.estimators.conductances.records import Problem
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_blocks_and_series_are_those_of_networkx(seed):
+    network = nx.gnm_random_graph(40, 44, seed)
+    ends = np.array(network.edges)
+    block, circulation = graph.blocks(ends, 40)
+    found = {frozenset(ends[block == one].ravel().tolist()) for one in range(block.max() + 1)}
+    assert found == {frozenset(b) for b in nx.biconnected_components(network) if len(b) > 2}
+
+    bridges = set(map(frozenset, nx.bridges(network)))
+    assert set(map(frozenset, ends[block < 0].tolist())) == bridges
+    for edge in np.flatnonzero(block >= 0):
+        rest = nx.restricted_view(network, [], [tuple(ends[edge])])
+        in_series = set(map(frozenset, nx.bridges(rest))) - bridges | {frozenset(ends[edge])}
+        alike = abs(circulation) == abs(circulation[edge])
+        assert set(map(frozenset, ends[alike].tolist())) == in_series
+
+
+@pytest.fixture(params=[0, 0.1], ids=["complete", "gaps"])
+def at_a_point(request):
+    cx = ref.lattice(4)
+    truth, flows = ref.simulate(cx, 0, snapshots=12)
+    observed = np.random.default_rng(0).random(flows.shape) >= request.param
+    network = graph.loops_of(wsc.simplices(cx, 1), 16, np.ones(24, bool))
+    problem = Problem(network, flows * observed, observed, np.zeros(24), True, 11 / 12)
+    state = fitting.init(problem, 1.0)._replace(log_weights=np.log(truth) / 2)
+    return cx, problem, *objective.terms(problem, state)
+
+
+def test_the_objective_is_that_of_a_cycle_basis(at_a_point):
+    cx, _, state, sums = at_a_point
+    a = linalg.null_space(ref.incidence(cx)).T / np.exp(state.log_weights)
+    for term in sums:
+        precisions = np.broadcast_to(term.projection.precision, term.rows.shape)
+        expected = sum(
+            (a @ row) @ np.linalg.solve((a / precision) @ a.T, a @ row)
+            for row, precision in zip(term.rows, precisions, strict=True)
+        )
+        assert term.projection.misfit(term.rows) == pytest.approx(expected, rel=1e-7)
+
+
+def test_the_gradient_is_that_of_finite_differences(at_a_point):
+    _, problem, state, sums = at_a_point
+    root = objective.prior_root(problem, state)
+    descent = sum(gauss_newton.pull_back(term, term.rows - term.fitted) for term in sums)
+    descent -= root.T @ (root @ objective.from_prior_mean(problem, state))
+    differences = [
+        objective.value(problem, state, sums, step) - objective.value(problem, state, sums, -step)
+        for step in 1e-5 * np.eye(25)
+    ]
+    np.testing.assert_allclose(-2 * descent, np.array(differences) / 2e-5, rtol=1e-5, atol=1e-4)
+
+
+def test_the_dense_matrix_is_that_of_the_products(at_a_point):
+    _, problem, state, sums = at_a_point
+    root = objective.prior_root(problem, state)
+    patch = np.arange(3, 17)
+    columns = np.array([gauss_newton.product(sums, root, unit) for unit in np.eye(25)])
+    dense = sum(gauss_newton.information(term, patch, pooled=False)[0] for term in sums)
+    dense += gauss_newton.prior_precision(root, patch)
+    np.testing.assert_allclose(dense, columns[np.ix_(patch, patch)], atol=1e-6)
+
+
+def test_patches_give_what_one_matrix_does(monkeypatch):
+    cx = ref.lattice(12)
+    flows = ref.simulate(cx, 0, snapshots=30)[1]
+    whole = wsc.learn_conductances(cx, flows)
+    monkeypatch.setattr(graph, "ONE_PATCH", 0)
+    monkeypatch.setattr(graph, "PATCH", 70)
+    patched = wsc.learn_conductances(cx, flows)
+    assert patched.converged
+    assert abs(np.log(patched.weights / whole.weights) / whole.std).max() < 0.5
+    assert np.median(abs(np.log(patched.std / whole.std))) < 0.1
+
+
+@pytest.mark.parametrize("exponent", [1, 1.852, 0.6])
+def test_screening_agrees_with_solving_each_outage_anew(exponent, monkeypatch):
+    monkeypatch.setattr(screening, "CHUNK", 5 * 13)
+    cx = wsc.from_simplices([*wsc.simplices(ref.lattice(3), 1).tolist(), (8, 9)])
+    truth, flows = ref.simulate(cx, 0, snapshots=3, noise=0, exponent=exponent)
+    found = screening.screen(wsc.with_weights(cx, 1, truth), flows, exponent)
+    assert found.converged
+    assert np.flatnonzero(found.bridge).tolist() == [12] and np.isnan(found.change[12])
+    b = ref.incidence(cx)
+    for edge in range(12):
+        before = flows[abs(flows[:, edge]).argmax()]
+        rest = np.arange(13) != edge
+        change = np.zeros(13)
+        change[rest] = ref.pipe_flows(b[:, rest], truth[rest], b @ before, exponent) - before[rest]
+        assert abs(found.change[edge]) == pytest.approx(abs(change).max(), rel=1e-4)
+        assert found.change[edge] == pytest.approx(change[found.affected[edge]], rel=1e-4)
+
+
+def test_rounding_does_not_pass_for_information():
+    # The flows fix the sum of two log weights, and rounding has made their difference negative.
+    data = 1e8 * np.ones((2, 2)) - 10 * np.eye(2)
+    expected = [[0.5, -0.5], [-0.5, 0.5]]
+    np.testing.assert_allclose(gauss_newton.invert(data, np.eye(2)), expected, atol=1e-6)

@@ -1,0 +1,1 @@
+"""Edge conductances from snapshots of currents. `fitting.py` has the algorithm."""

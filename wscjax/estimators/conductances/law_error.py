@@ -1,0 +1,58 @@
+"""How far to distrust a fit, where the law holds only roughly.
+
+The weights absorb most of the law's error, so the residuals of the deviations hide it. It shows in
+the offset: the weights that explain the deviations miss the mean by a relative `rho`. Where the
+law is exact and the noise white, `rho` is about zero, and nothing here changes the fit.
+"""
+
+import numpy as np
+
+from wscjax.estimators.conductances import noise
+from wscjax.estimators.conductances.records import Problem, State, Term
+
+PRIOR_STD = 1.2
+"""Of the log weights, unless they turn out to spread more widely."""
+# These two are empirical: they were chosen for coverage on simulated AC flows of IEEE grids.
+UNSEEN = 2
+"""The error that the law leaves in a weight, over `rho`."""
+PATTERNS = 20
+"""The law's error does not average out over snapshots, but only over so many patterns of flow."""
+
+
+def rho_squared(problem: Problem, state: State) -> float:
+    """The offset's variance over the mean square, on the edge of median flow.
+
+    It comes from one value for each loop, so it is widened as Student's 95% interval is.
+    """
+    return float(2 * state.offset[0] * noise.student(problem.network.loops))
+
+
+def weight_variance(problem: Problem, state: State) -> float:
+    """What the law's error adds to the variance of each log weight."""
+    return UNSEEN**2 * rho_squared(problem, state)
+
+
+def reweigh(problem: Problem, state: State, sums: list[Term], near_optimum: bool) -> State:
+    """The state with the balance between flows and prior that the residuals support.
+
+    Far from the optimum, residuals come from the weights, and are no reason to distrust the flows.
+    """
+    # Errors in the variables cost the square of the share that the law explains.
+    reliability = max(1 - noise.misfit(sums), 0.05)
+    state = state._replace(prior_std=max(PRIOR_STD, reliability * float(np.std(state.log_weights))))
+    if not near_optimum:
+        return state
+    return state._replace(inflation=_correlation(problem, state, sums[0]) / reliability**2)
+
+
+def _correlation(problem: Problem, state: State, deviations: Term) -> float:
+    """The factor by which the snapshots say less than as many with independent errors would."""
+    precision = deviations.projection.precision * deviations.counted
+    signal_to_noise = np.median(np.sum(precision * deviations.fitted**2, axis=0))
+    from_law = rho_squared(problem, state) * signal_to_noise / PATTERNS
+
+    # Residuals with the correlation a between successive snapshots: (1 + a) / (1 - a).
+    residual = np.sqrt(precision) * (deviations.rows - deviations.fitted)
+    a = np.sum(residual[1:] * residual[:-1]) / max(np.sum(residual**2), residual.shape[1])
+    from_time = np.clip((1 + a) / (1 - a), 1, len(residual))
+    return float(from_time + from_law)

@@ -1,0 +1,200 @@
+"""Currents in a network whose edge weights are conductances: `f = W1 B1' u`, for potentials `u`."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wscjax.core.entry import entry
+from wscjax.operators.calculus import down, up
+from wscjax.operators.matrices import check_dense, columns_of
+from wscjax.operators.projection import LEFT_OVER, Method, Solver, solve_gram
+from wscjax.solvers.numerics import divide, epsilon, magnitude
+from wscjax.topology.checks import complete_flows
+from wscjax.topology.components import components
+from wscjax.topology.labelling import describe, node_labels
+from wscjax.topology.record import (
+    ArrayLike,
+    Complex,
+    check_order,
+    is_concrete,
+    mask,
+    metric,
+    signal,
+    size,
+)
+
+NAMED = 5
+"""The most nodes that a message names."""
+MARGIN = 20
+"""The current that bypasses an edge must be so many times the bound on its error."""
+
+
+class Currents(NamedTuple):
+    """What `route` and `outage` give."""
+
+    flow: Array  # (..., E)
+    converged: Array  # () the currents exist, and the dtype resolves them
+
+
+@entry("inflow")
+def route(cx: Complex, inflow: ArrayLike, *, solver: Solver = "auto") -> Currents:
+    """The currents `f` that bring each node its `inflow`, if the edge weights are conductances.
+
+    They obey both of Kirchhoff's laws: `B1 f = inflow`, and the drops `f / w1` add up to zero
+    around every cycle. Of all flows with these inflows they dissipate least: the DC power flow.
+
+    Args:
+        cx: The network.
+        inflow: `(..., N)` what arrives at each node less what leaves it, so negative at a source.
+            It must add up to zero on each connected part.
+        solver: As in `decompose`.
+
+    Raises:
+        ValueError: The inflows do not balance. Under `jit`, `converged` is false instead.
+
+    >>> resistors = wsc.from_simplices([(0, 1), (0, 2), (1, 2)], {(0, 2): 2.0})
+    >>> wsc.route(resistors, [-5.0, 0.0, 5.0]).flow.round(6).tolist()
+    [1.0, 4.0, 1.0]
+    """
+    check_order(cx, 1)
+    inflow = signal(cx, inflow, 0)
+    found, excess = _route(cx, inflow, Method(solver, None, None))
+    if is_concrete(found.converged, excess) and not found.converged:
+        _refuse_imbalance(cx, np.asarray(inflow), np.asarray(excess))
+    return found
+
+
+@entry("flow", "edge")
+def outage(cx: Complex, flow: ArrayLike, edge: ArrayLike, *, solver: Solver = "auto") -> Currents:
+    """The currents after an edge is opened, with the same inflows at all nodes.
+
+    What the edge carried takes the other ways between its ends, in the shares that their
+    conductances give. Those shares are the line outage distribution factors.
+
+    Args:
+        cx: The network, with conductances as its edge weights.
+        flow: `(..., E)` the currents before. They may be measured, and need not obey the law.
+        edge: The edge's index. With an array of them, each is opened alone, all from one
+            factorisation, and the array's axes come first in the result.
+        solver: As in `decompose`.
+
+    Raises:
+        ValueError: Opening an edge cuts the network. Under `jit`, `converged` is false instead, and
+            the other edges keep their currents in that edge's row.
+
+    >>> resistors = wsc.from_simplices([(0, 1), (0, 2), (1, 2)], {(0, 2): 2.0})
+    >>> wsc.outage(resistors, [1.0, 4.0, 1.0], 1).flow.round(6).tolist()
+    [5.0, 0.0, 5.0]
+    """
+    flow = complete_flows(cx, flow)
+    edge = _checked_edges(cx, edge)
+    check_dense(edge.size, size(cx, 1), "this screening", "open fewer edges in each call")
+    found, is_bypassed = _outage(cx, flow, edge, Method(solver, None, None))
+    if is_concrete(is_bypassed, edge):
+        _refuse_cuts(cx, np.asarray(edge)[~np.asarray(is_bypassed)])
+    return found
+
+
+def _currents(cx: Complex, inflow: Array, method: Method) -> tuple[Array, Array]:
+    """`W B' u`, where `B W B' u = inflow`; and whether the solve converged."""
+    potential, solved = solve_gram(cx, inflow, 1, method)
+    w = metric(cx, 1, inflow.dtype)
+    return w * up(cx, potential, 0), solved & jnp.all(w > 0)
+
+
+@partial(jax.jit, static_argnames="method")
+def _route(cx: Complex, inflow: Array, method: Method) -> tuple[Currents, Array]:
+    """Also gives each node the total inflow of its part, where that is more than rounding."""
+    part = components(cx)
+    total = jnp.zeros_like(inflow).at[..., part].add(inflow)[..., part]
+    members = jnp.zeros(len(part), inflow.dtype).at[part].add(1)[part]
+    balanced = inflow - total / members
+    flow, solved = _currents(cx, balanced, method)
+
+    largest = magnitude(inflow, -1)
+    norm = largest * jnp.linalg.norm(
+        jax.lax.stop_gradient(inflow) / largest, axis=-1, keepdims=True
+    )
+    rounding = max(1e-6, 1000 * epsilon(inflow.dtype)) * norm
+    excess = jnp.where(abs(total) <= rounding, 0, jax.lax.stop_gradient(total))
+    is_conserved = jnp.all(abs(down(cx, flow, 1) - balanced) <= LEFT_OVER * largest)
+    return Currents(flow, solved & is_conserved & ~excess.any()), excess
+
+
+@partial(jax.jit, static_argnames="method")
+def _outage(cx: Complex, flow: Array, edge: Array, method: Method) -> tuple[Currents, Array]:
+    """Also gives, for each edge, whether any current can bypass it."""
+    opened = edge.ravel()
+    is_opened = opened[:, None] == jnp.arange(size(cx, 1))  # (K, E)
+
+    # Send a unit from each edge's tail to its head. What does not take the edge itself bypasses it.
+    transfer = columns_of(cx, 1, opened, flow.dtype).T  # (K, N)
+    shares, solved = _currents(cx, transfer, method)
+    detours = jnp.where(is_opened, 0, shares)
+    bypass = jnp.sum(transfer * down(cx, detours, 1), 1, keepdims=True) / 2
+
+    # No current is off by more than all the nodes together are out of balance.
+    error = abs(down(cx, shares, 1) - transfer).sum(1, keepdims=True) + epsilon(flow.dtype)
+    is_bypassed = bypass > MARGIN * error
+    factors = jnp.where(is_opened, -1, divide(detours, jnp.where(is_bypassed, bypass, 0)))
+
+    before = flow.reshape(-1, size(cx, 1))
+    after = before + before.T[opened][:, :, None] * factors[:, None, :]
+    is_valid = jnp.all((is_opened & mask(cx, 1)).any(1)) & jnp.isfinite(after.sum())
+    found = Currents(after.reshape(*edge.shape, *flow.shape), solved & is_bypassed.all() & is_valid)
+    return found, is_bypassed.reshape(edge.shape)
+
+
+def _checked_edges(cx: Complex, edge: ArrayLike) -> Array:
+    edge = jnp.asarray(edge)
+    if edge.dtype.kind not in "iu" or not edge.size:
+        raise ValueError(
+            f"edge is {edge.dtype} of shape {edge.shape}; pass an index into simplices(cx, 1), or "
+            "an array of them. np.flatnonzero turns a mask into indices"
+        )
+    if is_concrete(edge, cx.counts):
+        edges = np.asarray(cx.counts)[1]
+        indices = np.asarray(edge)
+        if (outside := indices[(indices < 0) | (indices >= edges)]).size:
+            raise ValueError(f"there is no edge {outside[0]}; pass an index from 0 to {edges - 1}")
+    return edge
+
+
+def _refuse_imbalance(cx: Complex, inflow: np.ndarray, excess: np.ndarray) -> None:
+    if (unusable := np.argwhere(~np.isfinite(inflow))).size:
+        node = describe(cx, 0, unusable[0, -1])
+        raise ValueError(
+            f"the inflow at {node} is {inflow[tuple(unusable[0])]}; pass finite values"
+        )
+    if not excess.any():
+        return
+    *snapshot, node = np.argwhere(excess)[0].tolist()
+    part = np.asarray(components(cx))
+    members = np.flatnonzero(part == part[node])
+    labels = node_labels(cx)
+    names = ", ".join(repr(labels[member]) for member in members[:NAMED])
+    names += f" and {len(members) - NAMED:,} more" if len(members) > NAMED else ""
+    where = f" in snapshot {', '.join(map(str, snapshot))}" if snapshot else ""
+    raise ValueError(
+        f"the inflows of the connected nodes {names} add up to {excess[(*snapshot, node)]:.6g}"
+        f"{where}, and not to zero; take that amount off one of them, or their mean off each"
+    )
+
+
+def _refuse_cuts(cx: Complex, edges: np.ndarray) -> None:
+    if not edges.size:
+        return
+    first = int(edges[0])
+    part = np.asarray(components(cx, np.arange(size(cx, 1)) != first))
+    head, tail = np.asarray(cx.faces[1])[first]
+    if part[head] == part[tail]:
+        return  # there is a way round, too weak for the dtype, and `converged` says so
+    others = f", as do up to {edges.size - 1} more of those given" if edges.size > 1 else ""
+    raise ValueError(
+        f"opening edge {first}, {describe(cx, 1, first)}, cuts the network{others}, so its current "
+        "has nowhere to go; open only edges that lie on a cycle"
+    )
