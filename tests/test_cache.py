@@ -1,9 +1,11 @@
-"""The commands' compilation cache recovers from entries that were cut short."""
+"""The commands' compilation cache is private and bounded, and recovers from damaged entries."""
 
 import os
+import stat
 import subprocess
 import sys
 import zlib
+from types import SimpleNamespace
 
 import pytest
 
@@ -60,3 +62,65 @@ def test_entries_older_than_the_last_check_are_not_read_again(tmp_path):
     os.utime(stamp, (entry.stat().st_ctime + 60,) * 2)
     cache.remove_damaged(tmp_path)
     assert entry.exists()
+
+
+@pytest.fixture
+def settings(tmp_path, monkeypatch):
+    """What `enable_cache` tells JAX, for a user at home in `tmp_path` whose umask is 002."""
+    told = {"jax_compilation_cache_dir": None}
+    config = SimpleNamespace(values=told, update=told.__setitem__)
+    monkeypatch.setattr(cache, "jax", SimpleNamespace(config=config))
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    umask = os.umask(0o002)
+    yield told
+    os.umask(umask)
+
+
+@pytest.mark.parametrize("base", ["", "relative", "./relative"])
+def test_the_folder_is_private_and_ignores_a_relative_path(settings, tmp_path, monkeypatch, base):
+    monkeypatch.setenv("XDG_CACHE_HOME", base)
+    cache.enable_cache()
+    folder = tmp_path / ".cache" / "wscjax"
+    assert settings["jax_compilation_cache_dir"] == str(folder)
+    assert os.listdir(tmp_path) == [".cache"]
+    assert [stat.S_IMODE(path.stat().st_mode) for path in (folder, folder.parent)] == [0o700] * 2
+
+
+def test_a_relative_home_has_no_cache(settings, tmp_path, monkeypatch):
+    monkeypatch.delenv("XDG_CACHE_HOME")
+    monkeypatch.setenv("HOME", "relative")
+    cache.enable_cache()
+    assert settings["jax_compilation_cache_dir"] is None
+    assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize(("mode", "trusted"), [(0o755, True), (0o775, False), (0o707, False)])
+def test_entries_that_others_could_write_are_not_run(settings, tmp_path, mode, trusted):
+    folder = tmp_path / "wscjax"
+    folder.mkdir()
+    folder.chmod(mode)
+    (folder / "old-cache").write_bytes(zlib.compress(PROGRAM))
+    cache.enable_cache()
+    assert settings["jax_compilation_cache_dir"] == str(folder)
+    assert stat.S_IMODE(folder.stat().st_mode) == 0o700
+    assert (folder / "old-cache").exists() == trusted
+
+
+def test_the_folder_of_another_user_is_not_used(settings, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: tmp_path.stat().st_uid + 1)
+    cache.enable_cache()
+    assert settings["jax_compilation_cache_dir"] is None
+
+
+def test_the_cache_keeps_the_entries_last_used(settings, tmp_path, monkeypatch):
+    folder = tmp_path / "wscjax"
+    folder.mkdir(0o700)
+    program = zlib.compress(PROGRAM)
+    for name, read_and_written in {"a": (9, 1), "b": (2, 2), "c": (3, 3), "d": (4, 4)}.items():
+        (folder / f"{name}-cache").write_bytes(program)
+        os.utime(folder / f"{name}-cache", read_and_written)
+    monkeypatch.setattr(cache, "MAX_CACHE_BYTES", 2 * len(program))
+    cache.enable_cache()
+    assert set(os.listdir(folder)) == {cache.LAST_CHECK, "a-cache", "d-cache"}

@@ -1,6 +1,7 @@
 import csv
 import json
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -216,6 +217,15 @@ def test_bad_input_is_one_line_and_writes_nothing(tmp_path, capsys, name, conten
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("wscjax: error: ") and message in line
     assert not (tmp_path / "out").exists()
+
+
+def test_the_flags_that_a_refusal_suggests_succeed(tmp_path, capsys):
+    (tmp_path / "f.csv").write_text("Von Ort,Nach Ort,Menge,Preis\na,b,5,1\nb,c,<5,1\nc,a,-x,1\n")
+    line = ["decompose", tmp_path / "f.csv", "--out", tmp_path / "out"]
+    assert command(*line) == 1
+    example = capsys.readouterr().err.rpartition("For example: ")[2]
+    assert command(*line, *shlex.split(example)) == 0
+    assert column(tmp_path / "out/components.csv", "flow") == pytest.approx([5, 0, 0])
 
 
 def test_an_input_is_never_overwritten(table, tmp_path):

@@ -10,7 +10,9 @@ import jax
 
 import wscjax as wsc
 from wscjax.cli.cache import enable_cache
+from wscjax.cli.conductances import conductances
 from wscjax.cli.decomposing import decompose
+from wscjax.cli.devices import ON_CPU, float64_devices, leave_tpu
 from wscjax.cli.grammar import STUDY_SETTINGS, TABLE_OPTIONS
 from wscjax.cli.interpolating import interpolate
 from wscjax.cli.learning import learn
@@ -31,9 +33,15 @@ from wscjax.files.tables.writing import write_table
 
 def run(args: argparse.Namespace) -> None:
     """Run a parsed command, in float64 and with compiled programs cached between runs."""
+    if getattr(args, "picture", None) == "none":
+        for option in ("strongest", "positions"):
+            if getattr(args, option, None) is not None:
+                raise ValueError(f"`{option}` concerns the pictures; drop it, or change `picture`")
     enable_cache()
     jax.config.update("jax_enable_x64", True)
     args.notes, args.warnings = [], []  # shown at the end, so that an error stands alone
+    if leave_tpu():
+        args.notes.append(ON_CPU)
     COMMANDS[args.command](args)
     for kind, sentences in (("note", args.notes), ("warning", args.warnings)):
         for sentence in sentences:
@@ -71,7 +79,7 @@ def denoise(args: argparse.Namespace) -> None:
     table = read(args)
     found = run_denoise(args, table, noise=args.noise)
     summary(table.complex, table)
-    print(f"noise: {found.noise:.4g}")
+    print(f"noise: {found.noise:.4g}" if found.identified else "noise: not identified")
     with writing(args) as folder:
         columns = {"flow": found.flow, "std": found.std, "noisy": table.flows}
         write_edges(folder / "denoised.csv", table, **columns)
@@ -83,6 +91,7 @@ def study(args: argparse.Namespace) -> None:
         raise ValueError(f"`seed` is {args.seed}; choose from 0 to 2^63 - 1")
     key = jax.random.key(args.seed)
     running = {"folder": args.out / f"{args.study}-chunks", **given(args, ["memory"])}
+    running["devices"] = float64_devices()
     if args.study == "flow":
         result = wsc.flow_study(key, wsc.FlowStudy(**settings), **running)
     else:
@@ -97,9 +106,10 @@ def study(args: argparse.Namespace) -> None:
         facts = {"config": config, "seed": args.seed, "versions": result.versions}
         write_json(folder / f"{args.study}.json", facts)
         wsc.save(folder / f"{args.study}.wsc", result)
-        save_picture(args, wsc.plot_study(result), folder / args.study)
+        save_picture(args, lambda: wsc.plot_study(result), folder / args.study)
 
 
 COMMANDS = {
-    command.__name__: command for command in (info, decompose, learn, denoise, interpolate, study)
+    command.__name__: command
+    for command in (info, decompose, learn, conductances, denoise, interpolate, study)
 }

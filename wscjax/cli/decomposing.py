@@ -2,15 +2,17 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 import wscjax as wsc
-from wscjax.cli.steps import read, require, save_picture, summary, write_json, writing
+from wscjax.cli.steps import given, read, require, save_picture, summary, write_json, writing
 from wscjax.files.tables.writing import write_table
-from wscjax.interop.answers import JOINT, PARTS, tabulate
-from wscjax.interop.columns import long_form
-from wscjax.solvers.sparse import energy_shares
+from wscjax.files.text import quote
+from wscjax.interop import rankings
+from wscjax.interop.answers import JOINT, PARTS, as_rows, refuse_means, tabulate, tabulate_rounds
+from wscjax.solvers.sparse import as_drops, energy_shares
 from wscjax.topology.loops import node_loops
 
 LEADING = 3
@@ -20,49 +22,108 @@ FILES = {"edges": "components", "nodes": "nodes", "triangles": "circulation", "l
 
 def decompose(args: argparse.Namespace) -> None:
     table = read(args)
-    cx, parts = table.complex, wsc.decompose(table.complex, table.flows)
-    require(parts.converged, "the decomposition")
-    try:
-        loops = node_loops(cx)
-    except ValueError as error:
-        loops = []
-        args.notes.append(f"No loops are listed, as {error}.")
-    found = tabulate(table, parts, loops)
-    shares = energy_shares(cx, np.array(parts[:3]))
+    cx = table.complex
+    if args.currents:
+        refuse_means(table)
+    if args.currents and args.edge_weights is None:
+        args.notes.append(
+            "With equal conductances, currents and drops are the same; pass `edge_weights`."
+        )
+    if rankings.has_own_weights(table):
+        found, converged = tabulate_rounds(table, partial(find_loops, args))
+        require(converged, "the decomposition")
+        shares = pooled_shares(table, found)
+        drawn, parts = last_round(args, table)
+    else:
+        drawn = cx
+        parts = wsc.decompose(cx, table.flows, **given(args, ["currents"]))
+        require(parts.converged, "the decomposition")
+        found = tabulate(table, parts, find_loops(args, cx), args.currents)
+        shares = energy_shares(cx, as_drops(cx, np.array(parts[:3]), args.currents))
+    report_groups(args, table, found)
     facts = summary(cx, table) | {"shares": dict(zip(PARTS, shares, strict=True))}
     print(f"energy shares, {' / '.join(PARTS)}: {' / '.join(f'{s:.3f}' for s in shares)}")
-    print_leaders(table, found, loops)
+    print_leaders(table, found)
     with writing(args) as folder:
         for field, name in FILES.items():
-            write_table(folder / f"{name}.csv", long_form(table.snapshots, getattr(found, field)))
+            write_table(folder / f"{name}.csv", as_rows(table, getattr(found, field)))
         write_table(folder / "shares.csv", {"snapshot": table.snapshots} | found.shares)
         write_json(folder / "summary.json", facts)
-        axes = wsc.plot_decomposition(cx, parts, strongest=args.strongest)
-        save_picture(args, axes, folder / "components")
+        save_picture(
+            args,
+            lambda: wsc.plot_decomposition(
+                drawn, parts, strongest=args.strongest, currents=args.currents
+            ),
+            folder / "components",
+        )
 
 
-def print_leaders(table: wsc.FlowTable, found: wsc.Explanation, loops: list[np.ndarray]) -> None:
-    """The largest few of each answer, as means over the snapshots."""
-    least = 1e-12 * abs(table.flows).max()  # Anything smaller is rounding.
+def find_loops(args: argparse.Namespace, cx: wsc.Complex) -> list[np.ndarray]:
+    try:
+        return node_loops(cx)
+    except ValueError as error:
+        args.notes.append(f"No loops are listed, as {error}.")
+        return []
+
+
+def pooled_shares(table: wsc.FlowTable, found: wsc.Explanation) -> np.ndarray:
+    """The shares of all snapshots together, each with its own weights."""
+    flows = np.nan_to_num(table.flows)
+    energy = np.sum(table.weights * (flows / (abs(flows).max() or 1)) ** 2, 1)
+    return np.array([found.shares[name] @ energy for name in PARTS]) / (energy.sum() or 1)
+
+
+def last_round(
+    args: argparse.Namespace, table: wsc.FlowTable
+) -> tuple[wsc.Complex, wsc.Decomposition]:
+    """What to draw of snapshots that share no complex: the last one in which any pair met."""
+    weights = np.asarray(table.weights)
+    last = np.flatnonzero(weights.any(1))[-1]
+    if len(weights) > 1:
+        args.notes.append(
+            "Each snapshot was decomposed with its own pairs and weights. "
+            f"The picture shows {quote(table.snapshots[last])}."
+        )
+    cx = rankings.own_complex(table.complex, weights[last])
+    return cx, rankings.decompose_on_host(cx, table.flows[last, weights[last] > 0][None])
+
+
+def report_groups(args: argparse.Namespace, table: wsc.FlowTable, found: wsc.Explanation) -> None:
+    """Groups that no edge joins spoil a ranking. Among other flows they are worth a note."""
+    if "group" in found.nodes:
+        args.warnings.append(rankings.describe_groups(table, found.nodes["group"]))
+    elif sentence := rankings.describe_groups(table, rankings.groups(table.complex)[None]):
+        args.notes.append(sentence)
+
+
+def print_leaders(table: wsc.FlowTable, found: wsc.Explanation) -> None:
+    """The largest few of each answer, as means over the snapshots that have them."""
+    least = 1e-12 * np.nanmax(abs(table.flows))  # Anything smaller is rounding.
     if len(table.snapshots) > 1:
         print("means over the snapshots:")
     nodes = found.nodes["node"]
-    inflow, potential = (found.nodes[name].mean(0) for name in ("inflow", "potential"))
+    inflow = mean(found.nodes["inflow"])
+    potential = mean(found.nodes["potential"])
+    within = ", each within its own group" * ("group" in found.nodes)
     for title, values, sign in (
         ("sources, by net outflow", -inflow, 1),
         ("sinks, by net inflow", inflow, 1),
-        ("highest potentials", potential, 1),
-        ("lowest potentials", potential, -1),
+        (f"highest potentials{within}", potential, 1),
+        (f"lowest potentials{within}", potential, -1),
     ):
         print_line(title, [(nodes[i], values[i]) for i in leading(sign * values, least)])
     corners = np.transpose([found.triangles[name] for name in "abc"])
-    labels = np.array(table.labels, object)
     for title, rounds, circulation in (
-        ("triangles, by circulation", corners, found.triangles["circulation"].mean(0)),
-        ("loops around holes", [labels[v] for v in loops], found.loops["circulation"].mean(0)),
+        ("triangles, by circulation", corners, mean(found.triangles["circulation"])),
+        ("loops around holes", found.loops["stops"], mean(found.loops["circulation"])),
     ):
         top = leading(abs(circulation), least)
         print_line(title, [(walk(rounds[i], circulation[i] < 0), abs(circulation[i])) for i in top])
+
+
+def mean(values: np.ndarray) -> np.ndarray:
+    """Over the snapshots that have each item; zero if none has."""
+    return np.nansum(values, 0) / np.maximum(np.sum(~np.isnan(values), 0), 1)
 
 
 def leading(values: np.ndarray, least: float) -> list[int]:

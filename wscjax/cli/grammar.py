@@ -17,16 +17,34 @@ TABLE_OPTIONS: dict[str, dict[str, Any]] = {
         "help": "a row for each edge, a matrix, a column for each link or for each period, or "
         "sequences of nodes (default: detected)",
     },
+    "rows": {
+        "choices": ("sources", "targets"),
+        "help": "what the rows of a matrix are (default: sources, unless its corner says 'to')",
+    },
     "link": {"help": "the column that holds both ends, as in 'A -> B'"},
     "node": {"help": "for paths, the column of each step's node, or of whole sequences"},
     "route": {"help": "for paths, the column that names each path"},
     "step": {"help": "for paths, the column that orders the steps (default: the rows' order)"},
     "count": SWITCH | {"help": "each row is one unit of flow"},
     "minus": {"metavar": "COLUMN", "help": "subtract this column from the value"},
+    "outcome": {
+        "metavar": "COLUMN",
+        "help": "the column that says who won: a score such as 2-0, a name, a side or 'draw'",
+    },
     "direction": {"metavar": "COLUMN", "help": "the column that says import or export, or 'none'"},
     "log": SWITCH | {"help": "take the logarithms of the values, as for exchange rates"},
     "repeats": {"choices": ("sum", "mean"), "help": "how the rows of one pair combine"},
     "empty": {"choices": ("unobserved", "zero"), "help": "what an empty value stands for"},
+    "absent": {
+        "choices": ("unobserved", "zero"),
+        "help": "what an absent row stands for; 'unobserved' also makes gaps of absent steps",
+    },
+    "missing": {
+        "action": "append",
+        "metavar": "MARK",
+        "help": "a mark that stands for an empty value, such as -999 or '<5', or 'none' if such "
+        "numbers are real; may be repeated",
+    },
     "dates": {
         "choices": ("day-first", "month-first", "year-first", "text"),
         "help": "how to read dates such as 01/02/2024",
@@ -51,7 +69,11 @@ TABLE_OPTIONS: dict[str, dict[str, Any]] = {
     "delimiter": {"help": "one character, 'tab' or 'space' (default: detected)"},
     "decimal": {"help": "the decimal mark, '.' or ',' (default: detected)"},
     "sheet": {"help": "the title or position of a workbook's sheet or a zip's file"},
-    "max_bytes": {"type": int, "metavar": "N", "help": "the limit on each file's size"},
+    "max_bytes": {
+        "type": int,
+        "metavar": "N",
+        "help": "the limit on a file's size, of which each cell takes 25",
+    },
     "max_simplices": {"type": int, "metavar": "N", "help": "the limit on the complex's size"},
 }
 METHODS = {
@@ -104,6 +126,13 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def exponent(text: str) -> float | str:
+    try:
+        return text if text == "fit" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'fit'") from None
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = Parser("wscjax", description="Signal processing on weighted simplicial complexes.")
     parser.add_argument("--version", action="version", version=f"wscjax {__version__}")
@@ -127,7 +156,10 @@ def build_parser() -> argparse.ArgumentParser:
 
     def drawing(sub: argparse.ArgumentParser, network: bool = True) -> argparse.ArgumentParser:
         sub.add_argument(
-            "--picture", choices=("png", "svg", "pdf"), default="png", help="the pictures' format"
+            "--picture",
+            choices=("png", "svg", "pdf", "none"),
+            default="png",
+            help="the pictures' format, or none to skip them",
         )
         if network:
             sub.add_argument(
@@ -145,12 +177,33 @@ def build_parser() -> argparse.ArgumentParser:
     info.add_argument(
         "--max-core", type=int, metavar="N", help="the limit on the work for a complex's ranks"
     )
-    drawing(on_table("decompose", "split flows into parts, and find their sources and loops"))
+    parts = drawing(
+        on_table("decompose", "split flows into parts, and find their sources and loops")
+    )
+    parts.add_argument(
+        "--currents",
+        **SWITCH,
+        help="the flows are currents, and the edge weights their conductances",
+    )
     drawing(on_table("learn", "learn weights from flows")).add_argument(
         "--method",
         choices=METHODS,
         default="auto",
         help="; ".join(f"{name}: {meaning}" for name, meaning in METHODS.items()),
+    )
+    network = drawing(
+        on_table("conductances", "learn conductances from flows, and screen each edge's outage")
+    )
+    network.add_argument(
+        "--noise", type=float, help="the meters' standard deviation (default: learned)"
+    )
+    network.add_argument(
+        "--exponent",
+        type=exponent,
+        default=1.0,
+        metavar="N",
+        help="the power of the flow to which a drop is proportional, such as 1.852 for water "
+        "pipes, or 'fit' (default: 1)",
     )
     on_table("denoise", "remove white noise from flows, with error bars").add_argument(
         "--noise", type=float, help="the noise's standard deviation (default: learned)"
@@ -164,6 +217,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--nonnegative",
         action=argparse.BooleanOptionalAction,
         help="keep estimates from being negative (default: with --directed, if no value is)",
+    )
+    filling.add_argument(
+        "--supply", metavar="TABLE", help="each node's measured outflow less inflow, wide or long"
     )
     filling.add_argument("--forecast", type=int, metavar="N", help="also forecast the next N steps")
 

@@ -47,7 +47,9 @@ def learn(args: argparse.Namespace) -> None:
             write_signals(folder / "weights.csv", cx, 2, weight=cx.weights[2], **columns)
         else:
             write_table(folder / "weights.csv", {name: [] for name in (*"abc", "weight")})
-        save_picture(args, wsc.plot_complex(cx, strongest=args.strongest), folder / "weights")
+        save_picture(
+            args, lambda: wsc.plot_complex(cx, strongest=args.strongest), folder / "weights"
+        )
         summary(cx, table)
 
 
@@ -117,7 +119,7 @@ def write_spectrum(args: argparse.Namespace, folder: Path, found: wsc.SpectralWe
     columns = {"frequency": found.frequencies, "power": found.power, "measured": found.measured}
     real = np.asarray(found.frequencies) > 0
     write_table(folder / "spectrum.csv", {name: np.asarray(a)[real] for name, a in columns.items()})
-    save_picture(args, wsc.plot_spectrum(found), folder / "spectrum")
+    save_picture(args, lambda: wsc.plot_spectrum(found), folder / "spectrum")
 
 
 def by_model(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Learned:

@@ -4,9 +4,9 @@ import os
 import sys
 from collections.abc import Sequence
 
-from wscjax.atomic import require_writable
 from wscjax.cli.grammar import build_parser
 from wscjax.cli.messages import as_flags, is_out_of_memory, memory_remedy
+from wscjax.core.atomic import require_writable
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("MPLBACKEND", "agg")
     # jaxlib 0.9 logs a false alarm about the CPU's features for each program from the cache.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    if args.command in ("study", "denoise", "interpolate"):
+    if args.command in ("study", "denoise", "interpolate", "conductances"):
         # Their matrices are small, and BLAS threads slow them badly when the cores are shared.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:

@@ -2,8 +2,13 @@
 
 import argparse
 import re
+import shlex
+from collections.abc import Mapping
+from typing import Any
 
 from wscjax.cli.grammar import flag
+
+EXAMPLE = ". For example: "
 
 # Advice that only Python can follow, and what a command's user can do instead.
 REWORDINGS = {
@@ -21,12 +26,27 @@ REWORDINGS = {
 
 def as_flags(message: str, args: argparse.Namespace) -> str:
     """A library message on one line, with its arguments named as this command's flags."""
-    message = " ".join(message.splitlines())
+    message, mark, example = " ".join(message.splitlines()).partition(EXAMPLE)
     for form, replacement in REWORDINGS.items():
         message = re.sub(form, replacement, message)
-    return re.sub(
+    message = re.sub(
         r"`(\w+)`", lambda m: flag(m[1]) if m[1] in args else m[1].replace("_", " "), message
     )
+    return message + mark + example
+
+
+def as_arguments(options: Mapping[str, Any]) -> str:
+    """Options as they are typed in a shell.
+
+    >>> as_arguments({"count": True, "source": "From node", "missing": ["<5", "-x"]})
+    "--count --source 'From node' --missing '<5' --missing=-x"
+    """
+    typed = []
+    for name, values in options.items():
+        for value in values if isinstance(values, list) else [values]:
+            joint = "=" if str(value).startswith("-") else " "
+            typed.append(flag(name) + ("" if value is True else joint + shlex.quote(str(value))))
+    return " ".join(typed)
 
 
 def is_out_of_memory(error: Exception) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 import wscjax as wsc
 from wscjax.cli.steps import given
+from wscjax.estimators.flow_model.model import longest_lag, uses_supply
 from wscjax.files.text import quote
 from wscjax.topology.labelling import node_labels, node_rows
 
@@ -20,8 +21,12 @@ class SavedModel:
         self.model = wsc.load(args.model, **given(args, ["max_bytes"]))
         if not isinstance(self.model, wsc.FlowModel) or self.model.k != 1:
             raise ValueError(f"{args.model} holds no model of flows; set `model` to a model.wsc")
-        if args.forecast and not self.model.lags:
+        if args.forecast and not longest_lag(self.model):
             raise ValueError(f"{args.model} has no time, so it cannot forecast; drop `model`")
+        if table.supply is not None and not uses_supply(self.model):
+            args.notes.append(
+                f"{args.model} fills gaps without supply, which is only checked here."
+            )
         known: dict[tuple[str, ...], tuple[int, int]] = {}
         for edge, ends in enumerate(_ends(self.model.complex)):
             known[ends], known[ends[::-1]] = (edge, 1), (edge, -1)
@@ -39,6 +44,17 @@ class SavedModel:
     def to_model(self, flows: np.ndarray) -> np.ndarray:
         placed = np.full((len(flows), len(self.model.mean)), np.nan)
         placed[:, self.edge] = flows * self.sign
+        return placed
+
+    def supply_of(self, table: wsc.FlowTable) -> np.ndarray | None:
+        """The table's supply, at the model's nodes."""
+        if table.supply is None:
+            return None
+        place = {str(label): v for v, label in enumerate(node_labels(self.model.complex))}
+        placed = np.full((len(table.supply), len(place)), np.nan)
+        for label, column in zip(table.labels, table.supply.T, strict=True):
+            if label in place:
+                placed[:, place[label]] = column
         return placed
 
     def to_table(self, found: wsc.Interpolated) -> tuple[np.ndarray, np.ndarray]:

@@ -2,8 +2,9 @@
 
 import argparse
 import json
+import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,24 @@ from typing import Any
 import numpy as np
 
 import wscjax as wsc
-from wscjax.atomic import output_folder
 from wscjax.cli.grammar import TABLE_OPTIONS
+from wscjax.cli.messages import EXAMPLE, as_arguments
+from wscjax.core.atomic import output_folder
 from wscjax.files.complexes.reading import holds_complex
+from wscjax.files.tables.options import Unsettled
 from wscjax.files.tables.writing import write_table
 from wscjax.interop.columns import edge_columns, label_columns, long_form
+from wscjax.interop.rankings import require_results
 from wscjax.topology.record import plural
 
-INPUTS = ("file", "triangles", "edge_weights", "triangle_weights", "positions", "model")
+INPUTS = ("file", "triangles", "edge_weights", "triangle_weights", "positions", "model", "supply")
+UNIDENTIFIED = (
+    "the flows are not sparse enough to tell noise from them, so they are unchanged; "
+    "pass `noise` if you know it"
+)
+UNFIT_FOR_WEIGHTS = (
+    "the sparse model does not fit these flows, so its weights mean little; try another `method`"
+)
 
 
 def given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
@@ -26,19 +37,36 @@ def given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
 
 
 def read(args: argparse.Namespace, complete: bool = True) -> wsc.FlowTable:
+    """The table of a command. If it must be `complete`, only a ranking's pairs may be absent."""
     if holds_complex(args.file, **given(args, ["max_bytes"])):
         raise ValueError(f"{args.file} holds a complex but no flows; pass a table, or use info")
     if args.features and args.command not in ("info", "interpolate"):
         raise ValueError(f"{args.command} uses no `features`; drop them, or use interpolate")
     with warnings.catch_warnings(record=True, action="always") as caught:
-        table = wsc.read_flows(args.file, **given(args, TABLE_OPTIONS))
+        try:
+            supply = getattr(args, "supply", None)
+            table = wsc.read_flows(args.file, supply=supply, **given(args, TABLE_OPTIONS))
+        except Unsettled as refusal:
+            raise ValueError(with_example(refusal, complete)) from None
     args.warnings += [
         str(warning.message) for warning in caught if str(warning.message) in table.notes
     ]
-    if complete:
+    if complete and args.command == "decompose":
+        require_results(table)
+    elif complete:
         table.require_complete()
     args.notes += [note for note in table.notes if note not in args.warnings]
     return table
+
+
+def with_example(refusal: Unsettled, complete: bool) -> str:
+    """A refusal with its suggestions as flags. A `complete` table may have no gaps."""
+    cause = refusal.cause
+    suggested = dict(refusal.suggested)
+    if refusal.gaps and complete:
+        cause += ". Also, this command needs every value; set `empty` to zero, or use interpolate"
+        suggested["empty"] = "zero"
+    return f"{cause}{EXAMPLE}{as_arguments(suggested)}" if suggested else cause
 
 
 @contextmanager
@@ -49,6 +77,18 @@ def writing(args: argparse.Namespace) -> Iterator[Path]:
         yield folder
         files = sorted(path.name for path in folder.iterdir())
     print(f"wrote {', '.join(files)} in {args.out}")
+
+
+def progress(line: str) -> None:
+    print(f"... {line}", file=sys.stderr, flush=True)
+
+
+def is_nonnegative(args: argparse.Namespace, table: wsc.FlowTable) -> bool:
+    """As the flag says. One-way links with no negative value are taken to have none."""
+    negative = np.any(table.flows * table.direction < 0)
+    if args.nonnegative and not np.any(table.direction):
+        raise ValueError("every edge has rows both ways, which are netted; add `directed`")
+    return bool(args.directed and not negative) if args.nonnegative is None else args.nonnegative
 
 
 def require(converged: Any, what: str) -> None:
@@ -91,19 +131,27 @@ def write_json(path: Path, content: Any) -> None:
     path.write_text(json.dumps(content, indent=2) + "\n")
 
 
-def save_picture(args: argparse.Namespace, axes: Any, path: Path) -> None:
+def save_picture(args: argparse.Namespace, draw: Callable[[], Any], path: Path) -> None:
+    """Save the figure of the axes that `draw` gives, unless the command is to skip its pictures."""
+    if args.picture == "none":
+        return
     from matplotlib import pyplot as plt
 
-    figure = np.ravel(axes)[0].figure
+    figure = np.ravel(draw())[0].figure
     figure.savefig(path.with_suffix(f".{args.picture}"), dpi=130)
     plt.close(figure)
 
 
 def run_denoise(args: argparse.Namespace, table: wsc.FlowTable, **options: Any) -> wsc.Denoised:
-    found = wsc.denoise(table.complex, table.flows, **options)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = wsc.denoise(table.complex, table.flows, **options)
+    doubts = [str(warning.message) for warning in caught if "room for" in str(warning.message)]
     check(args, found.converged, found.flow, "denoising")
-    if not found.identified:
-        args.notes.append("The flows are too dense to tell noise from them; pass `noise`.")
+    if args.command == "learn":
+        doubts = [] if found.identified else [UNFIT_FOR_WEIGHTS]
+    elif not found.identified and not doubts:
+        doubts = [UNIDENTIFIED]
+    args.warnings += [f"{doubt}." for doubt in doubts]
     if found.approximate:
         args.notes.append("The complex is past the dense limit, so the error bars are approximate.")
     return found
