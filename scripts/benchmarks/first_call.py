@@ -1,7 +1,4 @@
-"""`first_call.py NAME TABLE` times one function in a new process, and prints the result as JSON.
-
-It runs under the first release too, so it may use nothing newer.
-"""
+"""`first_call.py NAME TABLE` prints the CPU seconds of a first call and of later ones."""
 
 import json
 import statistics
@@ -13,19 +10,19 @@ import numpy as np
 
 import wscjax as wsc
 
+OPTIONS = {"estimate_flow": {"l1": 0.5}, "learn_weights": {"method": "spectral"}}
+
 jax.config.update("jax_enable_x64", True)
 name, path = sys.argv[1:]
-function, table = getattr(wsc, name), wsc.read_flows(path)
+function = getattr(wsc, name)
+table = wsc.read_flows(path)
 flows = np.asarray(table.flows) / np.std(np.asarray(table.flows))
-options = {"l1": 0.5} if name == "estimate_flow" else {}
 
 seconds = []
 for _ in range(6):
-    start = time.perf_counter()
-    found = jax.block_until_ready(function(table.complex, flows, **options))
-    seconds.append(time.perf_counter() - start)
+    start = time.process_time()
+    found = jax.block_until_ready(function(table.complex, flows, **OPTIONS.get(name, {})))
+    seconds.append(time.process_time() - start)
 
 assert found.converged
-value = found.objective[-1] if name == "estimate_flow" else wsc.log_likelihood(found, flows).sum()
-later = statistics.median(seconds[1:])
-print(json.dumps({"first": seconds[0], "later": later, "answer": float(value)}))
+print(json.dumps([seconds[0], statistics.median(seconds[1:])]))

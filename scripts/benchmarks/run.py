@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import cold
+import filling
 import jax
 import reading
 from cases import CASES, decomposition
@@ -91,7 +92,7 @@ def scaling(picture: Path) -> None:
 
 
 def main() -> None:
-    names = [*CASES, *cold.CASES, "scaling", "reading"]
+    names = [*CASES, *filling.CASES, *cold.CASES, "scaling", "reading"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(names)}")
     chosen = [ALIASES.get(name, name) for name in parser.parse_args().names] or names
@@ -104,6 +105,8 @@ def main() -> None:
         times = f"{run['peer']:.3g} s | {run['ours']:.3g} s | **{run['peer'] / run['ours']:.3g}x**"
         costs = f"{run['compile']:.1f} s | {run['peak']:.2f} GB"
         print(f"| {work} | {peer} | {times} | {costs} | {run['apart']} |", flush=True)
+    if tables := [name for name in chosen if name in filling.CASES]:
+        filling.main(tables)
     if first_calls := [name for name in chosen if name in cold.CASES]:
         cold.main(first_calls)
     if "scaling" in chosen:
