@@ -29,13 +29,23 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
-@pytest.fixture
-def optimized():
-    """For a test that runs for longer than it compiles."""
+def _with_optimizations():
     jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def optimized():
+    """For a test that runs for longer than it compiles."""
+    yield from _with_optimizations()
+
+
+@pytest.fixture(scope="module")
+def optimized_module():
+    """For a file of such tests, which then share their programs."""
+    yield from _with_optimizations()
 
 
 @pytest.fixture(scope="session")

@@ -71,3 +71,14 @@ def projectors(cx, k):
     spans = incidence(cx, k).T * half, incidence(cx, k + 1) / half
     gradient, curl = (a @ np.linalg.pinv(a, 1e-11) * half.T / half for a in spans)
     return gradient, curl, np.eye(len(half)) - gradient - curl
+
+
+def check_error_bars(errors, std):
+    """Assert that error bars are neither too narrow nor too wide for a few hundred errors or more.
+
+    Coverage alone says little of bars that are too wide, so their size is held to the errors' too.
+    """
+    errors, std = np.asarray(errors, float), np.asarray(std, float)
+    coverage = np.mean(abs(errors) < 1.96 * std)
+    width = np.sqrt(np.mean(std**2) / np.mean(errors**2))
+    assert 0.9 < coverage < 0.99 and 0.75 < width < 1.33, f"{coverage=:.3f}, {width=:.3f}"

@@ -1,5 +1,7 @@
 """The README, the manual and the notebooks run, and say what the code does."""
 
+import inspect
+import io
 import json
 import re
 from pathlib import Path
@@ -24,19 +26,55 @@ def blocks(path):
     return ["".join(c["source"]) for c in json.loads(text)["cells"] if c["cell_type"] == "code"]
 
 
+def false_claims(code, names):
+    """Run a block, and give each `# -> text` that is not what the `print` on its line prints.
+
+    The text must be the whole first line of the output, every time that the `print` runs.
+    """
+    printed, program = {}, compile(code, f"block {hash(code)}", "exec")
+
+    def record(*values, **options):
+        caller, text = inspect.getframeinfo(inspect.currentframe().f_back), io.StringIO()
+        print(*values, **options | {"file": text})
+        if caller.filename == program.co_filename:
+            first_line = text.getvalue().partition("\n")[0]
+            printed.setdefault(caller.positions.end_lineno, set()).add(first_line)
+
+    names["print"] = record
+    exec(program, names)
+    return [
+        f"{line.strip()}, but it printed {printed.get(number, 'nothing')}"
+        for number, line in enumerate(code.split("\n"), 1)
+        if "# ->" in line and printed.get(number) != {line.partition("# ->")[2].strip()}
+    ]
+
+
+@pytest.mark.parametrize(
+    ("code", "false"),
+    [
+        ("print(3.6, True)  # -> 3.6 True", 0),
+        ("print(\n    3.6,\n)  # -> 3.6", 0),
+        ("print(13.65)  # -> 3.6", 1),
+        ("print(True)\nprint(False)  # -> True", 1),
+        ("print(1)  # -> 2\nprint(2)  # -> 1", 2),
+        ("for flag in (True, False):\n    print(flag)  # -> True", 1),
+        ("print(1)\nx = 1  # -> 1", 1),
+    ],
+)
+def test_a_claim_is_held_to_its_own_line(code, false):
+    assert len(false_claims(code, {})) == false
+
+
 @pytest.mark.parametrize(
     "path",
     [*filter(blocks, PAGES), *NOTEBOOKS],
     ids=lambda p: p.name,
 )
-def test_code_runs_and_prints_what_it_says(path, tmp_path, monkeypatch, capsys):
+def test_code_runs_and_prints_what_it_says(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in blocks(path):
-        exec(compile(code, path.name, "exec"), names)
-        printed = capsys.readouterr().out
-        for expected in re.findall(r"# -> (.*)", code):
-            assert expected in printed
+        assert false_claims(code, names) == []
     plt.close("all")
     assert names["wsc"] is wsc
 
@@ -51,12 +89,14 @@ def test_the_api_reference_is_whole_and_current():
     page = (ROOT / "docs/api.md").read_text("utf-8")
     assert page == api_reference.reference(), "run python scripts/api_reference.py"
     assert set(re.findall(r"^### `(\w+)`", page, re.M)) == set(wsc.__all__)
+    assert set(re.findall(r"^### `gaps\.(\w+)`", page, re.M)) == set(wsc.gaps.__all__)
 
 
 def test_experiments_and_benchmarks_use_only_public_names():
     for path in [*ROOT.glob("experiments/*.*"), *ROOT.glob("scripts/benchmarks/*.py")]:
         text = path.read_text("utf-8")
-        assert not re.search(r"from wscjax|import wscjax\.|\.(pivots|faces|holes)\b", text), path
+        private = r"from wscjax(?! import gaps\n)|import wscjax\.|\.(pivots|faces|holes)\b"
+        assert not re.search(private, text), path
         assert set(re.findall(r"\bwsc\.(\w+)", text)) <= set(wsc.__all__), path
 
 

@@ -14,7 +14,7 @@ import reference as ref
 from test_transformations import CASES, CX, LARGER, point, score
 
 import wscjax as wsc
-from wscjax import runtime
+from wscjax.core import runtime
 
 BIG = 3_000_000_000
 TWO = wsc.from_simplices([(0, 1, 2), (1, 2, 3)], positions=[[0, 0], [1, 0], [0, 1], [1, 1]])
@@ -38,6 +38,8 @@ TAKERS = {
     "total_variation": lambda x, s: wsc.total_variation(TWO, x),
     "apply_laplacian": lambda x, s: wsc.apply_laplacian(TWO, x),
     "decompose": lambda x, s: wsc.decompose(TWO, x),
+    "route": lambda x, s: wsc.route(TWO, [-s, 0, 0, s]),
+    "outage": lambda x, s: wsc.outage(TWO, x, 1),
     "potentials": lambda x, s: wsc.potentials(TWO, x),
     "fourier": lambda x, s: wsc.fourier(TWO, x).coefficients,
     "inverse_fourier": lambda x, s: wsc.inverse_fourier(x, wsc.spectrum(TWO)),
@@ -199,7 +201,7 @@ def test_programs_are_released_before_the_mappings_run_out():
     done = python(
         """
 import pathlib, tempfile, numpy as np, wscjax as wsc
-from wscjax import runtime
+from wscjax.core import runtime
 def used():
     return runtime.MAPPINGS.read_text().count("\\n")
 def run(n):

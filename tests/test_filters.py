@@ -1,10 +1,12 @@
+from functools import partial
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
-from scipy import linalg
+from scipy import linalg, optimize
 
 import wscjax as wsc
 from experiments import learn_edge_weights, tune_penalty
@@ -176,3 +178,59 @@ def test_the_betti_number_serves_as_a_band():
     x = wsc.bandlimited(KEY, CX, wsc.betti(CX)[1], 3)
     assert x.shape == (3, E) and x.any()
     ref.close(wsc.apply_laplacian(CX, x), 0)
+
+
+def test_fit_filter_on_nodes_minimises_the_stated_loss_or_says_that_it_stopped_short():
+    cx, x, prior = ref.mixed(), ref.normal(30, 10), 0.05
+    y = 50 * (x @ ref.laplacians(ref.mixed(seed=1), 0)[1].T + ref.normal(30, 10, seed=1))
+    b, w0, w1 = ref.incidence(cx, 1), ref.weights(cx, 0), ref.weights(cx, 1)
+
+    def error(theta):
+        columns = np.c_[x.ravel(), (x @ (b * w1 * np.exp(theta) @ b.T) / w0).ravel()]
+        return np.linalg.lstsq(columns, y.ravel())[1][0] / np.sum(y**2)
+
+    best = optimize.minimize(lambda t: error(t) + prior * np.mean(t**2), np.zeros(14), tol=1e-9).x
+    fit = partial(wsc.fit_filter, cx, x, y, 1, k=0, prior=prior)
+    found = fit(tolerance=1e-7)
+    assert found.converged and not fit(tolerance=1e-7, max_iterations=1).converged
+    ref.close(np.log(found.complex.weights[1] / w1), best, 1e-4)
+    np.testing.assert_allclose(found.error, error(best), 1e-4)
+    at_once = fit(tolerance=1e3)
+    assert at_once.converged and at_once.error > 1.1 * found.error
+
+
+def test_a_loose_trend_filter_stops_sooner_and_within_its_tolerance():
+    cx, y = wsc.with_weights(CX, 1, np.ones(E)), ref.normal(E)
+    best = wsc.trend_filter(cx, y, 0.5, 0.8, 1).flow
+    loose = wsc.trend_filter(cx, y, 0.5, 0.8, 1, tolerance=0.1)
+    assert loose.converged
+    assert 1e-8 < np.sum((loose.flow - best) ** 2) / np.sum((loose.flow - y) ** 2) < 0.1
+
+
+def test_a_loose_trend_filter_converges_on_uneven_weights():
+    y = ref.normal(E)
+    best = wsc.trend_filter(CX, y, 0.5, 0.8, 1).flow
+    loose = wsc.trend_filter(CX, y, 0.5, 0.8, 1, tolerance=0.1)
+    assert loose.converged
+    assert CX.weights[1] @ (loose.flow - best) ** 2 < 0.1 * CX.weights[1] @ (loose.flow - y) ** 2
+
+
+def test_one_flow_that_fails_flags_its_batch():
+    y = np.stack([np.zeros(E), ref.normal(E)])
+    assert wsc.trend_filter(CX, y, 0.5, 0.8).converged
+    assert not wsc.trend_filter(CX, y, 0.5, 0.8, max_iterations=2).converged
+    assert wsc.tikhonov(CX, y, 0.4, 2.0, 1).converged
+    assert not wsc.tikhonov(CX, y * [[1], [np.nan]], 0.4, 2.0, 1).converged
+
+
+@pytest.mark.parametrize("k", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_reconstruct_is_the_smallest_weighted_least_squares_fit(k):
+    half, y = np.sqrt(ref.weights(CX, k)), ref.normal(2, CX.sizes[k])
+    basis = np.linalg.eigh(half[:, None] * sum(ref.laplacians(CX, k)) / half)[1][:, :6]
+    most, few = np.arange(len(half)) != 2, np.arange(len(half)) < 3
+    for masks, determined in (([most, most], True), ([most, few], False)):
+        found = wsc.reconstruct(CX, y, np.array(masks), 6, k)
+        assert found.converged == determined
+        for flow, given, seen in zip(found.flow, y, masks, strict=True):
+            best = np.linalg.lstsq(basis[seen], (half * given)[seen])[0]
+            ref.close(flow, basis @ best / half, 1e-8 if seen is most else 1e-2)

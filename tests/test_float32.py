@@ -129,6 +129,13 @@ LARGE = {
     "heat": (lambda cx, x, s: wsc.heat(cx, x[0], s), 180, 1),
 }
 
+# Refusing is no way to pass: half of each kind must be answered, or as many as are listed here.
+OFTEN_REFUSED = {
+    "chebyshev_filter": {"spread": 1, "outlier": 2},  # the case's fixed degree is too low for them
+    "design_filter": {"outlier": 2},
+    "large potentials": {"spread": 0},  # weights over many decades, on a thousand edges
+}
+
 
 def runner(case, cx, dtype):
     """A function that gives the float results, and whether they are vouched for."""
@@ -155,8 +162,10 @@ def runner(case, cx, dtype):
 
 
 def large_errors(case, cx, repeats):
+    """Those errors, the draws of each kind that float32 answered, and how many were compared."""
     single, double = runner(case, cx, np.float32), runner(case, cx, np.float64)
     rng, errors, vouched = np.random.default_rng(0), [], dict.fromkeys(KINDS, 0)
+    compared = 0
 
     def nudge(a):
         return a * (1 + 1.2e-7 * rng.choice([-1, 1], np.shape(a)))
@@ -171,13 +180,14 @@ def large_errors(case, cx, repeats):
         expected, reliable = double(parameters)
         if not reliable:  # float64 says that it is no reference here
             continue
+        compared += 1
         nearby = [double(p)[0] for p in nudged]
         for i, (a, b) in enumerate(zip(found, expected, strict=True)):
             size, error = abs(b).max(), abs(a - b).max()
             sensitivity = max(abs(other[i] - b).max() for other in nearby)
             if not error <= 0.02 * size + 30 * sensitivity:
                 errors.append(f"{kind}, result {i}: off by {error:.1e} of {size:.1e}")
-    return errors, vouched
+    return errors, vouched, compared
 
 
 @pytest.fixture(autouse=True)
@@ -189,17 +199,27 @@ def _same_draws(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("case", "cx", "repeats"),
+    ("name", "case", "cx", "repeats"),
     [
-        pytest.param(case, CX, 8, id=name, marks=slow_if(name in HEAVY))
+        pytest.param(name, case, CX, 8, id=name, marks=slow_if(name in HEAVY))
         for name, case in SMALL.items()
     ]
     + [
-        pytest.param(case, ref.mesh(nodes), repeats, id=f"large {name}", marks=pytest.mark.slow)
+        pytest.param(
+            f"large {name}",
+            case,
+            ref.mesh(nodes),
+            repeats,
+            id=f"large {name}",
+            marks=pytest.mark.slow,
+        )
         for name, (case, nodes, repeats) in LARGE.items()
     ],
 )
-def test_a_result_is_right_or_says_that_it_is_not(case, cx, repeats):
-    errors, vouched = large_errors(case, cx, repeats)
+def test_a_result_is_right_or_says_that_it_is_not(name, case, cx, repeats):
+    errors, vouched, compared = large_errors(case, cx, repeats)
     assert not errors, "\n".join(errors)
     assert vouched["plain"] == vouched["unit"] == repeats, "easy input must not be flagged"
+    least = dict.fromkeys(KINDS, repeats // 2) | OFTEN_REFUSED.get(name, {})
+    assert all(vouched[kind] >= least[kind] for kind in KINDS), f"too few answers: {vouched}"
+    assert compared >= 2 / 3 * len(KINDS) * repeats, "too few results could be checked"

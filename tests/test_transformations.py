@@ -100,6 +100,11 @@ SMOOTH = {
     "decompose": lambda cx, x, s: wsc.decompose(cx, x),
     "decompose sparse": lambda cx, x, s: wsc.decompose(cx, x, solver="sparse"),
     "decompose iterative": lambda cx, x, s: wsc.decompose(cx, x, solver="iterative"),
+    "route": lambda cx, x, s: wsc.route(cx, wsc.boundary(cx, x, 1)),
+    "outage": lambda cx, x, s: wsc.outage(cx, x, 1),
+    "decompose currents": lambda cx, x, s: wsc.decompose(cx, x, currents=True),
+    "route sparse": lambda cx, x, s: wsc.route(cx, wsc.boundary(cx, x, 1), solver="sparse"),
+    "outage iterative": lambda cx, x, s: wsc.outage(cx, x, [0, 1], solver="iterative"),
     "potentials": lambda cx, x, s: wsc.potentials(cx, x),
     "potentials sparse": lambda cx, x, s: wsc.potentials(cx, x, solver="sparse"),
     "harmonic_basis": lambda cx, x, s: wsc.harmonic_basis(cx),
@@ -173,7 +178,7 @@ QUICK |= {"solve_weights", "learn_weights", "learn_weights variation", "select_t
 ON_HOST = re.compile(
     r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|study_complexes|simplices|stack"
     r"|factorize|sweep|save|load|sparse_flows"
-    r"|clean_mesh|explain|hole_loops|choose_flow_model"
+    r"|clean_mesh|explain|hole_loops|choose_flow_model|gaps|learn_conductances"
 )
 
 

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 import reference as ref
 from convex import Algorithm1
+from scipy import stats
 from scipy.linalg import null_space
+from scipy.optimize import lsq_linear
 
 import wscjax as wsc
 from experiments import own_weight_rule
@@ -238,3 +240,47 @@ def test_the_steps_refuse_signals_of_other_flows():
 def test_a_rule_of_ones_own_runs_under_vmap():
     errors = own_weight_rule.main()
     assert 0 < min(errors.values()) < max(errors.values()) < 0.3
+
+
+def test_solve_signals_meets_its_accuracy_or_says_that_it_stopped_short():
+    y, peer = FLOWS[10:14].reshape(2, 2, -1), Algorithm1(CX, 1.0)
+    best = sum(peer.solve_signals(flow, ref.weights(CX, 2))[0] for flow in FLOWS[10:14])
+
+    def excess(found):
+        return (np.sum((found.flow - y) ** 2) + sum(abs(x).sum() for x in found[1:4])) / best - 1
+
+    rough, fine = (wsc.solve_signals(CX, y, 1.0, accuracy=a) for a in (0.1, 1e-7))
+    assert rough.converged and fine.converged
+    assert abs(excess(fine)) < 1e-6 < excess(rough) < 0.1
+    cold, warm = (wsc.solve_signals(CX, y, 1.0, start=s, max_steps=8) for s in (None, fine))
+    assert not cold.converged and excess(cold) > 1e-4
+    assert warm.converged and excess(warm) < 1e-6
+
+
+def test_solve_weights_keeps_to_its_box_and_says_when_it_stops_short():
+    y = FLOWS[10:14].reshape(2, 2, -1)
+    signals = wsc.solve_signals(FLAT, y, 1.0)
+    curl = ref.incidence(CX, 2) / ref.weights(CX, 1)[:, None]
+    matrix = np.vstack([curl * x2 for x2 in np.reshape(signals.x2, (4, -1))])
+    target = np.ravel(y - signals.x0 @ ref.incidence(CX, 1) - signals.harmonic)
+    best = lsq_linear(matrix, target, (0.5, 1.5), "bvls").x
+    solve = partial(wsc.solve_weights, FLAT, y, signals, bounds=(0.5, 1.5), accuracy=1e-12)
+    found = solve()
+    assert found.converged and not solve(max_steps=1).converged
+    assert found.weights.min() >= 0.5 and found.weights.max() == 1.5
+    ref.close(matrix @ found.weights, matrix @ best, 1e-5)
+
+
+def test_a_traced_sum_that_the_box_rules_out_is_flagged():
+    y = FLOWS[10:14].reshape(2, 2, -1)
+    signals = wsc.solve_signals(FLAT, y, 1.0)
+    solve = jax.jit(lambda total: wsc.solve_weights(FLAT, y, signals, total=total))
+    assert solve(96.0).converged and not solve(1e-3).converged
+
+
+def test_the_first_weights_lie_in_the_box_and_random_ones_are_log_uniform():
+    """The penalty leaves no curl, so the weights stay where they start."""
+    given = wsc.estimate_flow(CX, FLOWS[10:14], 1e6, iterations=1, bounds=(1.5, 3.0))
+    ref.close(given.weights, np.clip(CX.weights[2], 1.5, 3))
+    drawn = wsc.estimate_flow(FLAT, FLOWS[0], 1e6, bounds=(0.2, 5.0), key=jax.random.key(0))
+    assert stats.kstest(drawn.weights, stats.loguniform(0.2, 5).cdf).pvalue > 1e-3
