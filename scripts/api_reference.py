@@ -59,11 +59,28 @@ def markdown(docstring: str) -> str:
     return "\n\n".join(blocks)
 
 
-def reference() -> str:
+def exported(path: str) -> dict[str, set[str]]:
+    """The names that a file imports, by their module within the package."""
     public: dict[str, set[str]] = {}
-    for node in ast.parse((ROOT / "wscjax/__init__.pyi").read_text()).body:
-        if isinstance(node, ast.ImportFrom):
-            public.setdefault(str(node.module), set()).update(name.name for name in node.names)
+    for node in ast.parse((ROOT / path).read_text()).body:
+        if isinstance(node, ast.ImportFrom) and node.module:
+            module = node.module.removeprefix("wscjax.")
+            public.setdefault(module, set()).update(name.name for name in node.names)
+    return public
+
+
+def entries(module: str, names: set[str], prefix: str = "") -> list[str]:
+    source = (ROOT / "wscjax" / module.replace(".", "/")).with_suffix(".py").read_text("utf-8")
+    parts = []
+    for node in ast.parse(source).body:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and node.name in names:
+            head = fields(node, source) if isinstance(node, ast.ClassDef) else signature(node)
+            parts += [f"### `{prefix}{node.name}`", head, markdown(ast.get_docstring(node))]
+    return parts
+
+
+def reference() -> str:
+    public = exported("wscjax/__init__.pyi")
     parts = [
         "# API reference",
         "All names come from `import wscjax as wsc`. Signals have simplices on the last axis, and "
@@ -72,14 +89,14 @@ def reference() -> str:
     for package, title in SECTIONS.items():
         parts.append(f"## {title}")
         for module in (module for module in public if module.startswith(package)):
-            source = (
-                (ROOT / "wscjax" / module.replace(".", "/")).with_suffix(".py").read_text("utf-8")
-            )
-            for node in ast.parse(source).body:
-                if isinstance(node, ast.FunctionDef | ast.ClassDef) and node.name in public[module]:
-                    is_record = isinstance(node, ast.ClassDef)
-                    head = fields(node, source) if is_record else signature(node)
-                    parts += [f"### `{node.name}`", head, markdown(ast.get_docstring(node))]
+            parts += entries(module, public[module])
+    parts += [
+        "## Parts of the flow model",
+        "### `gaps`",
+        "[Filling gaps](gaps.md#parts) shows how these compose.",
+    ]
+    for module, names in exported("wscjax/gaps.py").items():
+        parts += entries(module, names, "gaps.")
     return "\n\n".join(parts) + "\n"
 
 
