@@ -21,7 +21,7 @@ def test_loose_triangles_close_up(x64):
     with jax.enable_x64(x64):
         soup = wsc.from_simplices(FACES, labels="-abcdefghijkl", positions=SOUP)
         mesh, kept = wsc.clean_mesh(soup)
-        area = wsc.hodge_star_weights(mesh).weights[0].sum()
+        area = wsc.hodge_star_weights(mesh, method="barycentric").weights[0].sum()
     assert wsc.betti(mesh).tolist() == [1, 0, 1]
     assert (kept.tolist(), mesh.labels) == ([1, 2, 3, 6], tuple("abcf"))
     assert_array_equal(mesh.positions, CORNERS)

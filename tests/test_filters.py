@@ -106,9 +106,11 @@ def test_fit_filter_finds_coefficients_and_weights():
 def test_hodge_stars():
     regular = wsc.from_simplices([(0, 1, 2)], positions=[[0, 0], [2, 0], [1, 3**0.5]])
     ref.close(wsc.hodge_star_weights(regular).weights[1], np.full(3, 0.5 / np.tan(np.pi / 3)))
-    obtuse = wsc.hodge_star_weights(regular, [[0, 0], [10, 0], [5, 0.1]])
+    obtuse = wsc.hodge_star_weights(regular, [[0, 0], [10, 0], [5, 0.1]], method="barycentric")
     assert all((w > 0).all() for w in obtuse.weights)
-    corner = wsc.hodge_star_weights(wsc.from_simplices([range(4)]), np.eye(4)[:, 1:])
+    corner = wsc.hodge_star_weights(
+        wsc.from_simplices([range(4)]), np.eye(4)[:, 1:], method="barycentric"
+    )
     ref.close([corner.weights[0].sum(), corner.weights[3][0]], [1 / 6, 6])
 
 
@@ -170,7 +172,7 @@ def test_trend_filter_with_an_offset_or_an_overwhelming_penalty():
 
 def test_hodge_stars_of_thin_triangles_in_float32():
     points = np.float32([[0, 0], [1, 1], [2, 2.003]])
-    cx = wsc.hodge_star_weights(wsc.from_simplices([(0, 1, 2)]), points)
+    cx = wsc.hodge_star_weights(wsc.from_simplices([(0, 1, 2)]), points, method="barycentric")
     np.testing.assert_allclose(cx.weights[2], 2 / 0.003, 1e-3)
 
 

@@ -115,7 +115,7 @@ SMALL |= {
         for w in wsc.hodge_star_weights(SHEET, x[:, :7].T, method="cotangent", floor=0.1).weights
     ],
     "hodge_star_weights": lambda cx, x, s: [
-        jnp.log(w) for w in wsc.hodge_star_weights(SHEET, x[:, :7].T).weights
+        jnp.log(w) for w in wsc.hodge_star_weights(SHEET, x[:, :7].T, method="barycentric").weights
     ],
 }
 HEAVY = {"fit_flow_model", "learn_weights spectral", "trend_filter", "fit_filter", "solve_signals"}

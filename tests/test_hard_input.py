@@ -14,7 +14,9 @@ def single(cx):
 
 
 def sliver(height):
-    return wsc.hodge_star_weights(wsc.delaunay_complex([[0, 0], [1, height], [2, 0], [1, 1]]))
+    return wsc.hodge_star_weights(
+        wsc.delaunay_complex([[0, 0], [1, height], [2, 0], [1, 1]]), method="barycentric"
+    )
 
 
 def path(nodes):

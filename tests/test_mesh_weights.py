@@ -114,7 +114,9 @@ def test_the_gradient_of_area_is_the_cotangent_laplacian_of_the_positions():
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "cotangent"}, {"method": "cotangent", "floor": 0.01}], ids=str
+    "options",
+    [{"method": "barycentric"}, {"method": "cotangent"}, {"method": "cotangent", "floor": 0.01}],
+    ids=str,
 )
 @pytest.mark.slow
 def test_padded_stacks_in_strict_modes(options, x64):
@@ -161,7 +163,7 @@ def test_a_triangle_too_thin_for_float32_is_reported():
     with jax.enable_x64(False):
         cx = wsc.from_simplices([(0, 1, 2)])
         with pytest.warns(RuntimeWarning, match=r"\(0, 1, 2\) is so thin that float32"):
-            wsc.hodge_star_weights(cx, [[0, 0], [1, 1], [0.5, 0.500002]])
+            wsc.hodge_star_weights(cx, [[0, 0], [1, 1], [0.5, 0.500002]], method="barycentric")
         with pytest.raises(ValueError, match="flat in float32"):
             wsc.hodge_star_weights(cx, [[0, 0], [0.9, 0.3], [0.3, 0.1]])
 

@@ -1,6 +1,6 @@
 """Ready-made weights: by degree, and from a mesh's geometry."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +8,35 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.entry import entry
-from wscjax.operators.calculus import down
+from wscjax.operators.calculus import down, up
 from wscjax.operators.stars import Stars, mesh_stars
 from wscjax.solvers.callbacks import warn_if
+from wscjax.solvers.numerics import dot, magnitude
 from wscjax.topology.checks import check_number, scalar
-from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, centre
+from wscjax.topology.coordinates import COARSE, KEEP_DIGITS
 from wscjax.topology.labelling import describe, with_weights
-from wscjax.topology.record import ArrayLike, Complex, check_order, floating, is_concrete, size
+from wscjax.topology.positions import node_positions
+from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, size
 
 FLOOR = 1e-4
 """The least cotangent weight, as a fraction of the barycentric one. A smaller one would bias
 energies less, but `L_1` has eigenvalues in proportion to its inverse, which float32 must bear."""
 NEGATIVE = -1e-3
 """A cotangent weight below this fraction of the barycentric one is no rounded zero."""
+MISFIT = 0.1
+"""If barycentric weights put a larger share of a field's energy on the wrong edges, its parts are
+off by 3% or more."""
+MISJUDGES = (
+    "on this mesh the default barycentric weights misjudge vector fields, however fine it is; use "
+    "decompose_field or method='cotangent', or pass method='barycentric' to keep them"
+)
+
+
+class _Unnamed(str):
+    """A default that can be told from the same word, passed by the caller."""
+
+
+DEFAULT_METHOD: Any = _Unnamed("barycentric")
 
 
 @entry()
@@ -48,7 +64,7 @@ def hodge_star_weights(
     cx: Complex,
     positions: ArrayLike | None = None,
     *,
-    method: Literal["barycentric", "cotangent"] = "barycentric",
+    method: Literal["barycentric", "cotangent"] = DEFAULT_METHOD,
     floor: ArrayLike | None = None,
 ) -> Complex:
     """The complex with diagonal Hodge stars as weights, from its nodes' coordinates.
@@ -56,7 +72,8 @@ def hodge_star_weights(
     "barycentric" shares the volume of each top simplex, of order `K`, equally among its faces:
     `w_k = (k + 1) / (K + 1) * (volume of the top simplices around) / (own volume)^2`. It is
     positive on any mesh, but exact only on regular simplices. On a square grid the Dirichlet
-    energy is a third off, however fine the grid.
+    energy is a third off, however fine the grid. If no method is named, such a mesh gives a
+    warning. `decompose_field` splits vector fields on any mesh, and needs no weights.
 
     "cotangent" is the circumcentric star, `w_k = (volume of the dual cell) / (own volume)`, in any
     dimension. On triangles, a node weighs its Voronoi area, and an edge `(cot a + cot b) / 2` of
@@ -79,7 +96,7 @@ def hodge_star_weights(
             Nodes keep their barycentric weights, since Voronoi cells overlap on such a mesh.
 
     >>> cx = wsc.from_simplices([(0, 1, 2)], positions=[[0, 0], [4, 0], [2, 4]])
-    >>> print(wsc.hodge_star_weights(cx).weights[1].round(3))
+    >>> print(wsc.hodge_star_weights(cx, method="barycentric").weights[1].round(3))
     [0.333 0.267 0.267]
     >>> print(wsc.hodge_star_weights(cx, method="cotangent").weights[1])
     [0.375 0.25  0.25 ]
@@ -90,8 +107,11 @@ def hodge_star_weights(
     if floor is not None and method != "cotangent":
         raise ValueError("`floor` bounds cotangent weights; pass method='cotangent', or no floor")
     check_number("floor", floor, positive=True)
-    stars = mesh_stars(cx, _points(cx, positions))
+    points = node_positions(cx, positions)
+    stars = mesh_stars(cx, points)
     factor = _check_geometry(cx, stars)
+    if method is DEFAULT_METHOD:
+        factor = warn_if(_misfit(cx, points, stars) > MISFIT, factor, MISJUDGES)
     for k, w in reversed(list(enumerate(stars.barycentric))):
         if method == "cotangent" and floor is None:
             w = jnp.maximum(_not_negative(cx, k, stars), FLOOR * w)
@@ -101,26 +121,13 @@ def hodge_star_weights(
     return cx
 
 
-def _points(cx: Complex, positions: ArrayLike | None) -> Array:
-    """Checked coordinates, moved near the origin if they are about to be rounded."""
-    if positions is None and cx.positions is None:
-        raise ValueError(f"{cx} has no coordinates; pass them as `positions`")
-    given = cx.positions if positions is None else positions
-    points = floating(given, cx.weights[0].dtype)
-    if points.ndim != 2 or len(points) != size(cx, 0) or not points.size:
-        raise ValueError(
-            f"positions have shape {points.shape}; give each of {size(cx, 0)} nodes a row"
-        )
-    if not is_concrete(given):
-        return points
-    exact = np.asarray(given)
-    # Padding may hold anything, and only the first node is sure to be none.
-    nodes = exact[: int(cx.counts[0]) if is_concrete(cx.counts) else 1 if cx.padded else None]
-    if not np.isfinite(nodes := nodes.astype(float)).all():
-        raise ValueError("some positions are not finite; give each node its coordinates")
-    if exact.dtype == points.dtype:
-        return points
-    return jnp.asarray(exact.astype(float) - centre(nodes), points.dtype)
+@jax.jit
+def _misfit(cx: Complex, points: Array, stars: Stars) -> Array:
+    """The share of a uniform field's energy by which barycentric weights miss the exact ones."""
+    edges = up(cx, points.T, 0)
+    squared_lengths = jnp.sum((edges / magnitude(edges)) ** 2, 0)
+    miss = abs(stars.barycentric[1] - stars.circumcentric[1])
+    return dot(miss, squared_lengths) / dot(stars.barycentric[1], squared_lengths)
 
 
 def _check_geometry(cx: Complex, stars: Stars) -> Array:
