@@ -16,7 +16,7 @@ MIXED = [*K4, (2, 3, 4), (4, 5), (5, 6), (3, 6), (6, 7), (0, 7), (7, 8), (9,)]
 
 def close(actual, expected, tolerance=1e-10):
     """Assert agreement relative to the largest expected entry, or to 1 if that is smaller."""
-    scale = max(1.0, np.abs(expected).max(initial=0))
+    scale = max(1.0, np.abs(np.asarray(expected)).max(initial=0))
     np.testing.assert_allclose(actual, expected, 0, tolerance * scale, equal_nan=False)
 
 

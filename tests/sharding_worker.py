@@ -32,6 +32,7 @@ BLOCKS = 2 * ref.normal(2, 4, EDGES)  # four flows for each device, or for each 
 FLOWS = BLOCKS[0]
 SCALE = np.float64(0.7)
 SEEN = np.arange(EDGES) % 4 > 0
+MESH = wsc.delaunay_complex(ref.normal(7, 2, seed=1))
 KEY = jax.random.key(0)
 
 
@@ -70,6 +71,9 @@ CASES = {
     "decompose sparse": lambda cx, x, s: wsc.decompose(cx, x, solver="sparse"),
     "decompose iterative": lambda cx, x, s: wsc.decompose(cx, x, solver="iterative"),
     "route": lambda cx, x, s: wsc.route(cx, wsc.boundary(cx, x, 1)),
+    "field_to_flow": lambda cx, x, s: wsc.field_to_flow(MESH, x.reshape(-1, 7, 2)),
+    "flow_to_field": lambda cx, x, s: wsc.flow_to_field(MESH, x[:, : MESH.sizes[1]]),
+    "decompose_field": lambda cx, x, s: wsc.decompose_field(MESH, x.reshape(-1, 7, 2))[:5],
     "outage": lambda cx, x, s: wsc.outage(cx, x, 1),
     "potentials": lambda cx, x, s: wsc.potentials(cx, x),
     "fourier": lambda cx, x, s: wsc.fourier(cx, x),

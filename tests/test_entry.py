@@ -70,8 +70,13 @@ TAKERS = {
     ),
     "log_likelihood": lambda x, s: wsc.log_likelihood(model(0.0 * FLOW), x),
     "sample_flows": lambda x, s: wsc.sample_flows(jax.random.key(0), model(x), 2),
+    "field_to_flow": lambda x, s: wsc.field_to_flow(TWO, [[s, 0]] * 4),
+    "flow_to_field": lambda x, s: wsc.flow_to_field(TWO, x),
+    "decompose_field": lambda x, s: wsc.decompose_field(TWO, [[s, 0], [0, s]] * 2)[:2],
     "hodge_star_weights": lambda x, s: (
-        wsc.hodge_star_weights(TWO, pd.DataFrame([[0, 0], [s, 0], [0, s], [s, s]])).weights
+        wsc.hodge_star_weights(
+            TWO, pd.DataFrame([[0, 0], [s, 0], [0, s], [s, s]]), method="barycentric"
+        ).weights
     ),
 }
 TAKE_NO_NUMBERS = {"incidence", "laplacian", "harmonic_basis", "spectrum", "betti"}

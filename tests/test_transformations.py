@@ -22,6 +22,9 @@ KEY = jax.random.key(0)
 CX = ref.mixed()
 LARGER = wsc.clique_complex([(a, b) for a in range(11) for b in range(a) if a - b < 3])
 SHEET = wsc.from_simplices([(i, i + 1, i + 2) for i in range(5)])
+RING = wsc.from_simplices([(i, (i + 1) % 6, (i + 2) % 6) for i in range(6)])
+ANGLES = np.arange(6) * np.pi / 3
+RING_POINTS = np.c_[np.cos(ANGLES), np.sin(ANGLES), 0 * ANGLES] * np.tile([[1], [4]], (3, 1))
 EDGES = wsc.simplices(CX, 1)[::-1, ::-1]
 
 
@@ -79,6 +82,12 @@ def spectral(cx, x, s):
     return wsc.Filtered(jnp.stack([found.weights, found.std]), found.converged)
 
 
+def on_ring(function, x, field, dimension, **options):
+    """On a mesh with a hole, whose positions move with the flows."""
+    moves = jnp.tanh(x[:dimension, 6:12].T) / 9
+    return function(RING, field, RING_POINTS[:, :dimension].astype(x.dtype) + moves, **options)
+
+
 def fitted(found):
     return *found.complex.weights, *found[1:3]
 
@@ -116,12 +125,22 @@ SMOOTH = {
     "heat": lambda cx, x, s: wsc.heat(cx, x, s),
     "tikhonov": lambda cx, x, s: wsc.tikhonov(cx, x, s, s**2),
     "hodge_star_weights": lambda cx, x, s: [
-        w[:5] for w in wsc.hodge_star_weights(SHEET, x[:, :7].T).weights
+        w[:5] for w in wsc.hodge_star_weights(SHEET, x[:, :7].T, method="barycentric").weights
     ],
     "hodge_star_weights cotangent": lambda cx, x, s: (
         wsc.hodge_star_weights(
             SHEET, jnp.eye(7, dtype=x.dtype).at[:3].add(x[:, :7] / 20), method="cotangent"
         ).weights
+    ),
+    "field_to_flow": lambda cx, x, s: [
+        on_ring(wsc.field_to_flow, x, x[:, :6].T, 3),
+        on_ring(wsc.field_to_flow, x, x[:, :6].T, 3, on="triangles"),
+        on_ring(wsc.field_to_flow, x, lambda points: jnp.sin(s * points), 2),
+    ],
+    "flow_to_field": lambda cx, x, s: on_ring(wsc.flow_to_field, x, x[:, :12], 3),
+    "decompose_field": lambda cx, x, s: on_ring(wsc.decompose_field, x, x[:2, :6].T, 2),
+    "decompose_field in space": lambda cx, x, s: on_ring(
+        wsc.decompose_field, x, jnp.pad(x[:2, :6].T, ((0, 0), (0, 1))), 3
     ),
     "interpolate": lambda cx, x, s: wsc.interpolate(model(cx, x, s), x, seen(x), noise=s),
     "log_likelihood": lambda cx, x, s: wsc.log_likelihood(model(cx, x, s), x, seen(x)),
@@ -178,7 +197,7 @@ QUICK |= {"solve_weights", "learn_weights", "learn_weights variation", "select_t
 ON_HOST = re.compile(
     r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|study_complexes|simplices|stack"
     r"|factorize|sweep|save|load|sparse_flows"
-    r"|clean_mesh|explain|hole_loops|choose_flow_model|gaps|learn_conductances"
+    r"|clean_mesh|explain|hole_loops|choose_flow_model|gaps|learn_conductances|decompose_xarray"
 )
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from field_peer import decompose_points
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
@@ -132,6 +133,23 @@ def decomposition(edges: int, flows: int, cholmod: bool = False) -> Case:
     return Case(partial(our_decomposition, triangles, w, x), peer, distance)
 
 
+def field(edges: int) -> Case:
+    """From random points in a square, and vectors there, to the parts."""
+    sys.modules["cvxopt"] = None
+    points = np.random.default_rng(0).random((edges // 3, 2))
+    vectors = np.sin(points @ [[5, 2], [7, -3]])
+
+    def ours() -> tuple:
+        return wsc.decompose_field(wsc.delaunay_complex(points), vectors)[:2]
+
+    def afresh() -> tuple:
+        # The last mesh's factors are kept, so another one must come between two timings.
+        wsc.decompose_field(wsc.delaunay_complex(points[:3]), vectors[:3]).curl.block_until_ready()
+        return ours()
+
+    return Case(afresh, partial(decompose_points, points, vectors), distance)
+
+
 def against_hodgex() -> Case:
     """The same at 1e4 edges and unit weights."""
     import hodgex
@@ -178,6 +196,7 @@ CASES = {
     "mesh-64": ("Decomposition, 1e5 edges, 64 flows", "`splu`", partial(decomposition, 10**5, 64)),
     "mesh-large": ("Decomposition, 1e6 edges, 1 flow", "`splu`", partial(decomposition, 10**6, 1)),
     "mesh-cholmod": ("The same, with CHOLMOD", "`splu`", partial(decomposition, 10**6, 1, True)),
+    "field": ("Vector field, 1e6 edges, from points", "`splu`", partial(field, 10**6)),
     "hodgex": ("Decomposition, 1e4 edges, 1 flow", "hodgex", against_hodgex),
     "lap-small": ("`apply_laplacian`, 1e4 edges, 1 flow", "CSR", partial(laplacian, 10**4, 1)),
     "lap-small-32": ("The same, 32 flows", "CSR", partial(laplacian, 10**4, 32)),

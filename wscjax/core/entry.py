@@ -113,7 +113,9 @@ def as_array(x: Any) -> Any:
 def _convert(argument: Any) -> Any:
     if hasattr(argument, "_fields"):
         return argument._replace(**{name: _convert(a) for name, a in argument._asdict().items()})
-    if argument is None or hasattr(argument, "__dataclass_fields__"):  # a Complex is ready
+    if argument is None or callable(argument):
+        return argument
+    if hasattr(argument, "__dataclass_fields__"):  # a Complex is ready
         return argument
     return as_array(argument)
 

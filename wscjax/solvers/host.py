@@ -108,7 +108,7 @@ def solve_lower(cx: Complex, b: Array, k: int) -> tuple[Array, Array]:
     return u, converged.all()
 
 
-def _identity(cx: Complex, k: int) -> list[np.ndarray]:
+def identity(cx: Complex, k: int) -> list[np.ndarray]:
     """All that a projection at order `k` depends on."""
     return [np.asarray(a) for a in (cx.weights[k], cx.counts, *cx.faces[k : k + 2])]
 
@@ -120,7 +120,7 @@ def projector(cx: Complex, k: int) -> sparse.Projector:
 
 def _kept_projector(cx: Complex, k: int) -> sparse.Projector | None:
     kept = _kept.get(int(cx.ticket), {}).get(k)
-    return kept[1] if kept and all(map(np.array_equal, kept[0], _identity(cx, k))) else None
+    return kept[1] if kept and all(map(np.array_equal, kept[0], identity(cx, k))) else None
 
 
 def factorize(cx: Complex, k: int = 1) -> Complex:
@@ -138,7 +138,7 @@ def factorize(cx: Complex, k: int = 1) -> Complex:
     if not is_concrete(cx):
         raise TypeError("factorize runs on the host; call it outside jit, vmap and grad")
     number = next(_tickets)
-    _kept[number] = {**_kept.get(int(cx.ticket), {}), k: (_identity(cx, k), projector(cx, k))}
+    _kept[number] = {**_kept.get(int(cx.ticket), {}), k: (identity(cx, k), projector(cx, k))}
     ticket = jax.device_put(np.int32(number))
     weakref.finalize(ticket, _kept.pop, number)
     return dataclasses.replace(cx, ticket=ticket)

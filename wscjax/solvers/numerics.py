@@ -64,7 +64,7 @@ def root(x: Array) -> Array:
     return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
-def magnitude(x: Array, axis: int | None = None) -> Array:
+def magnitude(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """A constant to divide `x` by, so that its squares neither overflow nor underflow."""
     largest = xp.max(abs(stop_gradient(x)), axis, initial=0, keepdims=axis is not None)
     return xp.where(largest > 0, largest, 1)

@@ -1,6 +1,6 @@
 """Hodge projections of large complexes with SciPy, on the host and in float64."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -85,7 +85,7 @@ def factor(a: sparse.csr_array, w: np.ndarray) -> Solve | None:
     n = a.shape[1]
     if np.sum(np.diff(a.indptr).astype(float) ** 2) > 50 * a.nnz + 1e7:
         return None
-    matrix = a.T.tocsr() @ _scale_rows(a, w)
+    matrix = a.T.tocsr() @ scale_rows(a, w)
     rows, columns = np.arange(n, dtype=np.int32).repeat(np.diff(matrix.indptr)), matrix.indices
     # The bandwidth estimates the largest separator: about sqrt(n) in a mesh, n in an expander.
     narrow = max(1500, 12 * np.sqrt(n))
@@ -98,7 +98,7 @@ def factor(a: sparse.csr_array, w: np.ndarray) -> Solve | None:
     return cholesky(sparse.csc_array((matrix.data[half], columns[half], starts), shape=(n, n)))
 
 
-def _scale_rows(a: sparse.csr_array, w: np.ndarray) -> sparse.csr_array:
+def scale_rows(a: sparse.csr_array, w: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((a.data * w.repeat(np.diff(a.indptr)), a.indices, a.indptr), a.shape)
 
 
@@ -117,7 +117,7 @@ class LeastSquares:
         if not self.direct:
             diagonal = a.power(2).T @ w
             self.scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
-            self.scaled = _scale_rows(a, np.sqrt(w)) @ sparse.diags_array(self.scale)
+            self.scaled = scale_rows(a, np.sqrt(w)) @ sparse.diags_array(self.scale)
             self.transpose = self.scaled.T.tocsr()
 
     def solve(self, b: np.ndarray, reference: float | None = None) -> tuple[np.ndarray, bool]:
@@ -152,21 +152,30 @@ def lower_system(cx: Complex, k: int) -> LeastSquares:
 
 def cocycles(matrix: sparse.csr_array, cx: Complex, k: int) -> np.ndarray | None:
     """A signal with no circulation for each hole, in rows; or `None` if there are many holes."""
-    (_, tree), (rows, columns) = independent(cx, k), independent(cx, k + 1)
+    (_, tree), (rows, _) = independent(cx, k), independent(cx, k + 1)
     if not k or tree is None or rows is None or not len(rows):
         return None
-    holes = np.delete(np.arange(count(cx, k)), np.r_[tree, rows])
-    if len(holes) > FEW_HOLES:
+    if count(cx, k) - len(tree) - len(rows) > FEW_HOLES:
         return None
-    basis = np.zeros((len(holes), count(cx, k)))
-    if len(holes):  # 1 at the hole's own simplex, and what the pivots then require
-        equations = matrix[columns].tocsc()
-        lu = linalg.splu(
-            equations[:, rows], "NATURAL", relax=1, panel_size=1, options={"Equil": False}
-        )
-        basis[:, rows] = -lu.solve(equations[:, holes].toarray()).T
-        basis[np.arange(len(holes)), holes] = 1
+    basis = next(cocycle_blocks(matrix, cx, k), np.zeros((0, count(cx, k))))
     return basis if all(abs(matrix @ z).max() <= 1e-12 for z in basis) else None
+
+
+def cocycle_blocks(matrix: sparse.csr_array, cx: Complex, k: int) -> Iterator[np.ndarray]:
+    """Those signals for any number of holes, a few at a time. `matrix` is `B_(k+1)'`."""
+    (_, tree), (rows, columns) = independent(cx, k), independent(cx, k + 1)
+    holes = np.delete(np.arange(count(cx, k)), np.r_[tree, rows])
+    if not len(holes):
+        return
+    equations = matrix[columns].tocsc()
+    lu = linalg.splu(equations[:, rows], "NATURAL", relax=1, panel_size=1, options={"Equil": False})
+    for start in range(0, len(holes), FEW_HOLES):
+        some = holes[start : start + FEW_HOLES]
+        # 1 at the hole's own simplex, and what the pivots then require
+        basis = np.zeros((len(some), count(cx, k)))
+        basis[:, rows] = -lu.solve(equations[:, some].toarray()).T
+        basis[np.arange(len(some)), some] = 1
+        yield basis
 
 
 class Projector:

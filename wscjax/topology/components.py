@@ -10,7 +10,11 @@ from wscjax.topology.record import ArrayLike, Complex, mask, size
 @jax.jit
 def components(cx: Complex, kept: ArrayLike = True) -> Array:
     """For each node, the first node that the `kept` edges join it to. Padding stands alone."""
-    ends = jnp.where((mask(cx, 1) & kept)[:, None], cx.faces[1], 0)
+    return leaders(jnp.where((mask(cx, 1) & kept)[:, None], cx.faces[1], 0), size(cx, 0))
+
+
+def leaders(ends: Array, nodes: int) -> Array:
+    """The same for any graph, given as pairs of `ends`."""
 
     def merge(state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Each edge hangs its ends' leaders under the lesser one. Then all paths are halved."""
@@ -20,5 +24,12 @@ def components(cx: Complex, kept: ArrayLike = True) -> Array:
         new = new[new]
         return new, jnp.any(new != leader)
 
-    alone = jnp.arange(size(cx, 0), dtype=ends.dtype)
+    alone = jnp.arange(nodes, dtype=ends.dtype)
     return jax.lax.while_loop(lambda state: state[1], merge, (alone, jnp.array(True)))[0]
+
+
+def less_mean(values: Array, component: Array, weights: Array) -> Array:
+    """Node signals, less their weighted mean on each component."""
+    total = jnp.zeros_like(values).at[..., component].add(weights * values)
+    weight = jnp.zeros_like(weights).at[component].add(weights)
+    return values - (total / jnp.where(weight > 0, weight, 1))[..., component]

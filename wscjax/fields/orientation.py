@@ -1,0 +1,97 @@
+"""Which triangles are neighbours, which side of a surface is its front, and where it is folded."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from wscjax.solvers.numerics import divide, dot
+from wscjax.topology.components import leaders
+from wscjax.topology.record import Complex, mask, size
+
+SIGNS = np.array([1, -1, 1], np.int32)
+"""Whether each side of a triangle runs along its edge, or against it."""
+FOLDED = np.cos(np.radians(1)).item()
+"""Neighbours that meet at less than a degree lie on top of each other."""
+
+
+class Neighbours(NamedTuple):
+    """The triangles on either side of each edge. Where there are not two, both are number 0."""
+
+    number: Array  # (E,) of triangles
+    first: Array  # (E,)
+    second: Array  # (E,)
+    agree: Array  # (E,) 1 if the orders of their corners turn the same way, -1 if not, or else 0
+
+
+def neighbours(cx: Complex) -> Neighbours:
+    faces = cx.faces[2]
+    is_triangle = mask(cx, 2)[:, None]
+    number = jnp.arange(size(cx, 2), dtype=faces.dtype)[:, None]
+    zeros = jnp.zeros(size(cx, 1), faces.dtype)
+
+    def on_edges(values: Array | np.ndarray | int) -> Array:
+        return zeros.at[faces].add(jnp.where(is_triangle, values, 0).astype(faces.dtype))
+
+    count = on_edges(1)
+    second = zeros.at[faces].max(jnp.where(is_triangle, number, 0))
+    first = on_edges(number) - second
+    # Triangles that turn the same way run through their common edge in opposite directions.
+    agree = 1 - abs(on_edges(SIGNS))
+    return Neighbours(count, *(jnp.where(count == 2, a, 0) for a in (first, second, agree)))
+
+
+def folds(pairs: Neighbours, normal: Array) -> Array:
+    """The edges across which the surface turns back on itself."""
+    return pairs.agree * dot(normal[pairs.first], normal[pairs.second]) < -FOLDED
+
+
+def orient_along(pairs: Neighbours, normal: Array, front: Array) -> Array:
+    """The edges whose triangles would turn opposite ways, if each faced its given `front`."""
+    facing = jnp.sign(dot(normal, front))
+    return pairs.agree * facing[pairs.first] * facing[pairs.second] < 0
+
+
+def orient(
+    pairs: Neighbours, area_vector: Array, centres: Array, corners: Array, nodes: int
+) -> tuple[Array, Array]:
+    """Signs `(T, 3)` that turn each normal to the front, as seen from each corner; and whether
+    the surface has a front. On one that has none, the normals agree around each node alone."""
+    area_vector, centres = jax.lax.stop_gradient((area_vector, centres))
+    count = len(centres)
+
+    # Triangle `t` has the faces `t` and `t + T`. Join the faces that an ant can walk between.
+    across = pairs.second + jnp.where(pairs.agree < 0, count, 0)
+    links = jnp.stack([pairs.first, across], 1)
+    upper, lower = leaders(
+        jnp.concatenate([links, (links + count) % (2 * count)]), 2 * count
+    ).reshape(2, -1)
+    piece = jnp.minimum(upper, lower)
+    facing = jnp.where(upper <= lower, 1, -1).astype(centres.dtype)
+    facing *= _outward_or_up(piece, facing[:, None] * area_vector, centres)
+
+    number = jnp.arange(count, dtype=corners.dtype)
+    is_triangle = area_vector.any(1)
+    model = jnp.zeros(nodes, corners.dtype).at[corners].max((number * is_triangle)[:, None])
+    local = jnp.where(dot(area_vector[:, None], area_vector[model[corners]]) < 0, -1, 1)
+    orientable = jnp.all(upper != lower)
+    return jnp.where(orientable, facing[:, None], local.astype(facing.dtype)), orientable
+
+
+def _outward_or_up(piece: Array, area_vector: Array, centres: Array) -> Array:
+    """For each triangle, 1 if the normals of its piece point outwards or upwards, and else -1.
+
+    Closed pieces have no mean normal, and flat ones no outside, so the two scores are added.
+    """
+
+    def total(values: Array) -> Array:
+        return jnp.zeros_like(values).at[piece].add(values)[piece]
+
+    area = jnp.linalg.norm(area_vector, axis=1, keepdims=True)
+    offset = centres - divide(total(area * centres), total(area))
+    radius = jnp.sqrt(divide(total(area[:, 0] * dot(offset, offset)), total(area[:, 0])))
+    outward = total(dot(area_vector, offset))
+    upward = (radius + (radius == 0)) * total(area_vector[:, 2])
+    return jnp.where(outward + upward < 0, -1, 1).astype(centres.dtype)

@@ -1,0 +1,146 @@
+"""The projections of `wscjax/fields/projection.py`, by sparse factors on the host in float64."""
+
+import dataclasses
+import threading
+from collections.abc import Callable
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from wscjax.solvers.cholesky import cholesky
+from wscjax.solvers.host import by_signal, identity, on_host
+from wscjax.solvers.sparse import (
+    FEW_HOLES,
+    coboundary,
+    cocycle_blocks,
+    count,
+    independent,
+    scale_rows,
+    weights,
+)
+from wscjax.topology.record import Complex
+
+RESIDUAL = 1e-6
+"""The share of its right-hand side by which a solution may miss."""
+
+Solve = Callable[[np.ndarray], tuple[np.ndarray, bool]]
+
+
+def potential(cx: Complex, w: Array, b: Array) -> tuple[Array, Array]:
+    """One solution of `B1 W B1' u = b`, and whether it is accurate."""
+    return _apply(lambda system: system.potential, 0, cx, w, b)
+
+
+def closed_flow(cx: Complex, w: Array, load: Array) -> tuple[Array, Array]:
+    """The flow with no circulation that is nearest to `load / w`, and whether it is accurate."""
+    return _apply(lambda system: system.closed_flow, 1, cx, w, load)
+
+
+class Stiffness:
+    """The factors of one mesh."""
+
+    def __init__(self, cx: Complex) -> None:
+        self.w = weights(cx, 1).copy()  # the complex lies in buffers that XLA will reuse
+        self.free = np.array(independent(cx, 1)[0])  # all nodes but one of each component
+        self.gradients = coboundary(cx, 1)[:, self.free]
+        self.solve = _gram_solver(self.gradients, self.w)
+        blocks = [sparse.csr_array(block) for block in cocycle_blocks(coboundary(cx, 2), cx, 1)]
+        self.loops = sparse.vstack([sparse.csr_array((0, len(self.w))), *blocks], "csr")
+
+    def potential(self, b: np.ndarray) -> tuple[np.ndarray, bool]:
+        u = np.zeros(len(b))
+        u[self.free], accurate = self.solve(b[self.free])
+        return u, accurate
+
+    def gradient(self, load: np.ndarray) -> tuple[np.ndarray, bool]:
+        u, accurate = self.solve(self.gradients.T @ load)
+        return self.gradients @ u, accurate
+
+    @cached_property
+    def closed_flow(self) -> Solve:
+        """Closed flows are sums of gradients and of one loop for each hole."""
+        return self._by_holes() if self.loops.shape[0] <= FEW_HOLES else self._all_at_once()
+
+    def _by_holes(self) -> Solve:
+        harmonic = self.loops.toarray()
+        is_basis = True
+        for flow in harmonic:
+            gradient, accurate = self.gradient(self.w * flow)
+            flow -= gradient
+            is_basis &= accurate
+        gram = np.einsum("ie,e,je->ij", harmonic, self.w, harmonic)
+
+        def solve(load: np.ndarray) -> tuple[np.ndarray, bool]:
+            gradient, accurate = self.gradient(load)
+            # einsum, unlike BLAS, starts no threads that would compete with ours.
+            amounts = np.linalg.solve(gram, np.einsum("ie,e->i", harmonic, load))
+            return gradient + np.einsum("i,ie->e", amounts, harmonic), accurate and is_basis
+
+        return solve if is_basis else _fail
+
+    def _all_at_once(self) -> Solve:
+        basis = sparse.hstack([self.gradients, self.loops.T], "csr")
+        solve_gram = _gram_solver(basis, self.w)
+
+        def solve(load: np.ndarray) -> tuple[np.ndarray, bool]:
+            amounts, accurate = solve_gram(basis.T @ load)
+            return basis @ amounts, accurate
+
+        return solve
+
+
+def _gram_solver(a: sparse.csr_array, w: np.ndarray) -> Solve:
+    """Solves the definite `A' W A u = b`, and checks each solution."""
+    matrix = a.T.tocsr() @ scale_rows(a, w)
+    direct = cholesky(sparse.triu(matrix, format="csc")) if np.isfinite(w).all() else None
+    if direct is None:
+        return _fail
+
+    def solve(b: np.ndarray) -> tuple[np.ndarray, bool]:
+        if not b.any():
+            return b, True
+        u = direct(b.astype(float))
+        return u, bool(abs(matrix @ u - b).max() <= RESIDUAL * abs(b).max())
+
+    return solve
+
+
+def _fail(b: np.ndarray) -> tuple[np.ndarray, bool]:
+    return np.zeros(len(b)), False
+
+
+_latest: list[tuple[list[np.ndarray], Stiffness]] = []
+_lock = threading.Lock()
+
+
+def _stiffness(cx: Complex) -> Stiffness:
+    """One decomposition makes six calls, and its derivative more, so the last factors are kept."""
+    key = identity(cx, 1)
+    with _lock:
+        if not (_latest and all(map(np.array_equal, _latest[0][0], key))):
+            _latest.clear()
+            _latest.append(([np.array(a) for a in key], Stiffness(cx)))
+        return _latest[0][1]
+
+
+def _apply(
+    choose: Callable[[Stiffness], Solve], k: int, cx: Complex, w: Array, b: Array
+) -> tuple[Array, Array]:
+    """Apply one of the solves to each signal of order `k`."""
+
+    def prepare(signed: Complex) -> Callable:
+        solve = choose(_stiffness(signed))
+
+        def write(b: np.ndarray, out: np.ndarray) -> bool:
+            out[:], accurate = solve(b.astype(float))
+            return accurate
+
+        return by_signal(write, count(signed, k))
+
+    # The callback takes one complex, so this private one carries weights that no other may have.
+    signed = dataclasses.replace(cx, weights=(cx.weights[0], w, *cx.weights[2:]))
+    out, accurate = on_host(prepare, (b, jnp.zeros(b.shape[:-1], bool)), signed, b)
+    return out, accurate.all()
