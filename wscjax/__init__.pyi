@@ -24,6 +24,10 @@ from .estimators.weights.records import LearnedWeights as LearnedWeights
 from .estimators.weights.records import SpectralWeights as SpectralWeights
 from .estimators.weights.selection import TriangleSelection as TriangleSelection
 from .estimators.weights.selection import select_triangles as select_triangles
+from .fields.conversions import field_to_flow as field_to_flow
+from .fields.conversions import flow_to_field as flow_to_field
+from .fields.decomposition import FieldParts as FieldParts
+from .fields.decomposition import decompose_field as decompose_field
 from .files.complexes.hif import write_hif as write_hif
 from .files.complexes.reading import read_complex as read_complex
 from .files.saving.archive import load as load
@@ -60,6 +64,7 @@ from .interop.scipy import to_scipy as to_scipy
 from .interop.signals import extract_signal as extract_signal
 from .interop.toponetx import from_toponetx as from_toponetx
 from .interop.toponetx import to_toponetx as to_toponetx
+from .interop.xarray import decompose_xarray as decompose_xarray
 from .interop.xgi import from_xgi as from_xgi
 from .interop.xgi import to_xgi as to_xgi
 from .operators.calculus import apply_laplacian as apply_laplacian
@@ -89,6 +94,7 @@ from .plots.complexes import plot_complex as plot_complex
 from .plots.complexes import plot_decomposition as plot_decomposition
 from .plots.curves import plot_convergence as plot_convergence
 from .plots.curves import plot_spectrum as plot_spectrum
+from .plots.fields import plot_field as plot_field
 from .plots.studies import plot_study as plot_study
 from .solvers.host import factorize as factorize
 from .studies.complexes import study_complexes as study_complexes

@@ -13,6 +13,7 @@ from wscjax.cli.cache import enable_cache
 from wscjax.cli.conductances import conductances
 from wscjax.cli.decomposing import decompose
 from wscjax.cli.devices import ON_CPU, float64_devices, leave_tpu
+from wscjax.cli.field import field
 from wscjax.cli.grammar import STUDY_SETTINGS, TABLE_OPTIONS
 from wscjax.cli.interpolating import interpolate
 from wscjax.cli.learning import learn
@@ -111,5 +112,5 @@ def study(args: argparse.Namespace) -> None:
 
 COMMANDS = {
     command.__name__: command
-    for command in (info, decompose, learn, conductances, denoise, interpolate, study)
+    for command in (info, decompose, learn, conductances, denoise, interpolate, field, study)
 }

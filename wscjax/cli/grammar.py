@@ -76,6 +76,15 @@ TABLE_OPTIONS: dict[str, dict[str, Any]] = {
     },
     "max_simplices": {"type": int, "metavar": "N", "help": "the limit on the complex's size"},
 }
+FIELD_COLUMNS = {
+    "x": "the column of the first coordinate in a plane, by name or 0-based position",
+    "y": "the column of the second",
+    "longitude": "instead, the column of longitudes, in degrees",
+    "latitude": "the column of latitudes",
+    "u": "the column or NetCDF variable of components along x, or eastward",
+    "v": "that of components along y, or northward",
+    "time": "the column, or columns with commas between, that name snapshots",
+}
 METHODS = {
     "auto": "whichever of the next three suits the size and the data (default)",
     "spectral": "triangle weights of flows of any spectrum, such as bandlimited ones",
@@ -222,6 +231,31 @@ def build_parser() -> argparse.ArgumentParser:
         "--supply", metavar="TABLE", help="each node's measured outflow less inflow, wide or long"
     )
     filling.add_argument("--forecast", type=int, metavar="N", help="also forecast the next N steps")
+
+    purpose = "split a vector field into its divergent, rotational and harmonic parts"
+    field = drawing(command(commands, "field", purpose, "results/field"), network=False)
+    field.add_argument(
+        "file", metavar="FILE", help="a table of points and vectors, a mesh, or NetCDF"
+    )
+    field.add_argument(
+        "--vectors",
+        metavar="NAME",
+        help="on a mesh: its array, its properties as A,B,C, or a table with a row for each vertex",
+    )
+    field.add_argument(
+        "--radius", type=float, help="of the globe (default: the Earth's, in metres)"
+    )
+    field.add_argument(
+        "--hole-radius",
+        type=float,
+        metavar="R",
+        help="among scattered points, a larger empty circle is a hole (default: by their spacing)",
+    )
+    reading = field.add_argument_group("reading the file")
+    for option, meaning in FIELD_COLUMNS.items():
+        reading.add_argument(flag(option), metavar="NAME", help=meaning)
+    for option in ("missing", "encoding", "delimiter", "decimal", "sheet", "max_bytes"):
+        reading.add_argument(flag(option), **TABLE_OPTIONS[option])
 
     study = commands.add_parser("study", help="reproduce a figure of the paper")
     studies = study.add_subparsers(dest="study", required=True, metavar="STUDY")

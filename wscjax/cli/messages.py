@@ -16,10 +16,11 @@ REWORDINGS = {
     r"; build the complex again with .*": "; the decompose command needs no ranks",
     r"; use harmonic_basis, or take a part of the complex": "",
     r"pass a lower `order`, or (?=raise)": "",
+    r"clean_mesh merges repeated points and drops unused ones": "merge them in the mesh",
     r"read it with read_complex": "use the info command",
     r"\b(?:pass|use|set) (\w+)=[\"']([\w-]+)[\"']": r"set `\1` to \2",
     r"\b(method)=[\"']([\w-]+)[\"']": r"`\1` \2",
-    r"^(noise|order|memory|nodes|edges|complexes|draws|triangles|density|l1|penalties|iterations"
+    r"^(noise|radius|hole_radius|order|memory|nodes|edges|complexes|draws|triangles|density|l1|penalties|iterations"
     r"|snapshots|band|\w+_draws|\w+_complexes)(?= (?:is|are|must|has) )": r"`\1`",
 }
 
@@ -59,6 +60,8 @@ def is_out_of_memory(error: Exception) -> bool:
 def memory_remedy(args: argparse.Namespace) -> str:
     if args.command == "study":
         return "ran out of memory; set `memory` to a lower budget, or lower `nodes` and `edges`"
+    if args.command == "field":
+        return "ran out of memory; pass fewer snapshots or a coarser grid, or use a larger machine"
     return (
         "ran out of memory; add the snapshots up by setting `snapshot` to none, fill fewer "
         "triangles with `triangles`, leave nodes out with `drop`, or use a larger machine"

@@ -22,7 +22,16 @@ from wscjax.interop.columns import edge_columns, label_columns, long_form
 from wscjax.interop.rankings import require_results
 from wscjax.topology.record import plural
 
-INPUTS = ("file", "triangles", "edge_weights", "triangle_weights", "positions", "model", "supply")
+INPUTS = (
+    "file",
+    "triangles",
+    "edge_weights",
+    "triangle_weights",
+    "positions",
+    "model",
+    "supply",
+    "vectors",
+)
 UNIDENTIFIED = (
     "the flows are not sparse enough to tell noise from them, so they are unchanged; "
     "pass `noise` if you know it"

@@ -17,6 +17,7 @@ def _by_pandas(reader: str) -> str:
 
 _SPREADSHEET = "save it from the spreadsheet as plain xlsx or CSV"
 _NUMPY = "load it in Python, and write its table with numpy.savetxt or pandas"
+_NETCDF = f"for a vector field use the field command, and else {_NUMPY}"
 _OTHER_VTK = ".vti .vtr .vts .vtm .pvd .pvtu .pvtp .vtkhdf"
 _GEOGRAPHY = "export its attributes with ogr2ogr -f CSV"
 # GraphML cannot hold the nested attribute "viz", in which NetworkX puts positions and colours.
@@ -43,7 +44,7 @@ _FORMATS = (
     Format("a SAS file", _by_pandas("read_sas"), ".sas7bdat .xpt"),
     Format("an R data file", "load it in R and use write.csv", ".rds .rda .rdata", (b"RDX3\n",)),
     Format("a MATLAB file", "load it in MATLAB and use writematrix", ".mat", (b"MATLAB 5.0",)),
-    Format("an HDF5 or NetCDF file", _NUMPY, ".omx", (b"\x89HDF", b"CDF\x01", b"CDF\x02")),
+    Format("an HDF5 or NetCDF file", _NETCDF, ".omx", (b"\x89HDF", b"CDF\x01", b"CDF\x02")),
     Format("a NumPy file", _NUMPY, ".npz", (b"\x93NUMPY",)),
     Format("a pickle", f"if you trust it, {_NUMPY}", ".pkl .pickle", (b"\x80\x04\x95",)),
     Format("a saved wscjax record", "open it in Python with wscjax.load", ".wsc"),

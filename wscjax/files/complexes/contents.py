@@ -24,6 +24,7 @@ class Source:
     max_bytes: int
     max_simplices: int
     data: bytes | None = None  # Unpacked, if the file has been read.
+    wants_node_data: bool = False
 
     def read(self) -> bytes:
         return open_file(self.name, self.max_bytes).data if self.data is None else self.data
@@ -59,6 +60,7 @@ class Contents(NamedTuple):
     labels: Sequence[Hashable] | None = None
     positions: np.ndarray | None = None  # A row for each node, in the order of their ids.
     weights: Mapping[tuple[int, ...], float] = {}
+    node_data: Mapping[str, np.ndarray] = {}  # Arrays by name, with a row for each node.
 
 
 def worded_lines(text: str) -> Iterator[tuple[int, list[str]]]:

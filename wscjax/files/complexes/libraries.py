@@ -44,7 +44,8 @@ def read_mesh(kind: str, source: Source) -> Contents:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "mesh")).write_bytes(data)
         with parsing(source.name, _NAMES[kind], _REMEDY):
-            points, blocks = _read_stl(path) if kind == "stl" else _by_worker(kind, path, source)
+            read = _read_stl(path) if kind == "stl" else _by_worker(kind, path, source)
+    points, blocks, node_data = read
     source.require_count(len(points) + sum(len(rows) for _, rows in blocks), "points and cells")
     source.require_numbers(points.size + sum(rows.size for _, rows in blocks))
     faces, solids = _sort_cells(source, blocks)
@@ -56,7 +57,7 @@ def read_mesh(kind: str, source: Source) -> Contents:
         raise ValueError(f"{source.name}: a cell has a corner that is no point; {_REMEDY}")
     places = (lambda i, what=what: f"{source.name}, {what} {i}" for what in ("point", "cell"))
     found = mesh(points, corners, sizes, *places)  # type: ignore[call-arg, arg-type]
-    return found._replace(simplices=[*found.simplices, *solids])
+    return found._replace(simplices=[*found.simplices, *solids], node_data=node_data)
 
 
 def read_clique_complex(kind: str, source: Source) -> Contents:
@@ -91,15 +92,16 @@ def _whole_stl(source: Source, data: bytes) -> bytes:
     return "\n".join(rows).encode()
 
 
-def _read_stl(path: Path) -> tuple[np.ndarray, worker.Blocks]:
+def _read_stl(path: Path) -> worker.Mesh:
     import meshio
 
     found = meshio.stl.read(path)
-    return found.points, [(block.type, block.data) for block in found.cells]
+    return found.points, [(block.type, block.data) for block in found.cells], {}
 
 
-def _by_worker(kind: str, path: Path, source: Source) -> tuple[np.ndarray, worker.Blocks]:
+def _by_worker(kind: str, path: Path, source: Source) -> worker.Mesh:
     command = [sys.executable, "-P", worker.__file__, kind, f"{path}", f"{source.max_bytes:.0f}"]
+    command += [worker.WITH_DATA] * source.wants_node_data
     settings = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     run = subprocess.run(
         command, env=os.environ | settings, stdin=subprocess.DEVNULL, capture_output=True
@@ -114,7 +116,8 @@ def _by_worker(kind: str, path: Path, source: Source) -> tuple[np.ndarray, worke
         raise ValueError(said.rpartition("\n")[2] if run.returncode > 0 else "its reader crashed")
     with np.load(path) as saved:
         blocks = [(str(name), saved[f"arr_{i}"]) for i, name in enumerate(saved["names"])]
-        return saved["points"], blocks
+        node_data = {str(name): saved[f"data_{i}"] for i, name in enumerate(saved["data_names"])}
+        return saved["points"], blocks, node_data
 
 
 def _sort_cells(

@@ -28,7 +28,7 @@ _TYPES = _INTEGERS | {"float": "f", "double": "d", "float32": "f", "float64": "d
 
 
 def read_ply(source: Source) -> Contents:
-    """The vertices, faces and edges. Other elements and properties are skipped."""
+    """The vertices, faces and edges. Other elements are skipped."""
     data = source.read()
     end = _END_HEADER.search(data)
     offset = end.end() if end and _BINARY.search(data, 0, end.end()) else len(data)
@@ -66,13 +66,16 @@ def read_ply(source: Source) -> Contents:
     if "face" in found:
         name = "vertex_index" if "vertex_index" in found["face"] else "vertex_indices"
         [(corners, sizes)] = columns("face", name)
-    return mesh(
+    contents = mesh(
         points,
         np.r_[corners, edges.ravel()],
         np.r_[sizes, np.full(len(edges), 2)],
         partial(place, "vertex"),
         lambda i: place("face", i) if i < len(sizes) else place("edge", i - len(sizes)),
     )
+    data_names = [p for p, (_, n) in found.get("vertex", {}).items() if np.equal(n, 1).all()]
+    wanted = [p for p in data_names if source.wants_node_data and p not in ("x", "y", "z")]
+    return contents._replace(node_data={p: table("vertex", p)[:, 0] for p in wanted})
 
 
 def _header(source: Source, rows: Iterator[tuple[int, list[str]]]) -> tuple[bool, list[Element]]:

@@ -2,11 +2,12 @@
 
 import dataclasses
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 
 import jax
+import numpy as np
 
 from wscjax.files.complexes.benson import BENSON_NAME, read_benson
 from wscjax.files.complexes.contents import Contents, Source
@@ -79,8 +80,23 @@ def read_complex(
     if format is not None and format.lower() not in READERS:
         raise ValueError(f"`format` {format!r} is unknown; choose from {', '.join(READERS)}")
     source = Source(name, encoding, delimiter, max_bytes, max_simplices)
+    return _read(source, format, order, max_core)[0]
+
+
+def read_with_node_data(
+    name: str, max_bytes: int, wanted: bool
+) -> tuple[Complex, Mapping[str, np.ndarray]]:
+    """A complex and, if they are `wanted`, the arrays at the vertices of a PLY or VTK file."""
+    source = Source(name, None, None, max_bytes, MAX_SIMPLICES, wants_node_data=wanted)
+    return _read(source, None, None, MAX_CORE)
+
+
+def _read(
+    source: Source, format: str | None, order: int | None, max_core: int
+) -> tuple[Complex, Mapping[str, np.ndarray]]:
+    name = source.name
     if not (format := format or complex_format(name)):
-        file = open_file(name, max_bytes)
+        file = open_file(name, source.max_bytes)
         source = dataclasses.replace(source, data=file.data)
         if not (format := complex_format(file.name) or graph_format(file.data)):
             refuse_known(plain_name(file.name), file.data)
@@ -94,13 +110,13 @@ def read_complex(
             weights,
             order,
             labels=found.labels,
-            max_simplices=max_simplices,
+            max_simplices=source.max_simplices,
             max_core=max_core,
         )
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     with jax.ensure_compile_time_eval():
-        return dataclasses.replace(cx, positions=jax.device_put(found.positions))
+        return dataclasses.replace(cx, positions=jax.device_put(found.positions)), found.node_data
 
 
 def complex_format(path: str | os.PathLike[str]) -> str | None:

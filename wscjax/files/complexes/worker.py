@@ -18,6 +18,10 @@ TOO_LARGE = 3
 
 Blocks = list[tuple[str, np.ndarray]]
 """For each kind of cell, its name in meshio and a row of points for each cell."""
+Mesh = tuple[np.ndarray, Blocks, dict[str, np.ndarray]]
+"""The points, the cells, and arrays at the points."""
+WITH_DATA = "with-data"
+"""The last argument, if those arrays are wanted."""
 
 # VTK's numbers for its kinds of cell. Those of higher degree list their corners first.
 _VTK_NUMBERS = {
@@ -42,13 +46,18 @@ _GMSH_SECTION = re.compile(rb"^\$(MeshFormat|Nodes|Elements)\s.*?\$End\1", re.DO
 _SLACK = 200_000_000  # Memory for a small file, whatever `max_bytes` is.
 
 
-def main(kind: str, path: Path, max_bytes: int) -> None:
+def main(kind: str, path: Path, max_bytes: int, with_data: bool) -> None:
     """Replace the file with its arrays: the points, and then the blocks of cells."""
     try:
-        points, blocks = (_read_gmsh if kind == "gmsh" else _read_vtk)(path, max_bytes)
+        if kind == "gmsh":
+            points, blocks, data = _read_gmsh(path, max_bytes)
+        else:
+            points, blocks, data = _read_vtk(path, max_bytes, with_data)
+        arrays: dict[str, Any] = {f"data_{i}": array for i, array in enumerate(data.values())}
+        arrays["data_names"] = np.array(list(data), str)
+        arrays["names"] = np.array([name for name, _ in blocks], str)
         with path.open("wb") as file:
-            names = np.array([name for name, _ in blocks], str)
-            np.savez(file, *(rows for _, rows in blocks), points=points, names=names)
+            np.savez(file, *(rows for _, rows in blocks), points=points, **arrays)
     except MemoryError:
         sys.exit(TOO_LARGE)
     except Exception as error:
@@ -66,7 +75,7 @@ def _bound_memory(max_bytes: int) -> None:
         resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
 
 
-def _read_gmsh(path: Path, max_bytes: int) -> tuple[np.ndarray, Blocks]:
+def _read_gmsh(path: Path, max_bytes: int) -> Mesh:
     """Only the nodes and elements: meshio fails on groups or data that cover some cells."""
     import meshio
 
@@ -77,10 +86,10 @@ def _read_gmsh(path: Path, max_bytes: int) -> tuple[np.ndarray, Blocks]:
     del sections
     _bound_memory(max_bytes)
     found = meshio.gmsh.read(path)
-    return found.points, [(block.type, block.data) for block in found.cells]
+    return found.points, [(block.type, block.data) for block in found.cells], {}
 
 
-def _read_vtk(path: Path, max_bytes: int) -> tuple[np.ndarray, Blocks]:
+def _read_vtk(path: Path, max_bytes: int, with_data: bool) -> Mesh:
     """All pieces of a data set of any kind."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
@@ -92,7 +101,11 @@ def _read_vtk(path: Path, max_bytes: int) -> tuple[np.ndarray, Blocks]:
     _bound_memory(max_bytes)
     reader.SetFileName(str(path))
     reader.UpdateInformation()
-    if hasattr(reader, "GetPointDataArraySelection"):
+    if with_data and reader.IsA("vtkDataSetReader"):
+        reader.ReadAllScalarsOn()
+        reader.ReadAllVectorsOn()
+        reader.ReadAllFieldsOn()
+    if not with_data and hasattr(reader, "GetPointDataArraySelection"):
         reader.GetPointDataArraySelection().DisableAllArrays()
         reader.GetCellDataArraySelection().DisableAllArrays()
     reader.Update()
@@ -105,7 +118,7 @@ def _read_vtk(path: Path, max_bytes: int) -> tuple[np.ndarray, Blocks]:
     if is_legacy_grid and not shape.GetNumberOfCells() and b"CELL_TYPES" not in path.read_bytes():
         raise ValueError("it ends before CELL_TYPES")
     if not shape.GetNumberOfPoints():
-        return np.zeros((0, 3)), []
+        return np.zeros((0, 3)), [], {}
 
     def filtered(step: Any) -> Any:
         step.SetInputData(shape)
@@ -122,11 +135,26 @@ def _read_vtk(path: Path, max_bytes: int) -> tuple[np.ndarray, Blocks]:
         shape = filtered(vtkAppendFilter())
     points = vtk_to_numpy(shape.GetPoints().GetData())
     if not shape.GetNumberOfCells():
-        return points, []
+        return points, [], {}
     corners = vtk_to_numpy(shape.GetCells().GetConnectivityArray())
     offsets = vtk_to_numpy(shape.GetCells().GetOffsetsArray())
     kinds = np.fromiter(map(shape.GetCellType, range(len(offsets) - 1)), np.uint8)
-    return points, _vtk_blocks(kinds, offsets, corners)
+    return points, _vtk_blocks(kinds, offsets, corners), _vtk_data(shape) if with_data else {}
+
+
+def _vtk_data(shape: Any) -> dict[str, np.ndarray]:
+    """The arrays at the points. Those on cells are averaged to the points."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkFiltersCore import vtkCellDataToPointData
+
+    averaging = vtkCellDataToPointData()
+    averaging.SetInputData(shape)
+    averaging.Update()
+    found: dict[str, np.ndarray] = {}
+    for data in (averaging.GetOutput().GetPointData(), shape.GetPointData()):
+        arrays = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
+        found |= {array.GetName() or "": vtk_to_numpy(array) for array in arrays}
+    return found
 
 
 def _vtk_reader(path: Path) -> Any:
@@ -174,4 +202,9 @@ def _runs(rows: np.ndarray, size: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], Path(sys.argv[2]), int(min(float(sys.argv[3]), 2**60)))
+    main(
+        sys.argv[1],
+        Path(sys.argv[2]),
+        int(min(float(sys.argv[3]), 2**60)),
+        WITH_DATA in sys.argv[4:],
+    )

@@ -1,0 +1,1 @@
+"""Files of vector fields: tables of points, meshes with vectors, and NetCDF."""
