@@ -1,10 +1,12 @@
-"""JAX's loops, which are plain Python loops in a stage on the host. See `core/arrays.py`."""
+"""JAX's loops and choices, which are plain Python in a stage on the host. See `core/arrays.py`."""
 
 from collections.abc import Callable
+from functools import partial
 from operator import itemgetter
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from wscjax.core.arrays import on_host
@@ -38,6 +40,13 @@ def scan(
 def for_each(function: Callable[[Any], Any], inputs: Any) -> Any:
     """`jax.lax.map`."""
     return scan(lambda _, one: (None, function(one)), None, inputs)[1]
+
+
+def select(condition: Any, if_true: State, if_false: State) -> State:
+    """One of two trees of arrays, by a single condition. Their dtypes must agree."""
+    if on_host():
+        return if_true if condition else if_false
+    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
 
 
 def running_maximum(x: Any) -> Any:

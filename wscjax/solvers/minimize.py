@@ -13,7 +13,7 @@ from jax import Array
 
 from wscjax.core.arrays import xp
 from wscjax.core.entry import precise
-from wscjax.core.loops import while_loop
+from wscjax.core.loops import select, while_loop
 from wscjax.solvers.conjugate_gradient import solve_definite
 from wscjax.solvers.dense import solve_upper
 from wscjax.solvers.numerics import dot, epsilon
@@ -86,14 +86,14 @@ def descend(
     limit = xp.asarray(limit, xp.int32)
 
     def step(state: _State) -> _State:
-        is_first = state.steps < 0
         point = _search(evaluate, state.point, state.direction)
         move = point.x - state.point.x
         memory = _remember(state.memory, move, point.gradient - state.point.gradient)
-        uphill = _newton_step(memory, point.gradient, is_first)
+        uphill = _newton_step(memory, point.gradient)
         # A search that ran out of trials can leave a pair of negative curvature in the memory.
-        direction = (-uphill * xp.sign(dot(uphill, point.gradient))).astype(start.dtype)
-        return _State(point, direction, memory, state.steps + 1, is_first | (move != 0).any())
+        direction = (-xp.sign(dot(uphill, point.gradient)) * uphill).astype(start.dtype)
+        moving = (state.steps < 0) | move.any()
+        return _State(point, direction, memory, state.steps + 1, moving)
 
     def unfinished(state: _State) -> Array:
         is_steep = abs(state.point.gradient).max() > tolerance
@@ -109,13 +109,13 @@ def descend(
 
 
 def _remember(memory: _Memory, move: Array, turn: Array) -> _Memory:
-    has_curvature = dot(move, turn) != 0
-    moves = xp.concatenate([memory.moves[1:], has_curvature * move[None]])
-    turns = xp.concatenate([memory.turns[1:], has_curvature * turn[None]])
-    return _Memory(moves, turns)
+    """The memory with this step in place of its oldest, unless the step shows no curvature."""
+    moves = xp.concatenate([memory.moves[1:], move[None]])
+    turns = xp.concatenate([memory.turns[1:], turn[None]])
+    return select(dot(move, turn) != 0, _Memory(moves, turns), memory)
 
 
-def _newton_step(memory: _Memory, gradient: Array, is_first: Array) -> Array:
+def _newton_step(memory: _Memory, gradient: Array) -> Array:
     """The estimate of the inverse Hessian, times the gradient `g`.
 
     The two loops of L-BFGS are two solves with `R`, the upper triangle of `S Y'`.
@@ -127,8 +127,8 @@ def _newton_step(memory: _Memory, gradient: Array, is_first: Array) -> Array:
 
     # The first guess is a multiple of the identity, at which the first step is at most 1 long.
     latest = dot(turns[-1], turns[-1])
-    scale = xp.where(latest > 0, curvatures[-1] / latest, 1)
-    scale = xp.where(is_first, xp.minimum(1, dot(gradient, gradient) ** -0.5), scale)
+    cautious = xp.minimum(1, dot(gradient, gradient) ** -0.5)
+    scale = select(latest > 0, curvatures[-1] / latest, cautious)
 
     alpha = solve_upper(upper, moves @ gradient)  # R alpha = S g
     guess = scale * (gradient - alpha @ turns)
@@ -154,14 +154,14 @@ def _search(evaluate: ValueAndGradient, start: _Point, direction: Array) -> _Poi
         fell = (by_values | by_slopes) & xp.isfinite(end_slope)
         done = fell & (end_slope >= CURVATURE * slope)
 
-        best = _Point(*(xp.where(fell, *pair) for pair in zip(trial, search.best, strict=True)))
-        short = xp.where(fell, search.length, search.short)
-        long = xp.where(fell, search.long, search.length)
-        length = xp.where(xp.isfinite(long), short + (long - short) / 3, 3 * search.length)
+        best = select(fell, trial, search.best)
+        short = select(fell, search.length, search.short)
+        long = select(fell, search.long, search.length)
+        length = select(long < xp.inf, short + (long - short) / 3, 3 * search.length)
         return _Search(best, short, long, length, search.trials + 1, done)
 
-    zero = xp.zeros_like(slope)
-    first = _Search(start, zero, zero + xp.inf, zero + 1, xp.int32(0), xp.array(False))
+    number = slope.dtype.type
+    first = _Search(start, number(0), number(xp.inf), number(1), xp.int32(0), xp.bool_(False))
     return while_loop(lambda search: ~search.done & (search.trials < TRIALS), attempt, first).best
 
 
