@@ -33,7 +33,10 @@ class Weights(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Pattern:
-    """The part of `Q` that topology alone fixes. A fit works it out once."""
+    """The part of `Q` that topology alone fixes. A fit works it out once.
+
+    Its `meetings` and `turns` hold the ridge, as a factor on those entries that reach the diagonal.
+    """
 
     cx: Complex
     k: int = field(metadata={"static": True})
@@ -41,63 +44,71 @@ class Pattern:
     meetings: Array  # (k + 1, E, E) B[node, f] B[node, e] at [j, f, e], where node is end j of e
     pairs: Array  # (T, (k + 2)^2) where two sides of a triangle meet, in a flat E by E matrix
     turns: Array  # the same shape: B[side, triangle] B[other side, triangle]
+    diagonal: Array  # (E,) the places of that matrix's diagonal
     real: Array  # (E,) false at padding
+
+
+class Terms(NamedTuple):
+    """The numbers by which `Q` multiplies its pattern."""
+
+    own: Array  # (E,) the diagonal of W
+    of_ends: Array  # (k + 1, E) a W / W_below, at each end of each edge
+    of_triangles: Array  # (T,) b W_above
+    of_edges: Array  # (E,) c W / variance
 
 
 def pattern_of(cx: Complex, k: int, dtype: jnp.dtype) -> Pattern:
     edges = size(cx, k)
     real = mask(cx, k)
+    diagonal = xp.arange(edges) * (edges + 1)
+    ridge = RIDGE * epsilon(dtype)
+
     ends = cx.faces[k].T if k else xp.zeros((0, edges), int)
-    meetings = [(-1) ** j * rows_of(cx, k, end, dtype) * real for j, end in enumerate(ends)]
+    rows = [(-1) ** j * rows_of(cx, k, end, dtype) * real for j, end in enumerate(ends)]
+    meetings = xp.array(rows, dtype).reshape(-1, edges, edges)
+    meetings = meetings * (1 + ridge * xp.eye(edges, dtype=dtype))
 
     sides = cx.faces[k + 1] if size(cx, k + 1) else xp.zeros((0, k + 2), int)
     pairs = (sides[:, :, None] * edges + sides[:, None, :]).reshape(-1, (k + 2) ** 2)
-    signs = ((-1) ** np.arange(k + 2)).astype(dtype)
-    turns = mask(cx, k + 1)[:, None] * np.outer(signs, signs).ravel()
-    return Pattern(
-        cx, k, ends, xp.array(meetings, dtype).reshape(-1, edges, edges), pairs, turns, real
-    )
+    signs = (-1) ** np.arange(k + 2)
+    in_triangle = np.outer(signs, signs) + ridge * np.eye(k + 2)
+    turns = mask(cx, k + 1)[:, None] * in_triangle.astype(dtype).ravel()
+    return Pattern(cx, k, ends, meetings, pairs, turns, diagonal, real)
 
 
 def weights_of(cx: Complex, k: int, dtype: jnp.dtype) -> Weights:
     return Weights(*(metric(cx, order, dtype) for order in (k - 1, k, k + 1)))
 
 
-def precision(
+def terms_of(
     pattern: Pattern, weights: Weights, coefficients: Array, variance: Array | None = None
-) -> Array:
-    """`Q`, with the identity at padding."""
-    a, b, c = coefficients
+) -> Terms:
     w = weights.own
-    through_ends = a * w / weights.below[pattern.ends]
-    of_nodes = w[:, None] * xp.einsum("jfe,je->fe", pattern.meetings, through_ends)
-    of_triangles = b * weights.above[:, None] * pattern.turns
-    entries = add_at(of_nodes.ravel(), pattern.pairs, of_triangles)
+    of_ends = coefficients[0] * w / weights.below[pattern.ends]
+    of_triangles = coefficients[1] * weights.above
+    of_edges = coefficients[2] * w
+    return Terms(w, of_ends, of_triangles, of_edges if variance is None else of_edges / variance)
 
-    diagonal = xp.arange(len(w)) * (len(w) + 1)
-    of_edges = c * w if variance is None else c * w / variance
-    ridge = RIDGE * epsilon(w.dtype) * entries[diagonal]
-    entries = add_at(entries, diagonal, xp.where(pattern.real, of_edges + ridge, 1))
+
+def precision(pattern: Pattern, terms: Terms) -> Array:
+    """`Q`, with the identity at padding."""
+    of_nodes = terms.own[:, None] * xp.einsum("jfe,je->fe", pattern.meetings, terms.of_ends)
+    entries = add_at(of_nodes.ravel(), pattern.pairs, terms.of_triangles[:, None] * pattern.turns)
+    entries = add_at(entries, pattern.diagonal, xp.where(pattern.real, terms.of_edges, 1))
     return entries.reshape(of_nodes.shape)
 
 
-def pull_back(
-    pattern: Pattern, weights: Weights, coefficients: Array, slope: Array
-) -> tuple[Weights, Array]:
+def pull_back(pattern: Pattern, terms: Terms, slope: Array) -> tuple[Weights, Array]:
     """From a loss's gradient in `Q`, those in the logarithms of the weights and the coefficients.
 
     `Q` is a sum of terms, each a product of such numbers. A term `T` adds `tr(slope T)` to the
     gradient of each, times the power with which it holds that number.
     """
-    a, b, c = coefficients
-    w = weights.own
-    by_edge = c * w * slope.diagonal() * pattern.real
-    slope = slope + xp.diag(RIDGE * epsilon(w.dtype) * slope.diagonal())
-
-    through_ends = a * w / weights.below[pattern.ends]
-    by_end = through_ends * (w @ (pattern.meetings * slope))
-    by_node = add_at(xp.zeros_like(weights.below), pattern.ends, by_end)
-    by_triangle = b * weights.above * (pattern.turns * slope.ravel()[pattern.pairs]).sum(1)
+    by_edge = terms.of_edges * slope.diagonal() * pattern.real
+    by_end = terms.of_ends * (terms.own @ (pattern.meetings * slope))
+    nodes = xp.zeros(size(pattern.cx, pattern.k - 1), slope.dtype)
+    by_node = add_at(nodes, pattern.ends, by_end)
+    by_triangle = terms.of_triangles * xp.vecdot(pattern.turns, slope.ravel()[pattern.pairs])
 
     in_weights = Weights(below=-by_node, own=2 * by_end.sum(0) + by_edge, above=by_triangle)
     return in_weights, xp.array([by_node.sum(), by_triangle.sum(), by_edge.sum()])
@@ -108,7 +119,7 @@ def topological_precision(model: FlowModel) -> Array:
     dtype = model.coefficients.dtype
     pattern = pattern_of(model.complex, model.k, dtype)
     weights = weights_of(model.complex, model.k, dtype)
-    return precision(pattern, weights, model.coefficients, model.variance)
+    return precision(pattern, terms_of(pattern, weights, model.coefficients, model.variance))
 
 
 def innovation_precision(model: FlowModel) -> Array:

@@ -24,6 +24,7 @@ from wscjax.estimators.flow_model.precision import (
     pattern_of,
     precision,
     pull_back,
+    terms_of,
     weights_of,
 )
 from wscjax.operators.calculus import diagonals
@@ -87,6 +88,8 @@ class Family:
     snapshots: int = field(metadata={"static": True})
     penalty: Penalty | None = field(metadata={"static": True})
     data_share: Array  # () from 0 for the given weights, to 1 for no prior
+    on_penalty: Array  # () prior / M, or 0 for the given weights
+    on_coefficients: Array  # () their own faint prior, for when a part of the flows is zero
     prior_covariance: Array  # (E, E)
 
     @property
@@ -117,10 +120,19 @@ def family_of(
     fixed = xp.zeros(len(is_learned), dtype)
     scale = xp.concatenate([xp.full(3, edges**-0.5), fixed])
     reach = xp.concatenate([xp.full(3, 3, dtype), fixed + 1])
-    no_share = xp.zeros((), dtype)
-    nothing = xp.zeros((len(given.own),) * 2, dtype)
     return Family(
-        pattern, given, is_learned, scale, reach, first, snapshots, penalty, no_share, nothing
+        pattern,
+        given,
+        is_learned,
+        scale,
+        reach,
+        first,
+        snapshots,
+        penalty,
+        data_share=xp.zeros((), dtype),
+        on_penalty=xp.zeros((), dtype),
+        on_coefficients=1 / (snapshots * edges),
+        prior_covariance=xp.zeros((len(given.own),) * 2, dtype),
     )
 
 
@@ -128,7 +140,8 @@ def with_prior(family: Family, prior: Array, snapshots: int) -> Family:
     """The family for a prior that is worth `prior` snapshots, against so many of the data."""
     data_share = 1 / (1 + prior / snapshots)
     scale = xp.concatenate([family.scale[:3], root(data_share) * family.is_learned])
-    return replace(family, data_share=data_share, scale=scale)
+    on_penalty = divide(1 - data_share, data_share)
+    return replace(family, data_share=data_share, on_penalty=on_penalty, scale=scale)
 
 
 def first_theta(family: Family) -> Array:
@@ -141,20 +154,20 @@ def parameters(family: Family, theta: Array) -> tuple[Weights, Array]:
 
 
 def precision_at(family: Family, theta: Array) -> Array:
-    return precision(family.pattern, *parameters(family, theta))
+    return precision(family.pattern, terms_of(family.pattern, *parameters(family, theta)))
 
 
 def loss_and_gradient(family: Family, covariance: Array, theta: Array) -> tuple[Array, Array]:
     """The negative log-posterior for each snapshot. `covariance` is `S_shrunk`."""
     logarithms, rates = _logarithms(family, theta)
-    weights, coefficients = _parameters(family, logarithms)
-    q = precision(family.pattern, weights, coefficients)
+    terms = terms_of(family.pattern, *_parameters(family, logarithms))
+    q = precision(family.pattern, terms)
     lower = cholesky(q)
-    loss = ((q * covariance).sum() - log_determinant(lower)) / 2
+    loss = (xp.vdot(q, covariance) - log_determinant(lower)) / 2
 
-    slope = (covariance - invert_factor(lower)) / 2  # the gradient in Q
-    in_weights, in_coefficients = pull_back(family.pattern, weights, coefficients, slope)
-    gradient = rates * xp.concatenate([in_coefficients, *in_weights])
+    slope = covariance - invert_factor(lower)  # twice the gradient in Q
+    in_weights, in_coefficients = pull_back(family.pattern, terms, slope)
+    gradient = rates * xp.concatenate([in_coefficients, *in_weights]) / 2
 
     of_prior, prior_gradient = _prior_and_gradient(family, theta)
     return loss + of_prior, gradient + prior_gradient
@@ -197,12 +210,11 @@ def _prior_and_gradient(family: Family, theta: Array) -> tuple[Array, Array]:
     changes = _by_order(family, scale * theta[3:])
     pattern = family.pattern
     penalty, slopes = penalty_and_gradient(family.penalty, pattern.cx, pattern.k, changes)
-    strength = divide(1 - family.data_share, family.data_share)  # prior / M
+    in_weights = family.on_penalty * scale * slopes
 
-    # The coefficients' own faint prior matters only when a part of the flows is zero.
-    faint = 1 / (family.snapshots * family.real.sum(dtype=theta.dtype))
-    value = faint * (theta[:3] @ theta[:3]) / 2 + strength * penalty
-    return value, xp.concatenate([faint * theta[:3], strength * scale * xp.concatenate(slopes)])
+    in_coefficients = family.on_coefficients * theta[:3]
+    value = in_coefficients @ theta[:3] / 2 + family.on_penalty * penalty
+    return value, xp.concatenate([in_coefficients, in_weights])
 
 
 def _by_order(family: Family, row: Array) -> Weights:

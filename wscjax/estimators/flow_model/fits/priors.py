@@ -36,11 +36,13 @@ class Prior:
 
 def penalty_and_gradient(
     penalty: Penalty | None, cx: Complex, k: int, changes: Weights
-) -> tuple[Array, Weights]:
+) -> tuple[Array, Array]:
+    """The gradient is in one row, for all three orders."""
     if penalty is None:
         row = xp.concatenate(changes)
-        return row @ row / 2, changes
-    return jax.tree.map(xp.asarray, _of_own_penalty(penalty, cx, k, changes))
+        return row @ row / 2, row
+    value, slopes = _of_own_penalty(penalty, cx, k, changes)
+    return xp.asarray(value), xp.concatenate(slopes)
 
 
 @partial(jax.jit, static_argnames=("penalty", "k"))
