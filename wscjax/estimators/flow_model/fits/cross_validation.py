@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.arrays import stage, stop_gradient, xp
-from wscjax.core.loops import for_each, scan
+from wscjax.core.loops import for_each, scan, select
 from wscjax.estimators.flow_model.fits import em
 from wscjax.estimators.flow_model.fits.objective import (
     LBFGS,
@@ -55,10 +55,13 @@ def choose_prior(family: Family, given: em.State, known: Known) -> tuple[Array, 
     def without(block: Array) -> tuple[Array, Array]:
         held = hold_out(given.completed, known, family.real, block)
 
-        def score(theta: Array, prior: Array) -> tuple[Array, tuple[Array, Array]]:
+        def score(start: Array, prior: Array) -> tuple[Array, tuple[Array, Array]]:
             candidate = without_a_block(family, prior)
-            theta = best_theta(candidate, held.covariance, theta, roughly)[0]
-            return theta, (squared_errors(precision_at(candidate, theta), held), theta)
+            theta = best_theta(candidate, held.covariance, start, roughly)[0]
+            errors = squared_errors(precision_at(candidate, theta), held)
+            # The strongest finite prior ends near its own model, and each other near the last.
+            next_start = select(xp.isinf(prior), start, theta)
+            return next_start, (errors, theta)
 
         return scan(score, given.theta, priors)[1]
 
