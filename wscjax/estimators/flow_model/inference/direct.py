@@ -14,11 +14,13 @@ from jax import Array
 from wscjax.core.arrays import on_host, xp
 from wscjax.estimators.flow_model.inference.blocks import Block, over_blocks
 from wscjax.solvers.conjugate_gradient import conjugate_gradient
-from wscjax.solvers.dense import cholesky, solve
+from wscjax.solvers.dense import cholesky, solve, solve_submatrices
 from wscjax.solvers.numerics import divide
 
 FEW_EDGES = 300
 """Up to here, factors of the gaps' blocks are quicker than conjugate gradients for a mean alone."""
+MANY_GAPS = 8
+"""With more in the average row, solving each block at its own size beats padding it for a batch."""
 
 
 class Conditioned(NamedTuple):
@@ -82,6 +84,9 @@ def solve_in_gaps(q: Array, b: Array, gaps: Array) -> Array:
             return gaps * (x @ q)
 
         return conjugate_gradient(matvec, b, q.diagonal(), tolerance=1e-3, max_iterations=200)[0]
+
+    if gaps.sum() > MANY_GAPS * len(gaps):
+        return solve_submatrices(q, b, gaps)
 
     def on_gaps(block: Block, b: Array, gaps: Array) -> tuple[Array, Array]:
         system = system_of(q, block, gaps, ~gaps)
