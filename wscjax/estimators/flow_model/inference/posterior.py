@@ -6,7 +6,7 @@ from jax import Array
 
 from wscjax.core.arrays import set_at, stage, xp
 from wscjax.estimators.flow_model.inference.direct import times
-from wscjax.estimators.flow_model.inference.meters import noise_of_meters, without_gross_errors
+from wscjax.estimators.flow_model.inference.meters import joined
 from wscjax.estimators.flow_model.inference.solvers import (
     MeansAlone,
     Readings,
@@ -128,24 +128,7 @@ def _answer_with_supply(
 ) -> Interpolated:
     """By the joint model, to which each reading of the supply is as noisy as it seems."""
     edges = y.shape[-1]
-    nodes = supply.shape[-1]
-    metered = ~xp.isnan(supply)
-    row = xp.concatenate([y, xp.where(metered, supply, 0)], -1)
-    seen = xp.concatenate([xp.broadcast_to(observed, y.shape), metered], -1)
-
-    meters = in_dtype(model.meters, y.dtype)
-    q = snapshot_precision(meters)
-    seen = without_gross_errors(q, row - meters.mean, seen, nodes)
-    row = xp.where(seen, row, 0)
-    of_meters = noise_of_meters(q, row - meters.mean, seen, nodes, is_series and y.ndim > 1)
-    noise = xp.concatenate([xp.full_like(y, noise), of_meters], -1)
-
-    def extended(per_edge: Array | None) -> Array | None:
-        return None if per_edge is None else xp.pad(per_edge * xp.ones(edges), (0, nodes))
-
-    joint = model.joint._replace(
-        converged=model.converged, sign=extended(model.sign), spread=extended(model.spread)
-    )
+    joint, row, seen, noise = joined(model, y, observed, noise, supply, is_series)
     flow, std, converged = _answer(key, joint, row, seen, noise, grid, 0, solver)
     return Interpolated(flow[..., :edges], std[..., :edges], converged)
 
