@@ -1,5 +1,6 @@
 """What `wscjax interpolate --supply` says of each node's balance."""
 
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -7,14 +8,25 @@ import numpy as np
 import wscjax as wsc
 from wscjax.cli.decomposing import leading, print_line
 from wscjax.cli.steps import write_signals
-from wscjax.estimators.flow_model.balance import balance_on
+from wscjax.estimators.flow_model.balance import Balance, balance_on, doubts
 
 
-def write_imbalances(table: wsc.FlowTable, filled: np.ndarray, folder: Path) -> None:
+def checked_balance(args: argparse.Namespace, table: wsc.FlowTable) -> Balance | None:
+    """The balance of a table with a supply. Any doubts about it join the command's warnings."""
+    if table.supply is None:
+        return None
+    flows = np.nan_to_num(table.flows)
+    found = balance_on(table.complex, flows, table.observed, table.supply)
+    args.warnings += [f"{doubt}." for doubt in doubts(found, flows, table.supply)]
+    return found
+
+
+def write_imbalances(
+    table: wsc.FlowTable, found: Balance, filled: np.ndarray, folder: Path
+) -> None:
     """Each supply less the node's net outflow, and whether that is far from the node's usual."""
     cx = table.complex
     supply = np.asarray(table.supply)
-    found = balance_on(cx, np.nan_to_num(table.flows), table.observed, supply)
     imbalance = float(found.sign) * supply + filled @ wsc.to_scipy(cx, 1).T
     suspect = np.asarray(found.is_nonsense)
     write_signals(

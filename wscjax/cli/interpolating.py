@@ -9,7 +9,7 @@ import numpy as np
 
 import wscjax as wsc
 from wscjax.cli.forecasting import forecast, remembers, write_forecast
-from wscjax.cli.imbalances import write_imbalances
+from wscjax.cli.imbalances import checked_balance, write_imbalances
 from wscjax.cli.saved_model import SavedModel
 from wscjax.cli.steps import (
     check,
@@ -25,7 +25,6 @@ from wscjax.cli.steps import (
     write_signals,
     writing,
 )
-from wscjax.estimators.flow_model.balance import doubts
 from wscjax.estimators.flow_model.choosing.subsets import needs_two_choices
 from wscjax.estimators.flow_model.model import throughout
 from wscjax.estimators.flow_model.steps import are_even, step_numbers, usual_interval
@@ -43,9 +42,7 @@ def interpolate(args: argparse.Namespace) -> None:
     times = times_of(args, table)
     gaps = int(np.sum(~table.observed))
     summary(table.complex, table)
-    if table.supply is not None:
-        measured = np.nan_to_num(table.flows), table.observed, table.supply
-        args.warnings += [f"{doubt}." for doubt in doubts(table.complex, *measured)]
+    balance = checked_balance(args, table)
 
     with writing(args) as folder:
         flow = table.flows
@@ -66,8 +63,8 @@ def interpolate(args: argparse.Namespace) -> None:
             args.notes.append("There is nothing to fill or denoise, so no model was fitted.")
         print(f"filled: {gaps} of {table.flows.size} values")
         write_edges(folder / "interpolated.csv", table, flow=flow, std=std, observed=table.observed)
-        if table.supply is not None:
-            write_imbalances(table, flow, folder)
+        if balance is not None:
+            write_imbalances(table, balance, flow, folder)
         if args.forecast and saved:
             found = wsc.forecast(
                 saved.model,

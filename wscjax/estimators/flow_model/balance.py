@@ -101,11 +101,11 @@ def checked_supply(cx: Complex, supply: ArrayLike, flows: Array) -> Array:
     return supply
 
 
-def doubts(cx: Complex, flows: ArrayLike, observed: ArrayLike, supply: ArrayLike) -> list[str]:
+def doubts(found: Balance, flows: ArrayLike, supply: ArrayLike) -> list[str]:
     """Sentences on a supply that does not mean what it should."""
     if np.isnan(supply).all():
         raise ValueError("the supply has no value; pass at least one, or drop it")
-    found = jax.device_get(balance_on(cx, flows, observed, supply))
+    found = jax.device_get(found)
     judged = found.is_exact & ~found.is_nonsense
     imbalance = np.sum(abs(found.imbalance), where=judged)
     inflow = np.sum(abs(found.imbalance - found.sign * np.asarray(supply)), where=judged)

@@ -12,7 +12,7 @@ from jax import Array
 from wscjax.core.arrays import stage, xp
 from wscjax.core.entry import entry
 from wscjax.core.runtime import warn_caller
-from wscjax.estimators.flow_model.balance import checked_supply, doubts
+from wscjax.estimators.flow_model.balance import balance_on, checked_supply, doubts
 from wscjax.estimators.flow_model.steps import (
     Grid,
     checked_times,
@@ -232,7 +232,7 @@ def _supply(cx: Complex, flows: Array, observed: Array, supply: ArrayLike, k: in
     supply = jnp.reshape(supply, rows) if is_any_shape and np.shape(supply) != rows else supply
     supply = checked_supply(cx, supply, flows)
     if is_concrete(cx, flows, observed, supply):
-        for doubt in doubts(cx, flows, observed, supply):
+        for doubt in doubts(balance_on(cx, flows, observed, supply), flows, supply):
             warn_caller(doubt)
     return supply
 
