@@ -36,15 +36,16 @@ def subkey(key: Array, number: Array | int) -> Array:
     return jax.random.fold_in(key, number)
 
 
-def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """White noise, with the same values in either width."""
+def normal(key: Array, number: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """White noise from `subkey(key, number)`, with the same values in either width."""
     count = math.prod(shape)
     # A longer draw starts with the same values, so a few lengths serve all shapes.
     length = max(SHORTEST, 1 << (count - 1).bit_length()) if on_host() else count
-    return xp.asarray(_normal(key, length))[:count].reshape(shape).astype(dtype)
+    return xp.asarray(_normal(key, number, length))[:count].reshape(shape).astype(dtype)
 
 
 @jax.jit(static_argnames="length")
-def _normal(key: Array, length: int) -> Array:
+def _normal(key: Array, number: Array | int, length: int) -> Array:
+    key = jax.random.fold_in(key, number)
     with jax.threefry_partitionable(True):
         return jax.random.normal(key, (length,), jnp.float32)

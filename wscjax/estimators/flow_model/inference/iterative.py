@@ -113,7 +113,7 @@ def _random_force(key: Array, system: System) -> Array:
     numbers = itertools.count()
 
     def white(shape: tuple[int, ...]) -> Array:
-        return normal(subkey(key, next(numbers)), shape, system.scale.dtype)
+        return normal(key, next(numbers), shape, system.scale.dtype)
 
     of_readings = (system.fixed & (system.scale != 0)) * white(system.scale.shape)
     return of_readings + system.scale * system.energy.random_force(white, system.scale.shape)
