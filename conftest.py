@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import wscjax as wsc
+from wscjax.solvers import randomness
 
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
@@ -16,6 +17,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 10):  # XLA's older code generator, which compiles three times as fast
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Unoptimised code draws slowly, so it draws few spare numbers. Those that are used stay the same.
+randomness.SHORTEST = 2**8
 
 
 def pytest_addoption(parser):
