@@ -1,5 +1,6 @@
 """Settings and fixtures for the tests and the doctests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -19,6 +20,8 @@ if jax.__version_info__ < (0, 10):  # XLA's older code generator, which compiles
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 # Unoptimised code draws slowly, so it draws few spare numbers. Those that are used stay the same.
 randomness.SHORTEST = 2**8
+# Tracing makes many objects that last, and each collection would visit them again.
+gc.set_threshold(100_000, 10, 10)
 
 
 def pytest_addoption(parser):
@@ -30,6 +33,11 @@ def pytest_collection_modifyitems(config, items):
     if not (config.option.slow or config.option.markexpr):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+def pytest_collection_finish():
+    """The imported modules stay to the end, so the garbage collector may pass over them."""
+    gc.freeze()
 
 
 def _with_optimizations():
