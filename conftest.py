@@ -16,8 +16,12 @@ os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 # The tests run many small programs once each, so compiling takes most of their time.
 jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 10):  # XLA's older code generator, which compiles three times as fast
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+if jax.__version_info__ < (0, 10):
+    FLAGS = (
+        "--xla_cpu_use_fusion_emitters=false",  # the older code generator is three times as fast
+        "--xla_cpu_parallel_codegen_split_count=1",  # the workers fill the cores already
+    )
+    os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 # Unoptimised code draws slowly, so it draws few spare numbers. Those that are used stay the same.
 randomness.SHORTEST = 2**8
 # Tracing makes many objects that last, and each collection would visit them again.
