@@ -44,23 +44,13 @@ def pytest_collection_finish():
     gc.freeze()
 
 
-def _with_optimizations():
+@pytest.fixture
+def optimized():
+    """For a test that runs for longer than it compiles."""
     jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
-
-
-@pytest.fixture
-def optimized():
-    """For a test that runs for longer than it compiles."""
-    yield from _with_optimizations()
-
-
-@pytest.fixture(scope="module")
-def optimized_module():
-    """For a file of such tests, which then share their programs."""
-    yield from _with_optimizations()
 
 
 @pytest.fixture(scope="session")

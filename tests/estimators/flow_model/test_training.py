@@ -10,8 +10,6 @@ import reference as ref
 import wscjax as wsc
 from experiments import real_data
 
-pytestmark = pytest.mark.usefixtures("optimized_module")
-
 CX = ref.mesh(250)
 EDGES = CX.sizes[1]
 RNG = np.random.default_rng(0)
@@ -43,6 +41,7 @@ def test_weights_follow_the_feature_that_matters():
     assert 0.9 < np.mean((abs(found.flow - fresh) < 1.96 * found.std)[:, ~SEEN]) < 0.98
 
 
+@pytest.mark.usefixtures("optimized")
 def test_a_users_own_map_is_trained_by_their_optimizer():
     training = wsc.Training(lambda p, f: jnp.exp(f @ p), np.zeros(2), optax.adam(0.02), 200)
     model = wsc.fit_flow_model(CX, FLOW, observed=SEEN, features=FEATURES, training=training)
@@ -61,6 +60,7 @@ def test_one_way_edges_get_a_mean_along_their_direction(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
 def test_many_snapshots_of_a_large_complex():
     cx = ref.mesh(800)
     mean = 10 * ref.normal(cx.sizes[1])
@@ -98,6 +98,7 @@ def test_bad_input(options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
 def test_los_angeles(shared):
     table = wsc.read_flows(shared / "data/traffic/los_angeles.csv", directed=True, features="f*")
     link, truth = table.links.of_edge, table.flows[0]
