@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 import sys
@@ -233,12 +234,14 @@ def test_four_devices_agree_with_one(processes, unsharded, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
+    unoptimized = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}  # as in this process
     with ExitStack() as started:
         workers = []
         for i in range(processes):
             cluster = [str(port), str(i)] if processes > 1 else []
             paths = [tmp_path / f"{i}.npz", tmp_path / "chunks"]
-            worker = subprocess.Popen([sys.executable, sweep_worker.__file__, *paths, *cluster])
+            command = [sys.executable, sweep_worker.__file__, *paths, *cluster]
+            worker = subprocess.Popen(command, env=unoptimized)
             workers.append(started.enter_context(worker))
             started.callback(worker.kill)  # a distributed process ignores SIGTERM
         assert [worker.wait(300) for worker in workers] == [0] * processes
