@@ -3,7 +3,6 @@
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
@@ -112,8 +111,13 @@ def test_a_stage_shares_no_memory_with_its_caller_and_leaves_no_state_behind():
 def test_the_gradient_by_hand_is_that_of_the_loss(k):
     larger = wsc.clique_complex([(a, b) for a in range(11) for b in range(a) if a - b < 3])
     cx = ref.padded(CX, larger)
-    family = objective.family_of(cx, k, np.float64, (0, 1, 2), 9, None)
-    family = objective.with_prior(family, jnp.array(4.0), 9)
+
+    @stage()
+    def family_on(cx):
+        family = objective.family_of(cx, k, np.float64, (0, 1, 2), 9, None)
+        return objective.with_prior(family, xp.array(4.0), 9)
+
+    family = family_on(cx)
     covariance = np.cov(ref.normal(cx.sizes[k], 30)) * np.outer(family.real, family.real)
     loss = partial(objective.loss_and_gradient, family, covariance)
     theta = ref.normal(len(family.scale), seed=1)

@@ -25,6 +25,7 @@ FLOWS = np.asarray(sparse_flows(jax.random.key(1), CX, NOISE, 0.1, (30,))[1])
 
 def check_is_consistent(cx, found, y, l1):
     """The fields make up the flow and the objective, and the harmonic part is harmonic."""
+    found = jax.device_get(found)
     curl = (found.weights * found.x2) @ ref.incidence(cx, 2).T / ref.weights(cx, 1)
     ref.close(found.flow, found.x0 @ ref.incidence(cx, 1) + curl + found.harmonic)
     ref.close(found.harmonic @ sum(ref.laplacians(cx, 1)).T, 0, 1e-9)
@@ -136,7 +137,7 @@ def test_projection_onto_a_box_with_a_sum(total):
 
 def test_a_batch_never_rises_and_equals_single_calls():
     run = partial(wsc.estimate_flow, FLAT, l1=1.0)
-    batch = jax.vmap(run)(FLOWS)
+    batch = jax.device_get(jax.vmap(run)(FLOWS))
     for i, y in enumerate(FLOWS):
         check_is_consistent(CX, jax.tree.map(lambda a, i=i: a[i], batch), y, 1.0)
     ref.close(run(FLOWS[17]).flow, batch.flow[17], 1e-6)
