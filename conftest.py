@@ -1,5 +1,6 @@
 """Settings and fixtures for the tests and the doctests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -9,13 +10,22 @@ import numpy as np
 import pytest
 
 import wscjax as wsc
+from wscjax.solvers import randomness
 
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 # The tests run many small programs once each, so compiling takes most of their time.
 jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 10):  # XLA's older code generator, which compiles three times as fast
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+if jax.__version_info__ < (0, 10):
+    FLAGS = (
+        "--xla_cpu_use_fusion_emitters=false",  # the older code generator is three times as fast
+        "--xla_cpu_parallel_codegen_split_count=1",  # the workers fill the cores already
+    )
+    os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+# Unoptimised code draws slowly, so it draws few spare numbers. Those that are used stay the same.
+randomness.SHORTEST = 2**8
+# Tracing makes many objects that last, and each collection would visit them again.
+gc.set_threshold(100_000, 10, 10)
 
 
 def pytest_addoption(parser):
@@ -29,23 +39,18 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
-def _with_optimizations():
-    jax.clear_caches()
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
+def pytest_collection_finish():
+    """The imported modules stay to the end, so the garbage collector may pass over them."""
+    gc.freeze()
 
 
 @pytest.fixture
 def optimized():
     """For a test that runs for longer than it compiles."""
-    yield from _with_optimizations()
-
-
-@pytest.fixture(scope="module")
-def optimized_module():
-    """For a file of such tests, which then share their programs."""
-    yield from _with_optimizations()
+    jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")
