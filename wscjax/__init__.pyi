@@ -107,13 +107,15 @@ from .studies.metric import metric_study as metric_study
 from .studies.results import StudyResult as StudyResult
 from .studies.sweeping import sweep as sweep
 from .topology.builders import clique_complex as clique_complex
-from .topology.builders import from_incidence as from_incidence
 from .topology.builders import from_simplices as from_simplices
+from .topology.cell_builders import from_cells as from_cells
 from .topology.cleaning import clean_mesh as clean_mesh
 from .topology.geometric import delaunay_complex as delaunay_complex
 from .topology.geometric import random_complex as random_complex
 from .topology.geometric import rips_complex as rips_complex
+from .topology.incidence import from_incidence as from_incidence
 from .topology.labelling import align as align
+from .topology.labelling import cells as cells
 from .topology.labelling import simplices as simplices
 from .topology.labelling import with_weights as with_weights
 from .topology.loops import hole_loops as hole_loops

@@ -14,7 +14,8 @@ from wscjax.files.tables.flow_table import FlowTable
 from wscjax.interop import rankings
 from wscjax.interop.columns import edge_columns, label_columns, long_form
 from wscjax.operators.decomposition import Decomposition, decompose
-from wscjax.solvers.sparse import as_drops, coboundary, count, energy_shares, integrate
+from wscjax.solvers.sparse import as_drops, energy_shares, integrate
+from wscjax.topology.boundaries import coboundary, count
 from wscjax.topology.labelling import locate, node_labels, simplices
 from wscjax.topology.loops import node_loops
 from wscjax.topology.record import ArrayLike, Complex, raw_signal

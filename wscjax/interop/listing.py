@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from wscjax.solvers.sparse import count, weights
+from wscjax.solvers.sparse import weights
+from wscjax.topology.boundaries import count
 from wscjax.topology.builders import as_points, from_simplices
 from wscjax.topology.labelling import locate, node_labels, node_rows, simplices
 from wscjax.topology.record import ArrayLike, Complex, check_order, raw_signal

@@ -18,7 +18,7 @@ from wscjax.interop.listing import (
     is_weighted,
     to_complex,
 )
-from wscjax.solvers.sparse import count
+from wscjax.topology.boundaries import count
 from wscjax.topology.builders import Limits
 from wscjax.topology.closure import MAX_SIMPLICES, cliques, unique_rows
 from wscjax.topology.record import Complex

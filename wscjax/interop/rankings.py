@@ -10,7 +10,8 @@ from scipy.sparse import csgraph
 from wscjax.files.tables.flow_table import FlowTable
 from wscjax.files.text import count, quote
 from wscjax.operators.decomposition import Decomposition
-from wscjax.solvers.sparse import Projector, coboundary
+from wscjax.solvers.sparse import Projector
+from wscjax.topology.boundaries import coboundary
 from wscjax.topology.builders import from_simplices
 from wscjax.topology.labelling import node_rows, with_weights
 from wscjax.topology.record import Complex

@@ -4,7 +4,8 @@ from typing import Literal
 
 from scipy import sparse
 
-from wscjax.solvers.sparse import coboundary, count, weights
+from wscjax.solvers.sparse import weights
+from wscjax.topology.boundaries import coboundary, count
 from wscjax.topology.record import Complex, check_order
 
 Matrix = Literal["incidence", "laplacian", "lower", "upper"]

@@ -9,7 +9,7 @@ from jax import Array
 
 from wscjax.interop import gudhi, networkx, toponetx, xgi
 from wscjax.interop.listing import having, numbers, vertex_ids
-from wscjax.solvers.sparse import count
+from wscjax.topology.boundaries import count
 from wscjax.topology.labelling import align, describe, locate
 from wscjax.topology.record import Complex, check_order, plural
 

@@ -9,10 +9,12 @@ from jax import Array
 
 from wscjax.core.arrays import add_at, take, xp
 from wscjax.core.entry import entry
+from wscjax.topology.boundaries import along_sides, around_polygons
 from wscjax.topology.record import (
     ArrayLike,
     Complex,
     check_order,
+    has_polygons,
     mask,
     metric,
     pivots,
@@ -51,11 +53,15 @@ def up(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
     """`B_(k+1)' x`, unchecked. `sign=1` takes the absolute values of the matrix."""
     if k < 0 or not size(cx, k + 1):
         return xp.zeros((*x.shape[:-1], size(cx, k + 1)), x.dtype)
+    if has_polygons(cx, k + 1):
+        return around_polygons(cx, x, sign)
     return xp.where(mask(cx, k + 1), _gather(x, cx.faces[k + 1], sign), 0)
 
 
 def down(cx: Complex, x: Array, k: int, sign: int = -1) -> Array:
     """`B_k x`, unchecked. `sign=1` takes the absolute values of the matrix."""
+    if has_polygons(cx, k):
+        return along_sides(cx, x, sign)
     out = xp.zeros((*x.shape[:-1], size(cx, k - 1)), x.dtype)
     return _scatter(xp.where(mask(cx, k), x, 0), cx.faces[k], out, sign) if k and x.size else out
 
@@ -135,7 +141,7 @@ def divergence(cx: Complex, flow: ArrayLike) -> Array:
 @entry("flow")
 @jax.jit
 def circulation(cx: Complex, flow: ArrayLike) -> Array:
-    """`B_2' x`: the flow around each triangle `[a, b, c]`, from `a` to `b` to `c`.
+    """`B_2' x`: the flow around each triangle `[a, b, c]`, from `a` to `b` to `c`, or each polygon.
 
     >>> wsc.circulation(wsc.from_simplices([(0, 1, 2)]), [1.0, -1.0, 1.0]).tolist()
     [3.0]
@@ -167,6 +173,9 @@ def apply_laplacian(cx: Complex, x: ArrayLike, k: int = 1, part: Part = "full") 
     """
     x = raw_signal(cx, x, k)
     has_lower, has_upper = sides(part)
+    if has_polygons(cx, k) or has_polygons(cx, k + 1):
+        x = signal(cx, x, k)
+        return (lower(cx, x, k) if has_lower else 0 * x) + (upper(cx, x, k) if has_upper else 0)
     below, w, above = (metric(cx, j, x.dtype)[:, None] for j in (k - 1, k, k + 1))
     above, below, inverse = jnp.where(mask(cx, k + 1)[:, None], above, 0), 1 / below, 1 / w
 

@@ -10,8 +10,18 @@ from jax.typing import DTypeLike
 
 from wscjax.core.arrays import xp
 from wscjax.core.entry import entry
-from wscjax.operators.calculus import Part, sides
-from wscjax.topology.record import Complex, check_order, mask, metric, pivots, plural, size
+from wscjax.operators.calculus import Part, down, sides, up
+from wscjax.topology.boundaries import polygon_matrix
+from wscjax.topology.record import (
+    Complex,
+    check_order,
+    has_polygons,
+    mask,
+    metric,
+    pivots,
+    plural,
+    size,
+)
 
 DENSE_LIMIT = 6000
 """No dense matrix has more entries than a square one of this side."""
@@ -31,12 +41,16 @@ def columns_of(cx: Complex, k: int, index: Array, dtype: DTypeLike) -> Array:
     out = jnp.zeros((size(cx, k - 1), len(index)), dtype)
     if not out.size:
         return out
+    if has_polygons(cx, k):
+        return down(cx, (index[:, None] == jnp.arange(size(cx, k))).astype(dtype), k).T
     signs = jnp.where(mask(cx, k)[index, None], (-1) ** jnp.arange(k + 1)[None], 0).astype(dtype)
     return out.at[cx.faces[k][index], jnp.arange(len(index))[:, None]].add(signs)
 
 
 def rows_of(cx: Complex, k: int, index: Array, dtype: DTypeLike) -> Array:
     """The given rows of `B_k`, as columns."""
+    if has_polygons(cx, k):
+        return up(cx, (index[:, None] == xp.arange(size(cx, 1))).astype(dtype), 1).T
     out = xp.zeros((size(cx, k), len(index)), dtype)
     for j in range(k + 1 if out.size else 0):
         out += (-1) ** j * (cx.faces[k][:, j, None] == index[None]).astype(dtype)
@@ -58,6 +72,8 @@ def incidence(cx: Complex, k: int) -> Array:
 
 def lower_gram(cx: Complex, k: int, inner: Array, columns: Array) -> Array:
     """`B_k' diag(inner) B_k diag(columns)`."""
+    if has_polygons(cx, k):
+        return up(cx, inner * polygon_matrix(cx, columns.dtype).T, 1) * columns
     out = jnp.zeros((size(cx, k),) * 2, columns.dtype)
     for j, face in enumerate(cx.faces[k].T if k else ()):
         scale = jnp.where(mask(cx, k), (-1) ** j * inner[face] * columns, 0)
@@ -71,6 +87,9 @@ def add_upper_gram(
     """`matrix + A diag(inner) A'`, where `A` is `B_(k+1)` with its rows scaled by `outer`."""
     if not size(cx, k + 1):
         return matrix
+    if has_polygons(cx, k + 1):
+        gram = down(cx, inner * polygon_matrix(cx, inner.dtype), 2)
+        return matrix + (gram if outer is None else gram * jnp.outer(outer, outer))
     faces, signs = cx.faces[k + 1], ((-1) ** np.arange(k + 2)).astype(inner.dtype)[None]
     columns = signs if outer is None else signs * outer[faces]
     inner = jnp.where(mask(cx, k + 1), inner, 0)
@@ -95,7 +114,9 @@ def laplacian(cx: Complex, k: int = 1, part: Part = "full") -> Array:
     [[2.0, -4.0], [-1.0, 8.0]]
     """
     check_order(cx, k)
-    check_dense(size(cx, k), size(cx, k), f"the Laplacian of {plural(k)}", "use apply_laplacian")
+    check_dense(
+        size(cx, k), size(cx, k), f"the Laplacian of {plural(k, cx)}", "use apply_laplacian"
+    )
     half = jnp.sqrt(metric(cx, k, cx.weights[k].dtype))
     (below, above), (has_below, has_above) = dense_laplacians(cx, k, half.dtype), sides(part)
     return (has_below * below + has_above * above) * half[None] / half[:, None]

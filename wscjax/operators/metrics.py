@@ -12,11 +12,19 @@ from wscjax.operators.calculus import down, up
 from wscjax.operators.stars import Stars, mesh_stars
 from wscjax.solvers.callbacks import warn_if
 from wscjax.solvers.numerics import dot, magnitude
+from wscjax.topology.boundaries import lengths
 from wscjax.topology.checks import check_number, scalar
 from wscjax.topology.coordinates import COARSE, KEEP_DIGITS
 from wscjax.topology.labelling import describe, with_weights
 from wscjax.topology.positions import node_positions
-from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, size
+from wscjax.topology.record import (
+    ArrayLike,
+    Complex,
+    check_order,
+    is_concrete,
+    refuse_polygons,
+    size,
+)
 
 FLOOR = 1e-4
 """The least cotangent weight, as a fraction of the barycentric one. A smaller one would bias
@@ -45,7 +53,8 @@ def degree_weights(cx: Complex) -> Complex:
     """The complex with the degree normalisation of Schaub et al., so that `L_1` lies in [0, 1].
 
     An edge weighs its number of triangles, or 1 if it has none; a node twice the sum of its edges'
-    weights, or 1; and a triangle 1/3. Weights above order 2 are kept.
+    weights, or 1; and a triangle 1/3, or a polygon 1 over its number of sides. Weights above
+    order 2 are kept.
 
     >>> cx = wsc.degree_weights(wsc.from_simplices([(0, 1, 2), (1, 2, 3)]))
     >>> print(cx.weights[0], cx.weights[1])
@@ -54,7 +63,9 @@ def degree_weights(cx: Complex) -> Complex:
     check_order(cx, 1)
     triangles = jnp.ones(size(cx, 2), cx.weights[1].dtype)
     edges = jnp.maximum(down(cx, triangles, 2, sign=1), 1)
-    for k, w in enumerate([jnp.maximum(2 * down(cx, edges, 1, sign=1), 1), edges, triangles / 3]):
+    for k, w in enumerate(
+        [jnp.maximum(2 * down(cx, edges, 1, sign=1), 1), edges, 1 / lengths(cx, edges.dtype)]
+    ):
         cx = with_weights(cx, k, w)
     return cx
 
@@ -102,6 +113,7 @@ def hodge_star_weights(
     [0.375 0.25  0.25 ]
     """
     check_order(cx, 1)
+    refuse_polygons(cx, "hodge_star_weights")
     if method not in ("barycentric", "cotangent"):
         raise ValueError(f"method is {method!r}; choose 'barycentric' or 'cotangent'")
     if floor is not None and method != "cotangent":

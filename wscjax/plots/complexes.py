@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 
 from wscjax.plots.canvas import PART_STYLES
 from wscjax.plots.panels import Content, View, panels
-from wscjax.solvers.sparse import as_drops, count, energy_shares, integrate, weights
+from wscjax.solvers.sparse import as_drops, energy_shares, integrate, weights
+from wscjax.topology.boundaries import count
 from wscjax.topology.record import ArrayLike, Complex, check_order, raw_signal
 
 NOTHING = 1e-20

@@ -110,7 +110,8 @@ def solve_lower(cx: Complex, b: Array, k: int) -> tuple[Array, Array]:
 
 def identity(cx: Complex, k: int) -> list[np.ndarray]:
     """All that a projection at order `k` depends on."""
-    return [np.asarray(a) for a in (cx.weights[k], cx.counts, *cx.faces[k : k + 2])]
+    arrays = cx.weights[k], cx.counts, *cx.faces[k : k + 2], *(cx.sides or ())
+    return [np.asarray(a) for a in arrays]
 
 
 def projector(cx: Complex, k: int) -> sparse.Projector:

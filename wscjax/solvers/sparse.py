@@ -11,8 +11,8 @@ from scipy.sparse import csgraph, linalg
 from wscjax.core.runtime import usable_cores
 from wscjax.solvers.cholesky import Solve, cholesky
 from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, default_tolerance
+from wscjax.topology.boundaries import coboundary, count
 from wscjax.topology.record import Complex, is_reduced
-from wscjax.topology.reduction import coboundary_matrix
 
 FEW_HOLES = 32
 """Up to here, one more solve for each hole is cheaper than factoring a second system."""
@@ -23,21 +23,9 @@ Curl = Callable[[np.ndarray], tuple[np.ndarray, bool]]
 """The curl part of a signal that has no gradient part, and whether the solve converged."""
 
 
-def count(cx: Complex, k: int) -> int:
-    """The number of simplices of order `k`, without padding."""
-    return int(cx.counts[k]) if 0 <= k <= cx.order else 0
-
-
 def weights(cx: Complex, k: int) -> np.ndarray:
     """`w_k` without padding."""
     return np.asarray(cx.weights[k], float)[: count(cx, k)] if count(cx, k) else np.ones(0)
-
-
-def coboundary(cx: Complex, k: int) -> sparse.csr_array:
-    """`B_k'` without padding."""
-    if not (k and count(cx, k)):
-        return sparse.csr_array((count(cx, k), count(cx, k - 1)))
-    return coboundary_matrix(np.asarray(cx.faces[k])[: count(cx, k)], count(cx, k - 1))
 
 
 def independent(cx: Complex, k: int) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:

@@ -1,4 +1,4 @@
-"""Complexes from simplices, cliques and incidence matrices. These run on the host."""
+"""Complexes from simplices and cliques. These run on the host."""
 
 import operator
 from collections import defaultdict
@@ -7,12 +7,12 @@ from typing import Any, TypedDict, Unpack
 
 import jax
 import numpy as np
-from scipy import sparse
 
+from wscjax.topology.boundaries import sides_matrix
 from wscjax.topology.closure import MAX_SIMPLICES, cliques, close, unique_rows
-from wscjax.topology.labelling import locate, vertex_rows, with_weights
-from wscjax.topology.record import ArrayLike, Complex, Labels, Pivots, plural
-from wscjax.topology.reduction import MAX_CORE, find_pivots
+from wscjax.topology.labelling import locate, order_of, vertex_rows, with_weights
+from wscjax.topology.record import ArrayLike, Complex, Labels, Pivots, Sides, singular
+from wscjax.topology.reduction import MAX_CORE, coboundary_matrix, find_pivots
 
 Weights = Mapping[Any, float]
 
@@ -56,7 +56,7 @@ def from_simplices(
     ids, groups = _renumber(_group(simplices))
     faces = close(groups, len(ids), order, max_simplices)
     cx = assemble(ids, faces, _names(labels, ids), _coordinates(positions, ids), max_core)
-    return cx if weights is None else _weigh(cx, weights, order)
+    return cx if weights is None else weigh(cx, weights, order)
 
 
 def clique_complex(
@@ -88,83 +88,23 @@ def clique_complex(
     return from_simplices(parts, weights, order, labels=labels, positions=positions, **limits)
 
 
-def from_incidence(
-    *matrices: Any, weights: Sequence[ArrayLike] | None = None, **limits: Unpack[Limits]
-) -> tuple[Complex, list[np.ndarray]]:
-    """The complex of the dense or SciPy sparse matrices `B_1, B_2, ...`; node `i` is row `i`.
-
-    The complex has its own order and orientation of simplices, so this also returns, for each
-    order `k`, the oriented simplices that the matrices meant: `align(cx, given[k], x)` converts a
-    signal. `weights[k]` follows the order of the matrices.
-
-    >>> cx, given = wsc.from_incidence([[1, 0], [-1, -1], [0, 1]])
-    >>> given[1].tolist(), wsc.align(cx, given[1], [5.0, 7.0]).tolist()
-    ([[1, 0], [1, 2]], [-5.0, 7.0])
-    """
-    if not matrices:
-        raise ValueError("no incidence matrix was given; pass B_1, then B_2 and so on")
-    given = [np.arange(np.shape(matrices[0])[0])[:, None]]
-    for k, matrix in enumerate(matrices, 1):
-        given.append(_cofaces(given[-1], matrix, k))
-    cx = from_simplices(given, **limits)
-    if weights is not None and len(weights) != len(given):
-        raise ValueError(f"got {len(weights)} weight arrays; pass one for each of {len(given)}")
-    for k, rows in enumerate(given[: cx.order + 1]):
-        if len(rows) != cx.sizes[k]:
-            raise ValueError(f"two columns of B_{k} are the same simplex; drop one of them")
-        if weights is not None:
-            if np.shape(weights[k]) != (len(rows),):
-                raise ValueError(
-                    f"weights[{k}] has shape {np.shape(weights[k])}; "
-                    f"pass one weight for each of the {len(rows)} {plural(k)}"
-                )
-            cx = with_weights(cx, k, np.asarray(weights[k])[np.argsort(locate(cx, rows)[0])])
-    return cx, given
-
-
-def _cofaces(lower: np.ndarray, matrix: Any, k: int) -> np.ndarray:
-    """The oriented simplices whose boundaries are the columns of `matrix`."""
-    columns = sparse.csc_array(matrix, dtype=float, copy=True)
-    columns.sum_duplicates()
-    columns.eliminate_zeros()
-    if columns.shape[0] != len(lower):
-        raise ValueError(
-            f"B_{k} has {columns.shape[0]} rows but there are {len(lower)} {plural(k - 1)}; "
-            "give it one row for each, transposing it if need be"
-        )
-
-    def require(good: np.ndarray) -> None:
-        if not good.all():
-            raise ValueError(
-                f"column {good.argmin()} of B_{k} is not the boundary of a simplex; it needs "
-                f"{k + 1} entries of 1 or -1, at the faces of one simplex, with coherent signs"
-            )
-
-    require(np.diff(columns.indptr) == k + 1)
-    faces = lower[columns.indices].reshape(-1, k + 1, k)
-    vertices = np.sort(faces.reshape(-1, (k + 1) * k), axis=1).reshape(-1, k + 1, k)
-    rows = vertices[:, :, 0].copy()
-    require((vertices == rows[:, :, None]).all((1, 2)) & (np.diff(rows) > 0).all(1))
-    omitted = rows.sum(1, keepdims=True) - faces.sum(2)
-    swaps = (rows[:, None, :] < omitted[:, :, None]).sum(2)
-    swaps += np.triu(faces[..., :, None] > faces[..., None, :]).sum((2, 3))
-    signs = columns.data.reshape(-1, k + 1) * (-1) ** swaps
-    require((signs == signs[:, :1]).all(1) & (abs(signs[:, 0]) == 1))
-    rows[signs[:, 0] < 0, :2] = rows[signs[:, 0] < 0, 1::-1]
-    return rows
-
-
 def assemble(
     ids: np.ndarray,
     faces: list[np.ndarray],
     labels: Labels | None,
     positions: np.ndarray | None,
     max_core: int,
+    sides: Sides | None = None,
 ) -> Complex:
-    """The unit-weight record of sorted vertex ids and their face tables."""
+    """The unit-weight record of sorted vertex ids, their face tables, and any polygons' sides."""
     sizes = [len(table) for table in faces]
+    coboundaries = (
+        coboundary_matrix(table, n, np.int8) if sides is None else sides_matrix(sides, n, np.int8)
+        for table, n in zip(faces[2:], sizes[1:], strict=False)
+    )
+    reduced = find_pivots(faces[1], sizes[0], coboundaries, max_core) if len(faces) > 1 else []
     found = []
-    for k, (rows, columns) in enumerate(find_pivots(faces, max_core)):
+    for k, (rows, columns) in enumerate(reduced):
         padded = np.zeros((2, min(sizes[k : k + 2])), np.int32)
         padded[:, : len(rows)] = rows, columns
         found.append(Pivots(*padded, np.int32(len(rows))))  # type: ignore[call-arg, arg-type]
@@ -177,6 +117,7 @@ def assemble(
         "ids": ids.astype("<i8").view("<u4").reshape(-1, 2),
         "pivots": tuple(found),
         "ticket": np.int32(0),
+        "sides": sides,
     }
     holes = tuple(_round_up(n - ranks[k] - ranks[k + 1], n) for k, n in enumerate(sizes))
     with jax.ensure_compile_time_eval():
@@ -262,14 +203,15 @@ def as_points(points: ArrayLike) -> np.ndarray:
     return points
 
 
-def _weigh(cx: Complex, weights: Weights, order: int | None) -> Complex:
+def weigh(cx: Complex, weights: Weights, order: int | None) -> Complex:
+    """The complex with the weights of a mapping, but for those above `order`."""
     if not isinstance(weights, Mapping):
         raise TypeError("weights must map simplices to numbers; set an array with with_weights")
     by_order = defaultdict(list)
     for simplex, weight in weights.items():
         vertices = tuple(simplex) if isinstance(simplex, Iterable) else (simplex,)
         if order is None or len(vertices) <= order + 1:
-            by_order[len(vertices) - 1].append((vertices, weight))
+            by_order[order_of(cx, len(vertices))].append((vertices, weight))
     for k, entries in by_order.items():
         rows, values = zip(*entries, strict=True)
         index = locate(cx, rows)[0]
@@ -277,5 +219,7 @@ def _weigh(cx: Complex, weights: Weights, order: int | None) -> Complex:
         w[index] = values
         cx = with_weights(cx, k, w)
         if (clash := w[index] != values).any():
-            raise ValueError(f"the simplex {rows[clash.argmax()]} has two weights; keep one")
+            raise ValueError(
+                f"the {singular(k, cx)} {rows[clash.argmax()]} has two weights; keep one"
+            )
     return cx

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +10,17 @@ from jax import Array
 
 from wscjax.core.entry import entry
 from wscjax.topology.closure import row_keys
+from wscjax.topology.polygons import as_loops, canonical, name, node_polygons
 from wscjax.topology.record import (
     ArrayLike,
     Complex,
     check_order,
     floating,
+    has_polygons,
     is_concrete,
     metric,
     plural,
+    singular,
     size,
 )
 
@@ -48,9 +52,37 @@ def node_rows(cx: Complex, k: int) -> np.ndarray:
     counts = np.asarray(cx.counts)
     rows = np.arange(counts[0])[:, None]
     for j in range(1, k + 1):
+        if has_polygons(cx, j):
+            rows = _as_triangles(cx)
+            continue
         faces = np.asarray(cx.faces[j])[: counts[j]]
         rows = np.c_[rows[faces[:, -1]], rows[faces[:, 0], -1]]
     return rows
+
+
+def _as_triangles(cx: Complex) -> np.ndarray:
+    """Those of a simplicial member of a stack that also holds polygons."""
+    loops = node_polygons(cx)
+    if (loops.lengths > 3).any():
+        raise ValueError(f"the polygons of {cx} are no simplices; list them with cells")
+    return loops.vertices.reshape(-1, 3)
+
+
+def node_cells(cx: Complex, k: int) -> Any:
+    """`node_rows`, or for polygons a list of their loops."""
+    return node_polygons(cx).listed() if has_polygons(cx, k) else node_rows(cx, k)
+
+
+def cells(cx: Complex) -> list[np.ndarray]:
+    """The polygons or triangles in signal order, each as the loop of vertex ids that orients it.
+
+    A loop starts at its least vertex, towards the lesser of that one's two neighbours.
+
+    >>> [loop.tolist() for loop in wsc.cells(wsc.from_cells([(5, 3, 2), (3, 2, 1, 0)]))]
+    [[0, 1, 2, 3], [2, 3, 5]]
+    """
+    ids = simplices(cx, 0)[:, 0]
+    return [ids[loop] for loop in node_polygons(cx).listed()]
 
 
 def simplices(cx: Complex, k: int) -> np.ndarray:
@@ -76,11 +108,35 @@ def describe(cx: Complex, k: int, index: int) -> str:
     if not is_concrete(cx.faces, cx.counts):
         return f"number {index}"
     names = node_labels(cx)
-    return str(tuple(names[v] for v in node_rows(cx, k)[index]))
+    return str(tuple(names[v] for v in node_cells(cx, k)[index]))
+
+
+def order_of(cx: Complex, vertices: int) -> int:
+    """The order of a cell with so many vertices."""
+    return min(vertices - 1, 2) if has_polygons(cx) and cx.order == 2 else vertices - 1
+
+
+def _are_loops(cx: Complex, given: ArrayLike) -> bool:
+    first = next(iter(given), None) if has_polygons(cx) else None
+    return np.iterable(first) and order_of(cx, len(first)) == 2  # type: ignore[arg-type]
+
+
+def _locate_loops(cx: Complex, given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    own = node_polygons(cx)
+    own = own._replace(vertices=simplices(cx, 0)[own.vertices, 0])
+    places = {key: place for place, key in enumerate(own.as_bytes())}
+    loops = as_loops(given)
+    wanted, sign = canonical(loops)
+    index = np.array([places.get(key, -1) for key in wanted.as_bytes()])
+    for i in np.flatnonzero(index < 0)[:1]:
+        raise ValueError(f"{name(loops, i)} is not in {cx}; add it to the complex, or leave it out")
+    return index, sign
 
 
 def locate(cx: Complex, given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The position of each given simplex in a signal, and the sign of its orientation."""
+    """The position of each given simplex or loop in a signal, and the sign of its orientation."""
+    if _are_loops(cx, given):
+        return _locate_loops(cx, given)
     rows = vertex_rows(given)
     if not len(rows):
         return np.zeros(0, int), np.zeros(0, int)
@@ -103,23 +159,29 @@ def align(cx: Complex, simplices: ArrayLike, values: ArrayLike) -> Array:
 
     `values[..., i]` belongs to `simplices[i]`. Values for one simplex are added, each with the
     sign of its orientation, and a simplex that is not listed gets zero. `values` may be traced.
+    Polygons are given as loops, from any start and in either direction.
 
     >>> edges = [(2, 1), (0, 2), (1, 0)]
     >>> wsc.align(wsc.from_simplices(edges), edges, [1.0, 2.0, 3.0]).tolist()
     [-3.0, 2.0, -1.0]
     """
-    rows = vertex_rows(simplices)
-    if not rows.shape[1]:
+    check_order(cx, 0)
+    if _are_loops(cx, simplices):
+        k = 2
+    else:
+        simplices = vertex_rows(simplices)
+        k = simplices.shape[1] - 1
+    if k < 0:
         raise ValueError("there are no simplices to align; pass at least one")
-    check_order(cx, rows.shape[1] - 1)
-    index, sign = locate(cx, rows)
+    check_order(cx, k)
+    index, sign = locate(cx, simplices)
     values = floating(values, cx.weights[0].dtype)
     if values.shape[-1:] != index.shape:
         raise ValueError(
             f"values have shape {values.shape} for {len(index)} simplices; "
             "pass one value for each, on the last axis"
         )
-    out = jnp.zeros((*values.shape[:-1], cx.sizes[rows.shape[1] - 1]), values.dtype)
+    out = jnp.zeros((*values.shape[:-1], cx.sizes[k]), values.dtype)
     return out.at[..., index].add(values * sign.astype(values.dtype))
 
 
@@ -141,7 +203,7 @@ def with_weights(cx: Complex, k: int, w: ArrayLike) -> Complex:
     if w.shape != cx.weights[k].shape:
         raise ValueError(
             f"the weights have shape {w.shape} but the complex needs {cx.weights[k].shape}; "
-            f"pass one weight for each of its {plural(k)}"
+            f"pass one weight for each of its {plural(k, cx)}"
         )
     if is_concrete(w, cx.counts):
         values = np.asarray(w)
@@ -149,9 +211,9 @@ def with_weights(cx: Complex, k: int, w: ArrayLike) -> Complex:
         bad &= np.arange(cx.sizes[k]) < np.asarray(cx.counts)[..., k, None]
         if bad.any():
             where = np.argwhere(bad)[0]
-            name = describe(cx, k, where[0]) if w.ndim == 1 else f"at {where.tolist()}"
+            which = describe(cx, k, where[0]) if w.ndim == 1 else f"at {where.tolist()}"
             raise ValueError(
-                f"the simplex {name} has weight {values[bad][0]}; "
+                f"the {singular(k, cx)} {which} has weight {values[bad][0]}; "
                 f"weights must be positive and finite in {w.dtype}"
             )
     return dataclasses.replace(cx, weights=(*cx.weights[:k], w, *cx.weights[k + 1 :]))

@@ -7,14 +7,16 @@ loop around which one does circulate is independent of those. Arithmetic is exac
 import heapq
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from wscjax.topology.boundaries import coboundary
 from wscjax.topology.labelling import node_rows, simplices
-from wscjax.topology.record import Complex, check_order, is_reduced, pivots
+from wscjax.topology.record import Complex, check_order, is_reduced, pivots, plural
 
 PRIME = 2**31 - 1
 REACH = 30_000
@@ -47,15 +49,17 @@ def node_loops(cx: Complex) -> list[np.ndarray]:
     if not cx.order or _has_no_hole(cx):
         return []
     graph = _graph(cx)
-    faces = np.asarray(cx.faces[2])[: int(cx.counts[2])] if cx.order > 1 else np.zeros((0, 3), int)
-    open_edges = _open_edges(faces, graph)
+    cells = coboundary(cx, 2).astype(int)
+    open_edges = _open_edges(abs(cells), graph)
     witnesses = _Witnesses(np.flatnonzero(open_edges).tolist())
     limit = EFFORT + 20 * len(open_edges)
-    for a, b, c in faces[open_edges[faces].any(1)].tolist():
-        witnesses.close([(a, 1), (b, -1), (c, 1)])
+    cells = cells[abs(cells) @ open_edges > 0]
+    sides = list(zip(cells.indices.tolist(), cells.data.tolist(), strict=True))
+    for start, stop in pairwise(cells.indptr.tolist()):
+        witnesses.close(sides[start:stop])
         if witnesses.effort > limit:
             raise ValueError(
-                f"the triangles of {cx} are too entangled to find its holes' loops; "
+                f"the {plural(2, cx)} of {cx} are too entangled to find its holes' loops; "
                 "use harmonic_basis, or take a part of the complex"
             )
 
@@ -224,18 +228,20 @@ def _graph(cx: Complex) -> _Graph:
     return _Graph(ends, *lists, parent, parent_edge)  # type: ignore[call-arg, arg-type]
 
 
-def _open_edges(faces: np.ndarray, graph: _Graph) -> np.ndarray:
+def _open_edges(cells: sparse.csr_array, graph: _Graph) -> np.ndarray:
     """The edges on which a witness can flow, if it is zero on the forest.
 
-    A triangle with two sides of zero flow has none on its third, which clears all but thin seams.
+    A cell with no flow on its other sides has none on its last, which clears all but thin seams.
     """
     is_open = np.ones(len(graph.ends), bool)
     is_open[graph.parent_edge[graph.parent >= 0]] = False
-    entries = np.ones(faces.size, bool), (faces.ravel(), np.arange(len(faces)).repeat(3))
-    cofaces = sparse.csr_array(entries, shape=(len(is_open), len(faces)))
-    sides = faces
-    while len(sides := sides[is_open[sides].sum(1) == 1]):
-        cleared = np.unique(sides[is_open[sides]])
+    cofaces = cells.T.tocsr()
+    touched = cells
+    while touched.nnz:
+        on_open = is_open[touched.indices]
+        open_sides = np.add.reduceat(on_open, touched.indptr[:-1], dtype=int)
+        is_last = on_open & (open_sides == 1).repeat(np.diff(touched.indptr))
+        cleared = np.unique(touched.indices[is_last])
         is_open[cleared] = False
-        sides = faces[cofaces[cleared].indices]
+        touched = cells[cofaces[cleared].indices]
     return is_open

@@ -47,13 +47,22 @@ class Pivots(NamedTuple):
     rank: Array  # () how many entries of `rows` and `columns` count
 
 
+class Sides(NamedTuple):
+    """The entries of `B_2` where cells are polygons: cell by cell, in order around each."""
+
+    edge: Array  # (S,)
+    cell: Array  # (S,)
+    sign: Array  # (S,) 1 if the side runs along its edge, -1 if against it, and 0 at padding
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Complex:
-    """A weighted simplicial complex: an immutable, sparse pytree.
+    """A weighted complex of simplices or polygons: an immutable, sparse pytree.
 
-    Make one with a builder such as `from_simplices`. The public attributes are `order`, `sizes`,
-    `counts`, `weights`, `positions` and `labels`; the other fields may change between releases.
+    Make one with a builder such as `from_simplices` or `from_cells`. The public attributes are
+    `order`, `sizes`, `counts`, `weights`, `positions` and `labels`; the other fields may change
+    between releases.
 
     >>> wsc.from_simplices([(0, 1, 2), (2, 3)])
     Complex(4 nodes, 4 edges, 1 triangles)
@@ -69,6 +78,7 @@ class Complex:
     holes: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # Betti bounds
     padded: bool = dataclasses.field(metadata={"static": True})  # false lets XLA drop the masks
     labels: Labels | None = dataclasses.field(metadata={"static": True})  # names by vertex id
+    sides: Sides | None = None  # of polygons, for which faces[2] has no columns
 
     @property
     def order(self) -> int:
@@ -84,14 +94,25 @@ class Complex:
         # A tree of axes or specifications, or a part of a complex, may lack any of its arrays.
         if not all(getattr(a, "ndim", 0) for a in (self.counts, *self.weights)):
             return f"Complex(order={self.order})"
-        parts = ", ".join(f"{n} {plural(k)}" for k, n in enumerate(self.sizes))
+        parts = ", ".join(f"{n} {plural(k, self)}" for k, n in enumerate(self.sizes))
         batch = "x".join(map(str, self.counts.shape[:-1]))
         return f"Complex({f'stack of {batch}, padded to ' if batch else ''}{parts})"
 
 
-def plural(k: int) -> str:
-    """What simplices of order `k` are called."""
+def has_polygons(cx: Complex, k: int = 2) -> bool:
+    """Whether the cells of order `k` are stored by their sides."""
+    return k == 2 and cx.sides is not None
+
+
+def plural(k: int, cx: Complex | None = None) -> str:
+    """What the cells of order `k` are called."""
+    if cx is not None and has_polygons(cx, k):
+        return "polygons"
     return NAMES[k] if 0 <= k < len(NAMES) else f"{k}-simplices"
+
+
+def singular(k: int, cx: Complex) -> str:
+    return "polygon" if has_polygons(cx, k) else "simplex"
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -110,6 +131,15 @@ def check_order(cx: Complex, k: int) -> None:
         raise ValueError(f"{cx} holds several complexes; map over them with jax.vmap")
     if not 0 <= k <= cx.order:
         raise ValueError(f"{cx} has no {plural(k)}; the order k must be from 0 to {cx.order}")
+
+
+def refuse_polygons(cx: Complex, what: str) -> None:
+    """For a function that has a meaning on simplices alone."""
+    if isinstance(cx, Complex) and has_polygons(cx):
+        raise ValueError(
+            f"{what} has no meaning on the polygons of {cx}; split them into triangles, as "
+            "read_complex does by default, or keep the graph alone"
+        )
 
 
 def size(cx: Complex, k: int) -> int:
@@ -175,7 +205,7 @@ def raw_signal(cx: Complex, x: ArrayLike, k: int) -> Array:
     x = floating(x, cx.weights[0].dtype)
     if x.shape[-1:] != (size(cx, k),):
         raise ValueError(
-            f"the signal has shape {x.shape} but the complex has {size(cx, k)} {plural(k)}; "
+            f"the signal has shape {x.shape} but the complex has {size(cx, k)} {plural(k, cx)}; "
             "put simplices on the last axis, and pass the order of the signal as k"
         )
     return x

@@ -1,6 +1,6 @@
 """Exact ranks of the boundary matrices, and an invertible block of each.
 
-Read `B_k' z = 0` as one equation for each k-simplex, in one unknown for each face. Most equations
+Read `B_k' z = 0` as one equation for each k-cell, in one unknown for each face. Most equations
 can be ordered so that each brings in a single new unknown, which costs no arithmetic:
 
 1. collapse across faces of at most two simplices, which settles a mesh in one graph search;
@@ -11,6 +11,7 @@ Weights play no part, so no tolerance does. The ranks are those over the reals u
 has torsion of order `PRIME`.
 """
 
+from collections.abc import Iterable
 from itertools import pairwise
 
 import numpy as np
@@ -34,12 +35,17 @@ def coboundary_matrix(faces: np.ndarray, n_faces: int, dtype: type = float) -> s
     return sparse.csr_array((signs, faces.flatten(), starts), shape=(n, n_faces))
 
 
-def find_pivots(faces: list[np.ndarray], max_core: int) -> list[Pairs]:
-    """Pivot rows and columns of `B_1`, `B_2`, ..., until a core exceeds `max_core` entries."""
-    found = [_spanning_forest(faces[1], len(faces[0]))] if len(faces) > 1 else []
-    for lower, upper in pairwise(faces[1:]):
+def find_pivots(
+    edges: np.ndarray, nodes: int, coboundaries: Iterable[sparse.csr_array], max_core: int
+) -> list[Pairs]:
+    """Pivot rows and columns of `B_1`, `B_2`, ..., until a core exceeds `max_core` entries.
+
+    `coboundaries` are `B_2'`, `B_3'` and so on, in integers.
+    """
+    found = [_spanning_forest(edges, nodes)]
+    for upper in coboundaries:
         # Pivot columns of one matrix are redundant rows of the next, since B B = 0.
-        unknown = np.ones(len(lower), bool)
+        unknown = np.ones(upper.shape[1], bool)
         unknown[found[-1][1]] = False
         pairs = _reduce(upper, unknown, max_core)
         if pairs is None:
@@ -73,11 +79,12 @@ def _spanning_forest(edges: np.ndarray, n: int) -> Pairs:
     return nodes[count:], links[count:]
 
 
-def _reduce(faces: np.ndarray, unknown: np.ndarray, max_core: int) -> Pairs | None:
-    free, collapsed = _collapse(faces, unknown)
-    rest = np.delete(np.arange(len(faces)), collapsed)
-    levels, guesses = _peel(faces[rest], unknown)
-    core = _eliminate(faces[rest], len(unknown), levels, guesses, max_core)
+def _reduce(matrix: sparse.csr_array, unknown: np.ndarray, max_core: int) -> Pairs | None:
+    free, collapsed = _collapse(matrix, unknown)
+    rest = np.delete(np.arange(matrix.shape[0]), collapsed)
+    matrix = matrix[rest]
+    levels, guesses = _peel(matrix, unknown)
+    core = _eliminate(matrix, levels, guesses, max_core)
     if core is None:
         return None
     rows = [*(u for u, _ in levels), free, core[0]]
@@ -85,24 +92,26 @@ def _reduce(faces: np.ndarray, unknown: np.ndarray, max_core: int) -> Pairs | No
     return np.concatenate(rows), np.concatenate(columns)
 
 
-def _collapse(faces: np.ndarray, unknown: np.ndarray) -> Pairs:
-    cofaces = coboundary_matrix(faces, len(unknown), np.int8).tocsc()
+def _collapse(matrix: sparse.csr_array, unknown: np.ndarray) -> Pairs:
+    cofaces = matrix.tocsc()
+    outside = matrix.shape[0]
     degree = np.diff(cofaces.indptr)
     thin = np.flatnonzero(unknown & (degree >= 1) & (degree <= 2))
     first, last = cofaces.indices[cofaces.indptr[[thin, thin + 1]] - [[0], [1]]]
-    equations, links = _search(np.where(first == last, len(faces), first), last, len(faces))
+    equations, links = _search(np.where(first == last, outside, first), last, outside)
     return thin[links[::-1]], equations[::-1]
 
 
-def _peel(faces: np.ndarray, unknown: np.ndarray) -> tuple[list[Pairs], np.ndarray]:
+def _peel(matrix: sparse.csr_array, unknown: np.ndarray) -> tuple[list[Pairs], np.ndarray]:
     """Levels whose equations need only earlier levels and the guesses; and the guesses."""
     unknown = unknown.copy()
-    cofaces = coboundary_matrix(faces, len(unknown), np.int8).tocsc()
-    left = unknown[faces].sum(1)
-    total = (faces * unknown[faces]).sum(1)  # names the last unknown, when one is left
+    cofaces = matrix.tocsc()
+    holds = sparse.csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    left = holds @ unknown.astype(int)
+    total = holds @ (unknown * np.arange(len(unknown)))  # names the last unknown, when one is left
     levels: list[Pairs] = []
     guesses = np.zeros(0, int)
-    ready, pending = np.flatnonzero(left == 1), np.arange(len(faces))
+    ready, pending = np.flatnonzero(left == 1), np.arange(len(left))
     while True:
         if ready.size:
             settled, first = np.unique(total[ready], return_index=True)
@@ -111,7 +120,7 @@ def _peel(faces: np.ndarray, unknown: np.ndarray) -> tuple[list[Pairs], np.ndarr
             pending = pending[left[pending] > 0]
             if not pending.size:
                 return levels, guesses
-            settled = _guess(faces[pending], unknown, 1 + len(guesses) // 8)
+            settled = _guess(matrix[pending], left[pending], unknown, 1 + len(guesses) // 8)
             guesses = np.r_[guesses, settled]
         unknown[settled] = False
         stop = cofaces.indptr[settled + 1]
@@ -123,21 +132,23 @@ def _peel(faces: np.ndarray, unknown: np.ndarray) -> tuple[list[Pairs], np.ndarr
         ready = touched[left[touched] == 1]
 
 
-def _guess(faces: np.ndarray, unknown: np.ndarray, count: int) -> np.ndarray:
+def _guess(
+    matrix: sparse.csr_array, left: np.ndarray, unknown: np.ndarray, count: int
+) -> np.ndarray:
     """One unknown from each of the largest groups that two-unknown equations tie together."""
-    live = unknown[faces]
-    ties = live.sum(1) == 2
-    if not ties.any():
-        some = slice(None, None, max(1, len(faces) // count))
-        return np.unique(faces[some][np.arange(len(live[some])), live[some].argmax(1)])
-    a, b = faces[ties][live[ties]].reshape(-1, 2).T
+    live = matrix.indices[unknown[matrix.indices]]  # `left` of them for each equation
+    first = left.cumsum() - left
+    ties = first[left == 2]
+    if not ties.size:
+        return np.unique(live[first[:: max(1, len(left) // count)]])
+    a, b = live[ties], live[ties + 1]
     group = csgraph.connected_components(_graph(a, b, len(unknown)), directed=False)[1]
     _, member, sizes = np.unique(group[a], return_index=True, return_counts=True)
     return a[member[np.argsort(-sizes, kind="stable")[:count]]].astype(int)
 
 
 def _eliminate(
-    faces: np.ndarray, n: int, levels: list[Pairs], guesses: np.ndarray, max_core: int
+    equations: sparse.csr_array, levels: list[Pairs], guesses: np.ndarray, max_core: int
 ) -> Pairs | None:
     """Pivots among the guesses and the equations that peeling did not use."""
     width = len(guesses)
@@ -145,8 +156,8 @@ def _eliminate(
     if not (width and levels):
         return rows, columns
     settled, used = map(np.concatenate, zip(*levels, strict=True))
-    unused = np.delete(np.arange(len(faces)), used)
-    matrix = coboundary_matrix(faces, n, np.int64)[:, np.r_[guesses, settled]]
+    unused = np.delete(np.arange(equations.shape[0]), used)
+    matrix = equations.astype(np.int64)[:, np.r_[guesses, settled]]
     relations, steps = matrix[unused], matrix[used]
     # With the guesses first, settling is z = step @ z for a strictly lower triangular matrix.
     steps = -steps.multiply(steps.diagonal(width)[:, None])

@@ -6,7 +6,17 @@ from itertools import zip_longest
 import jax
 import numpy as np
 
-from wscjax.topology.record import ArrayLike, Complex, Pivots, check_order, is_reduced, pivots
+from wscjax.topology.boundaries import host_sides
+from wscjax.topology.record import (
+    ArrayLike,
+    Complex,
+    Pivots,
+    Sides,
+    check_order,
+    has_polygons,
+    is_reduced,
+    pivots,
+)
 
 
 def stack(complexes: Iterable[Complex]) -> Complex:
@@ -14,7 +24,8 @@ def stack(complexes: Iterable[Complex]) -> Complex:
 
     A member's simplices come first, and `counts` says how many it has. Padding changes no result:
     padded entries of a signal are ignored, and are zero in every output. Labels and positions are
-    kept if all members have the same labels, or positions of one dimension.
+    kept if all members have the same labels, or positions of one dimension. Members with
+    polygons may be mixed with simplicial ones.
 
     >>> both = wsc.stack([wsc.from_simplices([(0, 1, 2)]), wsc.from_simplices([(0, 1), (2, 3)])])
     >>> both.sizes, jax.vmap(wsc.betti)(both).tolist()
@@ -42,11 +53,19 @@ def stack(complexes: Iterable[Complex]) -> Complex:
     dimensions = {0 if cx.positions is None else cx.positions.shape[1] for cx in members}
     dimension = max(dimensions) if len(dimensions) == 1 else 0
     points = [cx.positions for cx in members]
+    sides = _sides(members) if any(map(has_polygons, members)) else None
+    faces = [
+        np.zeros((len(members), n, 0), np.int32)
+        if sides is not None and k == 2
+        else by_order("faces", k, (n, k + 1), 0)
+        for k, n in enumerate(sizes)
+    ]
     fields = {
         "weights": tuple(by_order("weights", k, (n,), 1) for k, n in enumerate(sizes)),
         "counts": _pad([cx.counts for cx in members], (len(sizes),)),
         "positions": _pad(points, (sizes[0], dimension)) if dimension else None,
-        "faces": tuple(by_order("faces", k, (n, k + 1), 0) for k, n in enumerate(sizes)),
+        "faces": tuple(faces),
+        "sides": sides,
         "ids": _pad([cx.ids for cx in members], (sizes[0], 2)),
         "pivots": tuple(found),
         "ticket": np.zeros(len(members), np.int32),
@@ -54,6 +73,13 @@ def stack(complexes: Iterable[Complex]) -> Complex:
     labels = members[0].labels if len({cx.labels for cx in members}) == 1 else None
     padded = any(cx.padded or cx.sizes != tuple(sizes) for cx in members)
     return Complex(**jax.device_put(fields), holes=holes, padded=padded, labels=labels)
+
+
+def _sides(members: list[Complex]) -> Sides:
+    """If any member has polygons, the others' triangles are stored as such too."""
+    own = [host_sides(cx) if cx.sides is None else cx.sides for cx in members]
+    longest = max(len(sides.edge) for sides in own)
+    return Sides._make(_pad(column, (longest,)) for column in zip(*own, strict=True))
 
 
 def _pad(arrays: Iterable[ArrayLike], shape: tuple[int, ...], fill: int = 0) -> np.ndarray:
