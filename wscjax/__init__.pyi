@@ -110,6 +110,7 @@ from .topology.builders import clique_complex as clique_complex
 from .topology.builders import from_simplices as from_simplices
 from .topology.cell_builders import from_cells as from_cells
 from .topology.cleaning import clean_mesh as clean_mesh
+from .topology.cycles import cycle_complex as cycle_complex
 from .topology.geometric import delaunay_complex as delaunay_complex
 from .topology.geometric import random_complex as random_complex
 from .topology.geometric import rips_complex as rips_complex

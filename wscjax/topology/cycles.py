@@ -1,0 +1,58 @@
+"""A short basis of a graph's cycles, and the complex that fills it. These run on the host."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Unpack
+
+import numpy as np
+
+from wscjax.topology.builders import Limits, Weights, clique_complex, weigh
+from wscjax.topology.cell_builders import fill
+from wscjax.topology.loops import hole_loops
+from wscjax.topology.polygons import Loops, as_loops
+from wscjax.topology.record import ArrayLike, Complex
+
+
+def cycle_complex(
+    edges: Iterable[ArrayLike] | Complex,
+    *,
+    nodes: Iterable[int] | None = None,
+    weights: Weights | None = None,
+    labels: Sequence[Hashable] | None = None,
+    positions: ArrayLike | None = None,
+    **limits: Unpack[Limits],
+) -> Complex:
+    """The graph with a short basis of its cycles filled. See [Finding cells](finding-cells.md).
+
+    No hole is left, and no cell is a combination of others: every flow is a gradient plus a curl.
+    A cycle's length is its number of edges, whatever their weights.
+
+    Args:
+        edges: Pairs of vertex ids. Or a `Complex`, which keeps its nodes and edges with their
+            weights, labels and positions, and loses its own cells.
+        nodes: As in `clique_complex`, like the other arguments. A `Complex` takes only the limits.
+
+    >>> cx = wsc.cycle_complex([(0, 1), (1, 2), (2, 3), (3, 0), (2, 4), (3, 4)])
+    >>> [loop.tolist() for loop in wsc.cells(cx)]
+    [[0, 1, 2, 3], [2, 3, 4]]
+    """
+    if isinstance(edges, Complex):
+        _refuse_given(nodes=nodes, weights=weights, labels=labels, positions=positions)
+        graph = edges
+    else:
+        graph = clique_complex(edges, 1, nodes=nodes, labels=labels, positions=positions, **limits)
+    cx = fill(graph, cycle_basis(graph, **limits), **limits)
+    return cx if weights is None else weigh(cx, weights, None)
+
+
+def cycle_basis(graph: Complex, **limits: Unpack[Limits]) -> Loops:
+    """Simple loops of vertex ids that are a basis of the cycles. The graph's cells play no part."""
+    no_loops = Loops(np.zeros(0, int), np.zeros(0, int))
+    return as_loops(hole_loops(fill(graph, no_loops, **limits)))
+
+
+def _refuse_given(**arguments: object) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(
+                f"a Complex has its own {name}; leave `{name}` out, or pass the edges as pairs"
+            )
