@@ -1,15 +1,18 @@
 """A short basis of a graph's cycles, and the complex that fills it. These run on the host."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain
 from typing import Unpack
 
 import numpy as np
 
 from wscjax.topology.builders import Limits, Weights, clique_complex, weigh
 from wscjax.topology.cell_builders import fill
-from wscjax.topology.loops import hole_loops
-from wscjax.topology.polygons import Loops, as_loops
-from wscjax.topology.record import ArrayLike, Complex
+from wscjax.topology.closure import MAX_SIMPLICES, check_count
+from wscjax.topology.ears import ear_cycles
+from wscjax.topology.labelling import node_rows, simplices
+from wscjax.topology.polygons import Loops
+from wscjax.topology.record import ArrayLike, Complex, check_order
 
 
 def cycle_complex(
@@ -24,7 +27,8 @@ def cycle_complex(
     """The graph with a short basis of its cycles filled. See [Finding cells](finding-cells.md).
 
     No hole is left, and no cell is a combination of others: every flow is a gradient plus a curl.
-    A cycle's length is its number of edges, whatever their weights.
+    A cycle's length is its number of edges, whatever their weights. The total is near the least
+    possible, but may exceed it.
 
     Args:
         edges: Pairs of vertex ids. Or a `Complex`, which keeps its nodes and edges with their
@@ -46,8 +50,13 @@ def cycle_complex(
 
 def cycle_basis(graph: Complex, **limits: Unpack[Limits]) -> Loops:
     """Simple loops of vertex ids that are a basis of the cycles. The graph's cells play no part."""
-    no_loops = Loops(np.zeros(0, int), np.zeros(0, int))
-    return as_loops(hole_loops(fill(graph, no_loops, **limits)))
+    check_order(graph, 0)
+    ids = simplices(graph, 0)[:, 0]
+    ends = node_rows(graph, 1) if graph.order else np.zeros((0, 2), int)
+    check_count(len(ids) + len(ends), limits.get("max_simplices", MAX_SIMPLICES), "the graph")
+    cycles = ear_cycles(ends, len(ids))
+    nodes = np.fromiter(chain.from_iterable(cycles), int)
+    return Loops(ids[nodes], np.array([len(cycle) for cycle in cycles], int))
 
 
 def _refuse_given(**arguments: object) -> None:
