@@ -14,6 +14,15 @@ K4 = list(combinations(range(4), 3))
 MIXED = [*K4, (2, 3, 4), (4, 5), (5, 6), (3, 6), (6, 7), (0, 7), (7, 8), (9,)]
 
 
+# Cells of three to six sides, some that share several and three that enclose a void; and a hole.
+LOOPS = [(0, 1, 2, 3), (0, 3, 2, 4), (0, 1, 2, 4), (2, 4, 5), (1, 2, 5, 6, 7, 8)]
+
+
+def polygons(seed=0):
+    """As many nodes, edges and cells as `mixed` has."""
+    return weighted(wsc.from_cells(LOOPS, edges=[(4, 9), (9, 6)]), seed)
+
+
 def close(actual, expected, tolerance=1e-10):
     """Assert agreement relative to the largest expected entry, or to 1 if that is smaller."""
     scale = max(1.0, np.abs(np.asarray(expected)).max(initial=0))
@@ -51,7 +60,15 @@ def weights(cx, k):
 
 
 def incidence(cx, k):
+    if k > cx.order:
+        return np.zeros((int(cx.counts[k - 1]) if k - 1 <= cx.order else 0, 0))
     rows = {tuple(s): i for i, s in enumerate(wsc.simplices(cx, k - 1))} if k else {}
+    if k == 2:
+        matrix = np.zeros((len(rows), len(wsc.cells(cx))))
+        for j, loop in enumerate(wsc.cells(cx)):
+            for tail, head in zip(loop, np.roll(loop, -1), strict=True):
+                matrix[rows[min(tail, head), max(tail, head)], j] = 1 if tail < head else -1
+        return matrix
     columns = wsc.simplices(cx, k)
     matrix = np.zeros((len(rows), len(columns)))
     for j, simplex in enumerate(columns if k else []):

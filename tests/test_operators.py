@@ -1,4 +1,5 @@
 from functools import partial
+from itertools import permutations
 
 import chex
 import jax
@@ -17,11 +18,16 @@ from wscjax.solvers import sparse as sparse_solvers
 SOLVERS = ["dense", "sparse", "iterative"]
 SOLID = ref.weighted(wsc.from_simplices([*ref.MIXED, (5, 6, 10, 11)]))
 LARGEST = wsc.from_simplices([range(8)], order=3)
+EVERY_ORDER = pytest.mark.parametrize(
+    ("cx", "k"),
+    [pytest.param(SOLID, k, id=f"simplices-{k}") for k in range(4)]
+    + [pytest.param(ref.polygons(), k, id=f"polygons-{k}") for k in (1, 2)],
+)
 
 
-@pytest.mark.parametrize("k", range(4))
-def test_operators_match_dense_numpy(k):
-    cx, x = SOLID, ref.normal(2, SOLID.sizes[k])
+@EVERY_ORDER
+def test_operators_match_dense_numpy(cx, k):
+    x = ref.normal(2, cx.sizes[k])
     b, c, w = ref.incidence(cx, k), ref.incidence(cx, k + 1), ref.weights(cx, k)
     ref.close(wsc.incidence(cx, k), b)
     ref.close(wsc.boundary(cx, x, k), x @ b.T)
@@ -35,9 +41,9 @@ def test_operators_match_dense_numpy(k):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("k", range(4))
-def test_decomposition_and_potentials_match_pseudoinverses(k, solver):
-    cx, x = SOLID, ref.normal(2, SOLID.sizes[k])
+@EVERY_ORDER
+def test_decomposition_and_potentials_match_pseudoinverses(cx, k, solver):
+    x = ref.normal(2, cx.sizes[k])
     *parts, converged = wsc.decompose(cx, x, k, solver=solver)
     ref.close(parts, [x @ p.T for p in ref.projectors(cx, k)])
     found = wsc.potentials(cx, x, k, solver=solver)
@@ -48,9 +54,9 @@ def test_decomposition_and_potentials_match_pseudoinverses(k, solver):
     assert converged and found.converged
 
 
-@pytest.mark.parametrize("k", range(4))
-def test_spectrum_and_harmonic_basis(k):
-    cx, w = SOLID, ref.weights(SOLID, k)
+@EVERY_ORDER
+def test_spectrum_and_harmonic_basis(cx, k):
+    w = ref.weights(cx, k)
     found, matrix = wsc.spectrum(cx, k), sum(ref.laplacians(cx, k))
     ref.close(found.values, np.sort(np.linalg.eigvals(matrix).real))
     ref.close(matrix @ found.vectors, found.vectors * found.values)
@@ -72,14 +78,24 @@ def test_coinciding_eigenvalues_stay_pure():
 # Padding every draw to one shape keeps these properties to one compilation.
 vertex_sets = st.sets(st.integers(0, 7), min_size=1, max_size=4).map(sorted)
 complexes = st.lists(vertex_sets, max_size=14).map(lambda s: [(0, 1), *s])
+loops = st.tuples(st.permutations(range(8)), st.integers(3, 8)).map(lambda p: p[0][: p[1]])
+polygons = st.lists(loops, min_size=1, max_size=14, unique_by=frozenset)
+MOST_SIDES = wsc.from_cells([(0, *middle, 5, 6, 7) for middle in permutations(range(1, 5))])
 seeded = settings(max_examples=30, derandomize=True, deadline=None, database=None)
+each_kind = pytest.mark.parametrize("kind", ["simplices", "polygons"])
+KINDS = {
+    "simplices": (complexes, wsc.from_simplices, LARGEST),
+    "polygons": (polygons, wsc.from_cells, ref.padded(MOST_SIDES, LARGEST)),
+}
 
 
+@each_kind
 @seeded
-@given(complexes, st.integers(0, 99))
-def test_boundary_adjointness_orthogonality_and_padding(simplices, seed):
-    plain = ref.weighted(wsc.from_simplices(simplices), seed, decades=3)
-    cx = ref.padded(plain, LARGEST)
+@given(data=st.data(), seed=st.integers(0, 99))
+def test_boundary_adjointness_orthogonality_and_padding(kind, data, seed):
+    cells, build, largest = KINDS[kind]
+    plain = ref.weighted(build(data.draw(cells)), seed, decades=3)
+    cx = ref.padded(plain, largest)
     for k in (1, 2):
         x, y = ref.normal(cx.sizes[k], seed=seed), ref.normal(cx.sizes[k + 1], seed=seed)
         ref.close(wsc.boundary(cx, wsc.boundary(cx, y, k + 1), k), 0)
@@ -96,14 +112,17 @@ def test_boundary_adjointness_orthogonality_and_padding(simplices, seed):
             assert not parts[:, n:].any()
 
 
+@each_kind
 @seeded
-@given(complexes, st.permutations(range(8)))
-def test_relabelling_moves_the_parts_along(simplices, names):
-    cx, names = ref.weighted(wsc.from_simplices(simplices)), np.array(names) * 7
+@given(data=st.data(), names=st.permutations(range(8)))
+def test_relabelling_moves_the_parts_along(kind, data, names):
+    cells, build, largest = KINDS[kind]
+    simplices = data.draw(cells)
+    cx, names = ref.weighted(build(simplices)), np.array(names) * 7
     edges = names[wsc.simplices(cx, 1)]
     weights = dict(zip(map(tuple, edges), ref.weights(cx, 1), strict=True))
-    cx = ref.padded(cx, LARGEST)
-    other = ref.padded(wsc.from_simplices([names[list(s)] for s in simplices], weights), LARGEST)
+    cx = ref.padded(cx, largest)
+    other = ref.padded(build([names[list(s)] for s in simplices], weights), largest)
     move = np.asarray(wsc.align(other, edges, np.eye(len(edges))))
     move = np.r_[move, np.zeros((28 - len(edges), 28))]
     x = ref.normal(28)

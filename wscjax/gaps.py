@@ -22,6 +22,7 @@ from wscjax.estimators.flow_model.fits.features import by_features
 from wscjax.estimators.flow_model.fits.fit import from_covariance
 from wscjax.estimators.flow_model.fits.likelihood import by_likelihood
 from wscjax.estimators.flow_model.fits.objective import LBFGS
+from wscjax.estimators.flow_model.fits.polygons import on_cycles
 from wscjax.estimators.flow_model.fits.priors import Prior
 from wscjax.estimators.flow_model.fits.supply import by_balance, with_supply
 from wscjax.estimators.flow_model.fits.time import in_time
@@ -52,6 +53,7 @@ __all__ = [
     "ledoit_wolf",
     "like_gaps",
     "linear_in_time",
+    "on_cycles",
     "per_edge_mean",
     "validate",
     "with_supply",

@@ -97,6 +97,15 @@ def add_upper_gram(
     return matrix.at[faces[:, :, None], faces[:, None, :]].add(entries)
 
 
+def around_each_cell(cx: Complex, matrix: Array) -> Array:
+    """The diagonal of `B_2' matrix B_2`."""
+    if has_polygons(cx):
+        return jnp.sum(polygon_matrix(cx, matrix.dtype) * up(cx, matrix, 1), 0)
+    faces = cx.faces[2]
+    signs = np.outer([1, -1, 1], [1, -1, 1]).astype(matrix.dtype)
+    return jnp.sum(signs * matrix[faces[:, :, None], faces[:, None]], (1, 2))
+
+
 def dense_laplacians(cx: Complex, k: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """`W^(1/2) L W^(-1/2)` for the lower and the upper Laplacian. Both are symmetric."""
     half = jnp.sqrt(metric(cx, k, dtype))

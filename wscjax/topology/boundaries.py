@@ -30,7 +30,7 @@ def coboundary(cx: Complex, k: int) -> sparse.csr_array:
 def sides_matrix(sides: Sides, edges: int, dtype: type = float) -> sparse.csr_array:
     """`B_2'` from sides without padding."""
     starts = np.r_[0, np.bincount(sides.cell).cumsum()].astype(np.int32)
-    entries = np.array(sides.sign, dtype), np.array(sides.edge), starts
+    entries: tuple = np.array(sides.sign, dtype), np.array(sides.edge), starts
     return sparse.csr_array(entries, shape=(len(starts) - 1, edges))
 
 

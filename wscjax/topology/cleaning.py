@@ -12,7 +12,7 @@ from wscjax.topology.checks import check_number
 from wscjax.topology.closure import MAX_SIMPLICES
 from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, centre, rounding
 from wscjax.topology.labelling import describe, locate, node_labels, node_rows, with_weights
-from wscjax.topology.record import ArrayLike, Complex, check_order
+from wscjax.topology.record import ArrayLike, Complex, check_order, refuse_polygons
 
 
 def clean_mesh(
@@ -43,6 +43,7 @@ def clean_mesh(
     ((4, 5, 2), [1, 2, 3, 6])
     """
     check_order(cx, 1)
+    refuse_polygons(cx, "clean_mesh")
     check_number("tolerance", tolerance)
     rows = [node_rows(cx, k) for k in range(cx.order + 1)]
     given = cx.positions if positions is None else positions

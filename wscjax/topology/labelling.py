@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.entry import entry
+from wscjax.topology.boundaries import count
 from wscjax.topology.closure import row_keys
 from wscjax.topology.polygons import as_loops, canonical, name, node_polygons
 from wscjax.topology.record import (
@@ -50,6 +51,8 @@ def node_rows(cx: Complex, k: int) -> np.ndarray:
     if not is_concrete(cx.faces, cx.counts):
         raise TypeError("simplices are looked up on the host; do it outside jit and vmap")
     counts = np.asarray(cx.counts)
+    if not counts[k]:
+        return np.zeros((0, k + 1), int)
     rows = np.arange(counts[0])[:, None]
     for j in range(1, k + 1):
         if has_polygons(cx, j):
@@ -113,7 +116,7 @@ def describe(cx: Complex, k: int, index: int) -> str:
 
 def order_of(cx: Complex, vertices: int) -> int:
     """The order of a cell with so many vertices."""
-    return min(vertices - 1, 2) if has_polygons(cx) and cx.order == 2 else vertices - 1
+    return min(vertices - 1, 2) if has_polygons(cx) and not count(cx, 3) else vertices - 1
 
 
 def _are_loops(cx: Complex, given: ArrayLike) -> bool:

@@ -16,6 +16,7 @@ from wscjax.operators.calculus import down, up
 from wscjax.operators.matrices import add_upper_gram
 from wscjax.solvers.conjugate_gradient import solve_definite
 from wscjax.solvers.numerics import divide, dot
+from wscjax.topology.boundaries import links
 from wscjax.topology.record import Complex, mask, metric, size
 
 PASSES = 8
@@ -111,9 +112,9 @@ class Local(NamedTuple):
         edge, atom = jnp.arange(len(y)).repeat(2), cx.faces[1].ravel()
         square = mask(cx, 1)[edge].astype(y.dtype)
         if size(cx, 2):
-            sides, triangle = cx.faces[2].ravel(), jnp.arange(size(cx, 2)).repeat(3)
+            sides, triangle, is_side = links(cx)
             edge, atom = jnp.r_[edge, sides], jnp.r_[atom, n + triangle]
-            square = jnp.r_[square, jnp.where(mask(cx, 2)[triangle], g[sides] ** 2, 0)]
+            square = jnp.r_[square, jnp.where(is_side, g[sides] ** 2, 0)]
 
         def edge_variance(to_edge: Array) -> Array:
             return white + jax.ops.segment_sum(to_edge, edge, len(y))

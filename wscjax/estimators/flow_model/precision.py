@@ -16,7 +16,8 @@ from wscjax.estimators.flow_model.model import FlowModel
 from wscjax.operators.matrices import rows_of
 from wscjax.solvers.dense import invert
 from wscjax.solvers.numerics import epsilon
-from wscjax.topology.record import Complex, mask, metric, size
+from wscjax.topology.boundaries import polygon_matrix
+from wscjax.topology.record import Complex, has_polygons, mask, metric, size
 
 RIDGE = 20
 """Units of rounding added to the diagonal, which keep the Cholesky factor finite if `c` is tiny."""
@@ -46,6 +47,8 @@ class Pattern:
     turns: Array  # the same shape: B[side, triangle] B[other side, triangle]
     diagonal: Array  # (E,) the places of that matrix's diagonal
     real: Array  # (E,) false at padding
+    loops: Array | None  # (E, T) B_2, for flows among polygons, whose pairs are too many to list
+    walls: Array | None  # (E, T) the same, for signals on polygons, which have no fixed `ends`
 
 
 class Terms(NamedTuple):
@@ -55,6 +58,7 @@ class Terms(NamedTuple):
     of_ends: Array  # (k + 1, E) a W / W_below, at each end of each edge
     of_triangles: Array  # (T,) b W_above
     of_edges: Array  # (E,) c W / variance
+    of_walls: Array | None  # a / W_below, where the pattern has walls
 
 
 def pattern_of(cx: Complex, k: int, dtype: jnp.dtype) -> Pattern:
@@ -63,17 +67,21 @@ def pattern_of(cx: Complex, k: int, dtype: jnp.dtype) -> Pattern:
     diagonal = xp.arange(edges) * (edges + 1)
     ridge = RIDGE * epsilon(dtype)
 
+    loops = polygon_matrix(cx, dtype) if has_polygons(cx, k + 1) else None
+    walls = polygon_matrix(cx, dtype) if has_polygons(cx, k) else None
+
     ends = cx.faces[k].T if k else xp.zeros((0, edges), int)
     rows = [(-1) ** j * rows_of(cx, k, end, dtype) * real for j, end in enumerate(ends)]
-    meetings = xp.array(rows, dtype).reshape(-1, edges, edges)
+    meetings = xp.array(rows, dtype).reshape(len(rows), edges, edges)
     meetings = meetings * (1 + ridge * xp.eye(edges, dtype=dtype))
 
     sides = cx.faces[k + 1] if size(cx, k + 1) else xp.zeros((0, k + 2), int)
-    pairs = (sides[:, :, None] * edges + sides[:, None, :]).reshape(-1, (k + 2) ** 2)
-    signs = (-1) ** np.arange(k + 2)
-    in_triangle = np.outer(signs, signs) + ridge * np.eye(k + 2)
+    triangles, width = sides.shape
+    pairs = (sides[:, :, None] * edges + sides[:, None, :]).reshape(triangles, width**2)
+    signs = (-1) ** np.arange(width)
+    in_triangle = np.outer(signs, signs) + ridge * np.eye(width)
     turns = mask(cx, k + 1)[:, None] * in_triangle.astype(dtype).ravel()
-    return Pattern(cx, k, ends, meetings, pairs, turns, diagonal, real)
+    return Pattern(cx, k, ends, meetings, pairs, turns, diagonal, real, loops, walls)
 
 
 def weights_of(cx: Complex, k: int, dtype: jnp.dtype) -> Weights:
@@ -87,12 +95,18 @@ def terms_of(
     of_ends = coefficients[0] * w / weights.below[pattern.ends]
     of_triangles = coefficients[1] * weights.above
     of_edges = coefficients[2] * w
-    return Terms(w, of_ends, of_triangles, of_edges if variance is None else of_edges / variance)
+    of_edges = of_edges if variance is None else of_edges / variance
+    of_walls = None if pattern.walls is None else coefficients[0] / weights.below
+    return Terms(w, of_ends, of_triangles, of_edges, of_walls)
 
 
 def precision(pattern: Pattern, terms: Terms) -> Array:
     """`Q`, with the identity at padding."""
     of_nodes = terms.own[:, None] * xp.einsum("jfe,je->fe", pattern.meetings, terms.of_ends)
+    if pattern.loops is not None:
+        of_nodes += _gram(pattern.loops, terms.of_triangles)
+    if pattern.walls is not None and terms.of_walls is not None:
+        of_nodes += _gram((pattern.walls * terms.own).T, terms.of_walls)
     entries = add_at(of_nodes.ravel(), pattern.pairs, terms.of_triangles[:, None] * pattern.turns)
     entries = add_at(entries, pattern.diagonal, xp.where(pattern.real, terms.of_edges, 1))
     return entries.reshape(of_nodes.shape)
@@ -109,9 +123,30 @@ def pull_back(pattern: Pattern, terms: Terms, slope: Array) -> tuple[Weights, Ar
     nodes = xp.zeros(size(pattern.cx, pattern.k - 1), slope.dtype)
     by_node = add_at(nodes, pattern.ends, by_end)
     by_triangle = terms.of_triangles * xp.vecdot(pattern.turns, slope.ravel()[pattern.pairs])
+    by_meeting = by_end.sum(0)
+    if pattern.loops is not None:
+        by_triangle += terms.of_triangles * _gram_slopes(pattern.loops, slope).sum(0)
+    if pattern.walls is not None and terms.of_walls is not None:
+        by_wall = terms.of_walls * _gram_slopes((pattern.walls * terms.own).T, slope)
+        by_node += by_wall.sum(0)
+        by_meeting += by_wall.sum(1)
 
-    in_weights = Weights(below=-by_node, own=2 * by_end.sum(0) + by_edge, above=by_triangle)
+    in_weights = Weights(below=-by_node, own=2 * by_meeting + by_edge, above=by_triangle)
     return in_weights, xp.array([by_node.sum(), by_triangle.sum(), by_edge.sum()])
+
+
+def _gram(columns: Array, factors: Array) -> Array:
+    """`A diag(factors) A'`, with the ridge."""
+    return _with_ridge((columns * factors) @ columns.T)
+
+
+def _gram_slopes(columns: Array, slope: Array) -> Array:
+    """The terms of `tr(slope a a')` for each column `a`, by its entries."""
+    return columns * (_with_ridge(slope) @ columns)
+
+
+def _with_ridge(matrix: Array) -> Array:
+    return matrix + RIDGE * epsilon(matrix.dtype) * xp.diag(matrix.diagonal())
 
 
 def topological_precision(model: FlowModel) -> Array:

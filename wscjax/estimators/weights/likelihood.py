@@ -20,13 +20,20 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from wscjax.core.entry import precise
 from wscjax.operators.calculus import down, up
 from wscjax.operators.decomposition import padded_harmonic_basis
-from wscjax.operators.matrices import DENSE_LIMIT, check_dense, rows_of
+from wscjax.operators.matrices import (
+    DENSE_LIMIT,
+    add_upper_gram,
+    around_each_cell,
+    check_dense,
+    rows_of,
+)
 from wscjax.operators.projection import SMALL
 from wscjax.solvers.iteration import fixed_point
 from wscjax.solvers.numerics import divide, epsilon, magnitude, root
+from wscjax.topology.boundaries import lengths, polygon_matrix
 from wscjax.topology.checks import scalar
 from wscjax.topology.labelling import with_weights
-from wscjax.topology.record import ArrayLike, Complex, mask, pivots, size
+from wscjax.topology.record import ArrayLike, Complex, has_polygons, mask, pivots, size
 
 PRIOR = 3.0
 MAX_ITERATIONS = 500
@@ -95,12 +102,20 @@ def misfits(cx: Complex, flows: Array, w: Array, prior: ArrayLike | None) -> Arr
     circulations, rank = up(cx, flows, 1), pivots(cx, 2).rank.astype(w.dtype)
     circulations /= magnitude(circulations)
     measured = divide(jnp.sum(down(cx, w * circulations, 2) ** 2), jnp.sum(w * circulations**2))
-    mean = 3 * w.sum() / rank
-    mean_square = (jnp.sum(down(cx, w, 2, sign=1) ** 2) + 6 * jnp.sum(w**2)) / rank
+    mean = jnp.sum(lengths(cx, w.dtype) * w) / rank
+    mean_square = _sum_of_squared_frequencies(cx, w) / rank
     error = root(2 * (mean_square / mean**2 - 1) / (len(flows) * rank))
     nu = PRIOR if prior is None else prior
     excess, allowed = jnp.log(measured / mean), LEEWAY + 4 * error
     return (excess > allowed) | (excess < -allowed - PRIOR_BIAS * jnp.sqrt(nu / (len(flows) + nu)))
+
+
+def _sum_of_squared_frequencies(cx: Complex, w: Array) -> Array:
+    """`tr(L^2)`. The short form holds if cells share one side at most, and else falls short."""
+    if has_polygons(cx) and max(cx.sizes) <= DENSE_LIMIT // 2:
+        return jnp.sum(down(cx, w * polygon_matrix(cx, w.dtype), 2) ** 2)
+    sides = lengths(cx, w.dtype)
+    return jnp.sum(down(cx, w, 2, sign=1) ** 2) + jnp.sum(sides * (sides - 1) * w**2)
 
 
 def _newton_step(problem: Problem, project: Callable, log_w: Array) -> Array:
@@ -138,18 +153,18 @@ def _leverage_by_edges(cx: Complex, log_w: Array) -> Array:
     """For a dense network, from the inverse of `B2 W B2'` on its few independent edges."""
     rows, _, rank = pivots(cx, 2)
     kept = jnp.zeros(size(cx, 1), bool).at[rows].max(jnp.arange(len(rows)) < rank)
-    w, faces = jnp.exp(log_w) * mask(cx, 2), cx.faces[2]
-    signs = jnp.array([1, -1, 1], w.dtype) * kept[faces]
-    pairs, products = (faces[:, :, None], faces[:, None]), signs[:, :, None] * signs[:, None]
-    matrix = jnp.diag(~kept).astype(w.dtype).at[pairs].add(w[:, None, None] * products)
-    inverse = cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(len(kept), dtype=w.dtype))
-    return w * jnp.sum(products * inverse[pairs], (1, 2))
+    w = jnp.exp(log_w) * mask(cx, 2)
+    matrix = add_upper_gram(jnp.diag(~kept).astype(w.dtype), cx, 1, w, kept.astype(w.dtype))
+    inverse = cho_solve((jnp.linalg.cholesky(matrix), True), jnp.diag(kept).astype(w.dtype))
+    return w * around_each_cell(cx, inverse)
 
 
 def largest_matrix(cx: Complex) -> tuple[int, int]:
     """The shape of the largest dense matrix that the likelihood needs."""
     if _has_small_kernel(cx):
         return size(cx, 2), cx.holes[2]
+    if has_polygons(cx) and size(cx, 2) > DENSE_LIMIT:
+        return size(cx, 1), max(cx.sizes)
     return (size(cx, 2 if size(cx, 2) <= DENSE_LIMIT else 1),) * 2
 
 

@@ -11,6 +11,7 @@ from wscjax.core.entry import entry
 from wscjax.estimators.weights.variation import circulation_energy
 from wscjax.operators.calculus import up
 from wscjax.solvers.numerics import divide, epsilon, magnitude
+from wscjax.topology.boundaries import lengths
 from wscjax.topology.checks import check_number, complete_flows
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, size
 
@@ -33,6 +34,7 @@ def select_triangles(
     Without a `count`, the ranking is cut where two groups of Gaussian circulations, each with its
     own variance, are likeliest. If one group explains them better, all triangles are kept when
     they circulate less than half as much as unrelated edge values would, and otherwise none.
+    Polygons are ranked by their squared circulation over their number of sides.
 
     Args:
         cx: A complex whose triangles are the candidates, such as a `clique_complex`.
@@ -56,10 +58,12 @@ def select_triangles(
 def _select(cx: Complex, flows: Array, count: ArrayLike | None) -> TriangleSelection:
     unit, real = magnitude(flows), mask(cx, 2)
     y = flows.reshape(-1, size(cx, 1)) / unit
-    a = circulation_energy(cx, y)
+    energy = circulation_energy(cx, y)
+    to_three_sides = 3 / lengths(cx, y.dtype)  # chance circulates more around a longer polygon
+    a = to_three_sides * energy
     ranking = jnp.argsort(jnp.where(real, a, jnp.inf), stable=True).astype(jnp.int32)
     if count is None:
-        unrelated = up(cx, jnp.sum(y**2, 0), 1, sign=1).sum()
+        unrelated = jnp.sum(to_three_sides * up(cx, jnp.sum(y**2, 0), 1, sign=1))
         total, n = a.sum(), real.sum(dtype=a.dtype)
         low, t = jnp.cumsum(a[ranking]), jnp.arange(1, len(a) + 1, dtype=a.dtype)
 
@@ -71,5 +75,5 @@ def _select(cx: Complex, flows: Array, count: ArrayLike | None) -> TriangleSelec
         whole = jnp.where(2 * total <= unrelated, n, 0)
         count = jnp.where(split.min() + jnp.log(n) < cost(total, n), split.argmin() + 1, whole)
     keep = real & (jnp.argsort(ranking) < count)
-    circulation = unit**2 * a / len(y)
+    circulation = unit**2 * energy / len(y)
     return TriangleSelection(keep, ranking, circulation, jnp.isfinite(a.sum()))

@@ -16,6 +16,7 @@ from wscjax.estimators.flow_model.fits.cross_validation import BLOCKS
 from wscjax.estimators.flow_model.fits.fit import Fit
 from wscjax.estimators.flow_model.fits.likelihood import by_likelihood
 from wscjax.estimators.flow_model.fits.objective import LBFGS, LOOSEST
+from wscjax.estimators.flow_model.fits.polygons import on_cycles
 from wscjax.estimators.flow_model.fits.supply import by_balance, with_supply
 from wscjax.estimators.flow_model.fits.time import in_time
 from wscjax.estimators.flow_model.model import MAX_EDGES, FlowModel
@@ -23,6 +24,7 @@ from wscjax.estimators.flow_model.steps import MIN_STEPS, NOTICEABLE, autocorrel
 from wscjax.estimators.flow_model.training import Training
 from wscjax.solvers.dense import invert
 from wscjax.solvers.randomness import key_or_default
+from wscjax.topology.record import is_reduced
 
 RIDGES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
 PULLS = (0.1, 0.3)
@@ -33,6 +35,8 @@ QUICKLY = LBFGS(tolerance=LOOSEST)
 """A closer fit would change no estimate visibly."""
 SHORT, DRAWS = 500, 3
 """Up to so many snapshots, one draw of the gaps would leave its mark on the model."""
+CYCLE_EDGES = 20_000
+"""Up to so many edges, filling a basis of the cycles is quick enough to try."""
 LINES = "linear in time"
 
 Candidates = dict[str, Fit | Sequence[Fit]]
@@ -78,8 +82,9 @@ def candidates(data: Data, training: Training | None = None) -> Candidates:
     ledoit_wolf = Shared(baselines.ledoit_wolf() if dense else baselines.ledoit_wolf(rounds=0))
 
     found = _baselines(data, ledoit_wolf)
+    given_weights = by_likelihood(learn=(), solver=QUICKLY)
     if dense:
-        found["given weights"] = by_likelihood(learn=(), solver=QUICKLY)
+        found["given weights"] = given_weights
     if dense and snapshots >= BLOCKS:
         learned = Shared(by_likelihood(solver=QUICKLY))
         found["learned weights"] = partial(_without_sample, learned)
@@ -89,6 +94,9 @@ def candidates(data: Data, training: Training | None = None) -> Candidates:
     is_all_measured = observed.any(0).all()
     if not dense or snapshots < BLOCKS or not is_all_measured or training or has_features:
         found[f"weights from {'features' if has_features else 'degrees'}"] = _sparse(training)
+    if _has_open_cycles(data):
+        is_sparse = has_features or not dense
+        found["polygons"] = on_cycles(_sparse(training) if is_sparse else given_weights)
 
     lags = _useful_lags(data)
     if lags and dense:
@@ -120,6 +128,13 @@ def _suits_dense_fits(data: Data) -> bool:
     edges = data.flows.shape[1]
     snapshots_with_gaps = int(np.sum(~np.all(np.asarray(data.observed), 1)))
     return edges**3 * (2000 + 15 * snapshots_with_gaps) <= DENSE_WORK
+
+
+def _has_open_cycles(data: Data) -> bool:
+    cx = data.complex
+    if data.k != 1 or cx.padded or cx.sizes[1] > CYCLE_EDGES or not is_reduced(cx, 2):
+        return False
+    return cx.sizes[1] > sum(int(found.rank) for found in cx.pivots[:2])
 
 
 def _baselines(data: Data, ledoit_wolf: Fit) -> Candidates:

@@ -4,6 +4,8 @@ One choice serves a table's usual links. Their errors drown those of a small lin
 is hardly measured poses another problem altogether.
 """
 
+from itertools import compress
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,8 +15,10 @@ from wscjax.estimators.flow_model.data import Data
 from wscjax.estimators.flow_model.model import FlowModel
 from wscjax.estimators.flow_model.precision import topological_precision
 from wscjax.topology.builders import from_simplices
-from wscjax.topology.labelling import locate, simplices, with_weights
-from wscjax.topology.record import Complex
+from wscjax.topology.cell_builders import fill, from_cells, with_cells_of
+from wscjax.topology.labelling import cells, locate, node_rows, simplices, with_weights
+from wscjax.topology.polygons import as_loops
+from wscjax.topology.record import Complex, has_polygons
 
 RARE = 1 / 4
 """An edge is rarely measured with less than this share of the usual number of values."""
@@ -81,14 +85,28 @@ def narrowed(model: FlowModel, small: np.ndarray) -> FlowModel:
 
 def subcomplex(cx: Complex, k: int, kept: np.ndarray, all_nodes: bool = False) -> Complex:
     """The `k`-simplices where `kept` is true, their faces, and all that they alone bound."""
+    if has_polygons(cx):
+        return _part_with_polygons(cx, k, kept, all_nodes)
     chosen = [simplices(cx, k)[kept]]
     for order in range(k + 1, cx.order + 1):
         kept = kept[np.asarray(cx.faces[order])].all(1)
         chosen.append(simplices(cx, order)[kept])
     chosen += [simplices(cx, 0)] * all_nodes
     part = from_simplices([rows for rows in chosen if len(rows)], labels=cx.labels)
+    return _with_weights_of(cx, part)
+
+
+def _part_with_polygons(cx: Complex, k: int, kept: np.ndarray, all_nodes: bool) -> Complex:
+    if k == 2:
+        return _with_weights_of(cx, from_cells(compress(cells(cx), kept), labels=cx.labels))
+    graph = subcomplex(fill(cx, as_loops([])), k, kept, all_nodes)
+    kept_edges = kept if k else kept[node_rows(cx, 1)].all(1)
+    return with_cells_of(graph, cx, kept_edges)
+
+
+def _with_weights_of(cx: Complex, part: Complex) -> Complex:
     for order in range(part.order + 1):
-        places = locate(cx, simplices(part, order))[0]
+        places = locate(cx, cells(part) if has_polygons(part, order) else simplices(part, order))[0]
         part = with_weights(part, order, np.asarray(cx.weights[order])[places])
     return part
 
