@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def info(args: argparse.Namespace) -> None:
-    options = given(args, (*TABLE_OPTIONS, "format", "order", "max_core"))
+    options = given(args, (*TABLE_OPTIONS, "format", "order", "max_core", "polygons"))
     unused = options.keys() - inspect.signature(wsc.read_complex).parameters.keys()
     limit = given(args, ["max_bytes"])
     if (
@@ -63,7 +63,7 @@ def info(args: argparse.Namespace) -> None:
         with warnings.catch_warnings(record=True, action="always") as caught:
             cx, table = wsc.read_complex(args.file, **options), None
         args.notes += [str(warning.message) for warning in caught]
-    elif extra := given(args, ["order", "max_core"]):
+    elif extra := given(args, ["order", "max_core", "polygons"]):
         raise ValueError(f"`{min(extra)}` is for files of complexes; drop it, or pass `format`")
     else:
         table = read(args, complete=False)

@@ -21,7 +21,7 @@ from wscjax.estimators.conductances.screening import Screening, screen
 from wscjax.files.tables.writing import write_table
 from wscjax.interop.columns import label_columns
 
-UNUSED = ("edge_weights", "triangle_weights", "triangles", "directed")
+UNUSED = ("edge_weights", "triangle_weights", "triangles", "cells", "directed")
 SHOWN = 3
 """How many outages are printed."""
 

@@ -11,9 +11,12 @@ from wscjax.cli.steps import given, read, require, save_picture, summary, write_
 from wscjax.files.tables.writing import write_table
 from wscjax.files.text import quote
 from wscjax.interop import rankings
-from wscjax.interop.answers import JOINT, PARTS, as_rows, refuse_means, tabulate, tabulate_rounds
+from wscjax.interop.answers import PARTS, as_rows, refuse_means, tabulate, tabulate_rounds
+from wscjax.interop.columns import cell_stops
 from wscjax.solvers.sparse import as_drops, energy_shares
 from wscjax.topology.loops import node_loops
+from wscjax.topology.polygons import JOINT
+from wscjax.topology.record import plural
 
 LEADING = 3
 LONGEST = 8  # nodes of a loop that are printed
@@ -112,9 +115,9 @@ def print_leaders(table: wsc.FlowTable, found: wsc.Explanation) -> None:
         (f"lowest potentials{within}", potential, -1),
     ):
         print_line(title, [(nodes[i], values[i]) for i in leading(sign * values, least)])
-    corners = np.transpose([found.triangles[name] for name in "abc"])
+    cells = f"{plural(2, table.complex)}, by circulation"
     for title, rounds, circulation in (
-        ("triangles, by circulation", corners, mean(found.triangles["circulation"])),
+        (cells, cell_stops(table.complex), mean(found.triangles["circulation"])),
         ("loops around holes", found.loops["stops"], mean(found.loops["circulation"])),
     ):
         top = leading(abs(circulation), least)

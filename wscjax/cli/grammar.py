@@ -63,6 +63,11 @@ TABLE_OPTIONS: dict[str, dict[str, Any]] = {
     },
     "positions": {"metavar": "FILE", "help": "rows of node, x, y, for the pictures"},
     "triangles": {"metavar": "FILE", "help": "the triangles to fill (default: all 3-cliques)"},
+    "cells": {
+        "metavar": "FILE",
+        "help": "polygons to fill instead: a file with a loop on each row, or 'cycles' for a short "
+        "basis of all cycles",
+    },
     "edge_weights": {"metavar": "FILE", "help": "rows of source, target, weight"},
     "triangle_weights": {"metavar": "FILE", "help": "rows of a, b, c, weight"},
     "encoding": {"help": "the text encoding (default: UTF-8, else a reported guess)"},
@@ -182,6 +187,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="obj, off, ply, stl, gmsh, vtk, graphml, gml, pajek, mtx, hif, benson "
         "or simplices (default: by name)",
     )
+    info.add_argument("--polygons", **SWITCH, help="keep a mesh's polygons, and do not split them")
     info.add_argument("--order", type=int, help="leave out a complex's simplices above this order")
     info.add_argument(
         "--max-core", type=int, metavar="N", help="the limit on the work for a complex's ranks"

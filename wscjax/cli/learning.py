@@ -3,6 +3,7 @@
 import argparse
 import math
 import warnings
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,9 @@ USES_WEIGHTS = {
 def learn(args: argparse.Namespace) -> None:
     table = read(args, complete=args.method != "model")
     if table.complex.order < 2 and args.method != "model":
-        raise ValueError(f"{args.file} has no triangles to weigh; add some with `triangles`")
+        raise ValueError(
+            f"{args.file} has no triangles to weigh; add some with `triangles` or `cells`"
+        )
     for option, methods in USES_WEIGHTS.items():
         if getattr(args, option) and args.method not in methods:
             raise ValueError(f"the {args.method} method uses no `{option}`; drop that option")
@@ -141,8 +144,9 @@ def by_denoise(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> 
 def by_selection(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Learned:
     cx, chosen = table.complex, wsc.select_triangles(table.complex, table.flows)
     write_signals(folder / "cliques.csv", cx, 2, circulation=chosen.circulation, keep=chosen.keep)
-    kept = [wsc.simplices(cx, 1), wsc.simplices(cx, 2)[np.asarray(chosen.keep)]]
-    return wsc.from_simplices(kept, labels=cx.labels, positions=cx.positions), {}
+    kept = compress(wsc.cells(cx), np.asarray(chosen.keep))
+    edges = wsc.simplices(cx, 1)
+    return wsc.from_cells(kept, edges=edges, labels=cx.labels, positions=cx.positions), {}
 
 
 OTHER_METHODS = {"model": by_model, "denoise": by_denoise, "triangles": by_selection}

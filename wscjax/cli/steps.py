@@ -25,6 +25,7 @@ from wscjax.topology.record import plural
 INPUTS = (
     "file",
     "triangles",
+    "cells",
     "edge_weights",
     "triangle_weights",
     "positions",
@@ -117,7 +118,7 @@ def check(args: argparse.Namespace, converged: Any, result: Any, what: str) -> N
 
 def summary(cx: wsc.Complex, table: wsc.FlowTable | None = None) -> dict[str, Any]:
     sizes = [*cx.sizes, 0, 0][: max(3, len(cx.sizes))]
-    print(f"{' / '.join(map(plural, range(len(sizes))))}: {' / '.join(map(str, sizes))}")
+    print(f"{' / '.join(plural(k, cx) for k in range(len(sizes)))}: {' / '.join(map(str, sizes))}")
     if table is None:
         return {"sizes": sizes}
     print(f"snapshots: {len(table.snapshots)}")

@@ -16,6 +16,7 @@ from wscjax.topology.record import (
     is_concrete,
     mask,
     plural,
+    refuse_polygons,
     size,
 )
 
@@ -27,6 +28,7 @@ def checked_surface(
 ) -> tuple[Surface, int]:
     """The surface of a mesh, and the number of coordinates that its points have."""
     check_order(cx, 0)
+    refuse_polygons(cx, "a field on triangles, as in decompose_field and flow_to_field,")
     if cx.order != 2:
         raise ValueError(f"{cx} is no surface; pass a mesh of triangles, as delaunay_complex gives")
     points = node_positions(cx, positions, dtype)

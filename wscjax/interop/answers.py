@@ -18,10 +18,10 @@ from wscjax.solvers.sparse import as_drops, energy_shares, integrate
 from wscjax.topology.boundaries import coboundary, count
 from wscjax.topology.labelling import locate, node_labels, simplices
 from wscjax.topology.loops import node_loops
+from wscjax.topology.polygons import walk_text
 from wscjax.topology.record import ArrayLike, Complex, raw_signal
 
 PARTS = ("gradient", "curl", "harmonic")
-JOINT = " > "
 _OF_NODES = ("inflow", "potential", "group")
 
 
@@ -30,7 +30,7 @@ class Explanation(NamedTuple):
 
     edges: Any  # source, target, flow, gradient, curl, harmonic
     nodes: Any  # node, inflow, potential, towards which flow runs; in a split ranking, group
-    triangles: Any  # a, b, c, and the circulation from a to b to c
+    triangles: Any  # a, b, c, and the circulation from a to b to c; for polygons, loop
     loops: Any  # loop, such as "A > B > C > D > A", its length, and the circulation along it
     shares: Any  # gradient, curl, harmonic: the shares of the energy
 
@@ -196,7 +196,7 @@ def _named_loops(stops: list[tuple[str, ...]], circulation: np.ndarray) -> dict[
     """The columns of loops. `stops`, their nodes' labels, is for printing and gets no column."""
     return {
         "stops": np.fromiter(stops, object, len(stops)),
-        "loop": np.array([JOINT.join((*loop, loop[0])) for loop in stops], object),
+        "loop": np.array([walk_text(loop) for loop in stops], object),
         "length": np.array(list(map(len, stops)), int),
         "circulation": circulation,
     }

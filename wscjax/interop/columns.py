@@ -8,7 +8,8 @@ import numpy as np
 
 from wscjax.files.tables.flow_table import FlowTable
 from wscjax.topology.labelling import node_labels, node_rows
-from wscjax.topology.record import Complex
+from wscjax.topology.polygons import node_polygons, walk_text
+from wscjax.topology.record import Complex, has_polygons
 
 UNSIGNED = ("std", "weight", "variance", "sensor")
 """Columns that do not change sign with the direction of an edge."""
@@ -19,11 +20,21 @@ def label_columns(
 ) -> dict[str, np.ndarray]:
     """`node`, or `source` and `target`, or `a`, `b`, `c`, ..., in signal order without padding.
 
-    With `snapshots` the rows repeat for each, after a column `snapshot`.
+    Polygons get one column `loop`. With `snapshots` the rows repeat for each, after a column
+    `snapshot`.
     """
+    if has_polygons(cx, k):
+        walks = np.array([walk_text(stops) for stops in cell_stops(cx)], object)
+        return long_form(snapshots, {"loop": walks})
     labels = np.fromiter(node_labels(cx), object)[node_rows(cx, k)]
     headers = (("node",), ("source", "target"), ascii_lowercase[: k + 1])[min(k, 2)]
     return long_form(snapshots, dict(zip(headers, labels.T, strict=True)))
+
+
+def cell_stops(cx: Complex) -> list[tuple[str, ...]]:
+    """The labels around each polygon or triangle."""
+    labels = list(map(str, node_labels(cx)))
+    return [tuple(labels[v] for v in loop) for loop in node_polygons(cx).listed()]
 
 
 def edge_columns(table: FlowTable, values: Mapping[str, Any]) -> dict[str, np.ndarray]:

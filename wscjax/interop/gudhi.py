@@ -10,7 +10,7 @@ from wscjax.core.optional import require
 from wscjax.interop.listing import Listing, check_type, is_weighted, to_complex
 from wscjax.topology.builders import Limits
 from wscjax.topology.labelling import simplices
-from wscjax.topology.record import ArrayLike, Complex
+from wscjax.topology.record import ArrayLike, Complex, refuse_polygons
 
 
 def from_gudhi(
@@ -34,6 +34,7 @@ def to_gudhi(cx: Complex) -> Any:
 
     A tree has no place for labels, positions or weights. Weights other than 1 bring a warning.
     """
+    refuse_polygons(cx, "to_gudhi")
     tree, ids = require("gudhi").SimplexTree(), simplices(cx, 0)
     if ids.min() < 0 or ids.max() >= 2**31:
         raise ValueError(

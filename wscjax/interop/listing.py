@@ -10,9 +10,11 @@ import numpy as np
 
 from wscjax.solvers.sparse import weights
 from wscjax.topology.boundaries import count
-from wscjax.topology.builders import as_points, from_simplices
-from wscjax.topology.labelling import locate, node_labels, node_rows, simplices
-from wscjax.topology.record import ArrayLike, Complex, check_order, raw_signal
+from wscjax.topology.builders import Limits, as_points, from_simplices, weigh
+from wscjax.topology.cell_builders import fill
+from wscjax.topology.labelling import locate, node_cells, node_labels, simplices
+from wscjax.topology.polygons import as_loops
+from wscjax.topology.record import ArrayLike, Complex, check_order, has_polygons, raw_signal
 
 MARK = "wscjax_weight"
 """An exported object names under this key the attribute that holds its weights."""
@@ -27,6 +29,7 @@ class Listing(NamedTuple):
     nodes: Mapping[Hashable, Mapping[str, Any]]  # their attributes, in the order to number them
     cells: list[Entry]  # the other simplices, oriented as the library has them
     marked: str | None = None  # the attribute that is known to hold weights
+    has_loops: bool = False  # whether cells of three vertices or more are polygons
 
     def entries(self) -> list[Entry]:
         """All simplices, nodes first."""
@@ -61,12 +64,16 @@ def to_complex(
     options.setdefault("labels", None if whole else list(nodes))
     ids = {node: int(node) if whole else v for v, node in enumerate(nodes)}
     found = _weights(listing, weight, order)
-    cx = from_simplices(
-        [[ids[v] for v in names] for names, _ in listing.entries()],
-        {tuple(ids[v] for v in names): w for names, w in found.items()},
-        order,
-        **options,
-    )
+    listed = [[ids[v] for v in names] for names, _ in listing.entries()]
+    weights = {tuple(ids[v] for v in names): w for names, w in found.items()}
+    if listing.has_loops and (order is None or order > 1):
+        graph = from_simplices([cell for cell in listed if len(cell) < 3], **options)
+        limits = {name: options[name] for name in options.keys() & Limits.__annotations__}
+        loops = as_loops([cell for cell in listed if len(cell) > 2])
+        cx = weigh(fill(graph, loops, **limits), weights, None)
+    else:
+        listed = [cell for cell in listed if len(cell) < 3 or not listing.has_loops]
+        cx = from_simplices(listed, weights, order, **options)
     points = _positions([nodes[node] for node in sorted(ids, key=ids.__getitem__)], position)
     return cx if points is None else dataclasses.replace(cx, positions=jnp.asarray(points))
 
@@ -101,7 +108,7 @@ def _weights(listing: Listing, name: str | None, order: int | None) -> dict[tupl
             )
     if name is None:
         return {}
-    top = np.inf if order is None else order + 1
+    top = np.inf if order is None or (listing.has_loops and order > 1) else order + 1
     given = [(names, w) for names, w in having(entries, name) if len(names) <= top]
     values = numbers([w for _, w in given], name)
     if values.ndim != 1:
@@ -146,7 +153,8 @@ def from_complex(
     if signals:
         check_order(cx, k)
     for j in range(cx.order + 1):
-        cells = [orient(names[v] for v in row) for row in node_rows(cx, j).tolist()]
+        arrange = tuple if has_polygons(cx, j) else orient
+        cells = [arrange(names[v] for v in row.tolist()) for row in node_cells(cx, j)]
         if marked:
             columns[j][marked] = weights(cx, j).tolist()
         if signals and j == k:
@@ -157,7 +165,7 @@ def from_complex(
         own = columns[j].items()
         entries += [(cell, {key: x[i] for key, x in own}) for i, cell in enumerate(cells)]
     nodes = {cell[0]: data for cell, data in entries[: len(names)]}
-    return Listing(nodes, entries[len(names) :], marked)
+    return Listing(nodes, entries[len(names) :], marked, has_polygons(cx))
 
 
 def is_weighted(cx: Complex, start: int = 0) -> bool:

@@ -21,7 +21,7 @@ from wscjax.interop.listing import (
 from wscjax.topology.boundaries import count
 from wscjax.topology.builders import Limits
 from wscjax.topology.closure import MAX_SIMPLICES, cliques, unique_rows
-from wscjax.topology.record import Complex
+from wscjax.topology.record import Complex, refuse_polygons
 
 FILLED = "wscjax_simplices"
 """The graph attribute that lists the simplices above the edges, with their attributes."""
@@ -79,6 +79,7 @@ def to_networkx(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
     >>> list(graph.edges(data=True))
     [('a', 'b', {'flow': -2.0})]
     """
+    refuse_polygons(cx, "to_networkx")
     nx, listing = require("networkx"), from_complex(cx, signals, k)
     graph, edges = nx.Graph(), listing.cells[: count(cx, 1)]
     graph.add_nodes_from(listing.nodes.items())

@@ -111,7 +111,9 @@ def _signals(cx: Complex, data: Any, k: int | None) -> tuple[int, dict[str, Any]
     if None not in choices:
         k = next(iter(choices)) if k is None else k
         if k not in choices:
-            raise ValueError(f"there is nothing on {plural(k)} here; choose k in {sorted(choices)}")
+            raise ValueError(
+                f"there is nothing on {plural(k, cx)} here; choose k in {sorted(choices)}"
+            )
     values = choices[None if None in choices else k]
     for x in values.values():
         k = _order(cx, {0: x}, k)
@@ -133,7 +135,7 @@ def _order(cx: Complex, arrays: Mapping[int, Any], k: int | None) -> int:
     if fits:
         raise ValueError(f"{found} fits the {' and the '.join(map(plural, fits))} of {cx}; pass k")
     raise ValueError(
-        f"{found} does not fit the {'simplices' if k is None else plural(k)} of {cx}; "
+        f"{found} does not fit the {'simplices' if k is None else plural(k, cx)} of {cx}; "
         "pass the complex that it belongs to, with simplices on the last axis"
     )
 

@@ -13,8 +13,9 @@ from wscjax.operators.decomposition import Decomposition
 from wscjax.solvers.sparse import Projector
 from wscjax.topology.boundaries import coboundary
 from wscjax.topology.builders import from_simplices
+from wscjax.topology.cell_builders import with_cells_of
 from wscjax.topology.labelling import node_rows, with_weights
-from wscjax.topology.record import Complex
+from wscjax.topology.record import Complex, has_polygons
 
 _SHOWN = 3  # Groups, and members of each, that a message names.
 
@@ -50,13 +51,14 @@ def rounds(table: FlowTable) -> Iterator[Round]:
 
 
 def own_complex(cx: Complex, weights: np.ndarray) -> Complex:
-    """The edges of positive weight, with that weight, and the triangles that have all three."""
+    """The edges of positive weight, with that weight, and the cells that have all their sides."""
     met = weights > 0
     kept = [node_rows(cx, 1)[met]]
-    if cx.order > 1:
+    if cx.order > 1 and not has_polygons(cx):
         kept.append(node_rows(cx, 2)[met[np.asarray(cx.faces[2])].all(1)])
     own = from_simplices(kept, labels=cx.labels, positions=cx.positions)
-    return with_weights(own, 1, weights[met])
+    own = with_weights(own, 1, weights[met])
+    return with_cells_of(own, cx, met) if has_polygons(cx) else own
 
 
 def decompose_on_host(cx: Complex, flows: np.ndarray) -> Decomposition:

@@ -1,6 +1,7 @@
 """Signals from the attributes of other libraries' objects."""
 
 import dataclasses
+import sys
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,8 +27,9 @@ def extract_signal(
 ) -> Array:
     """The attribute `name` of a NetworkX, TopoNetX, XGI or GUDHI object as a signal on `cx`.
 
-    A value counts along its directed edge in NetworkX, and along ascending labels elsewhere.
-    Values on one simplex are added with their signs. Lists of values become snapshots.
+    A value counts along its directed edge in NetworkX, and along ascending labels elsewhere,
+    or around a polygon as that is listed. Values on one simplex are added with their signs.
+    Lists of values become snapshots.
 
     Args:
         cx: The complex made from `source`, or another with the same labels.
@@ -53,14 +55,17 @@ def extract_signal(
         )
     if library == "gudhi":  # a tree holds vertex ids
         cx = dataclasses.replace(cx, labels=None)
-    entries = [entry for entry in READERS[library](source).entries() if len(entry[0]) == k + 1]
+    listing = READERS[library](source)
+    corners = range(k + 1, sys.maxsize if listing.has_loops and k == 2 else k + 2)
+    entries = [entry for entry in listing.entries() if len(entry[0]) in corners]
     cells, values = zip(*having(entries, name), strict=True)
-    rows = np.array(vertex_ids(cx, cells))
+    rows = vertex_ids(cx, cells)
     found = align(cx, rows, np.moveaxis(numbers(list(values), name), 0, -1))
     missing = np.setdiff1d(np.arange(count(cx, k)), locate(cx, rows)[0])
     if default is None and len(missing):
         raise ValueError(
-            f"{len(missing)} {plural(k)} have no {name!r}, such as {describe(cx, k, missing[0])}; "
+            f"{len(missing)} {plural(k, cx)} have no {name!r}, such as "
+            f"{describe(cx, k, missing[0])}; "
             "pass default=0 for no flow, or default=float('nan') for unobserved"
         )
     return (

@@ -1,4 +1,4 @@
-"""TopoNetX simplicial complexes."""
+"""TopoNetX simplicial complexes and cell complexes."""
 
 from typing import Any, Unpack
 
@@ -24,7 +24,8 @@ def from_toponetx(
     position: str | None = "pos",
     **limits: Unpack[Limits],
 ) -> Complex:
-    """The complex of a TopoNetX `SimplicialComplex`, with the same incidence matrices.
+    """The complex of a TopoNetX `SimplicialComplex`, with the same incidence matrices; or of a
+    `CellComplex`, whose polygons are put in signal order.
 
     `order` cuts the complex. The other arguments are those of `from_networkx`.
     """
@@ -32,25 +33,51 @@ def from_toponetx(
 
 
 def to_toponetx(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
-    """A TopoNetX `SimplicialComplex`, with the attributes that `to_networkx` writes.
+    """A TopoNetX `SimplicialComplex`, or a `CellComplex` if there are polygons.
 
-    TopoNetX orients each simplex by ascending labels, and `signals` change sign to match.
+    It has the attributes that `to_networkx` writes. TopoNetX orients each simplex by ascending
+    labels, and `signals` change sign to match. Polygons keep their orientation.
     """
-    out, listing = require("toponetx").SimplicialComplex(), from_complex(cx, signals, k, in_order)
+    listing = from_complex(cx, signals, k, in_order)
     if len({isinstance(node, str) for node in listing.nodes}) > 1:
         raise ValueError("TopoNetX cannot sort text among other labels; use labels of one type")
-    for names, data in listing.entries():
-        out.add_simplex(names)
-        out[names].update(data)
+    out = _cell_complex(listing) if listing.has_loops else _simplicial_complex(listing)
     if listing.marked:
         out.complex[MARK] = listing.marked
     return out
 
 
 def read(source: Any) -> Listing:
-    """The listing of a `SimplicialComplex`."""
-    check_type(source, require("toponetx").SimplicialComplex)
+    """The listing of a `SimplicialComplex` or a `CellComplex`."""
+    toponetx = require("toponetx")
+    check_type(source, toponetx.SimplicialComplex, toponetx.CellComplex)
+    if isinstance(source, toponetx.CellComplex):
+        nodes = {v: source.nodes[v] for v in in_order(source.nodes)}
+        edges = [(in_order((u, v)), data) for u, v, data in source.edges(data=True)]
+        # TopoNetX has no public way to list a cell's attributes.
+        loops = [(tuple(cell), dict(cell._attributes)) for cell in source.cells]
+        return Listing(nodes, edges + loops, source.complex.get(MARK), has_loops=True)
     cells = [in_order(simplex) for simplex in source.simplices]
     nodes = {v: source[(v,)] for v in in_order(cell[0] for cell in cells if len(cell) == 1)}
     above = [(cell, source[cell]) for cell in cells if len(cell) > 1]
     return Listing(nodes, above, source.complex.get(MARK))
+
+
+def _simplicial_complex(listing: Listing) -> Any:
+    out = require("toponetx").SimplicialComplex()
+    for names, data in listing.entries():
+        out.add_simplex(names)
+        out[names].update(data)
+    return out
+
+
+def _cell_complex(listing: Listing) -> Any:
+    out = require("toponetx").CellComplex()
+    for names, data in listing.entries():
+        if len(names) == 1:
+            out.add_node(*names, **data)
+        elif len(names) == 2:
+            out.add_edge(*names, **data)
+        else:
+            out.add_cell(names, rank=2, **data)
+    return out

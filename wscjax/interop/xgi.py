@@ -15,7 +15,7 @@ from wscjax.interop.listing import (
     to_complex,
 )
 from wscjax.topology.builders import Limits
-from wscjax.topology.record import Complex
+from wscjax.topology.record import Complex, refuse_polygons
 
 
 def from_xgi(
@@ -40,6 +40,7 @@ def to_xgi(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
     Edge ids count the simplices in signal order, from the edges up. XGI orients each simplex by
     ascending labels, and `signals` change sign to match.
     """
+    refuse_polygons(cx, "to_xgi")
     out, listing = require("xgi").SimplicialComplex(), from_complex(cx, signals, k, in_order)
     for node in listing.nodes:
         out.add_node(node)

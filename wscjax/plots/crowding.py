@@ -30,8 +30,8 @@ def is_dense(scene: Scene) -> bool:
 def keep_edges(scene: Scene, chosen: np.ndarray) -> tuple[Scene, np.ndarray]:
     """The scene of some edges, with their nodes and their triangles; and those nodes."""
     n, edges = len(scene.points), scene.edges[chosen]
-    sides = scene.triangles[:, [[0, 1], [0, 2], [1, 2]]] @ [n, 1]
-    whole = np.isin(sides, edges @ [n, 1]).all(1)
+    sides = _sides(scene)
+    whole = (np.isin(sides, edges @ [n, 1]) | (sides < 0)).all(1)
     nodes = np.unique(edges)
     return Scene(
         points=scene.points[nodes],
@@ -53,15 +53,27 @@ def heaviest_triangles(scene: Scene) -> tuple[Scene, np.ndarray]:
     """The scene of the heaviest triangles alone, and its nodes."""
     n, top = len(scene.points), np.argsort(-scene.weights, kind="stable")[:HEAVIEST]
     scene = scene._replace(triangles=scene.triangles[top], weights=scene.weights[top])
-    sides = scene.triangles[:, [[0, 1], [0, 2], [1, 2]]] @ [n, 1]
-    return keep_edges(scene, np.flatnonzero(np.isin(scene.edges @ [n, 1], sides)))
+    return keep_edges(scene, np.flatnonzero(np.isin(scene.edges @ [n, 1], _sides(scene))))
+
+
+def _sides(scene: Scene) -> np.ndarray:
+    """A number for the edge of each cell's side, and -1 where a corner is repeated."""
+    ends = np.sort(np.stack([scene.triangles, np.roll(scene.triangles, -1, 1)], -1))
+    return np.where(ends[..., 0] < ends[..., 1], ends @ [len(scene.points), 1], -1)
+
+
+def _inner_corners(scene: Scene, chosen: np.ndarray) -> np.ndarray:
+    """`(n, 3, 2)` the triangles themselves, or three corners spread around each polygon."""
+    rows = scene.triangles[chosen]
+    lengths = 1 + np.count_nonzero(np.diff(rows), 1)
+    return scene.points[np.take_along_axis(rows, lengths[:, None] * np.arange(3) // 3, 1), :2]
 
 
 def overlap(scene: Scene) -> bool:
     """Whether flat triangles cover each other, judged by points in a sample of them."""
     if len(scene.triangles) < 2 or scene.points[:, 2].any():
         return False
-    corners = scene.points[scene.triangles, :2]
+    corners = _inner_corners(scene, np.arange(len(scene.triangles)))
     sample = np.unique(np.linspace(0, len(corners) - 1, 60).astype(int))
     sides = np.roll(corners, -1, 1) - corners
     for point in (_SPOTS[:4] @ corners[sample]).reshape(-1, 2):
@@ -78,7 +90,7 @@ def tiles(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     Gives the triangles that have one, and the `(n, 3, 2)` corners of their tiles.
     """
     chosen = np.argsort(-scene.weights, kind="stable")[:MAX_TILES]
-    corners = scene.points[scene.triangles[chosen], :2]
+    corners = _inner_corners(scene, chosen)
     radius = np.ptp(scene.points[:, :2], axis=0).max() * min(0.05, 0.16 / np.sqrt(len(chosen)))
     centres = np.zeros((0, 2))
     for spots in _SPOTS @ corners:

@@ -24,7 +24,8 @@ from wscjax.plots.layout import layout, place
 from wscjax.plots.scene import Scene, is_large, simplify
 from wscjax.solvers.sparse import weights
 from wscjax.topology.labelling import node_labels, node_rows
-from wscjax.topology.record import Complex
+from wscjax.topology.polygons import node_polygons
+from wscjax.topology.record import Complex, has_polygons
 
 FEW_NODES = 80  # are labelled unless the caller says otherwise
 MAX_LABELS = 300
@@ -53,6 +54,7 @@ def panels(
         raise ValueError("labels must be True or False; the names come from the complex's labels")
     scene, nodes, remarks = _arrange(cx, content, view)
     points, edges = scene.points, scene.edges
+    cell = "polygon" if has_polygons(cx) else "triangle"
     if is_large(scene):
         scene = simplify(scene)
         remarks.append(f"simplified from {len(points):,} nodes and {len(edges):,} edges")
@@ -65,9 +67,9 @@ def panels(
     if tiles:
         face_scale = weight_scale(scene.weights, FACES)
         which = "each" if len(tiles[0]) == len(scene.weights) else f"the {len(tiles[0])} heaviest"
-        remarks.append(f"triangles overlap, so a tile inside {which} shows its weight")
+        remarks.append(f"{cell}s overlap, so a tile inside {which} shows its weight")
     node_scale = potential_scale(scene.potential)
-    scales = {content.caption or "edge weight": edge_scale, "triangle weight": face_scale}
+    scales = {content.caption or "edge weight": edge_scale, f"{cell} weight": face_scale}
     bars = [(scale, name) for name, scale in (scales | {"potential": node_scale}).items() if scale]
 
     axes = _axes(ax, len(scene.values), points, len(bars))
@@ -104,9 +106,10 @@ def panels(
 
 def _arrange(cx: Complex, content: Content, view: View) -> tuple[Scene, np.ndarray, list[str]]:
     """The scene, which of the complex's nodes it has, and what to say of those left out."""
-    edges, triangles = (
-        node_rows(cx, k) if k <= cx.order else np.zeros((0, k + 1), int) for k in (1, 2)
-    )
+    edges = node_rows(cx, 1) if cx.order else np.zeros((0, 2), int)
+    loops = node_polygons(cx)
+    corner = np.minimum(np.arange(loops.lengths.max(initial=3)), loops.lengths[:, None] - 1)
+    triangles = loops.vertices[loops.starts[:, None] + corner]
     n, points = int(cx.counts[0]), place(cx, view.positions)
     potential = np.zeros(n) if content.potential is None else content.potential
     scene = Scene(
@@ -132,11 +135,12 @@ def _thin(
     total = len(scene.edges)
     if strongest is None and crowding.is_dense(scene):
         if not flowing and weight_scale(scene.weights, FACES):
+            cells = "triangles" if scene.triangles.shape[1] == 3 else "polygons"
             shown, nodes = crowding.heaviest_triangles(scene)
             return (
                 shown,
                 nodes,
-                [f"the {len(shown.weights)} heaviest of {len(scene.weights):,} triangles"],
+                [f"the {len(shown.weights)} heaviest of {len(scene.weights):,} {cells}"],
             )
         if flowing or weight_scale(scene.values, EDGES):
             strongest = crowding.STRONGEST

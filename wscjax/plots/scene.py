@@ -16,7 +16,7 @@ class Scene(NamedTuple):
     points: np.ndarray  # (N, 3) across, up and towards the viewer
     edges: np.ndarray  # (E, 2)
     values: np.ndarray  # (panels, E) positive along the edge, NaN where unobserved
-    triangles: np.ndarray  # (T, 3)
+    triangles: np.ndarray  # (T, 3); or for polygons wider, with the last corner repeated
     weights: np.ndarray  # (T,)
     potential: np.ndarray  # (N,) of the flow, or zeros
 
@@ -44,8 +44,13 @@ def simplify(scene: Scene) -> Scene:
     edges, inside, group = _merge(cell[scene.edges], len(points))
     flows = (scene.values * np.sign(np.diff(cell[scene.edges])).T)[:, inside]
     values = np.array([np.copysign(_mean(group, abs(x)), _mean(group, x)) for x in flows])
-    triangles, inside, group = _merge(cell[scene.triangles], len(points))
-    weights = _mean(group, scene.weights[inside])
+    triangles = cell[scene.triangles]
+    if triangles.shape[1] == 3:
+        triangles, inside, group = _merge(triangles, len(points))
+        weights = _mean(group, scene.weights[inside])
+    else:
+        inside = np.count_nonzero(np.diff(np.sort(triangles)), 1) >= 2
+        triangles, weights = triangles[inside], scene.weights[inside]
     strong, heavy = _largest(abs(values).sum(0)), _largest(weights)
     potential = _mean(cell, scene.potential)
     return Scene(

@@ -189,7 +189,7 @@ def test_truncated_and_foreign_files(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"version": 1', b'"version": 2', "version 2, not 1.*upgrade"),
+        (b'"version": 1', b'"version": 3', "version 3, not 2.*upgrade"),
         (b'"FlowModel"', b'"save"', "unknown record, 'save'"),
         (b'"prior"', b'"later"', "unknown field 'later'.*upgrade"),
         (b'"jax"', b'"torch"', "unknown kind of value"),

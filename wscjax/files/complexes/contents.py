@@ -25,6 +25,7 @@ class Source:
     max_simplices: int
     data: bytes | None = None  # Unpacked, if the file has been read.
     wants_node_data: bool = False
+    polygons: bool = False  # Whether they are kept whole.
 
     def read(self) -> bytes:
         return open_file(self.name, self.max_bytes).data if self.data is None else self.data
@@ -60,6 +61,7 @@ class Contents(NamedTuple):
     labels: Sequence[Hashable] | None = None
     positions: np.ndarray | None = None  # A row for each node, in the order of their ids.
     weights: Mapping[tuple[int, ...], float] = {}
+    faces: list[np.ndarray] | None = None  # Of a mesh, by size, before they were split.
     node_data: Mapping[str, np.ndarray] = {}  # Arrays by name, with a row for each node.
 
 

@@ -16,7 +16,7 @@ from wscjax.files.limits import require_json_values
 from wscjax.files.tables.labels import number_labels
 from wscjax.files.text import decode, quote, warn
 from wscjax.topology.labelling import node_labels, node_rows, simplices
-from wscjax.topology.record import Complex
+from wscjax.topology.record import Complex, refuse_polygons
 
 _LABEL = "wscjax-label"  # The attribute for labels that are not text.
 WEIGHT_MARK = "wscjax-weight"
@@ -30,6 +30,7 @@ def write_hif(path: str | os.PathLike[str], cx: Complex) -> None:
     simplices in the same order. Labels may be text, numbers or tuples of those. Unless all
     weights are 1, they are repeated in `attrs`, which is all that XGI reads.
     """
+    refuse_polygons(cx, "write_hif")
     ids, names = simplices(cx, 0)[:, 0].tolist(), [_plain(label) for label in node_labels(cx)]
     if all(type(name) in (str, int) for name in names):
         ids = names

@@ -28,7 +28,8 @@ def mesh(
     following[ends - 1] = ends - sizes[sizes > 0]
     kept = corners != corners[following]
     groups = distinct_by_size(corners[kept].astype(np.int64), np.bincount(face[kept]), face_at)
-    return Contents([np.arange(n)[:, None], *_split(groups, n)], positions=points)
+    faces = [_once(rows) if rows.shape[1] > 2 else rows for rows in groups]
+    return Contents([np.arange(n)[:, None], *_split(groups, n)], positions=points, faces=faces)
 
 
 def _split(groups: list[np.ndarray], n: int) -> list[np.ndarray]:

@@ -21,8 +21,10 @@ from wscjax.files.graphs.reading import KINDS, graph_format
 from wscjax.files.limits import MAX_BYTES
 from wscjax.files.unpacking import File, open_file, plain_name
 from wscjax.files.unsupported import refuse_known
-from wscjax.topology.builders import from_simplices
+from wscjax.topology.builders import Limits, from_simplices
+from wscjax.topology.cell_builders import fill
 from wscjax.topology.closure import MAX_SIMPLICES
+from wscjax.topology.polygons import as_loops
 from wscjax.topology.record import Complex
 from wscjax.topology.reduction import MAX_CORE
 
@@ -50,6 +52,7 @@ def read_complex(
     max_bytes: int = MAX_BYTES,
     max_simplices: int = MAX_SIMPLICES,
     max_core: int = MAX_CORE,
+    polygons: bool = False,
 ) -> Complex:
     r"""Read a mesh, a graph, a HIF file, Benson's pair of files, or a simplex on each line.
 
@@ -68,6 +71,7 @@ def read_complex(
         max_bytes: A larger file is refused, as is one with more cells or words than this allows.
         max_simplices: A larger complex is refused.
         max_core: As in `from_simplices`.
+        polygons: Keeps a mesh's polygons as cells, and does not split them.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -79,7 +83,7 @@ def read_complex(
     name = os.fspath(path)
     if format is not None and format.lower() not in READERS:
         raise ValueError(f"`format` {format!r} is unknown; choose from {', '.join(READERS)}")
-    source = Source(name, encoding, delimiter, max_bytes, max_simplices)
+    source = Source(name, encoding, delimiter, max_bytes, max_simplices, polygons=polygons)
     return _read(source, format, order, max_core)[0]
 
 
@@ -105,18 +109,33 @@ def _read(
         raise ValueError(f"{name} holds no vertices; export it again, or set `format`")
     weights = {s: w for s, w in found.weights.items() if order is None or len(s) <= order + 1}
     try:
-        cx = from_simplices(
-            found.simplices,
-            weights,
-            order,
-            labels=found.labels,
-            max_simplices=source.max_simplices,
-            max_core=max_core,
+        cx = (
+            _with_polygons(source, found, order, max_core)
+            if source.polygons
+            else from_simplices(
+                found.simplices,
+                weights,
+                order,
+                labels=found.labels,
+                max_simplices=source.max_simplices,
+                max_core=max_core,
+            )
         )
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     with jax.ensure_compile_time_eval():
         return dataclasses.replace(cx, positions=jax.device_put(found.positions)), found.node_data
+
+
+def _with_polygons(source: Source, found: Contents, order: int | None, max_core: int) -> Complex:
+    if found.faces is None or any(rows.shape[1] > 3 for rows in found.simplices):
+        raise ValueError("it is no mesh of a surface, and so has no `polygons`; leave that out")
+    limits: Limits = {"max_simplices": source.max_simplices, "max_core": max_core}
+    loops = as_loops([loop for rows in found.faces if rows.shape[1] > 2 for loop in rows])
+    lines = [rows for rows in found.faces if rows.shape[1] == 2]
+    sides = np.c_[loops.vertices, loops.stepped(1)]
+    graph = from_simplices([found.simplices[0], sides, *lines], order=order, **limits)
+    return fill(graph, loops, **limits) if order is None or order > 1 else graph
 
 
 def complex_format(path: str | os.PathLike[str]) -> str | None:

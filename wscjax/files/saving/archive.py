@@ -30,7 +30,8 @@ from wscjax.studies.checkpoints import is_foreign
 from wscjax.topology.builders import Limits
 from wscjax.topology.record import Complex, is_concrete
 
-VERSION = 1
+VERSION = 2
+"""That of a file with polygons, which older code must refuse. Others are written as version 1."""
 _DOCUMENT = "wscjax.json"
 _UPGRADE = "it was saved by a newer wscjax, so upgrade to read it"
 _DAMAGE = (
@@ -62,7 +63,9 @@ def save(path: str | os.PathLike[str], record: Any) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"expected a path, got {type(path).__name__}; call save(path, record)")
     arrays: list[np.ndarray] = []
-    document = {"version": VERSION, "release": wscjax.__version__, "value": _encode(record, arrays)}
+    value = _encode(record, arrays)
+    version = VERSION if _holds_polygons(value) else 1
+    document = {"version": version, "release": wscjax.__version__, "value": value}
     with atomic_file(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(_member(_DOCUMENT), json.dumps(document), compresslevel=1)
         for number, array in enumerate(arrays):
@@ -105,6 +108,13 @@ def load(
             stacklevel=2,
         )
     return record
+
+
+def _holds_polygons(node: Any) -> bool:
+    if isinstance(node, dict) and node.get("record") == "Complex":
+        return "loops" in node["fields"]
+    children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    return any(map(_holds_polygons, children))
 
 
 def _member(name: str) -> zipfile.ZipInfo:

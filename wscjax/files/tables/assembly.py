@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from wscjax.files.tables.cells import Table
 from wscjax.files.tables.flow_table import FlowTable
 from wscjax.files.tables.labels import encode, number_labels
 from wscjax.files.tables.links import Links
+from wscjax.files.tables.loop_tables import with_loops
 from wscjax.files.tables.missing import doubt_codes, with_marks
 from wscjax.files.tables.options import NONE, Options, listed
 from wscjax.files.tables.renaming import Renaming, doubt_sides, doubt_twins, find_renaming, rename
@@ -31,11 +33,12 @@ class Setting(NamedTuple):
     """The arguments of `read_flows` that concern the complex and the limits."""
 
     triangles: Any
+    cells: Any
     edge_weights: Any
     triangle_weights: Any
     positions: Any
     supply: Any
-    read: Callable[[Any, list[str]], Table]  # Reads a file of those, and adds to the notes.
+    read: Callable[..., Table]  # Reads a file of those, and adds to the notes.
     max_bytes: int
     max_simplices: int
 
@@ -59,8 +62,11 @@ def assemble(table: Table, options: Options, setting: Setting, notes: list[str])
         routed = one_way.route(links, snapshots.of(links.stamp), parallel, notes)
         links = routed.links
 
-    beside = SimplexReader(lambda file: setting.read(file, notes), options.decimal, notes, renaming)
-    cx, vertices = _build(links, routed, beside, setting.triangles, setting.max_simplices)
+    beside = SimplexReader(partial(setting.read, notes=notes), options.decimal, notes, renaming)
+    triangles = setting.triangles if setting.cells is None else []
+    cx, vertices = _build(links, routed, beside, triangles, setting.max_simplices)
+    if setting.cells is not None:
+        cx = with_loops(cx, setting.cells, beside, setting.max_simplices)
     snapshots = _all_steps(listed_links, snapshots, cx.sizes[1], options, setting.max_bytes, notes)
     if _may_lack_rows(links, snapshots, options) and not (mean or links.counted):
         absences.doubt_rows(listed_links, snapshots, notes)

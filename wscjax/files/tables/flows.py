@@ -46,6 +46,7 @@ def read_flows(
     features: Columns | None = None,
     positions: Any = None,
     triangles: Any = None,
+    cells: Any = None,
     edge_weights: Any = None,
     triangle_weights: Any = None,
     supply: Any = None,
@@ -104,6 +105,8 @@ def read_flows(
         features: Columns that describe each edge; "*" in a name matches any text.
         positions: A file or frame of node, x and y, or a mapping from labels to coordinates.
         triangles: A file, frame or list of triples of labels. By default, all 3-cliques.
+        cells: Polygons to fill instead: "cycles" for those of `cycle_complex`, or a file, frame or
+            list with a loop of labels in each row. See [Polygons](polygons.md#files-of-loops).
         edge_weights: A file or frame of source, target and weight, or a mapping from pairs of
             labels to weights. Edges that are not listed have weight 1.
         triangle_weights: The same for triples of labels.
@@ -129,6 +132,11 @@ def read_flows(
     check_choice("empty", empty, ("unobserved", "zero"))
     check_choice("absent", absent, ("unobserved", "zero"))
     check_choice("dates", dates, DATE_ORDERS)
+    if cells is not None and not (triangles is None and triangle_weights is None):
+        raise ValueError(
+            "`cells` takes the place of `triangles` and `triangle_weights`; list triangles among "
+            "its loops, and their weights in a column named weight"
+        )
     notes: list[str] = []
     read = partial(read_table, max_bytes=max_bytes)
     table = read(path, notes, encoding=encoding, delimiter=delimiter, sheet=sheet)
@@ -161,6 +169,7 @@ def read_flows(
     )
     setting = Setting(
         triangles=triangles,
+        cells=cells,
         edge_weights=edge_weights,
         triangle_weights=triangle_weights,
         positions=(table.positions or None) if positions is None else positions,

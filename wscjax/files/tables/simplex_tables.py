@@ -21,7 +21,7 @@ from wscjax.files.text import count, quote
 from wscjax.topology.labelling import simplices, with_weights
 from wscjax.topology.record import Complex
 
-_WEIGHT_NAMES = frozenset({"weight", "weights", "w"})
+WEIGHT_NAMES = frozenset({"weight", "weights", "w"})
 _VERTEX_NAMES = {2: tuple(END_WORDS.values()), 3: ({"a"}, {"b"}, {"c"})}
 _AXES = (
     frozenset({"x", "lon", "lng", "long", "longitude", "easting"}),
@@ -33,7 +33,7 @@ _AXES = (
 class SimplexReader:
     """Reads the tables that accompany a flow table."""
 
-    read: Callable[[Any], Table]
+    read: Callable[..., Table]
     decimal: str | None  # Settles numbers that could be read in two ways.
     notes: list[str]
     renaming: Renaming  # That of the flows, which holds for these tables too.
@@ -68,7 +68,7 @@ class SimplexReader:
         if isinstance(source, list | tuple) and not source:
             return cx
         rows, names = self._rows(source, f"{kind}_weights", k + 2, is_number)
-        j = next((j for j in names if key(names[j]) in _WEIGHT_NAMES), max(names))
+        j = next((j for j in names if key(names[j]) in WEIGHT_NAMES), max(names))
         columns = _vertex_labels(rows, names, [i for i in names if i != j], k + 1)
         rows, columns = self._renamed(rows, columns)
         values = parse_column(rows, j, fallback=self.decimal)
@@ -162,7 +162,7 @@ def _vertex_labels(
     """The `size` columns of vertices: those with the usual names, or else all that can be."""
     chosen = [j for usual in _VERTEX_NAMES[size] for j in free if key(names[j]) in usual]
     if len(chosen) != size:
-        others = (INDEX_NAMES | _WEIGHT_NAMES) if any(names.values()) else ()
+        others = (INDEX_NAMES | WEIGHT_NAMES) if any(names.values()) else ()
         chosen = [j for j in free if key(names[j]) not in others]
     if len(chosen) != size:
         raise ValueError(
