@@ -32,6 +32,7 @@ BLOCKS = 2 * ref.normal(2, 4, EDGES)  # four flows for each device, or for each 
 FLOWS = BLOCKS[0]
 SCALE = np.float64(0.7)
 SEEN = np.arange(EDGES) % 4 > 0
+KITE = wsc.from_cells([(0, 1, 2, 3)], edges=[(3, 4)])
 MESH = wsc.delaunay_complex(ref.normal(7, 2, seed=1))
 KEY = jax.random.key(0)
 
@@ -71,6 +72,9 @@ CASES = {
     "decompose sparse": lambda cx, x, s: wsc.decompose(cx, x, solver="sparse"),
     "decompose iterative": lambda cx, x, s: wsc.decompose(cx, x, solver="iterative"),
     "route": lambda cx, x, s: wsc.route(cx, wsc.boundary(cx, x, 1)),
+    "apply_dirac": lambda cx, x, s: wsc.apply_dirac(KITE, x[:, :11]),
+    "dirac_decompose": lambda cx, x, s: wsc.dirac_decompose(KITE, x[:, :11]),
+    "dirac_filter": lambda cx, x, s: wsc.dirac_filter(KITE, x[:, :11], s, 1.0),
     "field_to_flow": lambda cx, x, s: wsc.field_to_flow(MESH, x.reshape(-1, 7, 2)),
     "flow_to_field": lambda cx, x, s: wsc.flow_to_field(MESH, x[:, : MESH.sizes[1]]),
     "decompose_field": lambda cx, x, s: wsc.decompose_field(MESH, x.reshape(-1, 7, 2))[:5],

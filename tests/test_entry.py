@@ -70,6 +70,9 @@ TAKERS = {
     ),
     "log_likelihood": lambda x, s: wsc.log_likelihood(model(0.0 * FLOW), x),
     "sample_flows": lambda x, s: wsc.sample_flows(jax.random.key(0), model(x), 2),
+    "apply_dirac": lambda x, s: wsc.apply_dirac(TWO, [s, 0] * 5 + [s]),
+    "dirac_decompose": lambda x, s: wsc.dirac_decompose(TWO, [s, 0] * 5 + [s]),
+    "dirac_filter": lambda x, s: wsc.dirac_filter(TWO, [s, 0] * 5 + [s], 1, 2).signal,
     "field_to_flow": lambda x, s: wsc.field_to_flow(TWO, [[s, 0]] * 4),
     "flow_to_field": lambda x, s: wsc.flow_to_field(TWO, x),
     "decompose_field": lambda x, s: wsc.decompose_field(TWO, [[s, 0], [0, s]] * 2)[:2],
@@ -81,6 +84,7 @@ TAKERS = {
 }
 TAKE_NO_NUMBERS = {"incidence", "laplacian", "harmonic_basis", "spectrum", "betti"}
 TAKE_NO_NUMBERS |= {"bandlimited", "sampling_set", "degree_weights", "smooth_flows"}
+TAKE_NO_NUMBERS |= {"dirac", "dirac_spectrum"}
 
 
 def test_no_function_is_left_out():

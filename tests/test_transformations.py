@@ -82,6 +82,25 @@ def spectral(cx, x, s):
     return wsc.Filtered(jnp.stack([found.weights, found.std]), found.converged)
 
 
+def on_all_orders(cx, x):
+    return jnp.concatenate([wsc.boundary(cx, x, 1), x, wsc.circulation(cx, x[::-1])], 1)
+
+
+def by_order(cx, x):
+    """So that padding stays at the ends of the axes."""
+    return jnp.split(x, np.cumsum(cx.sizes)[:-1], -1)
+
+
+def dirac_eigenspaces(cx, x, s):
+    found = wsc.dirac_spectrum(cx)
+    return by_order(cx, project(found.vectors * (found.values > 1.4)[None], on_all_orders(cx, x)))
+
+
+def dirac_filtered(cx, x, s, mass):
+    found = wsc.dirac_filter(cx, on_all_orders(cx, x), s, mass)
+    return wsc.Filtered(by_order(cx, found.signal), found.converged)
+
+
 def on_ring(function, x, field, dimension, **options):
     """On a mesh with a hole, whose positions move with the flows."""
     moves = jnp.tanh(x[:dimension, 6:12].T) / 9
@@ -132,6 +151,15 @@ SMOOTH = {
             SHEET, jnp.eye(7, dtype=x.dtype).at[:3].add(x[:, :7] / 20), method="cotangent"
         ).weights
     ),
+    "dirac": lambda cx, x, s: by_order(
+        cx, jnp.einsum("ij,mj->mi", wsc.dirac(cx), on_all_orders(cx, x), precision="highest")
+    ),
+    "apply_dirac": lambda cx, x, s: by_order(cx, wsc.apply_dirac(cx, on_all_orders(cx, x))),
+    "dirac_decompose": lambda cx, x, s: wsc.Filtered(
+        by_order(cx, (found := wsc.dirac_decompose(cx, on_all_orders(cx, x))).parts[1]),
+        found.converged,
+    ),
+    "dirac_filter": lambda cx, x, s: dirac_filtered(cx, x, s, 2 * s),
     "field_to_flow": lambda cx, x, s: [
         on_ring(wsc.field_to_flow, x, x[:, :6].T, 3),
         on_ring(wsc.field_to_flow, x, x[:, :6].T, 3, on="triangles"),
@@ -148,6 +176,7 @@ SMOOTH = {
 # These have first derivatives at repeated eigenvalues.
 SPECTRAL = {
     "spectrum": eigenspaces,
+    "dirac_spectrum": dirac_eigenspaces,
     "fourier": lambda cx, x, s: jnp.sum((f := wsc.fourier(cx, x))[0] ** 2 * f[1].curl[None]),
     "inverse_fourier": lambda cx, x, s: wsc.inverse_fourier(*wsc.fourier(cx, x, count=2)),
     "design_filter": lambda cx, x, s: wsc.design_filter(cx, 1, **responses(s)),
@@ -159,6 +188,7 @@ RANDOM = {  # their draws differ between dtypes
     "sample_flows": lambda cx, x, s: wsc.sample_flows(KEY, model(cx, x, s), 2),
 }
 SOLVED = {
+    "dirac_filter with a learned mass": lambda cx, x, s: dirac_filtered(cx, x, s / 4, None),
     "trend_filter": lambda cx, x, s: wsc.trend_filter(cx, x, s, s / 2, tolerance=fine(x) ** 1.2),
     "estimate_flow": lambda cx, x, s: wsc.estimate_flow(cx, x, s, iterations=2, accuracy=fine(x)),
     "estimate_flow with a sum": lambda cx, x, s: wsc.estimate_flow(
@@ -198,6 +228,7 @@ ON_HOST = re.compile(
     r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|study_complexes|simplices|stack"
     r"|factorize|sweep|save|load|sparse_flows"
     r"|clean_mesh|explain|hole_loops|choose_flow_model|gaps|learn_conductances|decompose_xarray"
+    r"|cells|infer_cells"
 )
 
 
@@ -300,6 +331,33 @@ def test_jit_vmap_grad_dtypes_padding_and_lowering(name):
     if "sparse" not in name:
         text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
         assert all("HIGHEST" in line for line in text.splitlines() if "dot_general" in line)
+
+
+ON_MESHES = ("align", "hodge_star_weights", "field_to_flow", "flow_to_field", "decompose_field")
+QUICK_ON_POLYGONS = ("decompose", "interpolate", "learn_weights", "solve_weights")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=slow_if(name not in QUICK_ON_POLYGONS))
+        for name in CASES
+        if name.split()[0] not in ON_MESHES
+    ],
+)
+def test_polygons_in_a_stack_with_simplices(name):
+    """Triangles that are stored as polygons give what they did, and polygons have derivatives."""
+    polygons = ref.polygons()
+    h, tolerance = (1e-4, 2e-3) if name in SOLVED else (1e-6, 1e-6)
+    lanes = stacked([point(), *steps(point(polygons), h)])
+    both = wsc.stack([CX, *[polygons] * 3])
+    (values, converged), gradients = jax.jit(jax.vmap(compiled(name)))(both, lanes)
+    assert converged.all()
+    value, gradient = compiled(name)(CX, point())
+    ref.close(values[0], value[0], tolerance / 100)
+    jax.tree.map(lambda a, b: ref.close(a[0], b, tolerance), gradients, gradient)
+    slope = along(jax.tree.map(lambda a: a[1], gradients), point(polygons))
+    ref.close(slope, (values[2] - values[3]) / (2 * h), tolerance)
 
 
 @pytest.mark.parametrize("name", each(SMOOTH))

@@ -39,6 +39,8 @@ from .files.tables.one_way import OneWayLinks as OneWayLinks
 from .filters.bandlimited import bandlimited as bandlimited
 from .filters.bandlimited import reconstruct as reconstruct
 from .filters.bandlimited import sampling_set as sampling_set
+from .filters.dirac import DiracFiltered as DiracFiltered
+from .filters.dirac import dirac_filter as dirac_filter
 from .filters.fitting import FittedFilter as FittedFilter
 from .filters.fitting import fit_filter as fit_filter
 from .filters.polynomial import Polynomial as Polynomial
@@ -84,6 +86,12 @@ from .operators.decomposition import Potentials as Potentials
 from .operators.decomposition import decompose as decompose
 from .operators.decomposition import harmonic_basis as harmonic_basis
 from .operators.decomposition import potentials as potentials
+from .operators.dirac import DiracParts as DiracParts
+from .operators.dirac import DiracSpectrum as DiracSpectrum
+from .operators.dirac import apply_dirac as apply_dirac
+from .operators.dirac import dirac as dirac
+from .operators.dirac import dirac_decompose as dirac_decompose
+from .operators.dirac import dirac_spectrum as dirac_spectrum
 from .operators.matrices import incidence as incidence
 from .operators.matrices import laplacian as laplacian
 from .operators.metrics import degree_weights as degree_weights
