@@ -9,6 +9,10 @@ GAP = 1.75
 """A step so many times as long as those beside it skips a row or a column that has no site."""
 SAME = 1e-3
 """Coordinates that differ by less than this share of a step are the same."""
+ALIKE = 1.25
+"""Steps within this factor of each other are of one spacing."""
+MANY = 8
+"""So many steps of one length are no accident."""
 SPARSEST = 100
 """With more crossings than this for each site, the sites are scattered."""
 
@@ -28,18 +32,24 @@ class Grid(NamedTuple):
 
 def find_grid(sites: np.ndarray, spherical: bool) -> Grid | None:
     """The grid of sites `(x, y)`, or `(longitude, latitude)`; or None if they are scattered."""
-    columns = _longitudes(sites[:, 0]) if spherical else _axis(sites[:, 0])
     rows = _axis(sites[:, 1])
+    if len(rows.values) < 2:
+        return None
+    is_pole = spherical & (90 - abs(rows.values) <= SAME * np.diff(rows.values).min())
+    at_pole = is_pole[rows.place]
+    eastings = np.where(at_pole, sites[at_pole.argmin(), 0], sites[:, 0])  # a pole adds no column
+    columns = _longitudes(eastings) if spherical else _axis(eastings)
     shape = len(rows.values), len(columns.values)
-    if min(shape) < 2 or shape[0] * shape[1] > SPARSEST * len(sites):
+    if shape[1] < 2 or shape[0] * shape[1] > SPARSEST * len(sites):
         return None
 
-    is_pole = spherical & (90 - abs(rows.values) <= SAME * np.diff(rows.values).min())
-    crossing = rows.place * shape[1] + np.where(is_pole[rows.place], 0, columns.place)
+    crossing = rows.place * shape[1] + np.where(at_pole, 0, columns.place)
     crossings, node = np.unique(crossing, return_inverse=True)
     nodes = np.full(shape, ABSENT)
     nodes.flat[crossings] = np.arange(len(crossings))
     nodes[is_pole] = nodes[is_pole, :1]
+    if _mixes_grids(nodes != ABSENT, columns) or _mixes_grids(nodes.T != ABSENT, rows):
+        return None
     latitudes = np.where(is_pole, 90 * np.sign(rows.values), rows.values)
     places = np.c_[columns.values[crossings % shape[1]], latitudes[crossings // shape[1]]]
 
@@ -73,6 +83,28 @@ def grid_triangles(cells: np.ndarray, has_value: np.ndarray) -> np.ndarray:
     return found[(found != np.roll(found, 1, 1)).all(1)]  # a cell at a pole has it twice
 
 
+def _mixes_grids(has_site: np.ndarray, axis: Axis) -> bool:
+    """Whether a line of sites keeps its own spacing where it passes crossings that have none.
+
+    Those are no land. They come from a stray point, a finer patch, or the rows of a reduced grid.
+    """
+    for line in has_site:
+        places = np.flatnonzero(line)
+        steps = np.diff(axis.values[places])
+        passes = np.diff(places) > 1
+        if len(steps) >= MANY and passes.all() and steps.max() <= ALIKE * steps.min():
+            return True
+        plain = np.where(~passes & axis.joined[places[:-1]], steps, 0)
+        if (passes & (steps <= ALIKE * _longer_neighbour(plain))).any():
+            return True
+    return False
+
+
+def _longer_neighbour(steps: np.ndarray) -> np.ndarray:
+    padded = np.pad(steps, 1)
+    return np.maximum(padded[:-2], padded[2:])
+
+
 def _cells(below: np.ndarray, above: np.ndarray, joined: np.ndarray) -> np.ndarray:
     corners = below, np.roll(below, -1, -1), np.roll(above, -1, -1), above
     return np.stack(corners, -1)[..., joined, :].reshape(-1, 4)
@@ -91,7 +123,7 @@ def _with_cap(grid: Grid, ring: np.ndarray, latitude: float) -> Grid:
 def _axis(coordinates: np.ndarray) -> Axis:
     values, place = _levels(coordinates, _tolerance(coordinates))
     steps = np.diff(values)
-    beside = np.maximum(np.r_[0, steps[:-1]], np.r_[steps[1:], 0])[: len(steps)]
+    beside = _longer_neighbour(steps)
     return Axis(values, place, np.r_[(steps <= GAP * beside) | (beside == 0), False])
 
 

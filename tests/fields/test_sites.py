@@ -1,0 +1,48 @@
+"""How points become a mesh, and tables and arrays become points. Nothing here is decomposed."""
+
+import numpy as np
+import pytest
+
+from wscjax.fields.meshing import mesh_sites
+
+TWELVE = np.arange(12.0)
+
+
+def grid(x, y):
+    return np.stack(np.meshgrid(x, y), -1).reshape(-1, 2).astype(float)
+
+
+def union(*sites):
+    return np.unique(np.concatenate(sites), axis=0)
+
+
+def euler(sites, spherical=False):
+    """1 for a disc and 2 for a globe, less one for each hole. Each node must be in a triangle."""
+    mesh = mesh_sites(sites, spherical)
+    triangles = np.sort(mesh.triangles(np.ones(len(mesh.points), bool)))
+    edges = union(triangles[:, :2], triangles[:, 1:], triangles[:, ::2])
+    assert len(np.unique(triangles)) == len(mesh.points)
+    return len(mesh.points) - len(edges) + len(triangles)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [[[7.5, 7.3]], grid([6, 6.5, 7], [6, 6.5, 7]), grid(-1 - TWELVE, np.arange(0, 11.1, 0.25))],
+    ids=["a stray point", "a finer patch", "a finer block"],
+)
+def test_points_off_a_grid_do_not_cut_it(more):
+    assert euler(union(grid(TWELVE, TWELVE), more)) == 1
+
+
+@pytest.mark.parametrize(
+    "more",
+    [[[0, 90], [0, -90]], grid(np.arange(5, 360, 20), [-85, 85])],
+    ids=["poles on no meridian of the grid", "reduced rows"],
+)
+def test_a_globe_stays_closed(more):
+    assert euler(union(grid(np.arange(5, 360, 10), np.arange(-80, 81, 10)), more), True) == 2
+
+
+def test_an_absent_point_of_an_uneven_grid_is_an_island():
+    sites = grid(1.2**TWELVE, TWELVE)
+    assert euler(np.delete(sites, 5 * 12 + 5, 0)) == 0
