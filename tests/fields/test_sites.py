@@ -46,3 +46,9 @@ def test_a_globe_stays_closed(more):
 def test_an_absent_point_of_an_uneven_grid_is_an_island():
     sites = grid(1.2**TWELVE, TWELVE)
     assert euler(np.delete(sites, 5 * 12 + 5, 0)) == 0
+
+
+def test_a_long_step_cuts_a_grid_with_a_warning():
+    (doubt,) = mesh_sites(grid(TWELVE, [0, 1, 2, 4, 5]), False).doubts
+    assert "cut between y 2 and 4" in doubt
+    assert not mesh_sites(grid((TWELVE - 5) % 360, TWELVE), True).doubts

@@ -28,6 +28,7 @@ class Grid(NamedTuple):
     node: np.ndarray  # (P,) of each given site
     cells: np.ndarray  # (C, 4) nodes around each cell, or ABSENT
     caps: dict[int, np.ndarray]  # each pole that was added, and the ring of nodes around it
+    doubts: list[str]  # sentences that a user should read
 
 
 def find_grid(sites: np.ndarray, spherical: bool) -> Grid | None:
@@ -58,7 +59,7 @@ def find_grid(sites: np.ndarray, spherical: bool) -> Grid | None:
     used = np.unique(grid_triangles(cells, np.ones(len(places), bool)))
     if len(used) < 0.8 * len(places):
         return None
-    grid = Grid(places, node, cells, {})
+    grid = Grid(places, node, cells, {}, _doubt_gaps(columns, rows, spherical))
     if spherical and columns.joined.all():
         for last, before, pole in ((0, 1, -90), (-1, -2, 90)):
             step = abs(rows.values[last] - rows.values[before])
@@ -100,6 +101,26 @@ def _mixes_grids(has_site: np.ndarray, axis: Axis) -> bool:
     return False
 
 
+def _doubt_gaps(columns: Axis, rows: Axis, spherical: bool) -> list[str]:
+    """A long step may be land that a table leaves out, or only an uneven grid."""
+    doubts = []
+    names = ("longitude", "latitude") if spherical else ("x", "y")
+    for name, axis in zip(names, (columns, rows), strict=True):
+        is_gap = ~axis.joined
+        if name == "longitude":  # the widest gap is the outside
+            steps = np.diff(axis.values, append=axis.values[0] + 360)
+            is_gap[(is_gap * steps).argmax()] = False
+        else:
+            is_gap[-1] = False
+        for first in np.flatnonzero(is_gap)[:1]:
+            start, stop = np.roll(axis.values, -first)[:2]
+            doubts.append(
+                f"The grid was cut between {name} {start:.10g} and {stop:.10g}, as that step is "
+                "far longer than those beside it; if the field goes on there, interpolate it."
+            )
+    return doubts
+
+
 def _longer_neighbour(steps: np.ndarray) -> np.ndarray:
     padded = np.pad(steps, 1)
     return np.maximum(padded[:-2], padded[2:])
@@ -117,7 +138,7 @@ def _with_cap(grid: Grid, ring: np.ndarray, latitude: float) -> Grid:
     pole = len(grid.sites)
     cells = _cells(ring, np.full_like(ring, pole), np.ones(len(ring), bool))
     sites = np.r_[grid.sites, [[0, latitude]]]
-    return Grid(sites, grid.node, np.r_[grid.cells, cells], grid.caps | {pole: ring})
+    return Grid(sites, grid.node, np.r_[grid.cells, cells], grid.caps | {pole: ring}, grid.doubts)
 
 
 def _axis(coordinates: np.ndarray) -> Axis:

@@ -22,6 +22,7 @@ class SiteMesh(NamedTuple):
     node: np.ndarray  # (P,) of each site
     triangles: Callable[[np.ndarray], np.ndarray]  # among the nodes that a mask marks
     caps: dict[int, np.ndarray]  # each pole that is no site, and the ring of nodes around it
+    doubts: list[str]  # sentences that a user should read
 
 
 def mesh_sites(sites: np.ndarray, spherical: bool, hole_radius: float | None = None) -> SiteMesh:
@@ -33,7 +34,9 @@ def mesh_sites(sites: np.ndarray, spherical: bool, hole_radius: float | None = N
                 "leave `hole_radius` out"
             )
         points = on_sphere(grid.sites) if spherical else grid.sites
-        return SiteMesh(points, grid.node, partial(grid_triangles, grid.cells), grid.caps)
+        return SiteMesh(
+            points, grid.node, partial(grid_triangles, grid.cells), grid.caps, grid.doubts
+        )
 
     if spherical:
         sites = np.c_[np.where(abs(sites[:, 1]) == 90, 0, sites[:, 0] % 360), sites[:, 1]]
@@ -42,7 +45,7 @@ def mesh_sites(sites: np.ndarray, spherical: bool, hole_radius: float | None = N
     points = on_sphere(sites[first]) if spherical else sites[first]
     cells = _spherical_cells(points) if spherical else delaunay_cells(points, rounding(points))
     cells = cells[~_are_holes(points, cells, hole_radius)]
-    return SiteMesh(points, node, lambda has_value: cells[has_value[cells].all(1)], {})
+    return SiteMesh(points, node, lambda has_value: cells[has_value[cells].all(1)], {}, [])
 
 
 def on_sphere(sites: np.ndarray) -> np.ndarray:

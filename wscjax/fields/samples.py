@@ -48,7 +48,7 @@ def decompose_samples(
         frames = np.stack(east_and_north(samples.sites), 1)
     else:
         frames = np.broadcast_to(np.eye(2), (len(samples.sites), 2, 2))
-    doubts = _doubt_codes(samples.vectors)
+    doubts = [*mesh.doubts, *_doubt_codes(samples.vectors)]
     vectors = _at_nodes(samples, mesh, frames, doubts)
     length = (radius or EARTH) if samples.spherical else 1.0
 
