@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from wscjax.fields.grids import find_grid
 from wscjax.fields.meshing import mesh_sites
 
 TWELVE = np.arange(12.0)
@@ -52,3 +53,19 @@ def test_a_long_step_cuts_a_grid_with_a_warning():
     (doubt,) = mesh_sites(grid(TWELVE, [0, 1, 2, 4, 5]), False).doubts
     assert "cut between y 2 and 4" in doubt
     assert not mesh_sites(grid((TWELVE - 5) % 360, TWELVE), True).doubts
+
+
+@pytest.mark.parametrize("decimals", [2, 3, 4])
+def test_rounded_steps_are_even_again(decimals):
+    sites = grid(np.arange(-20, 20) / 12 % 360, 30 + np.arange(20) / 12)
+    found = find_grid(sites.round(decimals), True)
+    assert abs(found.sites[found.node] - sites).max() < 0.15 * 10.0**-decimals
+
+
+def test_uneven_steps_stay():
+    sites = grid(TWELVE + TWELVE**2 / 200, (1.1**TWELVE).round(2))
+    np.testing.assert_array_equal(find_grid(sites, False).sites, sites)
+
+
+def test_a_cap_is_filled_though_its_step_was_rounded():
+    assert euler(grid(30 * TWELVE, [89.5, 89.67, 89.83]), True) == 1

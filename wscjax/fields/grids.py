@@ -51,8 +51,8 @@ def find_grid(sites: np.ndarray, spherical: bool) -> Grid | None:
     nodes[is_pole] = nodes[is_pole, :1]
     if _mixes_grids(nodes != ABSENT, columns) or _mixes_grids(nodes.T != ABSENT, rows):
         return None
-    latitudes = np.where(is_pole, 90 * np.sign(rows.values), rows.values)
-    places = np.c_[columns.values[crossings % shape[1]], latitudes[crossings // shape[1]]]
+    latitudes = np.where(is_pole, 90 * np.sign(rows.values), _unrounded(rows))
+    places = np.c_[_unrounded(columns)[crossings % shape[1]], latitudes[crossings // shape[1]]]
 
     below = np.flatnonzero(rows.joined)
     cells = _cells(nodes[below], nodes[below + 1], columns.joined)
@@ -63,7 +63,7 @@ def find_grid(sites: np.ndarray, spherical: bool) -> Grid | None:
     if spherical and columns.joined.all():
         for last, before, pole in ((0, 1, -90), (-1, -2, 90)):
             step = abs(rows.values[last] - rows.values[before])
-            if not is_pole[last] and abs(pole - rows.values[last]) <= (1 + 10 * SAME) * step:
+            if not is_pole[last] and abs(pole - rows.values[last]) <= ALIKE * step:
                 grid = _with_cap(grid, nodes[last], pole)
     return grid
 
@@ -146,6 +146,24 @@ def _axis(coordinates: np.ndarray) -> Axis:
     steps = np.diff(values)
     beside = _longer_neighbour(steps)
     return Axis(values, place, np.r_[(steps <= GAP * beside) | (beside == 0), False])
+
+
+def _unrounded(axis: Axis) -> np.ndarray:
+    """The values, with even steps where rounding explains the rest, as in 0.08, 0.17, 0.25."""
+    runs = np.split(axis.values, np.flatnonzero(~axis.joined[:-1]) + 1)
+    return np.concatenate([_even_if_rounded(run) for run in runs])
+
+
+def _even_if_rounded(values: np.ndarray) -> np.ndarray:
+    steps = np.diff(values)
+    if len(steps) < MANY or np.ptp(steps) <= SAME * steps.min():
+        return values
+    digit = 10 ** np.round(np.log10(np.ptp(steps)))  # rounded steps differ by one in the last digit
+    is_rounded = abs(values / digit - np.round(values / digit)).max() < 0.1
+    number = np.arange(len(values))
+    even = np.polyval(np.polyfit(number, values, 1), number)
+    is_near = abs(even - values).max() < 0.75 * digit < steps.min() / 4
+    return even if is_rounded and is_near else values
 
 
 def _longitudes(degrees: np.ndarray) -> Axis:
