@@ -69,3 +69,8 @@ def test_uneven_steps_stay():
 
 def test_a_cap_is_filled_though_its_step_was_rounded():
     assert euler(grid(30 * TWELVE, [89.5, 89.67, 89.83]), True) == 1
+
+
+def test_a_cylinder_is_a_hole_though_the_far_cells_are_larger():
+    radius, angle = grid(np.geomspace(0.5, 20, 30), np.arange(48) * np.pi / 24).T
+    assert euler(np.c_[radius * np.cos(angle), radius * np.sin(angle)].round(6)) == 0

@@ -88,7 +88,10 @@ def _are_holes(points: np.ndarray, cells: np.ndarray, hole_radius: float | None)
     if hole_radius is not None:
         return radius > hole_radius
     last = min(NEIGHBOURS + 1, len(points))
-    doubtful = np.flatnonzero(radius > 3 * np.median(radius))
+    smallest = np.full(len(points), np.inf)
+    np.minimum.at(smallest, cells, radius[:, None])
+    usual = np.minimum(np.median(radius), smallest[cells].max(1))  # points may crowd at a wall
+    doubtful = np.flatnonzero(radius > 3 * usual)
     spacing = spatial.KDTree(points).query(corners[doubtful], [last])[0].max((1, 2), initial=0)
     is_hole = np.zeros(len(cells), bool)
     is_hole[doubtful] = radius[doubtful] > 2 * spacing
