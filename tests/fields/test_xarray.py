@@ -132,6 +132,8 @@ def test_doubts():
         (lambda f: f.rename(lat="longitude", lon="latitude"), {}, "swap latitude and longitude"),
         (lambda f: f.assign(v=f.v.rename(lon="lon_v")), {}, "lie at different points"),
         (lambda f: f.where(f.lat > 99), {}, "no point has both components"),
+        (lambda f: f.sel(lat=[30]), {}, "on one parallel"),
+        (lambda f: f.sel(lat=30), {}, "that both vary"),
         (lambda f: f.where(f.lat == 0), {}, "there is no triangle"),
         (lambda f: f.assign_coords(lon=np.r_[f.lon[:-1], 360]), {}, r"\(360, .*are one place"),
         (lambda f: f.rename(lat="y", lon="x"), {"radius": 2}, "`radius` is for latitudes"),

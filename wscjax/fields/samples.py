@@ -81,6 +81,10 @@ def _check(samples: Samples, radius: float | None, hole_radius: float | None) ->
             f"a latitude is {extreme:g} degrees from the equator; swap latitude and longitude, or "
             "name the coordinates x and y"
         )
+    if samples.spherical and not np.ptp(samples.sites, axis=0).all():
+        raise ValueError(
+            "the points lie on one parallel or meridian; pass a field that covers an area"
+        )
 
 
 def _doubt_codes(vectors: np.ndarray) -> list[str]:

@@ -160,5 +160,5 @@ def _find_coordinates(u: Any) -> tuple[Hashable, Hashable, bool]:
         return first, second, spherical
     raise ValueError(
         f"{u.name or 'the field'} has the coordinates {quote(*map(str, u.coords)) or 'none'}; "
-        "give it coordinates named latitude and longitude, or x and y"
+        "give it coordinates named latitude and longitude, or x and y, that both vary"
     )
