@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 from wscjax.fields.grids import find_grid
 from wscjax.fields.meshing import mesh_sites
+from wscjax.fields.samples import SampleParts
+from wscjax.interop.xarray import Layout
 
 TWELVE = np.arange(12.0)
 
@@ -74,3 +77,24 @@ def test_a_cap_is_filled_though_its_step_was_rounded():
 def test_a_cylinder_is_a_hole_though_the_far_cells_are_larger():
     radius, angle = grid(np.geomspace(0.5, 20, 30), np.arange(48) * np.pi / 24).T
     assert euler(np.c_[radius * np.cos(angle), radius * np.sin(angle)].round(6)) == 0
+
+
+def curved(**attrs):
+    row, column = np.mgrid[:4, :5].astype(float)
+    coords = {"lat": (("j", "i"), row + column**2 / 50), "lon": (("j", "i"), column)}
+    return xr.DataArray(1 + row + column / 10, coords, ("j", "i"), "u", attrs)
+
+
+def test_coordinates_that_repeat_in_time():
+    u = xr.concat([curved(), 2 * curved()], "time", coords="all")
+    assert u.lat.ndim == 3 and Layout(u, u).samples.vectors.shape == (2, 20, 2)
+
+
+def test_land_with_no_coordinates():
+    u = curved().where(curved() > 1.15)
+    u = u.assign_coords(lat=u.lat.where(u.notnull()))
+    layout = Layout(u, u)
+    assert np.isfinite(layout.samples.sites).all()
+    values = {"potential": layout.samples.vectors[..., 0]}
+    found = SampleParts(values, np.zeros((1, 3)), np.zeros(1), [])
+    np.testing.assert_array_equal(layout.dataset(found, None, None).potential, u)

@@ -84,7 +84,7 @@ class Layout:
         xr = require("xarray", "decompose_xarray")
         _require_same_points(u, v)
         first, second, spherical = _find_coordinates(u)
-        first, second = xr.broadcast(u[first], u[second])
+        first, second = _without_repeats(*xr.broadcast(u[first], u[second]))
         self.u = u
         self.space = [dim for dim in u.dims if dim in first.dims]
         self.others = [dim for dim in u.dims if dim not in first.dims]
@@ -93,7 +93,10 @@ class Layout:
         if not vectors.size:
             raise ValueError(f"the field has the shape {u.shape}; pass one with values")
         vectors = vectors.astype(float).reshape(-1, len(sites), 2)
-        self.samples = Samples(sites.astype(float), vectors, spherical)
+        sites = sites.astype(float)
+        # Ocean models may give land neither values nor coordinates.
+        self.is_site = np.isfinite(sites).all(1) | np.isfinite(vectors).all(2).any(0)
+        self.samples = Samples(sites[self.is_site], vectors[:, self.is_site], spherical)
         self.doubts = []
         is_curved = spherical and u[first.name].ndim > 1
         if is_curved and u.attrs.get("standard_name") in _ALONG_THE_GRID:
@@ -118,7 +121,9 @@ class Layout:
 
         variables: dict[Hashable, Any] = {}
         for name, values in found.values.items():
-            array = values.astype(dtype).reshape([u.sizes[dim] for dim in dims])
+            cells = np.full((len(values), len(self.is_site)), np.nan, dtype)
+            cells[:, self.is_site] = values
+            array = cells.reshape([u.sizes[dim] for dim in dims])
             attrs = {"units": units[name]} if units.get(name) else {}
             variables[name] = xr.Variable(dims, array, attrs).transpose(*u.dims)
         shape = [u.sizes[dim] for dim in self.others]
@@ -137,6 +142,18 @@ def _require_same_points(u: Any, v: Any) -> None:
             f"the components lie at different points, with the sizes {dict(u.sizes)} and "
             f"{dict(v.sizes)}; bring them to the same ones, as with xarray's interp"
         )
+
+
+def _without_repeats(first: Any, second: Any) -> tuple[Any, Any]:
+    """The coordinates, less the dimensions along which both stay the same, as WRF's do in time."""
+    for dim in first.dims:
+        if first.sizes[dim] > 1 and not (_varies(first, dim) or _varies(second, dim)):
+            first, second = first.isel({dim: 0}), second.isel({dim: 0})
+    return first, second
+
+
+def _varies(coordinate: Any, dim: Hashable) -> bool:
+    return not coordinate.variable.broadcast_equals(coordinate.variable.isel({dim: 0}))
 
 
 def _find_coordinates(u: Any) -> tuple[Hashable, Hashable, bool]:

@@ -125,7 +125,7 @@ def _plot_dataset(parts: Any, ax: Sequence[Axes] | None) -> list[Axes]:
     if len(layout.samples.vectors) > 1:
         raise ValueError(f"the parts have snapshots along {layout.others}; choose one with isel")
     names = [name for name, array in parts.data_vars.items() if array.dims == layout.u.dims]
-    values = {name: np.ravel(parts[name]) for name in names}
+    values = {name: np.ravel(parts[name])[layout.is_site] for name in names}
     shares = np.array([parts[f"{name}_share"].item() for name in PARTS])
     return plot_sites(
         layout.samples.sites,
