@@ -1,15 +1,22 @@
 """How points become a mesh, and tables and arrays become points. Nothing here is decomposed."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 from wscjax.fields.grids import find_grid
 from wscjax.fields.meshing import mesh_sites
 from wscjax.fields.samples import SampleParts
+from wscjax.files.fields.netcdf import read_netcdf
+from wscjax.files.fields.tables import TableOptions, read_field_table
+from wscjax.files.limits import MAX_BYTES
+from wscjax.files.unpacking import open_file
 from wscjax.interop.xarray import Layout
 
 TWELVE = np.arange(12.0)
+Y, X = np.mgrid[:4, :5].reshape(2, -1).astype(float)
+TABLE = pd.DataFrame({"x": X, "y": Y, "u": X - 2, "v": Y / 2})
 
 
 def grid(x, y):
@@ -98,3 +105,24 @@ def test_land_with_no_coordinates():
     values = {"potential": layout.samples.vectors[..., 0]}
     found = SampleParts(values, np.zeros((1, 3)), np.zeros(1), [])
     np.testing.assert_array_equal(layout.dataset(found, None, None).potential, u)
+
+
+def from_table(table, folder):
+    table.to_csv(folder / "field.csv", index=False)
+    file = open_file(str(folder / "field.csv"), MAX_BYTES, None)
+    return read_field_table(file, {}, TableOptions(), [])
+
+
+def from_netcdf(data, folder, **chosen):
+    data.to_netcdf(folder / "field.nc")
+    return read_netcdf(open_file(str(folder / "field.nc"), MAX_BYTES, None), chosen, (), MAX_BYTES)
+
+
+def test_marks_of_missing_values(tmp_path):
+    with pytest.warns(UserWarning, match="line 9: -999"):
+        from_table(TABLE.assign(v=TABLE["v"].mask(TABLE.index == 7, -999)), tmp_path)
+    u = curved(standard_name="eastward_wind")
+    assert "999 dwarfs" in Layout(u, u.where(u > 1, -999)).doubts[0]
+    unwritten = u.where(u > 1, 9.969209968386869e36).astype("f")
+    found, _ = from_netcdf(xr.Dataset({"u": unwritten, "v": u}), tmp_path)
+    assert found.isnull().sum() == 1 and found.attrs == u.attrs

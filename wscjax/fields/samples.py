@@ -48,7 +48,7 @@ def decompose_samples(
         frames = np.stack(east_and_north(samples.sites), 1)
     else:
         frames = np.broadcast_to(np.eye(2), (len(samples.sites), 2, 2))
-    doubts = [*mesh.doubts, *_doubt_codes(samples.vectors)]
+    doubts = list(mesh.doubts)
     vectors = _at_nodes(samples, mesh, frames, doubts)
     length = (radius or EARTH) if samples.spherical else 1.0
 
@@ -85,17 +85,6 @@ def _check(samples: Samples, radius: float | None, hole_radius: float | None) ->
         raise ValueError(
             "the points lie on one parallel or meridian; pass a field that covers an area"
         )
-
-
-def _doubt_codes(vectors: np.ndarray) -> list[str]:
-    """A fill value such as 1e20 may cover most of a map, so compare with the lower sizes."""
-    sizes = abs(vectors[np.isfinite(vectors) & (vectors != 0)])
-    if not sizes.size:
-        return []
-    others = sizes[sizes < sizes.max()]
-    if others.size < 10 or sizes.max() < 1e3 * others.max():
-        return []
-    return [f"A component of size {sizes.max():g} dwarfs all others; it may mark a missing value."]
 
 
 def _at_nodes(

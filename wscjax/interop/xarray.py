@@ -19,6 +19,7 @@ _EAST = frozenset({"degreeseast", "degreeeast", "degreese", "degreee"})
 _NORTH = frozenset({"degreesnorth", "degreenorth", "degreesn", "degreen"})
 _ALONG_THE_GRID = ("x_wind", "grid_eastward_wind", "sea_water_x_velocity", "sea_ice_x_velocity")
 _METRES_A_SECOND = frozenset({"ms", "ms1", "meterssecond", "metersecond1", "msec"})
+_DWARFS = 10  # as -999 does the strongest wind
 _UNITS = {
     "potential": "m2 s-1",
     "stream_function": "m2 s-1",
@@ -97,7 +98,7 @@ class Layout:
         # Ocean models may give land neither values nor coordinates.
         self.is_site = np.isfinite(sites).all(1) | np.isfinite(vectors).all(2).any(0)
         self.samples = Samples(sites[self.is_site], vectors[:, self.is_site], spherical)
-        self.doubts = []
+        self.doubts = _doubt_codes(vectors)
         is_curved = spherical and u[first.name].ndim > 1
         if is_curved and u.attrs.get("standard_name") in _ALONG_THE_GRID:
             self.doubts.append(
@@ -142,6 +143,17 @@ def _require_same_points(u: Any, v: Any) -> None:
             f"the components lie at different points, with the sizes {dict(u.sizes)} and "
             f"{dict(v.sizes)}; bring them to the same ones, as with xarray's interp"
         )
+
+
+def _doubt_codes(vectors: np.ndarray) -> list[str]:
+    """A fill value such as 1e20 may cover most of a map, so compare with the lower sizes."""
+    sizes = abs(vectors[np.isfinite(vectors) & (vectors != 0)])
+    if not sizes.size:
+        return []
+    others = sizes[sizes < sizes.max()]
+    if others.size < 10 or sizes.max() < _DWARFS * others.max():
+        return []
+    return [f"A component of size {sizes.max():g} dwarfs all others; it may mark a missing value."]
 
 
 def _without_repeats(first: Any, second: Any) -> tuple[Any, Any]:

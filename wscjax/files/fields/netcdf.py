@@ -18,6 +18,7 @@ from wscjax.interop.xarray import find_components
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _SIGNATURES = (*_CLASSIC, b"CDF\x05", b"\x89HDF")
+_UNWRITTEN = 9.969209968386869e36  # NetCDF's own fill value, which needs no attribute
 _REMEDY = "copy or download it again"
 
 
@@ -45,6 +46,7 @@ def read_netcdf(
     codes = [parse_number(mark) for mark in missing]
     if None in codes:
         raise ValueError(f"`missing` is {quote(*missing)}; in NetCDF it must be a number")
+    codes.append(_UNWRITTEN)
     return _without(u, codes), _without(v, codes)
 
 
@@ -64,7 +66,5 @@ def _components(data: Any, name: str, chosen: Mapping[str, str]) -> tuple[Any, A
 
 
 def _without(array: Any, codes: list) -> Any:
-    if not codes:
-        return array
     stored = np.array(codes).astype(np.result_type(array.dtype, np.float32))
     return array.where(~array.isin(stored))

@@ -94,7 +94,9 @@ def read_components(
     marked = with_marks(table.rows, options.missing, options.decimal, notes)
     vectors = np.stack([parse_column(marked, j, options.decimal) for j in columns], 1)
     if options.missing is None:
-        doubt_codes(table.rows, vectors[:, 0], np.zeros(len(vectors), int), notes)
+        larger = np.nan_to_num(abs(vectors)).argmax(1)  # a mark may stand in one component alone
+        values = vectors[np.arange(len(vectors)), larger]
+        doubt_codes(table.rows, values, np.zeros(len(vectors), int), notes)
     return vectors
 
 
