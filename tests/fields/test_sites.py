@@ -126,3 +126,11 @@ def test_marks_of_missing_values(tmp_path):
     unwritten = u.where(u > 1, 9.969209968386869e36).astype("f")
     found, _ = from_netcdf(xr.Dataset({"u": unwritten, "v": u}), tmp_path)
     assert found.isnull().sum() == 1 and found.attrs == u.attrs
+
+
+@pytest.mark.parametrize("name", [None, "x_wind", "grid_eastward_wind", "eastward_wind"])
+def test_components_on_a_curved_grid_are_in_doubt(name):
+    u = curved(standard_name=name)
+    assert bool(Layout(u, u).doubts) == (name != "eastward_wind")
+    straight = u.assign_coords(lat=np.floor(u.lat))
+    assert not Layout(straight, straight).doubts

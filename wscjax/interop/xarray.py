@@ -17,7 +17,6 @@ Dataset = Any
 
 _EAST = frozenset({"degreeseast", "degreeeast", "degreese", "degreee"})
 _NORTH = frozenset({"degreesnorth", "degreenorth", "degreesn", "degreen"})
-_ALONG_THE_GRID = ("x_wind", "grid_eastward_wind", "sea_water_x_velocity", "sea_ice_x_velocity")
 _METRES_A_SECOND = frozenset({"ms", "ms1", "meterssecond", "metersecond1", "msec"})
 _DWARFS = 10  # as -999 does the strongest wind
 _UNITS = {
@@ -99,10 +98,11 @@ class Layout:
         self.is_site = np.isfinite(sites).all(1) | np.isfinite(vectors).all(2).any(0)
         self.samples = Samples(sites[self.is_site], vectors[:, self.is_site], spherical)
         self.doubts = _doubt_codes(vectors)
-        is_curved = spherical and u[first.name].ndim > 1
-        if is_curved and u.attrs.get("standard_name") in _ALONG_THE_GRID:
+        is_curved = spherical and sum(_varies(second, dim) for dim in self.space) > 1
+        if is_curved and not _is_eastward(u):
             self.doubts.append(
-                f"{u.name} runs along a curved grid, but was taken to be eastward; rotate it first."
+                "The components were taken to point east and north; if they run along this curved "
+                "grid, as those of most models do, rotate them first."
             )
 
     def dataset(
@@ -165,7 +165,13 @@ def _without_repeats(first: Any, second: Any) -> tuple[Any, Any]:
 
 
 def _varies(coordinate: Any, dim: Hashable) -> bool:
-    return not coordinate.variable.broadcast_equals(coordinate.variable.isel({dim: 0}))
+    return bool((abs(coordinate.variable - coordinate.variable.isel({dim: 0})) > 0).any())
+
+
+def _is_eastward(u: Any) -> bool:
+    """Whether its labels say so. The standard name has the last word."""
+    label = str(u.attrs.get("standard_name") or (u.name, u.attrs.get("long_name"))).lower()
+    return "east" in label and "grid_east" not in label
 
 
 def _find_coordinates(u: Any) -> tuple[Hashable, Hashable, bool]:
