@@ -134,3 +134,12 @@ def test_components_on_a_curved_grid_are_in_doubt(name):
     assert bool(Layout(u, u).doubts) == (name != "eastward_wind")
     straight = u.assign_coords(lat=np.floor(u.lat))
     assert not Layout(straight, straight).doubts
+
+
+def test_components_that_are_no_pair(tmp_path):
+    u = curved(units="cm/s", long_name="Eastward current")
+    assert "units 'cm/s', 'm/s'" in Layout(u, curved(units="m/s")).doubts[0]
+    with pytest.raises(TypeError, match="complex"):
+        Layout(u + 1j, u)
+    with pytest.raises(ValueError, match="chosen twice"):
+        from_netcdf(u.to_dataset(), tmp_path, u="u", v="u")

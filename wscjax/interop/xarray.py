@@ -83,6 +83,8 @@ class Layout:
     def __init__(self, u: Any, v: Any) -> None:
         xr = require("xarray", "decompose_xarray")
         _require_same_points(u, v)
+        if np.iscomplexobj(u) or np.iscomplexobj(v):
+            raise TypeError("the components are complex; pass real ones, such as .real and .imag")
         first, second, spherical = _find_coordinates(u)
         first, second = _without_repeats(*xr.broadcast(u[first], u[second]))
         self.u = u
@@ -97,7 +99,7 @@ class Layout:
         # Ocean models may give land neither values nor coordinates.
         self.is_site = np.isfinite(sites).all(1) | np.isfinite(vectors).all(2).any(0)
         self.samples = Samples(sites[self.is_site], vectors[:, self.is_site], spherical)
-        self.doubts = _doubt_codes(vectors)
+        self.doubts = [*_doubt_codes(vectors), *_doubt_units(u, v)]
         is_curved = spherical and sum(_varies(second, dim) for dim in self.space) > 1
         if is_curved and not _is_eastward(u):
             self.doubts.append(
@@ -154,6 +156,14 @@ def _doubt_codes(vectors: np.ndarray) -> list[str]:
     if others.size < 10 or sizes.max() < _DWARFS * others.max():
         return []
     return [f"A component of size {sizes.max():g} dwarfs all others; it may mark a missing value."]
+
+
+def _doubt_units(u: Any, v: Any) -> list[str]:
+    units = [str(a.attrs["units"]) for a in (u, v) if "units" in a.attrs]
+    keys = set(map(key, units))
+    if len(keys) < 2 or keys <= _METRES_A_SECOND:
+        return []
+    return [f"The components have the units {quote(*units)}, but were taken to have the same."]
 
 
 def _without_repeats(first: Any, second: Any) -> tuple[Any, Any]:

@@ -62,6 +62,8 @@ def _components(data: Any, name: str, chosen: Mapping[str, str]) -> tuple[Any, A
         if chosen.get(option) not in data.data_vars:
             variables = quote(*map(str, data.data_vars))
             raise ValueError(f"set `{option}` to one of the variables of {name}: {variables}")
+    if chosen["u"] == chosen["v"]:
+        raise ValueError("one variable was chosen twice; set `u` and `v` to two components")
     return data[chosen["u"]], data[chosen["v"]]
 
 
