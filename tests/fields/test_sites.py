@@ -143,3 +143,10 @@ def test_components_that_are_no_pair(tmp_path):
         Layout(u + 1j, u)
     with pytest.raises(ValueError, match="chosen twice"):
         from_netcdf(u.to_dataset(), tmp_path, u="u", v="u")
+
+
+@pytest.mark.filterwarnings("ignore:.*multiple fill values")
+def test_a_coordinate_with_two_marks_can_be_written_again(tmp_path):
+    data = xr.Dataset({"u": curved(), "v": curved()})
+    data.lat.attrs["missing_value"] = -999.0
+    from_netcdf(data, tmp_path)[0].to_netcdf(tmp_path / "again.nc")

@@ -43,6 +43,9 @@ def read_netcdf(
             require_few(file.name, u.size + v.size, "values", max_bytes)
             with parsing(file.name, "NetCDF", _REMEDY):
                 u, v = u.load().copy(), v.load().copy()
+    for coordinate in u.coords.values():  # xarray reads two different marks, but writes only one
+        if "_FillValue" in coordinate.encoding:
+            coordinate.encoding.pop("missing_value", None)
     codes = [parse_number(mark) for mark in missing]
     if None in codes:
         raise ValueError(f"`missing` is {quote(*missing)}; in NetCDF it must be a number")
