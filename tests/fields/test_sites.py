@@ -150,3 +150,16 @@ def test_a_coordinate_with_two_marks_can_be_written_again(tmp_path):
     data = xr.Dataset({"u": curved(), "v": curved()})
     data.lat.attrs["missing_value"] = -999.0
     from_netcdf(data, tmp_path)[0].to_netcdf(tmp_path / "again.nc")
+
+
+def test_measurements_do_not_split_snapshots(tmp_path):
+    days = [TABLE.assign(year=2024, day=day, depth=X // 2, T=X + day * Y) for day in (1, 2)]
+    assert from_table(pd.concat(days), tmp_path).snapshots == ["2024 1", "2024 2"]
+    levels = [day.assign(depth=depth) for day in days for depth in (0, 5)]
+    assert from_table(pd.concat(levels), tmp_path).samples.vectors.shape == (4, 20, 2)
+
+
+@pytest.mark.parametrize("name", ["frame", "z"])
+def test_points_that_do_not_recur_are_one_field_with_a_warning(tmp_path, name):
+    with pytest.warns(UserWarning, match=f"whatever their '{name}'"):
+        from_table(TABLE.assign(**{name: X % 2}), tmp_path)

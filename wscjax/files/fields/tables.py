@@ -20,6 +20,7 @@ from wscjax.files.unpacking import File
 _TIMES = "time t date datetime timestamp step frame snapshot year month day hour"
 _LEVELS = "z level lev depth height altitude member"
 _SNAPSHOT_WORDS = frozenset(f"{_TIMES} {_LEVELS}".split())
+_TIMES_AND_Z = frozenset(f"{_TIMES} z".split())
 _HEADS = names.COORDINATES | {"u", "v", "w", "vx", "vy", "vz"}
 
 
@@ -120,7 +121,7 @@ def read_field_table(
 
     _, first, site = np.unique(points @ [1, 1j], return_index=True, return_inverse=True)
     others = [j for j in table.header if j not in (*coordinates, *components)]
-    snapshots, snapshot = _snapshots(table, others, chosen.get("time"), site)
+    snapshots, snapshot = _snapshots(table, others, chosen.get("time"), site, notes)
     _refuse_repeats(rows, snapshot * len(first) + site, points)
     require_few(file.name, 2 * len(snapshots) * len(first), "values", options.max_bytes)
     vectors = np.full((len(snapshots), len(first), 2), np.nan)
@@ -179,20 +180,58 @@ def _component_columns(table: Columns, chosen: Mapping[str, str]) -> tuple[int, 
 
 
 def _snapshots(
-    table: Columns, others: list[int], time: str | None, site: np.ndarray
+    table: Columns, others: list[int], time: str | None, site: np.ndarray, notes: list[str]
 ) -> tuple[list[str], np.ndarray]:
     """Their names in the file's order, and each row's. Unless points recur, there is one."""
     if time is not None:
         columns = [table.find("time", name) for name in time.split(",")]
-    else:
+    elif site.max() + 1 < len(site):
         columns = [j for j in others if has_word(table.header[j], _SNAPSHOT_WORDS)]
-        columns *= bool(site.max() + 1 < len(site))
+        columns = _without_measurements(table.rows, columns, site)
+    else:
+        columns = []
+        _doubt_one_snapshot(table, others, notes)
     if not columns:
         return [""], np.zeros(len(site), int)
     numbers: dict[tuple, int] = {}
     labels = map(tuple, table.rows.grid(columns))
     snapshot = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
     return [" ".join(label) for label in numbers], snapshot
+
+
+def _without_measurements(rows: Table, columns: list[int], site: np.ndarray) -> list[int]:
+    """Leave out those that vary within a snapshot, as a sea floor's depth or a temperature T do."""
+    if len(columns) < 2:
+        return columns
+    codes = {j: np.unique(rows.column(j), return_inverse=True)[1] for j in columns}
+
+    def distinct(chosen: list[int], groups: np.ndarray) -> int:
+        for j in chosen:
+            groups = np.unique(groups * len(site) + codes[j], return_inverse=True)[1]
+        return int(groups.max()) + 1
+
+    needed = columns
+    for j in sorted(columns, key=lambda j: codes[j].max(), reverse=True):
+        fewer = [other for other in needed if other != j]
+        if distinct(fewer, site) == len(site):
+            needed = fewer
+    together = np.zeros_like(site)
+    snapshots = distinct(needed, together)
+    return [j for j in columns if distinct([*needed, j], together) == snapshots]
+
+
+def _doubt_one_snapshot(table: Columns, others: list[int], notes: list[str]) -> None:
+    varying = [
+        table.header[j]
+        for j in others
+        if has_word(table.header[j], _TIMES_AND_Z) and len(set(table.rows.column(j))) > 1
+    ]
+    if varying:
+        warn(
+            notes,
+            f"No point recurs, so the rows were taken for one level at one time, whatever their "
+            f"{quote(*varying)}; if they are several fields, put each in a file of its own.",
+        )
 
 
 def _refuse_repeats(rows: Table, place: np.ndarray, points: np.ndarray) -> None:
