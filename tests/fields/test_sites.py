@@ -8,6 +8,7 @@ import xarray as xr
 from wscjax.fields.grids import find_grid
 from wscjax.fields.meshing import mesh_sites
 from wscjax.fields.samples import SampleParts
+from wscjax.files.fields.meshes import read_mesh_field
 from wscjax.files.fields.netcdf import read_netcdf
 from wscjax.files.fields.tables import TableOptions, read_field_table
 from wscjax.files.limits import MAX_BYTES
@@ -163,3 +164,11 @@ def test_measurements_do_not_split_snapshots(tmp_path):
 def test_points_that_do_not_recur_are_one_field_with_a_warning(tmp_path, name):
     with pytest.warns(UserWarning, match=f"whatever their '{name}'"):
         from_table(TABLE.assign(**{name: X % 2}), tmp_path)
+
+
+def test_vectors_in_another_order_than_the_vertices(tmp_path):
+    (tmp_path / "mesh.obj").write_text("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n")
+    (tmp_path / "vectors.csv").write_text("x,y,u,v\n0,0,1,2\n0,1,1,2\n1,0,1,2\n")
+    paths = (str(tmp_path / name) for name in ("mesh.obj", "vectors.csv"))
+    with pytest.warns(UserWarning, match="line 3: x is not that of the vertex"):
+        read_mesh_field(*paths, TableOptions(), [])

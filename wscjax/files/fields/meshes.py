@@ -10,13 +10,15 @@ import numpy as np
 from wscjax.core.optional import require
 from wscjax.fields.names import component_pairs
 from wscjax.files.complexes.reading import complex_format, read_with_node_data
-from wscjax.files.fields.tables import TableOptions, read_columns, read_components
+from wscjax.files.fields.tables import Columns, TableOptions, read_columns, read_components
+from wscjax.files.tables.numbers import parse_column
 from wscjax.files.tables.vocabulary import key
 from wscjax.files.tables.writing import write_table
-from wscjax.files.text import quote
+from wscjax.files.text import quote, warn
 from wscjax.topology.labelling import node_rows
 
 _NOT_COMPONENTS = ("nx", "ny", "nz", "normal", "normals", "textureu", "texturev")
+_ROUNDING = 0.01  # of the mesh's size
 
 
 class MeshField(NamedTuple):
@@ -36,7 +38,7 @@ def read_mesh_field(
         raise ValueError(f"{path} holds {cx}; pass a surface of triangles with coordinates")
     points = _in_space(np.asarray(cx.positions))
     if vectors is not None and in_table:
-        found, kind = _from_table(vectors, options, notes), "table"
+        found, kind = _from_table(vectors, points, options, notes), "table"
     else:
         if options != TableOptions(max_bytes=options.max_bytes):
             raise ValueError(f"options for tables do not apply to {path}; leave them out")
@@ -99,10 +101,13 @@ def _component_names(known: Mapping[str, object]) -> list[str] | None:
     return [first, second, third][: 3 if third in known else 2]
 
 
-def _from_table(path: str, options: TableOptions, notes: list[str]) -> np.ndarray:
+def _from_table(
+    path: str, points: np.ndarray, options: TableOptions, notes: list[str]
+) -> np.ndarray:
     table = read_columns(path, options, notes, width=2)
     known = {key(name): j for j, name in table.header.items()}
     if keys := _component_names(known):
+        _doubt_order(table, points, options, notes)
         return read_components(table, [known[name] for name in keys], options, notes)
     if len(table.header) not in (2, 3):
         raise ValueError(
@@ -110,6 +115,25 @@ def _from_table(path: str, options: TableOptions, notes: list[str]) -> np.ndarra
             "components; name them u, v and w"
         )
     return read_components(table, list(table.header), options, notes)
+
+
+def _doubt_order(
+    table: Columns, points: np.ndarray, options: TableOptions, notes: list[str]
+) -> None:
+    """Rows are matched to vertices by their order, which a table's own coordinates may belie."""
+    if len(table.rows) != len(points):
+        return
+    for name, expected in zip("xyz", points.T, strict=True):
+        if (j := table.among(frozenset({name}))) is None:
+            continue
+        miss = abs(parse_column(table.rows, j, options.decimal) - expected)
+        if (is_far := miss > _ROUNDING * np.ptp(points, axis=0).max()).any():
+            warn(
+                notes,
+                f"{table.rows.where(int(is_far.argmax()))}: {name} is not that of the vertex with "
+                "this number; rows go by their order, so sort them as the mesh's vertices are.",
+            )
+            return
 
 
 def _from_arrays(path: str, data: Mapping[str, np.ndarray], chosen: str | None) -> np.ndarray:
