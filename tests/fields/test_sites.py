@@ -4,16 +4,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib import pyplot as plt
 
 from wscjax.fields.grids import find_grid
 from wscjax.fields.meshing import mesh_sites
-from wscjax.fields.samples import SampleParts
+from wscjax.fields.samples import NAMES, SampleParts
 from wscjax.files.fields.meshes import read_mesh_field
 from wscjax.files.fields.netcdf import read_netcdf
 from wscjax.files.fields.tables import TableOptions, read_field_table
 from wscjax.files.limits import MAX_BYTES
 from wscjax.files.unpacking import open_file
 from wscjax.interop.xarray import Layout
+from wscjax.plots.fields import plot_field, plot_sites
 
 TWELVE = np.arange(12.0)
 Y, X = np.mgrid[:4, :5].reshape(2, -1).astype(float)
@@ -172,3 +174,12 @@ def test_vectors_in_another_order_than_the_vertices(tmp_path):
     paths = (str(tmp_path / name) for name in ("mesh.obj", "vectors.csv"))
     with pytest.warns(UserWarning, match="line 3: x is not that of the vertex"):
         read_mesh_field(*paths, TableOptions(), [])
+
+
+def test_pictures_of_nothing():
+    values = dict.fromkeys(NAMES, np.zeros(24))
+    axes = plot_sites(grid(TWELVE, [59, 61]), True, values, np.zeros(3), None)
+    assert axes[1].get_title() == "divergent: none"
+    plt.close(axes[0].figure)
+    with pytest.raises(ValueError, match="holds no parts"):
+        plot_field(curved().to_dataset())

@@ -121,6 +121,8 @@ def plot_sites(
 
 
 def _plot_dataset(parts: Any, ax: Sequence[Axes] | None) -> list[Axes]:
+    if "potential" not in parts:
+        raise ValueError("the Dataset holds no parts; pass what decompose_xarray gives for it")
     layout = Layout(parts["potential"], parts["stream_function"])
     if len(layout.samples.vectors) > 1:
         raise ValueError(f"the parts have snapshots along {layout.others}; choose one with isel")
@@ -139,7 +141,8 @@ def _plot_dataset(parts: Any, ax: Sequence[Axes] | None) -> list[Axes]:
 
 def _panels(vectors: np.ndarray, potential: Any, stream_function: Any, shares: Any) -> list[Panel]:
     field = vectors.sum(0)
-    panels = [Panel("field", field, np.linalg.norm(field, axis=1), "speed")]
+    speed = np.linalg.norm(field, axis=1)
+    panels = [Panel("field", field if speed.any() else None, speed, "speed")]
     shadings = (potential, "potential"), (stream_function, "stream function"), (None, "speed")
     for name, part, share, (shading, label) in zip(PARTS, vectors, shares, shadings, strict=True):
         if shading is None:
