@@ -180,6 +180,7 @@ def test_pictures_of_nothing():
     values = dict.fromkeys(NAMES, np.zeros(24))
     axes = plot_sites(grid(TWELVE, [59, 61]), True, values, np.zeros(3), None)
     assert axes[1].get_title() == "divergent: none"
+    assert axes[0].get_aspect() == pytest.approx(2)
     plt.close(axes[0].figure)
     with pytest.raises(ValueError, match="holds no parts"):
         plot_field(curved().to_dataset())

@@ -176,8 +176,9 @@ def _draw_plane(
     counts = np.maximum(PIXELS * extent / extent.max(), 20).astype(int)
     x, y = (low[j] + extent[j] * (np.arange(counts[j]) + 0.5) / counts[j] for j in range(2))
     sample = _sampler(points, triangles, *np.meshgrid(x, y))
+    aspect = 1 / np.cos(np.radians(y.mean())) if is_map else 1  # true to shape at the middle
     if ax is None:
-        shape = np.clip(extent[1] / extent[0], 0.3, 1.2)
+        shape = np.clip(aspect * extent[1] / extent[0], 0.3, 1.2)
         width = 13 if shape < 0.7 else 11
         size = (width, 0.78 * width * shape + 1.1)
         ax = plt.subplots(2, 2, figsize=size, sharex=True, sharey=True, layout="constrained")[1]
@@ -196,7 +197,7 @@ def _draw_plane(
                 u = u / np.cos(np.radians(y))[:, None]
             density = 1.5 * np.maximum(extent / extent.max(), 0.3) ** 0.5
             axis.streamplot(x, y, u, v, tuple(density), widths, INK, arrowsize=0.7)
-        axis.set(xlim=box[:2], ylim=box[2:])
+        axis.set(xlim=box[:2], ylim=box[2:], aspect=aspect)
         if is_map:
             _label_degrees(axis)
         _finish(axis, panel, shrink=0.8)
