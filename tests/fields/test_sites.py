@@ -126,6 +126,7 @@ def test_marks_of_missing_values(tmp_path):
         from_table(TABLE.assign(v=TABLE["v"].mask(TABLE.index == 7, -999)), tmp_path)
     u = curved(standard_name="eastward_wind")
     assert "999 dwarfs" in Layout(u, u.where(u > 1, -999)).doubts[0]
+    assert not Layout(u.clip(1, 1), u / 100).doubts
     unwritten = u.where(u > 1, 9.969209968386869e36).astype("f")
     found, _ = from_netcdf(xr.Dataset({"u": unwritten, "v": u}), tmp_path)
     assert found.isnull().sum() == 1 and found.attrs == u.attrs

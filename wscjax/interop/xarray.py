@@ -18,6 +18,7 @@ Dataset = Any
 _EAST = frozenset({"degreeseast", "degreeeast", "degreese", "degreee"})
 _NORTH = frozenset({"degreesnorth", "degreenorth", "degreesn", "degreen"})
 _METRES_A_SECOND = frozenset({"ms", "ms1", "meterssecond", "metersecond1", "msec"})
+_SMALLEST_MARK = 99
 _DWARFS = 10  # as -999 does the strongest wind
 _UNITS = {
     "potential": "m2 s-1",
@@ -150,7 +151,7 @@ def _require_same_points(u: Any, v: Any) -> None:
 def _doubt_codes(vectors: np.ndarray) -> list[str]:
     """A fill value such as 1e20 may cover most of a map, so compare with the lower sizes."""
     sizes = abs(vectors[np.isfinite(vectors) & (vectors != 0)])
-    if not sizes.size:
+    if sizes.max(initial=0) < _SMALLEST_MARK:
         return []
     others = sizes[sizes < sizes.max()]
     if others.size < 10 or sizes.max() < _DWARFS * others.max():
