@@ -185,3 +185,8 @@ def test_pictures_of_nothing():
     plt.close(axes[0].figure)
     with pytest.raises(ValueError, match="holds no parts"):
         plot_field(curved().to_dataset())
+
+
+def test_random_points_have_no_holes():
+    clouds = np.random.default_rng(0).normal(size=(30, 300, 2))
+    assert [euler(cloud) for cloud in clouds] == [1] * 30

@@ -95,4 +95,25 @@ def _are_holes(points: np.ndarray, cells: np.ndarray, hole_radius: float | None)
     spacing = spatial.KDTree(points).query(corners[doubtful], [last])[0].max((1, 2), initial=0)
     is_hole = np.zeros(len(cells), bool)
     is_hole[doubtful] = radius[doubtful] > 2 * spacing
+    return _widened(points, cells, is_hole)
+
+
+def _widened(points: np.ndarray, cells: np.ndarray, is_hole: np.ndarray) -> np.ndarray:
+    """An obtuse triangle's circle lies beyond its long side, so a hole goes on there."""
+    is_hole = is_hole.copy()
+    new = np.flatnonzero(is_hole)
+    while new.size:
+        corners = points[cells[new]]
+        squares = np.sum((np.roll(corners, 1, 1) - np.roll(corners, 2, 1)) ** 2, -1)
+        is_obtuse = 2 * squares.max(1) > squares.sum(1)
+        long_sides = _sides(cells[new])[is_obtuse, squares[is_obtuse].argmax(1)]
+        near = np.flatnonzero(~is_hole & np.isin(cells, cells[new]).any(1))
+        new = near[np.isin(_sides(cells[near]), long_sides).any(1)]
+        is_hole[new] = True
     return is_hole
+
+
+def _sides(cells: np.ndarray) -> np.ndarray:
+    """`(T, 3)` a number for the edge that faces each corner."""
+    ends = np.stack([np.roll(cells, 1, 1), np.roll(cells, 2, 1)], -1)
+    return np.sort(ends) @ np.array([2**32, 1], np.int64)
