@@ -22,6 +22,7 @@ class SiteMesh(NamedTuple):
     node: np.ndarray  # (P,) of each site
     triangles: Callable[[np.ndarray], np.ndarray]  # among the nodes that a mask marks
     caps: dict[int, np.ndarray]  # each pole that is no site, and the ring of nodes around it
+    doubts: list[str]  # sentences that a user should read
 
 
 def mesh_sites(sites: np.ndarray, spherical: bool, hole_radius: float | None = None) -> SiteMesh:
@@ -33,7 +34,9 @@ def mesh_sites(sites: np.ndarray, spherical: bool, hole_radius: float | None = N
                 "leave `hole_radius` out"
             )
         points = on_sphere(grid.sites) if spherical else grid.sites
-        return SiteMesh(points, grid.node, partial(grid_triangles, grid.cells), grid.caps)
+        return SiteMesh(
+            points, grid.node, partial(grid_triangles, grid.cells), grid.caps, grid.doubts
+        )
 
     if spherical:
         sites = np.c_[np.where(abs(sites[:, 1]) == 90, 0, sites[:, 0] % 360), sites[:, 1]]
@@ -42,7 +45,7 @@ def mesh_sites(sites: np.ndarray, spherical: bool, hole_radius: float | None = N
     points = on_sphere(sites[first]) if spherical else sites[first]
     cells = _spherical_cells(points) if spherical else delaunay_cells(points, rounding(points))
     cells = cells[~_are_holes(points, cells, hole_radius)]
-    return SiteMesh(points, node, lambda has_value: cells[has_value[cells].all(1)], {})
+    return SiteMesh(points, node, lambda has_value: cells[has_value[cells].all(1)], {}, [])
 
 
 def on_sphere(sites: np.ndarray) -> np.ndarray:
@@ -85,8 +88,32 @@ def _are_holes(points: np.ndarray, cells: np.ndarray, hole_radius: float | None)
     if hole_radius is not None:
         return radius > hole_radius
     last = min(NEIGHBOURS + 1, len(points))
-    doubtful = np.flatnonzero(radius > 3 * np.median(radius))
+    smallest = np.full(len(points), np.inf)
+    np.minimum.at(smallest, cells, radius[:, None])
+    usual = np.minimum(np.median(radius), smallest[cells].max(1))  # points may crowd at a wall
+    doubtful = np.flatnonzero(radius > 3 * usual)
     spacing = spatial.KDTree(points).query(corners[doubtful], [last])[0].max((1, 2), initial=0)
     is_hole = np.zeros(len(cells), bool)
     is_hole[doubtful] = radius[doubtful] > 2 * spacing
+    return _widened(points, cells, is_hole)
+
+
+def _widened(points: np.ndarray, cells: np.ndarray, is_hole: np.ndarray) -> np.ndarray:
+    """An obtuse triangle's circle lies beyond its long side, so a hole goes on there."""
+    is_hole = is_hole.copy()
+    new = np.flatnonzero(is_hole)
+    while new.size:
+        corners = points[cells[new]]
+        squares = np.sum((np.roll(corners, 1, 1) - np.roll(corners, 2, 1)) ** 2, -1)
+        is_obtuse = 2 * squares.max(1) > squares.sum(1)
+        long_sides = _sides(cells[new])[is_obtuse, squares[is_obtuse].argmax(1)]
+        near = np.flatnonzero(~is_hole & np.isin(cells, cells[new]).any(1))
+        new = near[np.isin(_sides(cells[near]), long_sides).any(1)]
+        is_hole[new] = True
     return is_hole
+
+
+def _sides(cells: np.ndarray) -> np.ndarray:
+    """`(T, 3)` a number for the edge that faces each corner."""
+    ends = np.stack([np.roll(cells, 1, 1), np.roll(cells, 2, 1)], -1)
+    return np.sort(ends) @ np.array([2**32, 1], np.int64)

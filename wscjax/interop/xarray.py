@@ -17,8 +17,9 @@ Dataset = Any
 
 _EAST = frozenset({"degreeseast", "degreeeast", "degreese", "degreee"})
 _NORTH = frozenset({"degreesnorth", "degreenorth", "degreesn", "degreen"})
-_ALONG_THE_GRID = ("x_wind", "grid_eastward_wind", "sea_water_x_velocity", "sea_ice_x_velocity")
 _METRES_A_SECOND = frozenset({"ms", "ms1", "meterssecond", "metersecond1", "msec"})
+_SMALLEST_MARK = 99
+_DWARFS = 10  # as -999 does the strongest wind
 _UNITS = {
     "potential": "m2 s-1",
     "stream_function": "m2 s-1",
@@ -83,8 +84,10 @@ class Layout:
     def __init__(self, u: Any, v: Any) -> None:
         xr = require("xarray", "decompose_xarray")
         _require_same_points(u, v)
+        if np.iscomplexobj(u) or np.iscomplexobj(v):
+            raise TypeError("the components are complex; pass real ones, such as .real and .imag")
         first, second, spherical = _find_coordinates(u)
-        first, second = xr.broadcast(u[first], u[second])
+        first, second = _without_repeats(*xr.broadcast(u[first], u[second]))
         self.u = u
         self.space = [dim for dim in u.dims if dim in first.dims]
         self.others = [dim for dim in u.dims if dim not in first.dims]
@@ -93,12 +96,16 @@ class Layout:
         if not vectors.size:
             raise ValueError(f"the field has the shape {u.shape}; pass one with values")
         vectors = vectors.astype(float).reshape(-1, len(sites), 2)
-        self.samples = Samples(sites.astype(float), vectors, spherical)
-        self.doubts = []
-        is_curved = spherical and u[first.name].ndim > 1
-        if is_curved and u.attrs.get("standard_name") in _ALONG_THE_GRID:
+        sites = sites.astype(float)
+        # Ocean models may give land neither values nor coordinates.
+        self.is_site = np.isfinite(sites).all(1) | np.isfinite(vectors).all(2).any(0)
+        self.samples = Samples(sites[self.is_site], vectors[:, self.is_site], spherical)
+        self.doubts = [*_doubt_codes(vectors), *_doubt_units(u, v)]
+        is_curved = spherical and sum(_varies(second, dim) for dim in self.space) > 1
+        if is_curved and not _is_eastward(u):
             self.doubts.append(
-                f"{u.name} runs along a curved grid, but was taken to be eastward; rotate it first."
+                "The components were taken to point east and north; if they run along this curved "
+                "grid, as those of most models do, rotate them first."
             )
 
     def dataset(
@@ -118,7 +125,9 @@ class Layout:
 
         variables: dict[Hashable, Any] = {}
         for name, values in found.values.items():
-            array = values.astype(dtype).reshape([u.sizes[dim] for dim in dims])
+            cells = np.full((len(values), len(self.is_site)), np.nan, dtype)
+            cells[:, self.is_site] = values
+            array = cells.reshape([u.sizes[dim] for dim in dims])
             attrs = {"units": units[name]} if units.get(name) else {}
             variables[name] = xr.Variable(dims, array, attrs).transpose(*u.dims)
         shape = [u.sizes[dim] for dim in self.others]
@@ -137,6 +146,43 @@ def _require_same_points(u: Any, v: Any) -> None:
             f"the components lie at different points, with the sizes {dict(u.sizes)} and "
             f"{dict(v.sizes)}; bring them to the same ones, as with xarray's interp"
         )
+
+
+def _doubt_codes(vectors: np.ndarray) -> list[str]:
+    """A fill value such as 1e20 may cover most of a map, so compare with the lower sizes."""
+    sizes = abs(vectors[np.isfinite(vectors) & (vectors != 0)])
+    if sizes.max(initial=0) < _SMALLEST_MARK:
+        return []
+    others = sizes[sizes < sizes.max()]
+    if others.size < 10 or sizes.max() < _DWARFS * others.max():
+        return []
+    return [f"A component of size {sizes.max():g} dwarfs all others; it may mark a missing value."]
+
+
+def _doubt_units(u: Any, v: Any) -> list[str]:
+    units = [str(a.attrs["units"]) for a in (u, v) if "units" in a.attrs]
+    keys = set(map(key, units))
+    if len(keys) < 2 or keys <= _METRES_A_SECOND:
+        return []
+    return [f"The components have the units {quote(*units)}, but were taken to have the same."]
+
+
+def _without_repeats(first: Any, second: Any) -> tuple[Any, Any]:
+    """The coordinates, less the dimensions along which both stay the same, as WRF's do in time."""
+    for dim in first.dims:
+        if first.sizes[dim] > 1 and not (_varies(first, dim) or _varies(second, dim)):
+            first, second = first.isel({dim: 0}), second.isel({dim: 0})
+    return first, second
+
+
+def _varies(coordinate: Any, dim: Hashable) -> bool:
+    return bool((abs(coordinate.variable - coordinate.variable.isel({dim: 0})) > 0).any())
+
+
+def _is_eastward(u: Any) -> bool:
+    """Whether its labels say so. The standard name has the last word."""
+    label = str(u.attrs.get("standard_name") or (u.name, u.attrs.get("long_name"))).lower()
+    return "east" in label and "grid_east" not in label
 
 
 def _find_coordinates(u: Any) -> tuple[Hashable, Hashable, bool]:
@@ -160,5 +206,5 @@ def _find_coordinates(u: Any) -> tuple[Hashable, Hashable, bool]:
         return first, second, spherical
     raise ValueError(
         f"{u.name or 'the field'} has the coordinates {quote(*map(str, u.coords)) or 'none'}; "
-        "give it coordinates named latitude and longitude, or x and y"
+        "give it coordinates named latitude and longitude, or x and y, that both vary"
     )

@@ -121,11 +121,13 @@ def plot_sites(
 
 
 def _plot_dataset(parts: Any, ax: Sequence[Axes] | None) -> list[Axes]:
+    if "potential" not in parts:
+        raise ValueError("the Dataset holds no parts; pass what decompose_xarray gives for it")
     layout = Layout(parts["potential"], parts["stream_function"])
     if len(layout.samples.vectors) > 1:
         raise ValueError(f"the parts have snapshots along {layout.others}; choose one with isel")
     names = [name for name, array in parts.data_vars.items() if array.dims == layout.u.dims]
-    values = {name: np.ravel(parts[name]) for name in names}
+    values = {name: np.ravel(parts[name])[layout.is_site] for name in names}
     shares = np.array([parts[f"{name}_share"].item() for name in PARTS])
     return plot_sites(
         layout.samples.sites,
@@ -139,7 +141,8 @@ def _plot_dataset(parts: Any, ax: Sequence[Axes] | None) -> list[Axes]:
 
 def _panels(vectors: np.ndarray, potential: Any, stream_function: Any, shares: Any) -> list[Panel]:
     field = vectors.sum(0)
-    panels = [Panel("field", field, np.linalg.norm(field, axis=1), "speed")]
+    speed = np.linalg.norm(field, axis=1)
+    panels = [Panel("field", field if speed.any() else None, speed, "speed")]
     shadings = (potential, "potential"), (stream_function, "stream function"), (None, "speed")
     for name, part, share, (shading, label) in zip(PARTS, vectors, shares, shadings, strict=True):
         if shading is None:
@@ -173,8 +176,9 @@ def _draw_plane(
     counts = np.maximum(PIXELS * extent / extent.max(), 20).astype(int)
     x, y = (low[j] + extent[j] * (np.arange(counts[j]) + 0.5) / counts[j] for j in range(2))
     sample = _sampler(points, triangles, *np.meshgrid(x, y))
+    aspect = 1 / np.cos(np.radians(y.mean())) if is_map else 1  # true to shape at the middle
     if ax is None:
-        shape = np.clip(extent[1] / extent[0], 0.3, 1.2)
+        shape = np.clip(aspect * extent[1] / extent[0], 0.3, 1.2)
         width = 13 if shape < 0.7 else 11
         size = (width, 0.78 * width * shape + 1.1)
         ax = plt.subplots(2, 2, figsize=size, sharex=True, sharey=True, layout="constrained")[1]
@@ -193,7 +197,7 @@ def _draw_plane(
                 u = u / np.cos(np.radians(y))[:, None]
             density = 1.5 * np.maximum(extent / extent.max(), 0.3) ** 0.5
             axis.streamplot(x, y, u, v, tuple(density), widths, INK, arrowsize=0.7)
-        axis.set(xlim=box[:2], ylim=box[2:])
+        axis.set(xlim=box[:2], ylim=box[2:], aspect=aspect)
         if is_map:
             _label_degrees(axis)
         _finish(axis, panel, shrink=0.8)

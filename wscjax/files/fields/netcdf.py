@@ -18,6 +18,7 @@ from wscjax.interop.xarray import find_components
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _SIGNATURES = (*_CLASSIC, b"CDF\x05", b"\x89HDF")
+_UNWRITTEN = 9.969209968386869e36  # NetCDF's own fill value, which needs no attribute
 _REMEDY = "copy or download it again"
 
 
@@ -42,9 +43,13 @@ def read_netcdf(
             require_few(file.name, u.size + v.size, "values", max_bytes)
             with parsing(file.name, "NetCDF", _REMEDY):
                 u, v = u.load().copy(), v.load().copy()
+    for coordinate in u.coords.values():  # xarray reads two different marks, but writes only one
+        if "_FillValue" in coordinate.encoding:
+            coordinate.encoding.pop("missing_value", None)
     codes = [parse_number(mark) for mark in missing]
     if None in codes:
         raise ValueError(f"`missing` is {quote(*missing)}; in NetCDF it must be a number")
+    codes.append(_UNWRITTEN)
     return _without(u, codes), _without(v, codes)
 
 
@@ -60,11 +65,11 @@ def _components(data: Any, name: str, chosen: Mapping[str, str]) -> tuple[Any, A
         if chosen.get(option) not in data.data_vars:
             variables = quote(*map(str, data.data_vars))
             raise ValueError(f"set `{option}` to one of the variables of {name}: {variables}")
+    if chosen["u"] == chosen["v"]:
+        raise ValueError("one variable was chosen twice; set `u` and `v` to two components")
     return data[chosen["u"]], data[chosen["v"]]
 
 
 def _without(array: Any, codes: list) -> Any:
-    if not codes:
-        return array
     stored = np.array(codes).astype(np.result_type(array.dtype, np.float32))
     return array.where(~array.isin(stored))
