@@ -16,7 +16,7 @@ _ACTIVE = re.compile(r"'*(?:[=+\-@\t\r]|[#%~]+(?:\s|$)|```)")
 # cell may also begin within the text, and a formula there gets an apostrophe too.
 _INNER_FORMULA = re.compile(r"""(?<=[;\t\r\n])(?=['" ]*[=+\-@])""")
 _INNER_ESCAPE = re.compile(r"""(?<=[;\t\r\n])'(?=['" ]*[=+\-@])""")
-_SIGNED_NUMBER = re.compile(r"-[0-9]+(?:\.[0-9]+)?")
+_SIGNED_NUMBER = re.compile(r"-(?:[0-9]+(?:\.[0-9]+)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 _ROWS_AT_ONCE = 50_000
 
