@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.fields.surface import Surface, measure
-from wscjax.topology.coordinates import KEEP_DIGITS
+from wscjax.topology.coordinates import KEEP_DIGITS, first_at_each_place
 from wscjax.topology.labelling import describe, node_labels
 from wscjax.topology.positions import node_positions
 from wscjax.topology.record import (
@@ -77,11 +77,11 @@ def _checked_normals(cx: Complex, normals: ArrayLike, points: Array) -> Array:
 
 
 def _refuse_repeats(cx: Complex, points: np.ndarray) -> None:
-    order = np.lexsort(points.T)
-    repeats = np.flatnonzero((points[order[1:]] == points[order[:-1]]).all(1))
+    earliest = first_at_each_place(points)
+    repeats = np.flatnonzero(earliest != np.arange(len(points)))
     if repeats.size:
         names = node_labels(cx)
-        first, second = (names[node] for node in order[repeats[0] : repeats[0] + 2])
+        first, second = names[earliest[repeats[0]]], names[repeats[0]]
         raise ValueError(
             f"the nodes {first!r} and {second!r} are the same point{_and_more(repeats)}; "
             f"{CLEAN}{_if_rounded(points.dtype)}"

@@ -14,13 +14,12 @@ from wscjax.solvers.cholesky import cholesky
 from wscjax.solvers.host import by_signal, identity, on_host
 from wscjax.solvers.sparse import (
     FEW_HOLES,
-    coboundary,
     cocycle_blocks,
-    count,
     independent,
     scale_rows,
     weights,
 )
+from wscjax.topology.boundaries import coboundary, count
 from wscjax.topology.record import Complex
 
 RESIDUAL = 1e-6
@@ -46,7 +45,7 @@ class Stiffness:
         self.w = weights(cx, 1).copy()  # the complex lies in buffers that XLA will reuse
         self.free = np.array(independent(cx, 1)[0])  # all nodes but one of each component
         self.gradients = coboundary(cx, 1)[:, self.free]
-        self.solve = _gram_solver(self.gradients, self.w)
+        self.solve = _gram_solver(self.gradients, self.w, _upper_stiffness(cx, self.free, self.w))
         blocks = [sparse.csr_array(block) for block in cocycle_blocks(coboundary(cx, 2), cx, 1)]
         self.loops = sparse.vstack([sparse.csr_array((0, len(self.w))), *blocks], "csr")
 
@@ -83,7 +82,8 @@ class Stiffness:
 
     def _all_at_once(self) -> Solve:
         basis = sparse.hstack([self.gradients, self.loops.T], "csr")
-        solve_gram = _gram_solver(basis, self.w)
+        gram = basis.T.tocsr() @ scale_rows(basis, self.w)
+        solve_gram = _gram_solver(basis, self.w, sparse.triu(gram, format="csc"))
 
         def solve(load: np.ndarray) -> tuple[np.ndarray, bool]:
             amounts, accurate = solve_gram(basis.T @ load)
@@ -92,10 +92,22 @@ class Stiffness:
         return solve
 
 
-def _gram_solver(a: sparse.csr_array, w: np.ndarray) -> Solve:
-    """Solves the definite `A' W A u = b`, and checks each solution."""
-    matrix = a.T.tocsr() @ scale_rows(a, w)
-    direct = cholesky(sparse.triu(matrix, format="csc")) if np.isfinite(w).all() else None
+def _upper_stiffness(cx: Complex, free: np.ndarray, w: np.ndarray) -> sparse.csc_array:
+    """The upper triangle of `B1 W B1'` on the free nodes, quicker than by a sparse product."""
+    ends = np.asarray(cx.faces[1])[: len(w)]
+    diagonal = np.bincount(ends.ravel(), w.repeat(2))[free]
+    place = np.full(count(cx, 0), -1, np.int32)
+    place[free] = own = np.arange(len(free), dtype=np.int32)
+    head, tail = place[ends].T
+    kept = (head >= 0) & (tail >= 0) & (w != 0)
+    rows = np.r_[own, np.minimum(head, tail)[kept]]
+    columns = np.r_[own, np.maximum(head, tail)[kept]]
+    return sparse.csc_array((np.r_[diagonal, -w[kept]], (rows, columns)))
+
+
+def _gram_solver(a: sparse.csr_array, w: np.ndarray, upper: sparse.csc_array) -> Solve:
+    """Solves the definite `A' W A u = b`, given its upper triangle, and checks each solution."""
+    direct = cholesky(upper) if np.isfinite(w).all() else None
     if direct is None:
         return _fail
 
@@ -103,7 +115,7 @@ def _gram_solver(a: sparse.csr_array, w: np.ndarray) -> Solve:
         if not b.any():
             return b, True
         u = direct(b.astype(float))
-        return u, bool(abs(matrix @ u - b).max() <= RESIDUAL * abs(b).max())
+        return u, bool(abs(a.T @ (w * (a @ u)) - b).max() <= RESIDUAL * abs(b).max())
 
     return solve
 

@@ -25,3 +25,15 @@ def centre(points: np.ndarray) -> np.ndarray:
     low, high = points.min(0), points.max(0)
     middle = (low + high) / 2
     return np.where(abs(middle) > (high - low).max(), middle, 0)
+
+
+def first_at_each_place(points: np.ndarray) -> np.ndarray:
+    """For each point, the first that is equal to it."""
+    # Equal points have equal shadows on any line, and shadows sort ten times as fast as rows.
+    shadows = np.sort(
+        sum(np.cos(j + 1.0) * column for j, column in enumerate(points.T.astype(float)))
+    )
+    if np.all(shadows[1:] > shadows[:-1]):
+        return np.arange(len(points))
+    _, first, place = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    return first[place.ravel()]

@@ -18,7 +18,7 @@ from scipy import sparse, spatial
 from scipy.sparse.csgraph import connected_components
 
 from wscjax.topology.closure import unique_rows
-from wscjax.topology.coordinates import centre, rounding
+from wscjax.topology.coordinates import centre, first_at_each_place, rounding
 
 SHEARS = (0.0, 1e-7, 1e-5, 1e-3)
 """Tried in turn. A shear breaks a tie only if it outweighs the rounding of the coordinates."""
@@ -32,7 +32,7 @@ SAME = 1e-12
 
 def delaunay_cells(points: np.ndarray, given_rounding: float) -> np.ndarray:
     """The top simplices, as rows of `points`. Of equal points, only the first is used."""
-    first = np.sort(np.unique(points, axis=0, return_index=True)[1])
+    first = np.flatnonzero(first_at_each_place(points) == np.arange(len(points)))
     local = points[first] - centre(points)
     scale = 2.0 ** np.frexp(abs(local).max())[1]  # a power of two changes no digit
     local /= scale
@@ -85,7 +85,9 @@ def _flat(corners: np.ndarray, noise: float) -> np.ndarray:
     sides = corners[:, 1:] - corners[:, :1]
     d = sides.shape[1]
     # The determinant bounds the least singular value, and spares most cells an SVD.
-    flat = abs(np.linalg.det(sides)) <= noise * np.linalg.norm(sides, axis=(1, 2)) ** (d - 1)
+    flat = abs(_determinants(sides)) <= noise * np.einsum("cij,cij->c", sides, sides) ** (
+        (d - 1) / 2
+    )
     thickness = np.linalg.svd(sides[flat], compute_uv=False)[:, -1]
     a, b = np.triu_indices(d + 1, 1)
     shortest = np.linalg.norm(corners[flat][:, a] - corners[flat][:, b], axis=2).min(1)
@@ -93,9 +95,15 @@ def _flat(corners: np.ndarray, noise: float) -> np.ndarray:
     return flat
 
 
+def _determinants(sides: np.ndarray) -> np.ndarray:
+    if sides.shape[1] != 2:
+        return np.linalg.det(sides)
+    return sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]  # a call each is slow
+
+
 def _is_ball(points: np.ndarray, cells: np.ndarray) -> bool:
     """Whether the cells meet face to face without overlap, inside one closed surface."""
-    orientation = np.sign(np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]))
+    orientation = np.sign(_determinants(points[cells[:, 1:]] - points[cells[:, :1]]))
     faces, face_of = _faces(cells, len(points))
     side = np.outer((-1) ** np.arange(cells.shape[1]), orientation).ravel()
     inside, outside = (np.bincount(face_of[side == s], minlength=len(faces)) for s in (1, -1))
