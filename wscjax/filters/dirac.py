@@ -6,6 +6,7 @@ its mass `m`:
     y(m) = (I + strength (D - m)^2)^-1 s        m = <y, D y> / <y, y>, if the mass is learned
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -17,12 +18,14 @@ from wscjax.core.entry import entry
 from wscjax.operators.calculus import diagonals
 from wscjax.operators.dirac import dirac_decompose, joint_metric, joint_signal, times_dirac
 from wscjax.solvers.conjugate_gradient import solve_definite
-from wscjax.solvers.iteration import fixed_point
+from wscjax.solvers.derivatives import implicit
 from wscjax.solvers.numerics import divide, dot, epsilon, magnitude
 from wscjax.topology.checks import check_number, scalar
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete
 
-MAX_ITERATIONS = 2000
+MAX_ITERATIONS = 100
+LONGEST_STEP = 8
+"""As a multiple of the plain step, so that the mass does not leap over its peak."""
 
 
 class DiracFiltered(NamedTuple):
@@ -31,6 +34,14 @@ class DiracFiltered(NamedTuple):
     signal: Array  # (..., n)
     mass: Array  # (..., order) the frequency that was kept in each part
     converged: Array  # ()
+
+
+class _Search(NamedTuple):
+    mass: Array
+    low: Array  # the point of rest lies above this
+    high: Array
+    settled: Array
+    steps: Array
 
 
 @entry("y", "strength", "mass")
@@ -82,12 +93,10 @@ def _filter(
         def mean_frequency(x: Array) -> Array:
             return divide(dot(w * x, times_dirac(cx, x)), dot(w * x, x)) / unit
 
-        relative, settled, _ = fixed_point(
-            lambda relative: mean_frequency(band(scaled, unit * relative)[0]),
-            mean_frequency(scaled),
-            epsilon(y.dtype) ** 0.7,
-            MAX_ITERATIONS,
-        )
+        def proposal(relative: Array) -> Array:
+            return mean_frequency(band(scaled, unit * relative)[0])
+
+        relative, settled = _rest_point(proposal, mean_frequency(scaled))
         masses = unit * relative
     else:
         masses = jnp.broadcast_to(jnp.asarray(mass, y.dtype), parts.shape[:-1])
@@ -97,6 +106,38 @@ def _filter(
     return DiracFiltered(
         signal, masses, found.converged & settled & solved & jnp.isfinite(signal).all()
     )
+
+
+def _rest_point(proposal: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    """For each entry, the `m = proposal(m)` that repetition leads to; and whether all were found.
+
+    Repetition itself crawls on a flat peak. So this is Newton's method, kept within a bracket.
+    """
+
+    def newton(m: Array) -> Array:
+        proposed, slope = jax.jvp(proposal, (m,), (jnp.ones_like(m),))
+        stretch = 1 / jnp.maximum(1 - jax.lax.stop_gradient(slope), 1 / LONGEST_STEP)
+        return m + stretch * (proposed - m)
+
+    def step(search: _Search) -> _Search:
+        new = jax.lax.stop_gradient(newton(search.mass))
+        low = jnp.where(new > search.mass, search.mass, search.low)
+        high = jnp.where(new < search.mass, search.mass, search.high)
+        is_still = abs(new - search.mass) <= tolerance
+        new = jnp.where(is_still | ((low < new) & (new < high)), new, (low + high) / 2)
+        return _Search(
+            new, low, high, jnp.all(abs(new - search.mass) <= tolerance), search.steps + 1
+        )
+
+    tolerance = epsilon(start.dtype) ** 0.5
+    start = jax.lax.stop_gradient(start)
+    far = jnp.full_like(start, jnp.inf)
+    search = jax.lax.while_loop(
+        lambda search: ~search.settled & (search.steps < MAX_ITERATIONS),
+        step,
+        _Search(start, -far, far, jnp.array(False), jnp.zeros((), jnp.int32)),
+    )
+    return implicit(newton, search.mass), search.settled
 
 
 def _band(
