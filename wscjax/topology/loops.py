@@ -49,12 +49,13 @@ def node_loops(cx: Complex) -> list[np.ndarray]:
     if not cx.order or _has_no_hole(cx):
         return []
     graph = _graph(cx)
-    cells = coboundary(cx, 2).astype(int)
-    open_edges = _open_edges(abs(cells), graph)
+    cells = coboundary(cx, 2)
+    unsigned = abs(cells.copy())  # `abs` sorts in place, and the sides' order settles ties
+    open_edges = _open_edges(unsigned, graph)
     witnesses = _Witnesses(np.flatnonzero(open_edges).tolist())
     limit = EFFORT + 20 * len(open_edges)
-    cells = cells[abs(cells) @ open_edges > 0]
-    sides = list(zip(cells.indices.tolist(), cells.data.tolist(), strict=True))
+    cells = cells[unsigned @ open_edges > 0]
+    sides = list(zip(cells.indices.tolist(), cells.data.astype(int).tolist(), strict=True))
     for start, stop in pairwise(cells.indptr.tolist()):
         witnesses.close(sides[start:stop])
         if witnesses.effort > limit:
