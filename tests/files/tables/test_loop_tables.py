@@ -35,13 +35,19 @@ def loops(cx):
         "# two cells\nd c b a\ne c d e\n",
         "a > b > c > d > a\nc > d > e\n",
         "a>b>c>d\nc>d>e\n",
-        "v1;v2;v3;v4\r\nb;c;d;a\r\nc;d;e;\r\n",
+        "b;c;d;a\r\nc;d;e;\r\n",
         "loop,length\na > b > c > d > a,4\nc > d > e > c,3\n",
     ],
 )
 def test_files_of_loops(tmp_path, text):
     (tmp_path / "cells.txt").write_text(text)
     assert loops(wsc.read_flows("flows.csv", cells="cells.txt").complex) == ["abcd", "cde"]
+
+
+def test_rows_above_the_loops_are_not_skipped_silently(tmp_path):
+    (tmp_path / "cells.csv").write_text("A,B,C,D\nc,d,e\n")
+    with pytest.warns(UserWarning, match="line 2: the rows above name no node"):
+        assert loops(wsc.read_flows("flows.csv", cells="cells.csv").complex) == ["cde"]
 
 
 def test_lists_frames_cycles_and_the_default():

@@ -11,7 +11,7 @@ from wscjax.files.tables.numbers import parse_column
 from wscjax.files.tables.simplex_tables import WEIGHT_NAMES, SimplexReader
 from wscjax.files.tables.vocabulary import key
 from wscjax.files.tables.writing import unescape
-from wscjax.files.text import count, quote
+from wscjax.files.text import count, quote, warn
 from wscjax.topology.cell_builders import fill
 from wscjax.topology.cycles import cycle_basis
 from wscjax.topology.labelling import locate, simplices, with_weights
@@ -67,13 +67,14 @@ def _walks(
 
     rows = beside.read(source, width=2)
     rows = rows.take(without_comments(rows))
-    names = []
-    if len(rows) and known.isdisjoint(_walk(rows, rows.row(0))):
-        beside.notes.append(f"{rows.where(0)} was read as a header.")
-        names = [key(cell) for cell in rows.row(0)]
-        rows = rows.take(slice(1, None))
-    if not len(rows):
+    with_nodes = (i for i in range(len(rows)) if not known.isdisjoint(_labels(rows, i)))
+    if (first := next(with_nodes, None)) is None:
         raise ValueError(f"{rows.name} has no loop of the flow table's nodes; name them as it does")
+    heads = [[key(cell) for cell in rows.row(i)] for i in range(first)]
+    names = next((head for head in heads if (_LOOP_NAMES | WEIGHT_NAMES) & set(head)), [])
+    if first > bool(names):
+        warn(beside.notes, f"{rows.where(first)}: the rows above name no node, and were skipped.")
+    rows = rows.take(slice(first, None))
 
     weight = next((j for j, name in enumerate(names) if name in WEIGHT_NAMES), None)
     weights = None if weight is None else parse_column(rows, weight, fallback=beside.decimal)
@@ -84,6 +85,11 @@ def _walks(
         whole = [cell for cell in named if _ARROW in cell]
         walks.append(_walk(rows, whole[:1] or list(cells.values())))
     return rows, walks, weights
+
+
+def _labels(rows: Table, i: int) -> list[str]:
+    """All that might be a label in a row."""
+    return [*_walk(rows, rows.row(i)), *(v for cell in rows.row(i) for v in _walk(rows, [cell]))]
 
 
 def _walk(rows: Table, cells: list[str]) -> list[str]:
