@@ -6,11 +6,12 @@ from typing import Unpack
 
 import numpy as np
 
+from wscjax.topology.boundaries import count
 from wscjax.topology.builders import Limits, Weights, clique_complex, weigh
 from wscjax.topology.cell_builders import fill
 from wscjax.topology.closure import MAX_SIMPLICES, check_count
 from wscjax.topology.ears import ear_cycles
-from wscjax.topology.labelling import node_rows, simplices
+from wscjax.topology.labelling import simplices
 from wscjax.topology.polygons import Loops
 from wscjax.topology.record import ArrayLike, Complex, check_order
 
@@ -52,9 +53,8 @@ def cycle_basis(graph: Complex, **limits: Unpack[Limits]) -> Loops:
     """Simple loops of vertex ids that are a basis of the cycles. The graph's cells play no part."""
     check_order(graph, 0)
     ids = simplices(graph, 0)[:, 0]
-    ends = node_rows(graph, 1) if graph.order else np.zeros((0, 2), int)
-    check_count(len(ids) + len(ends), limits.get("max_simplices", MAX_SIMPLICES), "the graph")
-    cycles = ear_cycles(ends, len(ids))
+    check_count(len(ids) + count(graph, 1), limits.get("max_simplices", MAX_SIMPLICES), "the graph")
+    cycles = ear_cycles(graph) if graph.order else []
     nodes = np.fromiter(chain.from_iterable(cycles), int)
     return Loops(ids[nodes], np.array([len(cycle) for cycle in cycles], int))
 

@@ -5,8 +5,10 @@ earlier cycle holds that edge, so the cycles are independent with no arithmetic 
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
+
+from wscjax.topology.boundaries import count
+from wscjax.topology.labelling import node_rows
+from wscjax.topology.record import Complex, pivots
 
 MAX_STEPS = 400_000_000
 """The neighbours that all searches together may look at, which takes a minute or two."""
@@ -16,40 +18,38 @@ LEVEL_STEPS = 20
 Neighbours = list[set[int]]
 
 
-def ear_cycles(ends: np.ndarray, nodes: int) -> list[list[int]]:
-    """A basis of simple cycles, as lists of nodes, of the graph with the edges `ends`."""
-    neighbours: Neighbours = [set() for _ in range(nodes)]
+def ear_cycles(graph: Complex) -> list[list[int]]:
+    """A basis of simple cycles, as lists of positions in a node signal."""
+    neighbours: Neighbours = [set() for _ in range(count(graph, 0))]
     cycles = []
     steps = 0
-    for old, new in _in_growing_order(ends, nodes).tolist():
+    for old, new in _in_growing_order(graph).tolist():
         if neighbours[new]:  # A node's first edge joins it to the graph, and closes nothing.
             path, cost = _shortest_path(neighbours, old, new)
             cycles.append(path)
             steps += cost
         if steps > MAX_STEPS:
             raise ValueError(
-                f"a graph of {len(ends):,} edges is too large for a short cycle basis: the search "
-                f"stopped after {len(cycles):,} cycles; take a part of the graph, or fill its "
-                "triangles with clique_complex"
+                f"a graph of {count(graph, 1):,} edges is too large for a short cycle basis: the "
+                f"search stopped after {len(cycles):,} cycles; take a part of the graph, or fill "
+                "its triangles with clique_complex"
             )
         neighbours[old].add(new)
         neighbours[new].add(old)
     return cycles
 
 
-def _in_growing_order(ends: np.ndarray, nodes: int) -> np.ndarray:
-    """Edges as (old node, new node), as each component grows breadth first from its busiest."""
-    graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(nodes, nodes))
-    component = csgraph.connected_components(graph, directed=False)[1]
-    by_degree = np.argsort(-np.bincount(ends.ravel(), minlength=nodes), kind="stable")
-    roots = by_degree[np.unique(component[by_degree], return_index=True)[1]]
+def _in_growing_order(graph: Complex) -> np.ndarray:
+    """Edges as (old node, new node), with the nodes in the order of the complex's own forest.
 
-    # One search covers all components, from a further node that is joined to their roots.
-    links = np.r_[ends, np.c_[np.full_like(roots, nodes), roots]]
-    joined = sparse.csr_array((np.ones(len(links)), tuple(links.T)), shape=(nodes + 1, nodes + 1))
-    order = csgraph.breadth_first_order(joined, nodes, directed=False)[0]
-
-    turns = np.sort(np.argsort(order)[ends], axis=1)
+    That forest grows breadth first from the busiest node of each component. As the cycles are
+    triangular with respect to it, their rank is later found with no elimination.
+    """
+    forest = pivots(graph, 1)
+    reached = np.asarray(forest.rows)[: int(forest.rank)]
+    roots = np.delete(np.arange(count(graph, 0)), reached)
+    order = np.r_[roots, reached]
+    turns = np.sort(np.argsort(order)[node_rows(graph, 1)], axis=1)
     return order[turns[np.lexsort(turns.T)]]
 
 
