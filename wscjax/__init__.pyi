@@ -1,4 +1,6 @@
 from . import gaps as gaps
+from .estimators.cells.inference import infer_cells as infer_cells
+from .estimators.cells.records import InferredCells as InferredCells
 from .estimators.conductances.learning import learn_conductances as learn_conductances
 from .estimators.conductances.records import LearnedConductances as LearnedConductances
 from .estimators.denoising.denoise import Denoised as Denoised

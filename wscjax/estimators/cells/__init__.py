@@ -1,0 +1,1 @@
+"""Polygons that carry the circulation of flows. `selection.py` has the algorithm."""
