@@ -101,7 +101,7 @@ def _condensed(flows: np.ndarray) -> np.ndarray:
     if snapshots <= min(edges, MAX_COLUMNS):
         return flows
     if edges < snapshots:
-        flows = np.linalg.qr(flows.T, mode="r").T
+        flows = np.asarray(np.linalg.qr(flows.T, mode="r")).T
     return flows @ np.linalg.eigh(flows.T @ flows)[1][:, -MAX_COLUMNS:]
 
 
