@@ -395,6 +395,16 @@ def test_gradients_on_the_path_for_large_complexes(name):
     ref.close(along(gradient, point(cx)), (ahead - behind) / 2e-5, 2e-3)
 
 
+@pytest.mark.parametrize("name", ["decompose", "heat", "spectrum", "learn_weights", "denoise"])
+@pytest.mark.slow
+def test_polygons_on_the_path_for_large_complexes(name):
+    cx = ref.weighted(ref.mesh(360), decades=0.5)
+    by_sides = ref.padded(cx, ref.polygons())
+    found, expected = (jax.jit(partial(score, LARGE[name]))(c, point(cx)) for c in (by_sides, cx))
+    assert found[1] and expected[1]
+    ref.close(found[0], expected[0], 1e-6)
+
+
 @pytest.mark.parametrize("large", [False, True])
 def test_export_for_accelerators(large):
     cx = ref.mesh(200) if large else CX

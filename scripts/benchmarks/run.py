@@ -11,6 +11,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
+import cells
 import cold
 import filling
 import jax
@@ -92,7 +93,7 @@ def scaling(picture: Path) -> None:
 
 
 def main() -> None:
-    names = [*CASES, *filling.CASES, *cold.CASES, "scaling", "reading"]
+    names = [*CASES, *filling.CASES, *cold.CASES, "cells", "scaling", "reading"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(names)}")
     chosen = [ALIASES.get(name, name) for name in parser.parse_args().names] or names
@@ -109,6 +110,8 @@ def main() -> None:
         filling.main(tables)
     if first_calls := [name for name in chosen if name in cold.CASES]:
         cold.main(first_calls)
+    if "cells" in chosen:
+        cells.main()
     if "scaling" in chosen:
         scaling(Path("results/scaling.png"))
     if "reading" in chosen:

@@ -15,7 +15,7 @@ class SavedModel:
     """The model of `--model`, and where the table's edges lie among its own."""
 
     def __init__(self, args: argparse.Namespace, table: wsc.FlowTable) -> None:
-        for option in ("features", "nonnegative", "edge_weights", "triangle_weights"):
+        for option in ("features", "nonnegative", "cells", "edge_weights", "triangle_weights"):
             if getattr(args, option) is not None:
                 raise ValueError(f"a saved model has settled its `{option}`; drop that, or `model`")
         self.model = wsc.load(args.model, **given(args, ["max_bytes"]))
