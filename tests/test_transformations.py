@@ -93,7 +93,8 @@ def by_order(cx, x):
 
 def dirac_eigenspaces(cx, x, s):
     found = wsc.dirac_spectrum(cx)
-    return by_order(cx, project(found.vectors * (found.values > 1.4)[None], on_all_orders(cx, x)))
+    kept = project(found.vectors * (found.values > 1.4)[None], on_all_orders(cx, x))
+    return wsc.Filtered(by_order(cx, kept), found.converged)
 
 
 def dirac_filtered(cx, x, s, mass):

@@ -84,10 +84,12 @@ def _filter(
     squared_frequencies = jnp.concatenate(
         [jnp.add(*diagonals(cx, k, y.dtype)) for k in range(cx.order + 1)]
     )
-    band = partial(_band, cx, w, squared_frequencies, scalar("strength", strength, y.dtype))
+    strength = scalar("strength", strength, y.dtype)
+    band = partial(_band, cx, w, squared_frequencies, strength)
 
     if mass is None:
-        unit = jnp.sqrt(magnitude(squared_frequencies))
+        # Masses are found in units of the band's width, or of the spectrum's if that is less.
+        unit = jax.lax.rsqrt(jax.lax.stop_gradient(strength) + 1 / magnitude(squared_frequencies))
         scaled = parts / magnitude(parts, -1)
 
         def mean_frequency(x: Array) -> Array:
@@ -123,13 +125,12 @@ def _rest_point(proposal: Callable[[Array], Array], start: Array) -> tuple[Array
         new = jax.lax.stop_gradient(newton(search.mass))
         low = jnp.where(new > search.mass, search.mass, search.low)
         high = jnp.where(new < search.mass, search.mass, search.high)
+        tolerance = epsilon(start.dtype) ** 0.5 * (1 + abs(search.mass))
         is_still = abs(new - search.mass) <= tolerance
         new = jnp.where(is_still | ((low < new) & (new < high)), new, (low + high) / 2)
-        return _Search(
-            new, low, high, jnp.all(abs(new - search.mass) <= tolerance), search.steps + 1
-        )
+        settled = jnp.all(abs(new - search.mass) <= tolerance)
+        return _Search(new, low, high, settled, search.steps + 1)
 
-    tolerance = epsilon(start.dtype) ** 0.5
     start = jax.lax.stop_gradient(start)
     far = jnp.full_like(start, jnp.inf)
     search = jax.lax.while_loop(

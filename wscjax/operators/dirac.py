@@ -154,8 +154,13 @@ def _eigenpairs_from(cx: Complex, k: int) -> DiracSpectrum:
     """
     found = spectrum_in(cx, k, cx.weights[k].dtype)
     values = jnp.where(found.gradient, -1, 1) * root(found.values)
-    u = _alone(cx, found.vectors.T, k)
-    paired = (u + divide(times_dirac(cx, u), values[:, None])) / 2**0.5
+    rows = found.vectors.T
+    # A curl goes only up and a gradient only down. The other way would give rounding alone.
+    image = _alone(cx, up(cx, found.curl[:, None] * rows, k), k + 1)
+    if k:
+        image += _alone(cx, adjoint(cx, found.gradient[:, None] * rows, k), k - 1)
+    u = _alone(cx, rows, k)
+    paired = (u + divide(image, values[:, None])) / 2**0.5
     vectors = jnp.where(found.harmonic[:, None], u, paired).T
     part = jnp.select([found.curl, found.gradient, found.harmonic], [k + 1, k, 0], -1)
     return DiracSpectrum(values, vectors, part.astype(jnp.int32), found.converged)
