@@ -3,6 +3,7 @@
 import dataclasses
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -44,10 +45,11 @@ class Stiffness:
     def __init__(self, cx: Complex) -> None:
         self.w = weights(cx, 1).copy()  # the complex lies in buffers that XLA will reuse
         self.free = np.array(independent(cx, 1)[0])  # all nodes but one of each component
-        self.gradients = coboundary(cx, 1)[:, self.free]
-        self.solve = _gram_solver(self.gradients, self.w, _upper_stiffness(cx, self.free, self.w))
-        blocks = [sparse.csr_array(block) for block in cocycle_blocks(coboundary(cx, 2), cx, 1)]
-        self.loops = sparse.vstack([sparse.csr_array((0, len(self.w))), *blocks], "csr")
+        with ThreadPoolExecutor(1) as beside:  # QDLDL releases the GIL
+            bases = beside.submit(_closed_bases, cx, self.free)
+            direct = _factor(_upper_stiffness(cx, self.free, self.w))
+        self.gradients, self.loops = bases.result()
+        self.solve = _checked(direct, self.gradients, self.w)
 
     def potential(self, b: np.ndarray) -> tuple[np.ndarray, bool]:
         u = np.zeros(len(b))
@@ -83,7 +85,7 @@ class Stiffness:
     def _all_at_once(self) -> Solve:
         basis = sparse.hstack([self.gradients, self.loops.T], "csr")
         gram = basis.T.tocsr() @ scale_rows(basis, self.w)
-        solve_gram = _gram_solver(basis, self.w, sparse.triu(gram, format="csc"))
+        solve_gram = _checked(_factor(sparse.triu(gram, format="csc")), basis, self.w)
 
         def solve(load: np.ndarray) -> tuple[np.ndarray, bool]:
             amounts, accurate = solve_gram(basis.T @ load)
@@ -105,9 +107,19 @@ def _upper_stiffness(cx: Complex, free: np.ndarray, w: np.ndarray) -> sparse.csc
     return sparse.csc_array((np.r_[diagonal, -w[kept]], (rows, columns)))
 
 
-def _gram_solver(a: sparse.csr_array, w: np.ndarray, upper: sparse.csc_array) -> Solve:
-    """Solves the definite `A' W A u = b`, given its upper triangle, and checks each solution."""
-    direct = cholesky(upper) if np.isfinite(w).all() else None
+def _closed_bases(cx: Complex, free: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The gradients of the free nodes in columns, and a loop for each hole in rows."""
+    blocks = [sparse.csr_array(block) for block in cocycle_blocks(coboundary(cx, 2), cx, 1)]
+    none = sparse.csr_array((0, count(cx, 1)))
+    return coboundary(cx, 1)[:, free], sparse.vstack([none, *blocks], "csr")
+
+
+def _factor(upper: sparse.csc_array) -> Callable | None:
+    return cholesky(upper) if np.isfinite(upper.data).all() else None
+
+
+def _checked(direct: Callable | None, a: sparse.csr_array, w: np.ndarray) -> Solve:
+    """The `direct` solver of `A' W A u = b`, with a check of each solution."""
     if direct is None:
         return _fail
 

@@ -59,7 +59,8 @@ def delaunay_complex(
     """
     given, points = points, as_points(points)
     cells = delaunay_cells(points, rounding(given))
-    _warn_if_rounded(given, np.median(np.ptp(points[cells[:, :2]], axis=1).max(1)))
+    some_edges = cells[:: 1 + len(cells) // 10_000, :2]
+    _warn_if_rounded(given, np.median(np.ptp(points[some_edges], axis=1).max(1)))
     nodes = np.arange(len(points))[:, None]
     return from_simplices([nodes, cells], order=order, positions=points, **limits)
 
