@@ -119,7 +119,8 @@ SMALL |= {
     ],
 }
 HEAVY = {"fit_flow_model", "learn_weights spectral", "trend_filter", "fit_filter", "solve_signals"}
-HEAVY |= {"fit_flow_model with features"}
+HEAVY |= {"fit_flow_model with features", "dirac_filter with a learned mass", "dirac_spectrum"}
+HEAVY |= {"decompose_field", "decompose_field in space"}
 # Each with enough nodes to take its path for large complexes, and how often to draw each kind.
 LARGE = {
     "decompose": (SMALL["decompose"], 360, 3),

@@ -100,6 +100,7 @@ def test_a_part_keeps_the_polygons_that_its_edges_bound():
     ref.close(part.weights[1], ref.weights(CX, 1)[kept])
 
 
+@pytest.mark.slow
 def test_polygons_are_chosen_for_gaps_where_they_help():
     grid = squares(9)
     graph = wsc.from_simplices(wsc.simplices(grid, 1))

@@ -40,9 +40,8 @@ def sphere(nodes):
     return wsc.from_simplices(ConvexHull(points).simplices, positions=points), points
 
 
-@pytest.mark.parametrize(
-    "kind", ["jittered", *(pytest.param(kind, marks=pytest.mark.slow) for kind in known.MESHES[1:])]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", known.MESHES)
 def test_the_parts_converge(kind):
     coarse, fine = (errors(annulus(kind, steps)) for steps in (11, 23))
     assert (fine < 0.55 * coarse).all() and fine.max() < 0.06
@@ -91,6 +90,7 @@ def test_float32_in_any_unit_and_far_from_the_origin():
             ref.close(parts.shares, expected.shares, 1e-5)
 
 
+@pytest.mark.slow
 def test_slivers_on_a_hull_do_no_harm_and_scipy_agrees():
     points = 3 * np.random.default_rng(0).random((8000, 2))
     gradient = known.known_parts(points)[0]
@@ -139,6 +139,7 @@ def test_a_sphere_either_way_out():
         ref.close(wsc.decompose_field(cx, rotation + points).normal, 1 + 0 * z)
 
 
+@pytest.mark.slow
 def test_both_harmonic_fields_of_a_torus():
     tube, ring = np.mgrid[:24, :48].reshape(2, -1) * (2 * np.pi / np.array([[24], [48]]))
     radius = (2 + np.cos(tube))[:, None]
@@ -151,6 +152,7 @@ def test_both_harmonic_fields_of_a_torus():
     ref.close(parts.harmonic, fields, 0.02)
 
 
+@pytest.mark.slow
 def test_a_moebius_strip_has_parts_but_no_stream_function():
     angle, width = np.mgrid[:60, :5].reshape(2, -1) * [[np.pi / 30], [0.1]] - [[0], [0.2]]
     radius = 1 + width * np.cos(angle / 2)
@@ -166,6 +168,7 @@ def test_a_moebius_strip_has_parts_but_no_stream_function():
     assert parts.shares[1] < 1e-3 and parts.shares[2] > 0.9
 
 
+@pytest.mark.slow
 def test_pieces_are_apart_and_a_flat_mesh_in_space_faces_up():
     points = np.c_[np.r_[SQUARE, 3 - SQUARE[:, ::-1]], np.full(10, -7)]
     cx = wsc.from_simplices([*FAN, *np.add(FAN, 5)], positions=points)

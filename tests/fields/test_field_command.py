@@ -66,6 +66,7 @@ def test_tables_as_people_write_them(tmp_path, text, flags):
     check(pd.read_csv("out/parts.csv"))
 
 
+@pytest.mark.slow
 def test_time_and_an_island_however_it_is_marked(capsys):
     island = (X == 2) & (Y == 1)
     rows = [

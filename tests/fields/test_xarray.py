@@ -57,6 +57,7 @@ def test_a_globe_however_it_is_laid_out(field):
     check(parts, field)
 
 
+@pytest.mark.slow
 def test_a_region_across_the_date_line_is_one_piece():
     latitudes, longitudes = np.arange(-40.0, 0, 4), np.arange(160.0, 220, 4)
     field = globe(latitudes, longitudes)
@@ -74,6 +75,7 @@ def test_a_region_across_the_date_line_is_one_piece():
     plt.close(axis.figure)
 
 
+@pytest.mark.slow
 def test_a_coast_that_moves_and_further_dimensions():
     field = globe()[["u", "v"]].rename(u="uo", v="vo")
     for component in field.values():
@@ -94,6 +96,7 @@ def test_a_coast_that_moves_and_further_dimensions():
         wsc.plot_field(parts)
 
 
+@pytest.mark.slow
 def test_scattered_points_on_a_globe():
     rng = np.random.default_rng(0)
     latitude = xr.DataArray(np.degrees(np.arcsin(rng.uniform(-1, 1, 3000))), dims="station")
@@ -102,6 +105,7 @@ def test_scattered_points_on_a_globe():
     check(wsc.decompose_xarray(field, radius=1), field, 0.06)
 
 
+@pytest.mark.slow
 def test_a_hole_among_scattered_points_is_found():
     points = np.asarray(known.annulus("jittered", 11).positions)
     truth = known.known_parts(points)
@@ -114,6 +118,7 @@ def test_a_hole_among_scattered_points_is_found():
     assert wsc.decompose_xarray(u, v, hole_radius=1.5).holes == 0
 
 
+@pytest.mark.slow
 def test_doubts():
     field = globe()
     with pytest.warns(RuntimeWarning, match="at a pole are not those of one vector"):
