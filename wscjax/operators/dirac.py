@@ -159,8 +159,14 @@ def _eigenpairs_from(cx: Complex, k: int) -> DiracSpectrum:
     image = _alone(cx, up(cx, found.curl[:, None] * rows, k), k + 1)
     if k:
         image += _alone(cx, adjoint(cx, found.gradient[:, None] * rows, k), k - 1)
+    partner = divide(image, values[:, None])
+    # The partners are orthonormal, so this changes no value. It keeps them so in a derivative
+    # that splits a repeated eigenvalue.
+    gram = (partner * joint_metric(cx, partner.dtype)) @ partner.T
+    partner = (3 * partner - gram @ partner) / 2
+
     u = _alone(cx, rows, k)
-    paired = (u + divide(image, values[:, None])) / 2**0.5
+    paired = (u + partner) / 2**0.5
     vectors = jnp.where(found.harmonic[:, None], u, paired).T
     part = jnp.select([found.curl, found.gradient, found.harmonic], [k + 1, k, 0], -1)
     return DiracSpectrum(values, vectors, part.astype(jnp.int32), found.converged)
