@@ -348,7 +348,8 @@ QUICK_ON_POLYGONS = ("decompose", "interpolate", "learn_weights", "solve_weights
 )
 def test_polygons_in_a_stack_with_simplices(name):
     """Triangles that are stored as polygons give what they did, and polygons have derivatives."""
-    polygons = ref.polygons()
+    # On an even number of connected nodes the l1 penalty leaves a shift of x0 free, so here are 9.
+    polygons = ref.weighted(wsc.from_cells(ref.LOOPS, edges=[(4, 6), (3, 7)], nodes=[9]))
     h, tolerance = (1e-4, 2e-3) if name in SOLVED else (1e-6, 1e-6)
     lanes = stacked([point(), *steps(point(polygons), h)])
     both = wsc.stack([CX, *[polygons] * 3])
