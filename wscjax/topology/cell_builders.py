@@ -11,8 +11,8 @@ import numpy as np
 from wscjax.topology.boundaries import count, host_sides, sides_matrix
 from wscjax.topology.builders import Limits, Weights, assemble, from_simplices, weigh
 from wscjax.topology.closure import MAX_SIMPLICES, check_count
-from wscjax.topology.labelling import locate, simplices, vertex_rows, with_weights
-from wscjax.topology.polygons import Loops, as_loops, canonical, name, node_polygons
+from wscjax.topology.labelling import locate, own_loops, simplices, vertex_rows, with_weights
+from wscjax.topology.polygons import Loops, as_loops, canonical, name
 from wscjax.topology.record import ArrayLike, Complex, Sides, check_order
 from wscjax.topology.reduction import MAX_CORE
 
@@ -80,12 +80,6 @@ def fill(graph: Complex, given: Loops, **limits: Unpack[Limits]) -> Complex:
     kept += [np.ones(n, kept[0].dtype) for n in cx.sizes[2:]]
     with jax.ensure_compile_time_eval():
         return dataclasses.replace(cx, weights=jax.device_put(tuple(kept)))
-
-
-def own_loops(cx: Complex) -> Loops:
-    """The cells of order 2, as vertex ids."""
-    loops = node_polygons(cx)
-    return loops._replace(vertices=simplices(cx, 0)[loops.vertices, 0])
 
 
 def with_cells_of(graph: Complex, cx: Complex, kept_edges: np.ndarray) -> Complex:

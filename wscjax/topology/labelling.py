@@ -11,7 +11,7 @@ from jax import Array
 from wscjax.core.entry import entry
 from wscjax.topology.boundaries import count
 from wscjax.topology.closure import row_keys
-from wscjax.topology.polygons import as_loops, canonical, name, node_polygons
+from wscjax.topology.polygons import Loops, as_loops, canonical, name, node_polygons
 from wscjax.topology.record import (
     ArrayLike,
     Complex,
@@ -76,6 +76,12 @@ def node_cells(cx: Complex, k: int) -> Any:
     return node_polygons(cx).listed() if has_polygons(cx, k) else node_rows(cx, k)
 
 
+def own_loops(cx: Complex) -> Loops:
+    """The cells of order 2, as vertex ids."""
+    loops = node_polygons(cx)
+    return loops._replace(vertices=simplices(cx, 0)[loops.vertices, 0])
+
+
 def cells(cx: Complex) -> list[np.ndarray]:
     """The polygons or triangles in signal order, each as the loop of vertex ids that orients it.
 
@@ -84,8 +90,7 @@ def cells(cx: Complex) -> list[np.ndarray]:
     >>> [loop.tolist() for loop in wsc.cells(wsc.from_cells([(5, 3, 2), (3, 2, 1, 0)]))]
     [[0, 1, 2, 3], [2, 3, 5]]
     """
-    ids = simplices(cx, 0)[:, 0]
-    return [ids[loop] for loop in node_polygons(cx).listed()]
+    return own_loops(cx).listed()
 
 
 def simplices(cx: Complex, k: int) -> np.ndarray:
@@ -125,9 +130,7 @@ def _are_loops(cx: Complex, given: ArrayLike) -> bool:
 
 
 def _locate_loops(cx: Complex, given: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    own = node_polygons(cx)
-    own = own._replace(vertices=simplices(cx, 0)[own.vertices, 0])
-    places = {key: place for place, key in enumerate(own.as_bytes())}
+    places = {key: place for place, key in enumerate(own_loops(cx).as_bytes())}
     loops = as_loops(given)
     wanted, sign = canonical(loops)
     index = np.array([places.get(key, -1) for key in wanted.as_bytes()])

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from wscjax.topology.builders import Limits, from_simplices
-from wscjax.topology.cell_builders import fill, own_loops
-from wscjax.topology.labelling import simplices, with_weights
+from wscjax.topology.cell_builders import fill
+from wscjax.topology.labelling import own_loops, simplices, with_weights
 from wscjax.topology.polygons import Loops, as_loops
 from wscjax.topology.record import Complex, Labels, Pivots, Sides, has_polygons
 from wscjax.topology.stacking import stack
