@@ -19,7 +19,7 @@ from jax import Array
 from threadpoolctl import ThreadpoolController
 
 from wscjax.core.entry import precise
-from wscjax.sharding.placement import is_transforming
+from wscjax.sharding.placement import is_at_top_level, is_transforming
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -36,12 +36,13 @@ _in_host_stage = ContextVar("in_host_stage", default=False)
 
 def on_host() -> bool:
     """Whether the arrays here are NumPy's, so that their values may steer the code."""
-    return _in_host_stage.get() and not is_transforming()
+    return _in_host_stage.get() and is_at_top_level()
 
 
 class _Namespace:
     def __getattribute__(self, name: str) -> Any:
-        return getattr(np if on_host() else jnp, name)
+        # `on_host`, written out: a small fit comes here ten thousand times.
+        return getattr(np if _in_host_stage.get() and is_at_top_level() else jnp, name)
 
 
 if TYPE_CHECKING:

@@ -31,9 +31,13 @@ def is_in_typed_context() -> bool:
     return not mesh.empty and (bool(mesh.explicit_axes) or config._check_vma.value)
 
 
+is_at_top_level = core.trace_state_clean
+"""The opposite of `is_transforming`, in one call less, for code that asks at every operation."""
+
+
 def is_transforming() -> bool:
     """Whether this runs under `jit`, `vmap`, `grad` or the like, whatever arrays it was given."""
-    return not core.trace_state_clean()
+    return not is_at_top_level()
 
 
 def is_mapping_over_devices() -> bool:

@@ -1,5 +1,7 @@
 """Dense positive definite matrices, by LAPACK on the host and else by JAX. A failure gives NaN."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from wscjax.core.arrays import on_host, xp
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a matrix, or of each in a batch."""
     if on_host() and matrix.ndim == 2:
-        return _lapack("potrf", matrix, lower=True)
+        return _lapack("potrf", matrix.T, lower=True)  # the same matrix, in Fortran's order
     try:
         return xp.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
@@ -65,5 +67,10 @@ def solve_upper(upper: Array, b: Array, transposed: bool = False) -> Array:
 
 
 def _lapack(name: str, *arrays: Array, **options: Any) -> Any:
-    result, failure = get_lapack_funcs(name, arrays)(*arrays, **options)
+    result, failure = _routine(name, np.result_type(*arrays))(*arrays, **options)
     return np.full_like(result, np.nan) if failure else result
+
+
+@cache
+def _routine(name: str, dtype: np.dtype) -> Callable:
+    return get_lapack_funcs(name, dtype=dtype)
