@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.core.arrays import stage, xp
 from wscjax.core.entry import entry
 from wscjax.operators.calculus import down, up
 from wscjax.operators.stars import Stars, mesh_stars
@@ -124,13 +125,27 @@ def hodge_star_weights(
     factor = _check_geometry(cx, stars)
     if method is DEFAULT_METHOD:
         factor = warn_if(_misfit(cx, points, stars) > MISFIT, factor, MISJUDGES)
-    for k, w in reversed(list(enumerate(stars.barycentric))):
-        if method == "cotangent" and floor is None:
-            w = jnp.maximum(_not_negative(cx, k, stars), FLOOR * w)
-        elif method == "cotangent" and k:
-            w = jnp.maximum(stars.circumcentric[k], scalar("floor", floor, w.dtype) * w)
-        cx = with_weights(cx, k, factor * w)
+    if method == "cotangent" and floor is None:
+        _refuse_negative(cx, stars)
+    least = None if floor is None else scalar("floor", floor, points.dtype)
+    weights = _star_weights(stars, factor, least, cotangent=method == "cotangent")
+    for k, w in reversed(list(enumerate(weights))):
+        cx = with_weights(cx, k, w)
     return cx
+
+
+@stage("cotangent")
+def _star_weights(stars: Stars, factor: Array, floor: Array | None, cotangent: bool) -> list[Array]:
+    """The weights of each order, times `factor`. One that is negative with no floor is NaN."""
+    weights = []
+    for k, w in enumerate(stars.barycentric):
+        if cotangent and floor is None:
+            signed = _nan_unless(_is_not_negative(stars, k), stars.circumcentric[k])
+            w = xp.maximum(signed, FLOOR * w)
+        elif floor is not None and k:
+            w = xp.maximum(stars.circumcentric[k], floor * w)
+        weights.append(factor * w)
+    return weights
 
 
 @jax.jit
@@ -144,13 +159,15 @@ def _misfit(cx: Complex, points: Array, stars: Stars) -> Array:
 
 def _check_geometry(cx: Complex, stars: Stars) -> Array:
     """1, or NaN if a traced simplex is flat. Warns of weights that rounding leaves uncertain."""
-    # Far from the origin, exact coordinates such as a grid's cannot be told from rounded ones.
-    usable, dtype = (stars.uncertainty <= 1) | stars.far, stars.uncertainty.dtype
+    usable, factor, is_far, is_thin = _judge_geometry(stars)
+    dtype = factor.dtype
     name = "a simplex"
     if is_concrete(stars):
         name = f"the simplex {describe(cx, cx.order, int(np.argmax(stars.uncertainty)))}"
         for k, w in reversed(list(enumerate(stars.barycentric))):
-            good = (np.asarray(w) > 0) & np.isfinite(w) & (usable if k == cx.order else True)
+            good = (
+                (np.asarray(w) > 0) & np.isfinite(w) & np.asarray(usable if k == cx.order else True)
+            )
             if not good.all():
                 remedy = (
                     "remove it from the mesh (clean_mesh removes unused and duplicate vertices), "
@@ -161,26 +178,39 @@ def _check_geometry(cx: Complex, stars: Stars) -> Array:
                     f"no simplex of order {cx.order}; "
                     + (f"as `positions`, {KEEP_DIGITS}; or else {remedy}" if stars.far else remedy)
                 )
-    coarse = jnp.any(stars.uncertainty > COARSE) & usable.all()
-    factor = _nan_unless(usable.all(), jnp.ones((), dtype))
     far = f"{name} is too small for {dtype} so far from the origin; as `positions`, {KEEP_DIGITS}"
     thin = f"{name} is so thin that {dtype} leaves its weight uncertain; remove it, or use float64"
-    return warn_if(coarse & ~stars.far, warn_if(coarse & stars.far, factor, far), thin)
+    return warn_if(is_thin, warn_if(is_far, factor, far), thin)
 
 
-def _not_negative(cx: Complex, k: int, stars: Stars) -> Array:
-    """The circumcentric star of order `k`. A negative entry raises, or is NaN when traced."""
-    w = stars.circumcentric[k]
-    good = w >= NEGATIVE * stars.barycentric[k]
-    if is_concrete(good) and not good.all():
-        raise ValueError(
-            f"the simplex {describe(cx, k, int(np.argmin(good)))} has a negative cotangent weight, "
-            "as the mesh is not Delaunay there or an obtuse angle faces its boundary; "
-            "remesh, or pass floor=1e-4 to raise such weights and lose accuracy"
-        )
-    return _nan_unless(good, w)
+@stage()
+def _judge_geometry(stars: Stars) -> tuple[Array, Array, Array, Array]:
+    """The usable simplices; 1 if all are, or NaN; and whether distance or shape costs digits."""
+    # Far from the origin, exact coordinates such as a grid's cannot be told from rounded ones.
+    usable = (stars.uncertainty <= 1) | stars.far
+    factor = _nan_unless(usable.all(), xp.ones((), stars.uncertainty.dtype))
+    coarse = xp.any(stars.uncertainty > COARSE) & usable.all()
+    return usable, factor, coarse & stars.far, coarse & ~stars.far
+
+
+def _is_not_negative(stars: Stars, k: int) -> Array:
+    return stars.circumcentric[k] >= NEGATIVE * stars.barycentric[k]
+
+
+def _refuse_negative(cx: Complex, stars: Stars) -> None:
+    """Raise at a negative cotangent weight, if the values can be read."""
+    if not is_concrete(stars):
+        return
+    stars = jax.device_get(stars)
+    for k in range(cx.order, -1, -1):
+        if not (good := _is_not_negative(stars, k)).all():
+            raise ValueError(
+                f"the simplex {describe(cx, k, int(np.argmin(good)))} has a negative cotangent "
+                "weight, as the mesh is not Delaunay there or an obtuse angle faces its boundary; "
+                "remesh, or pass floor=1e-4 to raise such weights and lose accuracy"
+            )
 
 
 def _nan_unless(good: Array, w: Array) -> Array:
     """A product, so that derivatives are NaN as well, rather than zero."""
-    return w * jnp.where(good, jnp.ones((), w.dtype), jnp.nan)
+    return w * xp.where(good, xp.ones((), w.dtype), xp.nan)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.core.arrays import add_at, stage, xp
 from wscjax.core.entry import entry
 from wscjax.topology.boundaries import count
 from wscjax.topology.closure import row_keys
@@ -187,8 +188,13 @@ def align(cx: Complex, simplices: ArrayLike, values: ArrayLike) -> Array:
             f"values have shape {values.shape} for {len(index)} simplices; "
             "pass one value for each, on the last axis"
         )
-    out = jnp.zeros((*values.shape[:-1], cx.sizes[k]), values.dtype)
-    return out.at[..., index].add(values * sign.astype(values.dtype))
+    return _add_up(values, index, sign, cx.sizes[k])
+
+
+@stage("length")
+def _add_up(values: Array, index: np.ndarray, sign: np.ndarray, length: int) -> Array:
+    out = xp.zeros((*values.shape[:-1], length), values.dtype)
+    return add_at(out, (..., index), values * sign.astype(values.dtype))
 
 
 @entry("w")
