@@ -21,6 +21,8 @@ SOUND = ">=0.8.2,!=0.10.*,!=0.11.0"
 MAPPINGS, MAPPING_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 RESERVE = 0.1
 """The share of the memory mappings to keep free. One call can take a hundredth of them."""
+PER_PROGRAM = 1000
+"""More mappings than one program holds. Counting them is slow, so it waits until it may matter."""
 
 
 def warn_caller(message: str) -> None:
@@ -50,11 +52,14 @@ class _Mappings:
     """Each compiled program holds memory mappings, and Linux kills a process that has too many."""
 
     def __init__(self) -> None:
-        self.compiled = True  # since the last count
+        self.compiled = True  # since the last look
+        self.most_used = float("inf")  # the last count, plus the most that later programs hold
         self.freed = float("inf")  # how many were free after the last clearing
 
     def note(self, event: str, *_: Any, **__: Any) -> None:
-        self.compiled |= event.endswith("backend_compile_duration")
+        if event.endswith("backend_compile_duration"):
+            self.compiled = True
+            self.most_used += PER_PROGRAM
 
     def keep_room(self) -> None:
         """Release JAX's compiled programs, with a warning, if the mappings are running out."""
@@ -63,9 +68,12 @@ class _Mappings:
         self.compiled = False
         try:
             limit = int(MAPPING_LIMIT.read_text())
-            free = limit - MAPPINGS.read_bytes().count(b"\n")
+            if self.most_used < (1 - RESERVE) * limit:
+                return
+            self.most_used = MAPPINGS.read_bytes().count(b"\n")
         except (OSError, ValueError):  # other systems have no such limit
             return
+        free = limit - self.most_used
         # If something else holds most of them, clearing at every call would gain nothing.
         if free < min(RESERVE * limit, self.freed / 2):
             jax.clear_caches()
