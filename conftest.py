@@ -10,12 +10,17 @@ import numpy as np
 import pytest
 
 import wscjax as wsc
+from wscjax.core import runtime
 from wscjax.solvers import randomness
+
+MOST_MAPPINGS = 20_000
 
 os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 # The tests run many small programs once each, so compiling takes most of their time.
 jax.config.update("jax_disable_most_optimizations", True)
+# A command that runs in this process would have all later programs hashed and written to disk.
+jax.config.update("jax_enable_compilation_cache", False)
 if jax.__version_info__ < (0, 10):
     FLAGS = (
         "--xla_cpu_use_fusion_emitters=false",  # the older code generator is three times as fast
@@ -69,10 +74,21 @@ def _private_cache(tmp_path_factory):
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _release_programs():
-    """Each compiled program holds memory mappings, of which a process has a limited number."""
+def _release_programs(request):
+    """Test files share their compiled programs, unless they patch the code that those came from.
+
+    Each program holds memory mappings, of which a process has a limited number.
+    """
+    patches = "monkeypatch.setattr" in request.path.read_text("utf-8")
+    if patches:
+        jax.clear_caches()
     yield
-    jax.clear_caches()
+    if patches or _mappings() > MOST_MAPPINGS:
+        jax.clear_caches()
+
+
+def _mappings():
+    return runtime.MAPPINGS.read_bytes().count(b"\n") if runtime.MAPPINGS.exists() else np.inf
 
 
 @pytest.fixture(autouse=True)

@@ -48,7 +48,7 @@ def mesh(nodes, holes=3, seed=0):
 
 def padded(cx, larger):
     """`cx` with the padding that it gets beside `larger`."""
-    return jax.tree.map(lambda leaf: leaf[0], wsc.stack([cx, larger]))
+    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[0]), wsc.stack([cx, larger]))
 
 
 def normal(*shape, seed=0):

@@ -229,7 +229,7 @@ def unsharded():
     return sweep_worker.run()
 
 
-@pytest.mark.parametrize("processes", [1, 2])
+@pytest.mark.parametrize("processes", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_four_devices_agree_with_one(processes, unsharded, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -252,6 +252,7 @@ def test_four_devices_agree_with_one(processes, unsharded, tmp_path):
             ref.close(found["weights"], unsharded["weights"], 1e-6)
 
 
+@pytest.mark.slow
 def test_batched_denoising_finishes_on_four_devices(tmp_path):
     """Some releases of jaxlib deadlock when several devices factor batches of matrices."""
     command = [sys.executable, denoise_worker.__file__, tmp_path / "found.npz"]

@@ -41,6 +41,7 @@ def test_weights_follow_the_feature_that_matters():
     assert 0.9 < np.mean((abs(found.flow - fresh) < 1.96 * found.std)[:, ~SEEN]) < 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimized")
 def test_a_users_own_map_is_trained_by_their_optimizer():
     training = wsc.Training(lambda p, f: jnp.exp(f @ p), np.zeros(2), optax.adam(0.02), 200)
