@@ -48,7 +48,9 @@ def mesh(nodes, holes=3, seed=0):
 
 def padded(cx, larger):
     """`cx` with the padding that it gets beside `larger`."""
-    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[0]), wsc.stack([cx, larger]))
+    with jax.ensure_compile_time_eval():
+        both = jax.device_get(wsc.stack([cx, larger]))
+    return jax.device_put(jax.tree.map(lambda leaf: leaf[0], both))
 
 
 def normal(*shape, seed=0):
