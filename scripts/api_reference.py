@@ -11,6 +11,7 @@ SECTIONS = {
     "operators": "Operators",
     "solvers": "Solvers",
     "filters": "Filters",
+    "dictionaries": "Sparse representation",
     "fields": "Vector fields",
     "estimators": "Estimators",
     "studies": "Sweeps and studies",

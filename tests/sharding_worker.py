@@ -86,6 +86,11 @@ CASES = {
     "chebyshev_filter": lambda cx, x, s: wsc.chebyshev_filter(cx, x, lambda v: 1 + s * v),
     "polynomial_filter": lambda cx, x, s: wsc.polynomial_filter(cx, x, wsc.Polynomial(s, [s, 1])),
     "heat": lambda cx, x, s: wsc.heat(cx, x, s),
+    "wavelet_transform": lambda cx, x, s: wsc.wavelet_transform(cx, x, scales=1),
+    "inverse_wavelet_transform": lambda cx, x, s: wsc.inverse_wavelet_transform(
+        cx, x[:, None] * np.arange(3.0)[:, None]
+    ),
+    "sparse_code": lambda cx, x, s: wsc.sparse_code(s + ref.normal(20, EDGES, seed=5), x, 3),
     "tikhonov": lambda cx, x, s: wsc.tikhonov(cx, x, s, 1.0),
     "trend_filter": lambda cx, x, s: wsc.trend_filter(cx, x, s, 0.3),
     "reconstruct": lambda cx, x, s: wsc.reconstruct(cx, x, SEEN, 3),

@@ -48,6 +48,9 @@ TAKERS = {
     "polynomial_filter": lambda x, s: wsc.polynomial_filter(TWO, x, wsc.Polynomial(s, x)),
     "design_filter": lambda x, s: wsc.design_filter(TWO, 1, s),
     "heat": lambda x, s: [wsc.heat(TWO, x, 0.1), wsc.heat(TWO, x, s)],
+    "wavelet_transform": lambda x, s: wsc.wavelet_transform(TWO, x, scales=1),
+    "inverse_wavelet_transform": lambda x, s: wsc.inverse_wavelet_transform(TWO, [[s] * 5] * 3),
+    "sparse_code": lambda x, s: wsc.sparse_code([[s] * 5], x, 1).flow,
     "tikhonov": lambda x, s: wsc.tikhonov(TWO, x, s, s),
     "trend_filter": lambda x, s: wsc.trend_filter(TWO, x, s, s),
     "reconstruct": lambda x, s: wsc.reconstruct(TWO, x, pd.Series([True] * 5), 1),
@@ -84,7 +87,7 @@ TAKERS = {
 }
 TAKE_NO_NUMBERS = {"incidence", "laplacian", "harmonic_basis", "spectrum", "betti"}
 TAKE_NO_NUMBERS |= {"bandlimited", "sampling_set", "degree_weights", "smooth_flows"}
-TAKE_NO_NUMBERS |= {"dirac", "dirac_spectrum"}
+TAKE_NO_NUMBERS |= {"dirac", "dirac_spectrum", "wavelets", "slepians"}
 
 
 def test_no_function_is_left_out():

@@ -108,6 +108,24 @@ def on_ring(function, x, field, dimension, **options):
     return function(RING, field, RING_POINTS[:, :dimension].astype(x.dtype) + moves, **options)
 
 
+def by_band(cx, atoms):
+    return atoms.reshape(-1, cx.sizes[1], cx.sizes[1])
+
+
+def concentrated(cx, x, s):
+    found = wsc.slepians(cx, seen(x), 5)
+    return wsc.Filtered(project(found.atoms.T * found.concentration[None], x), found.converged)
+
+
+def coded(cx, x, s):
+    """Over atoms in general position, so that a small step changes no choice."""
+    patterns = ref.normal(cx.sizes[1], 20).T.astype(x.dtype)
+    real = jnp.arange(cx.sizes[1]) < cx.counts[1]
+    atoms = jnp.where(real[None], patterns + jnp.tanh(s * cx.weights[1])[None], 0)
+    found = wsc.sparse_code(atoms, x, 3, observed=seen(x) & real)
+    return found._replace(chosen=())
+
+
 def fitted(found):
     return *found.complex.weights, *found[1:3]
 
@@ -143,6 +161,9 @@ SMOOTH = {
         cx, x, wsc.Polynomial(s, [s, 1], [s])
     ),
     "heat": lambda cx, x, s: wsc.heat(cx, x, s),
+    "wavelet_transform": lambda cx, x, s: wsc.wavelet_transform(cx, x, scales=1),
+    "inverse_wavelet_transform": lambda cx, x, s: wsc.inverse_wavelet_transform(cx, x),
+    "sparse_code": coded,
     "tikhonov": lambda cx, x, s: wsc.tikhonov(cx, x, s, s**2),
     "hodge_star_weights": lambda cx, x, s: [
         w[:5] for w in wsc.hodge_star_weights(SHEET, x[:, :7].T, method="barycentric").weights
@@ -178,6 +199,8 @@ SMOOTH = {
 SPECTRAL = {
     "spectrum": eigenspaces,
     "dirac_spectrum": dirac_eigenspaces,
+    "wavelets": lambda cx, x, s: by_band(cx, wsc.wavelets(cx)),
+    "slepians": concentrated,
     "fourier": lambda cx, x, s: jnp.sum((f := wsc.fourier(cx, x))[0] ** 2 * f[1].curl[None]),
     "inverse_fourier": lambda cx, x, s: wsc.inverse_fourier(*wsc.fourier(cx, x, count=2)),
     "design_filter": lambda cx, x, s: wsc.design_filter(cx, 1, **responses(s)),
@@ -229,7 +252,7 @@ ON_HOST = re.compile(
     r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|study_complexes|simplices|stack"
     r"|factorize|sweep|save|load|sparse_flows"
     r"|clean_mesh|explain|hole_loops|choose_flow_model|gaps|learn_conductances|decompose_xarray"
-    r"|cells|infer_cells"
+    r"|cells|infer_cells|learn_dictionary"
 )
 
 

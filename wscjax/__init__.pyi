@@ -1,4 +1,13 @@
 from . import gaps as gaps
+from .dictionaries.coding import SparseCode as SparseCode
+from .dictionaries.coding import sparse_code as sparse_code
+from .dictionaries.learning import LearnedDictionary as LearnedDictionary
+from .dictionaries.learning import learn_dictionary as learn_dictionary
+from .dictionaries.slepians import Slepians as Slepians
+from .dictionaries.slepians import slepians as slepians
+from .dictionaries.transform import inverse_wavelet_transform as inverse_wavelet_transform
+from .dictionaries.transform import wavelet_transform as wavelet_transform
+from .dictionaries.wavelets import wavelets as wavelets
 from .estimators.cells.inference import infer_cells as infer_cells
 from .estimators.cells.records import InferredCells as InferredCells
 from .estimators.conductances.learning import learn_conductances as learn_conductances
@@ -100,6 +109,8 @@ from .operators.metrics import degree_weights as degree_weights
 from .operators.metrics import hodge_star_weights as hodge_star_weights
 from .operators.spectra import Spectrum as Spectrum
 from .operators.spectra import spectrum as spectrum
+from .plots.atoms import plot_atoms as plot_atoms
+from .plots.atoms import plot_sparsity as plot_sparsity
 from .plots.complexes import plot_complex as plot_complex
 from .plots.complexes import plot_decomposition as plot_decomposition
 from .plots.curves import plot_convergence as plot_convergence

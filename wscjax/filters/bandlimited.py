@@ -20,7 +20,7 @@ from wscjax.topology.checks import check_number, only_if, partial_flows
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, metric, size
 
 
-def _as_mask(band: ArrayLike) -> Array:
+def band_mask(band: ArrayLike) -> Array:
     if is_concrete(band) and np.ndim(band) == 0 and np.asarray(band).dtype.kind in "iu":
         check_number("band", band, positive=True)
         return jnp.ones(int(band), bool)
@@ -30,7 +30,7 @@ def _as_mask(band: ArrayLike) -> Array:
     return band
 
 
-def _basis(cx: Complex, band: Array, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:
+def band_basis(cx: Complex, band: Array, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:
     """Orthonormal columns for `W^(1/2) x`, zero outside the band; and whether they converged."""
     found = spectrum_in(cx, k, dtype, len(band))
     return found.vectors * jnp.outer(jnp.sqrt(metric(cx, k, dtype)), band), found.converged
@@ -50,7 +50,7 @@ def bandlimited(
     True
     """
     check_order(cx, k)
-    converged, x = _draw(key, cx, _as_mask(band), tuple(np.atleast_1d(shape).tolist()), k)
+    converged, x = _draw(key, cx, band_mask(band), tuple(np.atleast_1d(shape).tolist()), k)
     return only_if(converged, x, "the spectrum")
 
 
@@ -58,7 +58,7 @@ def bandlimited(
 @precise
 def _draw(key: Array, cx: Complex, band: Array, shape: tuple, k: int) -> tuple[Array, Array]:
     half = jnp.sqrt(metric(cx, k, cx.weights[k].dtype))
-    basis, converged = _basis(cx, band, k, half.dtype)
+    basis, converged = band_basis(cx, band, k, half.dtype)
     white = jnp.moveaxis(jax.random.normal(key, (len(half), *shape), half.dtype), 0, -1)
     return converged, white @ basis @ basis.T / half
 
@@ -76,14 +76,14 @@ def sampling_set(cx: Complex, band: ArrayLike, count: int, k: int = 1) -> Array:
     check_order(cx, k)
     if not 1 <= count <= size(cx, k):
         raise ValueError(f"count is {count}; choose from 1 to {size(cx, k)}")
-    converged, chosen = _choose(cx, _as_mask(band), count, k)
+    converged, chosen = _choose(cx, band_mask(band), count, k)
     return only_if(converged, chosen, "the spectrum")
 
 
 @partial(jax.jit, static_argnames=("count", "k"))
 @precise
 def _choose(cx: Complex, band: Array, count: int, k: int) -> tuple[Array, Array]:
-    basis, converged = _basis(jax.lax.stop_gradient(cx), band, k, cx.weights[k].dtype)
+    basis, converged = band_basis(jax.lax.stop_gradient(cx), band, k, cx.weights[k].dtype)
     ridge = epsilon(basis.dtype) ** 0.5
     tiebreak = 1 + ridge * generic(0, len(basis), basis.dtype)
 
@@ -113,14 +113,14 @@ def reconstruct(
     >>> print(wsc.reconstruct(cx, [2.0, np.nan, np.nan], None, band=1).flow)
     [ 2. -2.  2.]
     """
-    return _reconstruct(cx, *partial_flows(cx, y, observed, k), _as_mask(band), k)
+    return _reconstruct(cx, *partial_flows(cx, y, observed, k), band_mask(band), k)
 
 
 @partial(jax.jit, static_argnames="k")
 @precise
 def _reconstruct(cx: Complex, y: Array, observed: Array, band: Array, k: int) -> Filtered:
     half = jnp.sqrt(metric(cx, k, y.dtype))
-    basis, converged = _basis(cx, band, k, y.dtype)
+    basis, converged = band_basis(cx, band, k, y.dtype)
     eye, ridge = jnp.eye(len(band), dtype=y.dtype), 100 * epsilon(y.dtype)
 
     @partial(jnp.vectorize, signature="(n),(n)->(n),()")

@@ -25,7 +25,7 @@ def plot_spectrum(spectrum: Any, ax: Axes | None = None) -> Axes:
         return _plot_power(spectrum, ax)
     if type(spectrum).__name__ != "Spectrum" or spectrum.values.ndim != 1:
         raise ValueError("this is not one Spectrum; pass the result of spectrum for one complex")
-    values, panel = np.asarray(spectrum.values), _chart(ax, "index", "eigenvalue")
+    values, panel = np.asarray(spectrum.values), counting_axes(ax, "index", "eigenvalue")
     size = np.clip(45 / np.sqrt(len(values)), 2, 6)
     for name, (colour, marker) in PART_STYLES.items():
         index = np.flatnonzero(getattr(spectrum, name))
@@ -42,7 +42,7 @@ def plot_convergence(estimate: Any, ax: Axes | None = None) -> Axes:
     """
     if type(estimate).__name__ != "FlowEstimate":
         raise ValueError(f"got a {type(estimate).__name__}; pass the result of estimate_flow")
-    panel = _chart(ax, "iteration", "objective")
+    panel = counting_axes(ax, "iteration", "objective")
     curves = np.reshape(estimate.objective, (-1, estimate.objective.shape[-1]))
     ran, converged = np.ravel(estimate.iterations), np.ravel(estimate.converged)
     style: dict[str, Any] = {"color": BLUE, "ms": 4, "alpha": max(len(curves) ** -0.5, 0.1)}
@@ -70,7 +70,7 @@ def _plot_power(found: Any, ax: Axes | None) -> Axes:
     return panel
 
 
-def _chart(ax: Axes | None, counted: str, measured: str) -> Axes:
+def counting_axes(ax: Axes | None, counted: str, measured: str) -> Axes:
     """Axes with whole numbers across."""
     (panel,) = axes_row(ax, 1, (6, 4))
     panel.set(xlabel=counted, ylabel=measured)

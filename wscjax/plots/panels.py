@@ -1,5 +1,6 @@
-"""Laying out a scene, and drawing it on a row of axes with its legends."""
+"""Laying out a scene, and drawing it on a row or grid of axes with its legends."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ from wscjax.topology.record import Complex, has_polygons
 
 FEW_NODES = 80  # are labelled unless the caller says otherwise
 MAX_LABELS = 300
+MOST_IN_A_ROW = 3  # more panels make a square grid
 
 
 class Content(NamedTuple):
@@ -99,7 +101,7 @@ def panels(
             style: dict[str, Any] = {"ha": "center", "va": "top", "size": 8, "color": GREY}
             panel.text(0.5, 0, "\n".join(remarks), transform=panel.transAxes, **style)
     for scale, name in bars:
-        shrink = 0.45 if ax is None and len(axes) == 4 else 0.75  # four panels make two rows
+        shrink = 0.45 if ax is None and len(axes) > MOST_IN_A_ROW else 0.75
         axes[0].figure.colorbar(scale, ax=axes, label=name, shrink=shrink, aspect=28, pad=0.015)
     return axes
 
@@ -154,11 +156,14 @@ def _axes(
     ax: Axes | Sequence[Axes] | None, count: int, points: np.ndarray, bars: int
 ) -> list[Axes]:
     width, height = np.ptp(points[:, :2], axis=0)
-    side, shape = 7 if count == 1 else 5.5, np.clip(height / width if width else 1, 0.5, 1.1)
-    if ax is None and count == 4:
-        ax = plt.subplots(
-            2, 2, figsize=(2 * side + 1.3 * bars, 2 * side * shape + 1), layout="constrained"
-        )[1]
+    shape = np.clip(height / width if width else 1, 0.5, 1.1)
+    side = 7 if count == 1 else 5.5 if count <= 4 else 4
+    if ax is None and count > MOST_IN_A_ROW:
+        columns = math.ceil(math.sqrt(count))
+        rows = math.ceil(count / columns)
+        size = columns * side + 1.3 * bars, rows * (side * shape + 0.5)
+        figure = plt.figure(figsize=size, layout="constrained")
+        ax = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
     axes = axes_row(ax, count, (side * count + bars, side * shape + 0.5))
     if any(panel.name != "rectilinear" for panel in axes):
         raise ValueError("ax has a projection; pass plain axes, on which 3-D positions work too")

@@ -31,7 +31,7 @@ def partial_flows(
     flows = signal(cx, flows, k)
     if observed is not None:
         observed = jnp.asarray(observed)
-        _check_mask(observed, flows)
+        check_mask(observed, flows)
     flows, observed = _without_gaps(cx, flows, observed, k)
     if required and is_concrete(observed) and not np.asarray(observed).any():
         raise ValueError("no value is observed; pass at least one")
@@ -44,7 +44,7 @@ def _without_gaps(cx: Complex, flows: Array, observed: Array | None, k: int) -> 
     return xp.where(observed, flows, 0), observed
 
 
-def _check_mask(observed: Array, flows: Array) -> None:
+def check_mask(observed: Array, flows: Array) -> None:
     fits = zip(observed.shape[::-1], flows.shape[::-1], strict=False)
     if (
         observed.dtype != bool
