@@ -86,6 +86,30 @@ def metric_study() -> Case:
     return Case(ours, peer, lambda a, b: distance([a], [b]))
 
 
+def pursuit(flows: int) -> Case:
+    """Nine wavelets for each flow, on a planar network of about 85 edges."""
+    from sklearn.linear_model import orthogonal_mp, orthogonal_mp_gram
+
+    triangles, w, x = mesh(99, flows, decades=2)
+    atoms = np.asarray(wsc.wavelets(wsc.with_weights(wsc.from_simplices(triangles), 1, w)))
+    atoms = atoms[atoms.any(1)]
+    atoms = atoms / np.linalg.norm(atoms, axis=1, keepdims=True)
+
+    def by_gram(x: np.ndarray) -> np.ndarray:
+        gram, products = np.asfortranarray(atoms @ atoms.T), atoms @ x.T
+        return orthogonal_mp_gram(gram, products, n_nonzero_coefs=9).T @ atoms
+
+    def plain(x: np.ndarray) -> np.ndarray:
+        return orthogonal_mp(atoms.T, x.T, n_nonzero_coefs=9, precompute=False).T @ atoms
+
+    peer = min(by_gram, plain, key=lambda f: min(timeit.repeat(partial(f, x[:300]), number=1)))
+    return Case(
+        lambda: wsc.sparse_code(atoms, x, 9).flow,
+        partial(peer, x),
+        lambda ours, theirs: distance([ours], [theirs]),
+    )
+
+
 def mesh(edges: int, flows: int, decades: float = 4) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A Delaunay mesh less five triangles; edge weights and flows in lexicographic order."""
     rng = np.random.default_rng(0)
@@ -192,6 +216,7 @@ CASES = {
     "flow": ("Algorithm 1, 400 flows, `l1` = 4", "CVXPY", partial(algorithm_1, 4.0)),
     "flow-weak": ("The same, `l1` = 0.5", "CVXPY", partial(algorithm_1, 0.5)),
     "metric": ("Metric study, Theorem 1", "NumPy", metric_study),
+    "pursuit": ("`sparse_code`, 10,000 flows, 9 atoms", "scikit-learn", partial(pursuit, 10**4)),
     "mesh": ("Decomposition, 1e5 edges, 1 flow", "`splu`", partial(decomposition, 10**5, 1)),
     "mesh-64": ("Decomposition, 1e5 edges, 64 flows", "`splu`", partial(decomposition, 10**5, 64)),
     "mesh-large": ("Decomposition, 1e6 edges, 1 flow", "`splu`", partial(decomposition, 10**6, 1)),
