@@ -9,7 +9,7 @@ import reference as ref
 from scipy import linalg, optimize
 
 import wscjax as wsc
-from experiments import learn_edge_weights, tune_penalty
+from experiments import learn_edge_weights, simplicial_network, tune_penalty
 
 CX = ref.weighted(wsc.from_simplices([*ref.MIXED, (5, 6, 10, 11)]))
 E = CX.sizes[1]
@@ -236,3 +236,24 @@ def test_reconstruct_is_the_smallest_weighted_least_squares_fit(k):
         for flow, given, seen in zip(found.flow, y, masks, strict=True):
             best = np.linalg.lstsq(basis[seen], (half * given)[seen])[0]
             ref.close(flow, basis @ best / half, 1e-8 if seen is most else 1e-2)
+
+
+def test_a_polynomial_of_matrices_mixes_channels():
+    cx, x = ref.mixed(), ref.normal(5, 2, 14)
+    taps = ref.normal(4, 3, 2, seed=1)
+    lower, upper = (np.asarray(wsc.laplacian(cx, 1, part=part)) for part in ("lower", "upper"))
+    powers = np.array([np.eye(14), lower, lower @ lower, upper])
+    found = wsc.polynomial_filter(cx, x, wsc.Polynomial(taps[0], taps[1:3], taps[3:]))
+    ref.close(found, np.einsum("poi,pef,mif->moe", taps, powers, x))
+
+    residual = wsc.polynomial_filter(cx, x, wsc.Polynomial(1.0, upper=taps[3:, :2]))
+    ref.close(residual, x + taps[3, :2] @ x @ upper.T)
+    for wrong in (wsc.Polynomial(1.0, taps), wsc.Polynomial(taps[0].T), wsc.Polynomial(taps)):
+        with pytest.raises(ValueError, match="mix channels"):
+            wsc.polynomial_filter(cx, x, wrong)
+
+
+@pytest.mark.slow
+def test_the_simplicial_network_gains_from_learning_its_weights(optimized):
+    errors = simplicial_network.main(nodes=20, edges=60, steps=300)
+    assert errors["learned weights"] < errors["equal weights"] < errors["noisy input"]

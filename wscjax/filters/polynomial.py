@@ -36,7 +36,10 @@ SERIES_ACCURACY = 1e-3
 
 
 class Polynomial(NamedTuple):
-    """`constant I + sum_j lower[j] L_down^(j+1) + sum_j upper[j] L_up^(j+1)`."""
+    """`constant I + sum_j lower[j] L_down^(j+1) + sum_j upper[j] L_up^(j+1)`.
+
+    To mix channels, each coefficient is a matrix `(out, in)` in place of a number.
+    """
 
     constant: ArrayLike  # () the gain of the harmonic part
     lower: ArrayLike = ()  # (p,)
@@ -48,22 +51,49 @@ class Polynomial(NamedTuple):
 def polynomial_filter(cx: Complex, x: ArrayLike, polynomial: Polynomial, k: int = 1) -> Array:
     """Apply a `Polynomial` in the lower and upper Laplacians, forming no matrix.
 
+    With matrices for coefficients, it takes `x` of shape `(..., in, n_k)` to `(..., out, n_k)`.
+    That is the convolution of a simplicial neural network.
+
     >>> cx = wsc.from_simplices([(0, 1, 2)])
     >>> print(wsc.polynomial_filter(cx, [3.0, 0.0, 0.0], wsc.Polynomial(1.0, upper=[-1 / 3])))
     [ 2.  1. -1.]
     """
     x = signal(cx, x, k)
-    out = scalar("constant", polynomial[0], x.dtype) * x
-    for apply, given in zip((lower, upper), polynomial[1:], strict=True):
-        coefficients = jnp.asarray(given, x.dtype)
-        if coefficients.ndim != 1:
-            raise ValueError(f"coefficients of shape {coefficients.shape}; pass one for each power")
+    constant, *series = (jnp.asarray(given, x.dtype) for given in polynomial)
+    _check_coefficients(x, constant, series)
 
-        def horner(total: Array, coefficient: Array, apply: Callable = apply) -> tuple[Array, None]:
-            return apply(cx, total + coefficient * x, k), None
+    def times(coefficient: Array) -> Array:
+        return coefficient @ x if coefficient.ndim else coefficient * x
 
-        out += jax.lax.scan(horner, jnp.zeros_like(x), coefficients, reverse=True)[0]
+    def horner(apply: Callable, total: Array, coefficient: Array) -> tuple[Array, None]:
+        return apply(cx, total + times(coefficient), k), None
+
+    out = times(constant)
+    for apply, coefficients in zip((lower, upper), series, strict=True):
+        if len(coefficients):
+            zeros = jnp.zeros_like(out)
+            out += jax.lax.scan(partial(horner, apply), zeros, coefficients, reverse=True)[0]
     return out
+
+
+def _check_coefficients(x: Array, constant: Array, series: list[Array]) -> None:
+    """Each is a number, or a matrix from the channels of `x` to those of the result."""
+    given = [constant.shape, *(a.shape for a in series)]
+    if constant.ndim not in (0, 2) or any(a.ndim not in (1, 3) for a in series):
+        raise ValueError(
+            f"the polynomial has shapes {given}; pass one number for `constant` and one for each "
+            "power, or matrices (out, in) in place of the numbers to mix channels"
+        )
+    kinds = {constant.shape, *(a.shape[1:] for a in series if len(a))}
+    if kinds == {()}:
+        return
+    channels = x.shape[-2] if x.ndim > 1 else None
+    matrices = {kind or (channels, channels) for kind in kinds}  # a number keeps the channels
+    if len(matrices) > 1 or matrices.pop()[1] != channels:
+        raise ValueError(
+            f"the polynomial has shapes {given} and x {x.shape}; to mix channels, give every "
+            "coefficient the shape (out, in), and x the shape (..., in, simplices)"
+        )
 
 
 @entry()
