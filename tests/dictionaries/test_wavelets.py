@@ -106,7 +106,7 @@ def test_slepians_are_the_eigenvectors_of_the_band_and_the_region(cx, k):
         (lambda: wsc.wavelets(CX, ratio=1), "above 1"),
         (lambda: wsc.wavelets(CX, scales=9), "lower `scales`"),
         (lambda: wsc.wavelets(CX, 3), "no tetrahedra"),
-        (lambda: jax.jit(lambda s: wsc.wavelets(CX, scales=s))(2), "Python integer"),
+        (lambda: jax.jit(lambda s: wsc.wavelets(CX, scales=s))(2), "traced `scales`"),
         (lambda: wsc.wavelet_transform(CX, np.ones(14), tolerance=0), "Python number from"),
         (lambda: wsc.inverse_wavelet_transform(CX, np.ones((4, 14))), "2 \\* scales \\+ 1"),
         (lambda: wsc.slepians(CX, [0, 1], 3), "boolean mask over the 14 edges"),

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wscjax.core import runtime
+from wscjax.core.static import blame_traced_option
 from wscjax.sharding.calls import meets_a_mesh, on_any_mesh
 
 P = ParamSpec("P")
@@ -39,7 +40,11 @@ def entry(*arrays: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
                 positional = [_convert(a) if i in places else a for i, a in enumerate(args)]
                 for name in kwargs.keys() & arrays:
                     kwargs[name] = _convert(kwargs[name])
-                return call(*positional, **kwargs)
+                try:
+                    return call(*positional, **kwargs)
+                except (TypeError, ValueError, IndexError) as error:
+                    blame_traced_option(error, function, args, kwargs)
+                    raise
 
             return converted
 

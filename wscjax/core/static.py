@@ -1,0 +1,49 @@
+"""Errors that name a traced argument which must be static, in place of JAX's own."""
+
+import inspect
+import re
+from collections.abc import Callable
+
+import jax
+
+SYMPTOMS = re.compile(r"Tracer|Traced<|Non-hashable static|must have static|must be static")
+"""What JAX's other errors say when they meet a traced value, as in a shape or a slice."""
+STRUCTURAL = re.compile(r"\b(int|bool)\b")
+"""The annotations of arguments that set a shape or choose a branch."""
+LIMITS = ("max_iterations", "max_steps")
+"""Integers that most solvers take traced, so they are blamed only if nothing else is."""
+
+
+class StaticError(TypeError, ValueError):
+    """JAX raises errors of both kinds for this, and a caller may be catching either."""
+
+
+def needs_a_value(error: Exception) -> bool:
+    """Whether this is JAX's complaint that a traced value cannot be read."""
+    if isinstance(error, StaticError):
+        return False
+    unreadable = (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    )
+    return isinstance(error, unreadable) or SYMPTOMS.search(str(error)) is not None
+
+
+def blame_traced_option(error: Exception, function: Callable, args: tuple, kwargs: dict) -> None:
+    """Raise a `StaticError` if the call failed because an option was traced."""
+    if not needs_a_value(error):
+        return
+    signature = inspect.signature(function)
+    traced = [
+        name
+        for name, value in signature.bind(*args, **kwargs).arguments.items()
+        if STRUCTURAL.search(str(signature.parameters[name].annotation))
+        and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    ]
+    if names := [name for name in traced if name not in LIMITS] or traced:
+        raise StaticError(
+            f"{function.__name__} got a traced `{'` and `'.join(names)}`, which shapes the "
+            "compiled program and so must be static; pass a Python value, and loop over several "
+            "in Python. Under your own jit, name it in `static_argnames`"
+        ) from error
