@@ -2,6 +2,7 @@
 
 A band is a number of lowest frequencies, or a boolean mask over the lowest ones, such as
 `spectrum(cx).harmonic`. It should hold whole eigenspaces; otherwise it depends on their basis.
+A traced number takes the whole spectrum. On a large complex, pass `jnp.arange(widest) < number`.
 """
 
 from functools import partial
@@ -21,13 +22,28 @@ from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete,
 
 
 def band_mask(band: ArrayLike) -> Array:
-    if is_concrete(band) and np.ndim(band) == 0 and np.asarray(band).dtype.kind in "iu":
+    """A static number of frequencies, or a mask, as a mask."""
+    if is_concrete(band) and _is_whole_number(band):
         check_number("band", band, positive=True)
         return jnp.ones(int(band), bool)
     band = jnp.asarray(band)
     if band.dtype != bool or band.ndim != 1:
-        raise ValueError("band must be a static number of frequencies, or a boolean mask over them")
+        raise ValueError(
+            "band must be a whole number of frequencies, or a boolean mask over them such as "
+            "jnp.arange(widest) < number; for slepians a number must be static"
+        )
     return band
+
+
+def _traceable_band(cx: Complex, band: ArrayLike, k: int) -> tuple[Array, ArrayLike]:
+    """The mask of a band whose number may be traced, and whether that number is in range."""
+    if is_concrete(band) or not _is_whole_number(band):
+        return band_mask(band), True
+    return jnp.arange(size(cx, k)) < band, (band >= 1) & (band <= size(cx, k))
+
+
+def _is_whole_number(x: ArrayLike) -> bool:
+    return np.ndim(x) == 0 and jnp.issubdtype(jnp.result_type(x), jnp.integer)
 
 
 def band_basis(cx: Complex, band: Array, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:
@@ -42,7 +58,8 @@ def bandlimited(
 ) -> Array:
     """Random signals of shape `(*shape, n_k)`, with standard normal coefficients in the band.
 
-    `band` is a number of lowest frequencies, or a boolean mask over the lowest ones.
+    `band` is a number of lowest frequencies, or a boolean mask over the lowest ones. Either may
+    be traced, here and in `sampling_set` and `reconstruct`.
 
     >>> cx = wsc.from_simplices([(0, 1, 2), (2, 3), (3, 4), (2, 4)])
     >>> x = wsc.bandlimited(jax.random.key(0), cx, 1)  # the lowest frequency is the harmonic one
@@ -50,8 +67,9 @@ def bandlimited(
     True
     """
     check_order(cx, k)
-    converged, x = _draw(key, cx, band_mask(band), tuple(np.atleast_1d(shape).tolist()), k)
-    return only_if(converged, x, "the spectrum")
+    band, in_range = _traceable_band(cx, band, k)
+    converged, x = _draw(key, cx, band, tuple(np.atleast_1d(shape).tolist()), k)
+    return only_if(converged & in_range, x, "the spectrum")
 
 
 @partial(jax.jit, static_argnames=("shape", "k"))
@@ -64,25 +82,27 @@ def _draw(key: Array, cx: Complex, band: Array, shape: tuple, k: int) -> tuple[A
 
 
 @entry("band")
-def sampling_set(cx: Complex, band: ArrayLike, count: int, k: int = 1) -> Array:
+def sampling_set(cx: Complex, band: ArrayLike, count: ArrayLike, k: int = 1) -> Array:
     """A mask of `count` simplices to observe, chosen greedily for the largest determinant.
 
     As many as the band has frequencies determine a bandlimited signal; more make it robust.
+    `count` may be traced; out of range, it then marks nothing.
 
     >>> cx = wsc.from_simplices([(0, 1, 2), (2, 3), (3, 4), (2, 4)])
     >>> wsc.sampling_set(cx, 1, 1)[3:].sum().tolist()  # an edge of the hole
     1
     """
     check_order(cx, k)
-    if not 1 <= count <= size(cx, k):
-        raise ValueError(f"count is {count}; choose from 1 to {size(cx, k)}")
-    converged, chosen = _choose(cx, band_mask(band), count, k)
-    return only_if(converged, chosen, "the spectrum")
+    if not _is_whole_number(count) or (is_concrete(count) and not 1 <= count <= size(cx, k)):
+        raise ValueError(f"count is {count}; choose from 1 to {size(cx, k)}, as an integer")
+    band, in_range = _traceable_band(cx, band, k)
+    converged, chosen = _choose(cx, band, count, k)
+    return only_if(converged & in_range, chosen, "the spectrum")
 
 
-@partial(jax.jit, static_argnames=("count", "k"))
+@partial(jax.jit, static_argnames="k")
 @precise
-def _choose(cx: Complex, band: Array, count: int, k: int) -> tuple[Array, Array]:
+def _choose(cx: Complex, band: Array, count: Array, k: int) -> tuple[Array, Array]:
     basis, converged = band_basis(jax.lax.stop_gradient(cx), band, k, cx.weights[k].dtype)
     ridge = epsilon(basis.dtype) ** 0.5
     tiebreak = 1 + ridge * generic(0, len(basis), basis.dtype)
@@ -96,7 +116,8 @@ def _choose(cx: Complex, band: Array, count: int, k: int) -> tuple[Array, Array]
         shrink = rows[best] / (total + jnp.sqrt(ridge * total))
         return rows - jnp.outer(rows @ rows[best], shrink), chosen.at[best].set(True)
 
-    chosen = jax.lax.fori_loop(0, count, pick, (basis, jnp.zeros(len(basis), bool)))[1]
+    picks = jnp.where(count <= len(basis), count, 0)
+    chosen = jax.lax.fori_loop(0, picks, pick, (basis, jnp.zeros(len(basis), bool)))[1]
     return converged, chosen & mask(cx, k)
 
 
@@ -113,12 +134,15 @@ def reconstruct(
     >>> print(wsc.reconstruct(cx, [2.0, np.nan, np.nan], None, band=1).flow)
     [ 2. -2.  2.]
     """
-    return _reconstruct(cx, *partial_flows(cx, y, observed, k), band_mask(band), k)
+    y, observed = partial_flows(cx, y, observed, k)
+    return _reconstruct(cx, y, observed, *_traceable_band(cx, band, k), k)
 
 
 @partial(jax.jit, static_argnames="k")
 @precise
-def _reconstruct(cx: Complex, y: Array, observed: Array, band: Array, k: int) -> Filtered:
+def _reconstruct(
+    cx: Complex, y: Array, observed: Array, band: Array, in_range: Array, k: int
+) -> Filtered:
     half = jnp.sqrt(metric(cx, k, y.dtype))
     basis, converged = band_basis(cx, band, k, y.dtype)
     eye, ridge = jnp.eye(len(band), dtype=y.dtype), 100 * epsilon(y.dtype)
@@ -135,4 +159,4 @@ def _reconstruct(cx: Complex, y: Array, observed: Array, band: Array, k: int) ->
         return basis @ coefficients / half, determined
 
     x, determined = solve(y, observed)
-    return Filtered(x, converged & determined.all() & jnp.isfinite(x.sum()))
+    return Filtered(x, converged & in_range & determined.all() & jnp.isfinite(x.sum()))
