@@ -11,22 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
 from wscjax.estimators.weights.likelihood import likelihood, misfits
 from wscjax.estimators.weights.records import LearnedWeights, SpectralWeights
+from wscjax.estimators.weights.snapshots import counted_flows
 from wscjax.estimators.weights.spectral.estimate import check_size, estimate
 from wscjax.estimators.weights.spectral.fitting import condense
+from wscjax.estimators.weights.spectral.posterior import Estimate
 from wscjax.estimators.weights.variation import circulation_energy, variation
 from wscjax.operators.calculus import up
 from wscjax.solvers.callbacks import warn_if
 from wscjax.solvers.numerics import magnitude
-from wscjax.topology.checks import check_number, complete_flows
+from wscjax.topology.checks import check_number
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, pivots, size
 
 MISFIT = (
-    "these flows do not have the spectrum that the likelihood assumes, so its weights can be worse "
-    "than equal ones; set `method` to 'spectral'"
+    "these flows do not have the spectrum that the likelihood assumes, and may be bandlimited, so "
+    "its weights can be worse than equal ones; set `method` to 'spectral'"
 )
 NO_SPECTRUM = (
     "no weights were found whose Laplacian explains the correlations in these flows; treat the "
@@ -34,7 +35,7 @@ NO_SPECTRUM = (
 )
 
 
-@entry("flows", "prior")
+@entry("flows", "prior", "used")
 def learn_weights(
     cx: Complex,
     flows: ArrayLike,
@@ -43,12 +44,14 @@ def learn_weights(
     prior: ArrayLike | None = None,
     tolerance: ArrayLike | None = None,
     max_iterations: int | None = None,
+    used: ArrayLike | None = None,
 ) -> LearnedWeights:
     """Learn the triangle weights from snapshots of flows.
 
     - "spectral" learns the flows' spectrum together with the weights. It suits bandlimited flows
       and any others whose covariance is a function of the Laplacian, on up to 1,200 triangles. It
-      uses the edge weights of `cx`, and gives `SpectralWeights`, which add error bars.
+      uses the edge weights of `cx`, and gives `SpectralWeights`, which add error bars. On a
+      noiseless band it is exact, but for the few directions that the band leaves free.
     - "likelihood" fits smooth flows, `N(0, pinv(B2 W2 B2'))`. It is far quicker, and warns if the
       flows are of another kind.
     - "variation" is Theorem 1: `w ~ 1 / a`, where `a` is each triangle's summed squared
@@ -62,13 +65,15 @@ def learn_weights(
         tolerance: The likelihood stops when no weight changes by this fraction. The spectral
             method stops within this many standard errors of its optimum, 0.5 by default.
         max_iterations: The limit: 500 for the likelihood, and 1,000 for the spectral method.
+        used: A boolean mask of shape `(...)`. Only those snapshots count, and the others may hold
+            anything. It may be traced, so one program serves any number of snapshots.
 
     >>> cx = wsc.from_simplices([(0, 1, 2), (1, 2, 3)])
     >>> print(wsc.learn_weights(cx, [1.0, 0.0, 0.0, 0.0, 2.0], "variation").weights)
     [0.8 0.2]
     """
     check_order(cx, 2)
-    flows = complete_flows(cx, flows)
+    flows, snapshots = counted_flows(cx, flows, used)
     options = {"prior": prior, "tolerance": tolerance, "max_iterations": max_iterations}
     if method not in METHODS:
         raise ValueError(f"method is {method!r}; choose from {', '.join(map(repr, METHODS))}")
@@ -77,29 +82,31 @@ def learn_weights(
         check_number(name, value, positive=True)
         if name not in inspect.signature(METHODS[method]).parameters:
             raise ValueError(f"the {method} method takes no `{name}`; drop it, or change `method`")
-    return METHODS[method](cx, flows.reshape(-1, size(cx, 1)) / magnitude(flows), **options)
+    return METHODS[method](cx, flows / magnitude(flows), snapshots, **options)
 
 
 @jax.jit
-def _by_variation(cx: Complex, flows: Array) -> LearnedWeights:
+def _by_variation(cx: Complex, flows: Array, m: Array) -> LearnedWeights:
     a = circulation_energy(cx, flows)
-    return _record(cx, a, variation(cx, a), jnp.array(True), jnp.zeros((), jnp.int32))
+    return _record(cx, a, m, variation(cx, a), jnp.array(True), jnp.zeros((), jnp.int32))
 
 
 def _by_likelihood(
     cx: Complex,
     flows: Array,
+    m: Array,
     prior: Array | None = None,
     tolerance: Array | None = None,
     max_iterations: int | None = None,
 ) -> LearnedWeights:
-    found, misfit = _fit_likelihood(cx, flows, prior, tolerance, max_iterations)
+    found, misfit = _fit_likelihood(cx, flows, m, prior, tolerance, max_iterations)
     return found._replace(weights=warn_if(misfit, found.weights, MISFIT))
 
 
 def _by_spectrum(
     cx: Complex,
     flows: Array,
+    m: Array,
     prior: Array | None = None,
     tolerance: Array | None = None,
     max_iterations: int | None = None,
@@ -110,19 +117,18 @@ def _by_spectrum(
         width = min(width, 16 * math.ceil(max(1, int(np.asarray(rank))) / 16))
     # Condensed apart, so that the long program serves any number of snapshots.
     a, rows = _condense(cx, flows, width)
-    found = _fit_spectrum(cx, a, rows, len(flows), prior, tolerance, max_iterations)
-    return found._replace(
-        weights=warn_if(found.converged & ~found.fits, found.weights, NO_SPECTRUM)
-    )
+    fit = estimate(cx, rows, m, width, prior, tolerance, max_iterations)
+    found, misfit = _spectral_record(cx, a, m, fit)
+    return found._replace(weights=warn_if(misfit, found.weights, NO_SPECTRUM))
 
 
 @jax.jit
 def _fit_likelihood(
-    cx: Complex, flows: Array, prior: Array | None, *stopping: Any
+    cx: Complex, flows: Array, m: Array, prior: Array | None, *stopping: Any
 ) -> tuple[LearnedWeights, Array]:
     a = circulation_energy(cx, flows)
-    found = _record(cx, a, *likelihood(cx, a, len(flows), prior, *stopping))
-    return found, found.converged & a.any() & misfits(cx, flows, found.weights, prior)
+    found = _record(cx, a, m, *likelihood(cx, a, m, prior, *stopping))
+    return found, found.converged & a.any() & misfits(cx, flows, m, found.weights, prior)
 
 
 @partial(jax.jit, static_argnums=2)
@@ -131,18 +137,19 @@ def _condense(cx: Complex, flows: Array, width: int) -> tuple[Array, Array]:
     return a, condense(cx, up(cx, flows, 1) * a.any(), width)
 
 
-@jit_quickly()
-def _fit_spectrum(cx: Complex, a: Array, rows: Array, m: Any, *options: Any) -> SpectralWeights:
-    found = estimate(cx, rows, m, len(rows), *options)
-    usual = _record(cx, a, found.weights, found.converged, found.iterations)
-    return SpectralWeights(**found._asdict() | usual._asdict())
+@jax.jit
+def _spectral_record(
+    cx: Complex, a: Array, m: Array, fit: Estimate
+) -> tuple[SpectralWeights, Array]:
+    usual = _record(cx, a, m, fit.weights, fit.converged, fit.iterations)
+    return SpectralWeights(**fit._asdict() | usual._asdict()), usual.converged & ~fit.fits
 
 
 def _record(
-    cx: Complex, a: Array, weights: Array, converged: Array, iterations: Array
+    cx: Complex, a: Array, m: Array, weights: Array, converged: Array, iterations: Array
 ) -> LearnedWeights:
-    finite = jnp.isfinite(a.sum())
-    return LearnedWeights(weights, mask(cx, 2) & (a == 0), converged & finite, iterations)
+    has_data = jnp.isfinite(a.sum()) & (m > 0)
+    return LearnedWeights(weights, mask(cx, 2) & (a == 0), converged & has_data, iterations)
 
 
 METHODS: dict[str, Callable[..., LearnedWeights]] = {

@@ -92,7 +92,9 @@ def likelihood(
     return divide(w, w.sum()), converged & settled, iterations
 
 
-def misfits(cx: Complex, flows: Array, w: Array, prior: ArrayLike | None) -> Array:
+def misfits(
+    cx: Complex, flows: Array, snapshots: Array, w: Array, prior: ArrayLike | None
+) -> Array:
     """Whether the flows are clearly not of this model, even at the fitted weights `w`.
 
     The model gives each frequency of `L = B2 W B2'` the same share of the total variation `x' L x`.
@@ -104,10 +106,11 @@ def misfits(cx: Complex, flows: Array, w: Array, prior: ArrayLike | None) -> Arr
     measured = divide(jnp.sum(down(cx, w * circulations, 2) ** 2), jnp.sum(w * circulations**2))
     mean = jnp.sum(lengths(cx, w.dtype) * w) / rank
     mean_square = _sum_of_squared_frequencies(cx, w) / rank
-    error = root(2 * (mean_square / mean**2 - 1) / (len(flows) * rank))
+    m = jnp.asarray(snapshots, w.dtype)
+    error = root(2 * (mean_square / mean**2 - 1) / (m * rank))
     nu = PRIOR if prior is None else prior
     excess, allowed = jnp.log(measured / mean), LEEWAY + 4 * error
-    return (excess > allowed) | (excess < -allowed - PRIOR_BIAS * jnp.sqrt(nu / (len(flows) + nu)))
+    return (excess > allowed) | (excess < -allowed - PRIOR_BIAS * jnp.sqrt(nu / (m + nu)))
 
 
 def _sum_of_squared_frequencies(cx: Complex, w: Array) -> Array:

@@ -25,7 +25,7 @@ class SpectralWeights(WithAttributes, LearnedWeights):
     """
 
     std: Array  # (T,) the posterior standard deviation of each weight
-    undetermined: Array  # (T,) true where the data does not halve the prior's deviation
+    undetermined: Array  # (T,) true where the flows' power does not halve the prior's deviation
     fits: Array  # () false if the flows are clearly of no spectrum at these weights
     frequencies: Array  # the curl's eigenvalues at the learned weights, ascending
     power: Array  # the learned spectrum: each frequency's share of the curl's energy

@@ -8,11 +8,12 @@ from jax import Array
 from jax.scipy.special import entr
 
 from wscjax.core.entry import entry
+from wscjax.estimators.weights.snapshots import counted_flows
 from wscjax.estimators.weights.variation import circulation_energy
 from wscjax.operators.calculus import up
 from wscjax.solvers.numerics import divide, epsilon, magnitude
 from wscjax.topology.boundaries import lengths
-from wscjax.topology.checks import check_number, complete_flows
+from wscjax.topology.checks import check_number
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, size
 
 
@@ -25,9 +26,9 @@ class TriangleSelection(NamedTuple):
     converged: Array  # () the circulations are finite
 
 
-@entry("flows")
+@entry("flows", "used")
 def select_triangles(
-    cx: Complex, flows: ArrayLike, count: ArrayLike | None = None
+    cx: Complex, flows: ArrayLike, count: ArrayLike | None = None, *, used: ArrayLike | None = None
 ) -> TriangleSelection:
     """Choose the triangles to fill: those around which the flows circulate least.
 
@@ -40,24 +41,27 @@ def select_triangles(
         cx: A complex whose triangles are the candidates, such as a `clique_complex`.
         flows: Snapshots of shape `(..., E)`.
         count: How many to keep.
+        used: Which snapshots count, as in `learn_weights`.
 
     >>> cx = wsc.clique_complex([(0, 1), (0, 2), (1, 2), (1, 3), (2, 3)])
     >>> wsc.select_triangles(cx, [1.0, 2.0, 1.0, 4.0, 0.0]).keep.tolist()
     [True, False]
     """
-    flows = complete_flows(cx, flows)
+    flows, snapshots = counted_flows(cx, flows, used)
     if not size(cx, 2):
         raise ValueError(f"{cx} has no candidate triangles; build it with clique_complex")
     check_number("count", count)
     if count is not None and is_concrete(count) and float(count) not in range(size(cx, 2) + 1):
         raise ValueError(f"count is {count}; choose a whole number up to {size(cx, 2)}")
-    return _select(cx, flows, count)
+    return _select(cx, flows, snapshots, count)
 
 
 @jax.jit
-def _select(cx: Complex, flows: Array, count: ArrayLike | None) -> TriangleSelection:
+def _select(
+    cx: Complex, flows: Array, snapshots: Array, count: ArrayLike | None
+) -> TriangleSelection:
     unit, real = magnitude(flows), mask(cx, 2)
-    y = flows.reshape(-1, size(cx, 1)) / unit
+    y, m = flows / unit, jnp.asarray(snapshots, flows.dtype)
     energy = circulation_energy(cx, y)
     to_three_sides = 3 / lengths(cx, y.dtype)  # chance circulates more around a longer polygon
     a = to_three_sides * energy
@@ -69,11 +73,11 @@ def _select(cx: Complex, flows: Array, count: ArrayLike | None) -> TriangleSelec
 
         def cost(energy: Array, members: Array) -> Array:
             level = divide(energy, members) + epsilon(a.dtype) ** 2 * (1 + total)
-            return len(y) / 2 * members * jnp.log(level) + n * entr(members / n)
+            return m / 2 * members * jnp.log(level) + n * entr(members / n)
 
         split = jnp.where(t < n, cost(low, t) + cost(total - low, n - t), jnp.inf)
         whole = jnp.where(2 * total <= unrelated, n, 0)
         count = jnp.where(split.min() + jnp.log(n) < cost(total, n), split.argmin() + 1, whole)
     keep = real & (jnp.argsort(ranking) < count)
-    circulation = unit**2 * energy / len(y)
-    return TriangleSelection(keep, ranking, circulation, jnp.isfinite(a.sum()))
+    circulation = unit**2 * energy / m
+    return TriangleSelection(keep, ranking, circulation, jnp.isfinite(a.sum()) & (m > 0))

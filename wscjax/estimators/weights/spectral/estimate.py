@@ -1,46 +1,38 @@
-"""From a fit of the spectral model to weights, their error bars and the spectrum."""
+"""The spectral method's stages: a rough fit for any flows, and an exact one for noiseless bands.
 
-from typing import NamedTuple
+Each stage is a program of its own, so a plain call compiles only those that its flows need.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import precise
 from wscjax.estimators.weights.likelihood import PRIOR
+from wscjax.estimators.weights.spectral import band as bands
+from wscjax.estimators.weights.spectral.band import Band
 from wscjax.estimators.weights.spectral.fitting import fit, set_up
-from wscjax.estimators.weights.spectral.information import prior_information, whitener
-from wscjax.estimators.weights.spectral.model import Parameters, Problem, laplacian, log_h, loss
-from wscjax.operators.calculus import diagonals
-from wscjax.solvers.numerics import divide, eigh, epsilon, root
+from wscjax.estimators.weights.spectral.model import Parameters, Problem
+from wscjax.estimators.weights.spectral.posterior import Estimate, of_band, of_rough_fit
 from wscjax.topology.checks import scalar
-from wscjax.topology.labelling import with_weights
-from wscjax.topology.record import ArrayLike, Complex, size
+from wscjax.topology.record import ArrayLike, Complex, is_concrete, size
+
+T = TypeVar("T")
 
 MAX_TRIANGLES = 1200
 """The information takes `(triangles * rank)^2` operations in each round."""
 TOLERANCE = 0.5
 """In standard errors, for the worst of all directions."""
 MAX_ITERATIONS = 1000
-EVIDENCE = 10
-"""The log-likelihood by which a fit must beat white flows to get half the say. Fitting white flows
-gains a few units by chance."""
-LEEWAY = 0.2
-"""The share by which squared correlations may exceed chance, as the search stops a little short."""
 
 
-class Estimate(NamedTuple):
-    """The fields of `SpectralWeights`, but for `zero_circulation`."""
-
-    weights: Array
-    converged: Array
-    iterations: Array
-    std: Array
-    undetermined: Array
-    fits: Array
-    frequencies: Array
-    power: Array
-    measured: Array
+class Stopping(NamedTuple):
+    tolerance: Array  # ()
+    limit: Array  # () of L-BFGS steps
 
 
 def check_size(cx: Complex) -> None:
@@ -62,89 +54,63 @@ def estimate(
     tolerance: ArrayLike | None = None,
     max_iterations: int | None = None,
 ) -> Estimate:
-    """Fit the model, and average it with that of white flows, which leave the weights equal."""
+    """The weights of `snapshots` flows, from `width` rows with their circulations' Gram matrix."""
+    problem, stopping, band = _start(
+        cx, circulations, snapshots, width, prior, tolerance, max_iterations
+    )
+    if is_concrete(band.found) and band.found:
+        return _fit_band(cx, problem, stopping, band)
+
+    rough, p, is_near = _fit_roughly(cx, problem, stopping, circulations, band.found)
+    band = _when(is_near, lambda: _band_from_fit(problem, p, rough.iterations), band)
+    return _when(band.found, lambda: _fit_band(cx, problem, stopping, band), rough)
+
+
+@jit_quickly("width")
+@precise
+def _start(
+    cx: Complex,
+    circulations: Array,
+    snapshots: ArrayLike,
+    width: int,
+    prior: ArrayLike | None,
+    tolerance: ArrayLike | None,
+    max_iterations: int | None,
+) -> tuple[Problem, Stopping, Band]:
     dtype = circulations.dtype
     nu = scalar("prior", PRIOR if prior is None else prior, dtype)
     problem = set_up(cx, circulations, jnp.asarray(snapshots, dtype), nu, width)
     tolerance = scalar("tolerance", TOLERANCE if tolerance is None else tolerance, dtype)
     limit = jnp.asarray(MAX_ITERATIONS if max_iterations is None else max_iterations, jnp.int32)
-    state = fit(problem, tolerance, limit)
-    p = state.p
-
-    belief = jax.nn.sigmoid(-loss(problem, p) - EVIDENCE) * circulations.any()
-    equal = p._replace(log_w=jnp.zeros_like(p.log_w))
-    fitted, flat = _weights(problem, p), _weights(problem, equal)
-    weights = belief * fitted + (1 - belief) * flat
-
-    posterior = _variances(fitted, whitener(problem, p)[:, : len(flat)])
-    unseen = _variances(fitted, _prior_root(problem, p))  # the prior's, had there been no data
-    white = _variances(flat, _prior_root(problem, equal))
-    # The band's edge bounds a silent triangle from one side only, which the curvature cannot tell.
-    posterior = jnp.where(_is_silent(problem, p), jnp.maximum(posterior, unseen), posterior)
-    variance = belief * posterior + (1 - belief) * white
-    variance += belief * (1 - belief) * (fitted - flat) ** 2
-    undetermined = variance > (belief * unseen + (1 - belief) * white) / 4
-
-    spectrum = _spectrum(cx, problem, p, weights, belief)
-    converged = (
-        state.converged
-        & _is_resolved(problem, equal)
-        & jnp.isfinite(weights.sum() + variance.sum())
-    )
-    return Estimate(
-        weights, converged, state.steps, root(variance), undetermined, _fits(problem, p), *spectrum
-    )
+    return problem, Stopping(tolerance, limit), bands.from_span(problem)
 
 
-def _is_silent(problem: Problem, p: Parameters) -> Array:
-    """The triangles whose frequencies carry less signal than noise, on average."""
-    problem, p = jax.lax.stop_gradient((problem, p))
-    values, vectors = eigh(laplacian(problem, p.log_w))
-    shares, h = (problem.b.T @ vectors) ** 2, jnp.exp(log_h(problem, p.power, values))
-    return shares @ h < 2 * (jnp.exp(p.power.log_noise) + problem.floor) * shares.sum(1)
+@jit_quickly()
+@precise
+def _fit_roughly(
+    cx: Complex, problem: Problem, stopping: Stopping, circulations: Array, is_needless: Array
+) -> tuple[Estimate, Parameters, Array]:
+    """The estimate, its parameters, and whether a band may be near."""
+    state = fit(problem, stopping.tolerance, jnp.where(is_needless, 0, stopping.limit))
+    is_near = ~is_needless & bands.is_near(problem, jax.lax.stop_gradient(state.p))
+    return of_rough_fit(cx, problem, state, circulations.any()), state.p, is_near
 
 
-def _is_resolved(problem: Problem, equal: Parameters) -> Array:
-    """Whether the dtype holds the frequencies, which uneven edge weights spread, to about 1%."""
-    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(laplacian(problem, equal.log_w)))
-    return jnp.all(~problem.used | (values > 100 * epsilon(values.dtype) * values.max()))
+@jit_quickly()
+@precise
+def _band_from_fit(problem: Problem, p: Parameters, steps: Array) -> Band:
+    band = bands.from_fit(problem, p)
+    return band._replace(steps=steps + band.steps)
 
 
-def _fits(problem: Problem, p: Parameters) -> Array:
-    """Whether the flows' coordinates in the fitted eigenbasis are uncorrelated, but for chance."""
-    problem, p = jax.lax.stop_gradient((problem, p))
-    rotated = problem.root @ eigh(laplacian(problem, p.log_w))[1]
-    rotated *= jax.lax.rsqrt(jnp.sum(rotated**2, 0) + problem.floor)
-    squares = jnp.triu(rotated.T @ rotated, 1) ** 2  # each has the mean 1 / m by chance
-    rank = problem.used.sum(dtype=squares.dtype)
-    pairs = rank * (rank - 1) / 2
-    return problem.m * squares.sum() <= (1 + LEEWAY) * pairs + 5 * jnp.sqrt(2 * pairs)
+@jit_quickly()
+@precise
+def _fit_band(cx: Complex, problem: Problem, stopping: Stopping, band: Band) -> Estimate:
+    # Under `vmap` this runs for flows without a band too, and should then take no steps.
+    return of_band(cx, problem, band, stopping.tolerance, jnp.where(band.found, stopping.limit, 0))
 
 
-def _weights(problem: Problem, p: Parameters) -> Array:
-    w = jnp.where(problem.real, jnp.exp(p.log_w), 0)
-    return divide(w, w.sum())
-
-
-def _variances(w: Array, factor: Array) -> Array:
-    """Of weights scaled to a sum of 1, if `log w` has the covariance `factor' factor`."""
-    return w**2 * jnp.sum((factor - (factor @ w)[:, None]) ** 2, 0)
-
-
-def _prior_root(problem: Problem, p: Parameters) -> Array:
-    return jnp.diag(jax.lax.rsqrt(prior_information(problem, p)))
-
-
-def _spectrum(
-    cx: Complex, problem: Problem, p: Parameters, weights: Array, belief: Array
-) -> list[Array]:
-    """The frequencies, and the modelled and measured shares of the energy; zeros come last."""
-    log_w = jnp.log(jnp.where(problem.real, weights, 1))
-    values, vectors = eigh(laplacian(problem, log_w))
-    h = jnp.exp(log_h(problem._replace(floor=0 * problem.floor), p.power, values))
-    columns = values, belief * h + 1 - belief, jnp.sum((problem.root @ vectors) ** 2, 0)
-    shares = [divide(a * problem.used, jnp.sum(a * problem.used)) for a in columns]
-    weighted = with_weights(cx, 2, jnp.where(problem.real, weights, 1))
-    shares[0] *= diagonals(weighted, 1, weights.dtype)[1].sum()  # the trace of L_up
-    room = min(size(cx, 1), size(cx, 2)) - len(values)
-    return [jnp.pad(jnp.roll(a, problem.used.sum()), (0, room)) for a in shares]
+def _when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    if is_concrete(condition):
+        return compute() if condition else otherwise
+    return jax.lax.cond(condition, compute, lambda: otherwise)

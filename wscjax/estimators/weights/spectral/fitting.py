@@ -102,9 +102,9 @@ def set_up(cx: Complex, circulations: Array, m: Array, nu: Array, width: int) ->
     centre = logs.sum() / rank
     # Unequal weights spread the frequencies even where equal ones tie them all.
     spread = jnp.sqrt(jnp.sum(used * (logs - centre) ** 2) / rank + 0.3)
-    rises = _rises(jnp.sum((root @ vectors) ** 2, 0), divide(place, rank), m)
+    may_rise = rises(jnp.sum((root @ vectors) ** 2, 0), divide(place, rank), m)
     floor = jnp.asarray(FLOORS[-1], dtype)
-    return Problem(b, root, used, mask(cx, 2), m, nu, centre, spread, floor, rises)
+    return Problem(b, root, used, mask(cx, 2), m, nu, centre, spread, floor, may_rise)
 
 
 def condense(cx: Complex, circulations: Array, width: int) -> Array:
@@ -115,7 +115,7 @@ def condense(cx: Complex, circulations: Array, width: int) -> Array:
     return jnp.linalg.qr(jax.lax.stop_gradient(spanning))[0].T @ circulations
 
 
-def _rises(measured: Array, position: Array, m: Array) -> Array:
+def rises(measured: Array, position: Array, m: Array) -> Array:
     """Whether the lowest quarter of the spectrum at equal weights has clearly less than another.
 
     A spectrum that may rise has false fits, in which heavy and light triangles change places.

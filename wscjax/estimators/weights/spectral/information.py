@@ -24,7 +24,11 @@ from wscjax.solvers.numerics import divide, eigh, epsilon, root
 
 def whitener(problem: Problem, p: Parameters) -> Array:
     """`R` with `R' R` the posterior covariance of the flattened parameters, near `p`."""
-    matrix = information(problem, p)
+    return inverse_root(information(problem, p))
+
+
+def inverse_root(matrix: Array) -> Array:
+    """`R` with `R' R = inv(matrix)`."""
     ridge = 100 * epsilon(matrix.dtype) * jnp.diag(matrix)  # against the rounding of its sums
     lower = jnp.linalg.cholesky(matrix + jnp.diag(ridge))
     return solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)

@@ -50,11 +50,16 @@ class Parameters(NamedTuple):
 
 def loss(problem: Problem, p: Parameters) -> Array:
     """The negative log-posterior, counted from that of white flows."""
+    return joint_loss(problem, p, prior(p.log_w.dtype)) + occam(problem, p.power)
+
+
+def joint_loss(problem: Problem, p: Parameters, power_prior: tuple[Power, Power]) -> Array:
+    """The loss without `occam`, for the spectrum's prior of these means and deviations."""
     data = problem.m / 2 * misfit(problem, p.power, laplacian(problem, p.log_w))
-    weights_prior = problem.nu / 2 * jnp.sum(jnp.expm1(p.log_w) - p.log_w)
-    value, mean, deviation = (ravel_pytree(a)[0] for a in (p.power, *prior(p.log_w.dtype)))
-    power_prior = jnp.sum(((value - mean) / deviation) ** 2) / 2
-    return data + weights_prior + power_prior + occam(problem, p.power)
+    of_weights = problem.nu / 2 * jnp.sum(jnp.expm1(p.log_w) - p.log_w)
+    value, mean, deviation = (ravel_pytree(a)[0] for a in (p.power, *power_prior))
+    of_power = jnp.sum(((value - mean) / deviation) ** 2) / 2
+    return data + of_weights + of_power
 
 
 def weights(problem: Problem, log_w: Array) -> Array:

@@ -42,14 +42,14 @@ class Power(NamedTuple):
     log_noise: Array  # ()
 
 
-def prior(dtype: jnp.dtype) -> tuple[Power, Power]:
+def prior(dtype: jnp.dtype, log_depth: float = 0.0) -> tuple[Power, Power]:
     """The means and deviations of independent normal priors. All but the bends' are vague."""
 
     def power(level: float, slope: float, bend: float, cut: tuple, noise: float) -> Power:
         values = [level, slope, np.full(len(KNOTS), bend), Cut(*cut), Cut(*cut), noise]
         return jax.tree.map(lambda value: jnp.asarray(value, dtype), Power._make(values))
 
-    return power(0, -0.5, 0, (0, 0, -1), -6), power(5, 2, 0.5, (1.5, 1, 1), 3)
+    return power(0, -0.5, 0, (log_depth, 0, -1), -6), power(5, 2, 0.5, (1.5, 1, 1), 3)
 
 
 def log_power(power: Power, z: Array, floor: Array, may_rise: Array) -> Array:
