@@ -250,7 +250,7 @@ QUICK = {*list(SMOOTH)[:14], "spectral_filter", "tikhonov", "interpolate", "spec
 QUICK |= {"solve_weights", "learn_weights", "learn_weights variation", "select_triangles"}
 ON_HOST = re.compile(
     r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|study_complexes|simplices|stack"
-    r"|factorize|sweep|save|load|sparse_flows"
+    r"|factorize|sweep|summarize|save|load|sparse_flows"
     r"|clean_mesh|explain|hole_loops|choose_flow_model|gaps|learn_conductances|decompose_xarray"
     r"|cells|infer_cells|learn_dictionary"
 )

@@ -123,9 +123,11 @@ from .studies.flow import FlowStudy as FlowStudy
 from .studies.flow import flow_study as flow_study
 from .studies.flows import smooth_flows as smooth_flows
 from .studies.flows import sparse_flows as sparse_flows
+from .studies.grids import Grid as Grid
 from .studies.metric import MetricStudy as MetricStudy
 from .studies.metric import metric_study as metric_study
 from .studies.results import StudyResult as StudyResult
+from .studies.summaries import summarize as summarize
 from .studies.sweeping import sweep as sweep
 from .topology.builders import clique_complex as clique_complex
 from .topology.builders import from_simplices as from_simplices

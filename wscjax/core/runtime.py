@@ -24,6 +24,9 @@ RESERVE = 0.1
 PER_PROGRAM = 1000
 """More mappings than one program holds. Counting them is slow, so it waits until it may matter."""
 
+kept_programs: dict[Any, Any] = {}
+"""Compiled programs that the library holds itself, and releases together with JAX's."""
+
 
 def warn_caller(message: str) -> None:
     """Warn at the line that called into this package, so that each such line warns once."""
@@ -77,6 +80,7 @@ class _Mappings:
         # If something else holds most of them, clearing at every call would gain nothing.
         if free < min(RESERVE * limit, self.freed / 2):
             jax.clear_caches()
+            kept_programs.clear()
             self.freed = limit - MAPPINGS.read_bytes().count(b"\n")
             warn_caller(
                 "compiled programs were about to use up this process's memory mappings, so "

@@ -1,26 +1,28 @@
-"""The figures of the two studies."""
+"""The figures of the two studies, and the way to that of any sweep."""
 
 from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from wscjax.plots.canvas import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, axes_row
+from wscjax.plots.summaries import draw_curve, plot_summary
 from wscjax.studies.results import StudyResult
 
-STYLES = {
-    "noisy input": (GREY, ":", ""),
-    "flat metric": (ORANGE, "-", "s"),
-    "learned metric": (BLUE, "-", "o"),
-    "denoise, flat weights": (PINK, "-", "v"),
-    "denoise": (GREEN, "--", "^"),
-    "denoise, true weights": (BLACK, ":", "x"),
-    "equal weights": (GREY, ":", ""),
-    "Theorem 1": (ORANGE, "-", "s"),
-    "likelihood": (BLUE, "-", "o"),
-    "spectral": (PINK, "-", "D"),
-    "Cramér-Rao bound": (GREEN, "--", ""),
+STYLES: dict[str, dict[str, Any]] = {
+    "noisy input": {"color": GREY, "ls": ":"},
+    "flat metric": {"color": ORANGE, "marker": "s"},
+    "learned metric": {"color": BLUE, "marker": "o"},
+    # These three coincide, so each has marks that show through the others'.
+    "denoise, flat weights": {"color": PINK, "ls": "", "marker": "o", "ms": 12, "mfc": "none"},
+    "denoise": {"color": GREEN},
+    "denoise, true weights": {"color": BLACK, "ls": "", "marker": "x"},
+    "equal weights": {"color": GREY, "ls": ":"},
+    "Theorem 1": {"color": ORANGE, "marker": "s"},
+    "likelihood": {"color": BLUE, "marker": "o"},
+    "spectral": {"color": PINK, "marker": "D"},
+    "Cramér-Rao bound": {"color": GREEN, "ls": "--"},
 }
 TITLES = {
     "shared": "One shared penalty, l1 = {0.l1:g}",
@@ -28,34 +30,54 @@ TITLES = {
     "smooth": "Smooth flows",
     "band": "Flows cut to the lowest {0.band:.0%} of frequencies",
 }
+PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}")
 
 
-def plot_study(result: StudyResult, ax: Sequence[Axes] | None = None) -> list[Axes]:
-    """The two panels of a study, with 95% confidence bands, on two axes or a new figure."""
+def plot_study(
+    result: Any, ax: Axes | Sequence[Axes] | None = None, *, x: str | None = None
+) -> list[Axes]:
+    """Means with their confidence bands: the two panels of a study, or those of any sweep.
+
+    Args:
+        result: A `StudyResult`, or a frame from `summarize`, whole or filtered. That gives a curve
+            for each result, and a panel for each value of the grid's other axes. With one result,
+            the next axis gives the curves.
+        ax: Axes for the panels. A new figure is the default.
+        x: The axis of a summary's grid to plot along. The first is the default.
+    """
+    if not isinstance(result, StudyResult):
+        return plot_summary(result, ax, x)
     table = result.table
     grid = "noise" if "noise" in table else "snapshots"
-    axes = axes_row(ax, 2, (10, 4), sharey=True)
-    for panel, panel_name in zip(axes, dict.fromkeys(table["panel"]), strict=True):
-        inside = table["panel"] == panel_name
+    if x not in (None, grid):
+        raise ValueError(f"x is {x!r}, but this study's only axis is {grid!r}; drop `x`")
+
+    axes = axes_row(ax, 2, (10, 4.2), sharey=True)
+    for panel, name in zip(axes, dict.fromkeys(table["panel"]), strict=True):
+        inside = table["panel"] == name
         for method in dict.fromkeys(table["method"][inside]):
-            rows = np.flatnonzero(inside & (table["method"] == method))
-            rows = rows[np.argsort(table[grid][rows])]
-            x, (color, line, marker) = table[grid][rows], STYLES[method]
-            panel.fill_between(
-                x, table["low"][rows], table["high"][rows], color=color, alpha=0.2, lw=0
-            )
-            panel.plot(
-                x, table["mean"][rows], color=color, ls=line, marker=marker, ms=4, label=method
-            )
-        panel.set_title(TITLES[panel_name].format(result.config))
-        panel.set_xlabel("noise standard deviation" if grid == "noise" else "snapshots")
-        if grid == "snapshots":
-            panel.set(xscale="log", yscale="log")
-            panel.yaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
-        panel.grid(alpha=0.25, which="both")
-        panel.legend(frameon=False, loc="lower left")
-    score = (
-        "correlation with the clean flow" if grid == "noise" else "relative error of the weights"
-    )
-    axes[0].set_ylabel(score)
+            rows = inside & (table["method"] == method)
+            draw_curve(panel, table, grid, rows, **STYLES[method], label=method)
+        panel.set_title(TITLES[name].format(result.config))
+        panel.grid(alpha=0.25)
+        (_label_flow_panel if grid == "noise" else _label_metric_panel)(panel)
+    axes[1].set_ylabel("")
     return axes
+
+
+def _label_flow_panel(panel: Axes) -> None:
+    """The scale is logarithmic in the distance from 1, where the methods would else merge."""
+    panel.set(xscale="log", yscale="logit")
+    panel.set(xlabel="noise standard deviation", ylabel="correlation with the clean flow")
+    panel.yaxis.set(major_formatter=PLAIN, minor_formatter=NullFormatter())
+    panel.set_xticks(panel.lines[0].get_xdata())
+    panel.xaxis.set(major_formatter=PLAIN, minor_formatter=NullFormatter())
+    panel.legend(frameon=False, loc="upper right")
+
+
+def _label_metric_panel(panel: Axes) -> None:
+    panel.set(xscale="log", yscale="log")
+    panel.set(xlabel="snapshots", ylabel="relative error of the weights")
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set(major_formatter=PLAIN, minor_formatter=NullFormatter())
+    panel.legend(frameon=False, loc="lower left")

@@ -17,7 +17,7 @@ from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.solvers.numerics import divide
 from wscjax.studies import portable
 from wscjax.studies.flows import sparse_flows
-from wscjax.studies.results import StudyResult, check_config, collect, stage, summarize
+from wscjax.studies.results import StudyResult, check_config, collect, stage, statistics
 from wscjax.studies.sweeping import Running, sweep
 from wscjax.topology.geometric import random_complex
 from wscjax.topology.labelling import with_weights
@@ -134,7 +134,7 @@ def flow_study(
     for j, (panel, extra) in enumerate({"shared": (), "tuned": DENOISERS}.items()):
         for name, i in product(("noisy input", *METHODS, *extra), range(len(noise))):
             score, converged = (a[:, i, 0, j] if name in METHODS else a[:, i] for a in scores[name])
-            summary = summarize(score.reshape(1, -1), converged)
+            summary = statistics(score.reshape(1, -1), converged)
             l1 = grid[name][i, j] if name in METHODS else np.nan
             rows.append({"panel": panel, "method": name, "noise": noise[i], **summary, "l1": l1})
     return collect(config, key, rows)

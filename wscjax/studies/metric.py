@@ -18,7 +18,7 @@ from wscjax.estimators.weights.variation import variation
 from wscjax.sharding.calls import on_any_mesh
 from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.studies import portable, wishart
-from wscjax.studies.results import StudyResult, check_config, collect, stage, summarize
+from wscjax.studies.results import StudyResult, check_config, collect, stage, statistics
 from wscjax.studies.sweeping import Derived, Running, sweep
 from wscjax.topology.geometric import random_complex
 from wscjax.topology.labelling import with_weights
@@ -190,11 +190,11 @@ def metric_study(
     rows = []
     for p, panel in enumerate(PANELS):
         for i, m in enumerate(config.snapshots):
-            summaries = {"equal weights": summarize(np.asarray(equal))}
+            summaries = {"equal weights": statistics(np.asarray(equal))}
             for name, (error, converged, *bound) in errors.items():
-                summaries[name] = summarize(error[:, :, p, i], converged[:, :, p, i])
+                summaries[name] = statistics(error[:, :, p, i], converged[:, :, p, i])
                 if bound and panel == "smooth":
-                    summaries["Cramér-Rao bound"] = summarize(bound[0][:, :1, i])
+                    summaries["Cramér-Rao bound"] = statistics(bound[0][:, :1, i])
             for name, summary in summaries.items():
                 rows.append({"panel": panel, "method": name, "snapshots": m, **summary})
     return collect(config, key, rows)

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from scipy import stats
 
 from wscjax import __version__
+from wscjax.studies.summaries import interval
 from wscjax.studies.sweeping import Running
 
 
@@ -42,14 +42,9 @@ def collect(config: Any, key: Array, rows: Iterable[dict[str, Any]]) -> StudyRes
     return StudyResult(config, words, np.dtype(jax.numpy.result_type(float)).name, versions, table)
 
 
-def summarize(scores: np.ndarray, converged: np.ndarray | bool = True) -> dict[str, Any]:
-    """Columns for scores of shape `(complexes, draws)`. Draws on one complex count as one."""
-    samples = scores.mean(1, dtype=float) if len(scores) > 1 else scores[0]
-    mean, half = float(samples.mean()), np.nan
-    if len(samples) > 1:
-        half = stats.t.ppf(0.975, len(samples) - 1) * samples.std(ddof=1) / np.sqrt(len(samples))
-    band = {"mean": mean, "low": mean - half, "high": mean + half}
-    return band | {"trials": scores.size, "converged": float(np.mean(converged))}
+def statistics(scores: np.ndarray, converged: np.ndarray | bool = True) -> dict[str, Any]:
+    """A row's columns, for scores of shape `(complexes, draws)`."""
+    return interval(scores) | {"converged": float(np.mean(converged))}
 
 
 def stage(running: Running, name: str) -> Running:

@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 
 from wscjax.core.runtime import usable_cores
 from wscjax.studies.layout import to_stored
+from wscjax.studies.programs import Trial, compile_once
 
-Trial = Callable[[Array, Any, Any], Any]
 Chunk = tuple[np.ndarray, np.ndarray]
 """The numbers of a chunk's trials, and which of them are still to do."""
 Finished = tuple[np.ndarray, list[np.ndarray]]
@@ -41,13 +41,16 @@ class Runner:
         shape: tuple[int, int, int],
         devices: Sequence[Any],
         batched: bool,
+        name: str | None,
     ) -> None:
+        """`name` tells the trial from all others, so that its compiled program can be kept."""
         self.grid, self.members, self.shape = grid, members, shape
         self.key_data = np.asarray(jax.random.key_data(key))
         self.mesh = Mesh(np.array(devices), "rows")
         # XLA gains little from a second core on a trial's small arrays, so each core gets a chunk.
         is_lone_cpu = [device.platform for device in devices] == ["cpu"]
         self.threads = min(usable_cores(), MOST_THREADS) if is_lone_cpu else 1
+        self.identity = name and (name, key.dtype, tuple(devices), jax.enable_x64.value)
         wrap = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
         over = jax.vmap if batched else _in_turn
 
@@ -121,7 +124,7 @@ class Runner:
         trials = min(trials, math.ceil(math.prod(self.shape) / self.threads))
         while True:
             rows, width, pieces = layout = self.layout(trials)
-            compiled = self.function.lower(*self.inputs(self.index(0, *layout))).compile()
+            compiled = self._compiled(self.inputs(self.index(0, *layout)))
             use: Any = compiled.memory_analysis()
             needed = use.temp_size_in_bytes + use.output_size_in_bytes + use.argument_size_in_bytes
             trials = rows * width // self.mesh.size
@@ -135,6 +138,16 @@ class Runner:
                     f"one trial needs {needed:,} bytes; raise `memory` from {memory:,}"
                 )
             trials = max(1, int(0.9 * trials * memory / (wanted * needed)))
+
+    def _compiled(self, inputs: Any) -> Any:
+        def compile_anew() -> Any:
+            return self.function.lower(*inputs).compile()
+
+        if self.identity is None:
+            return compile_anew()
+        leaves, tree = jax.tree.flatten(inputs)
+        kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        return compile_once((self.identity, tree, kinds), compile_anew)
 
     def run(self, trials: int, memory: int, done: np.ndarray) -> Iterator[Finished]:
         """The results of the trials that are not `done`, chunk by chunk."""

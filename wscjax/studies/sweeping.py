@@ -3,9 +3,8 @@
 import dataclasses
 import math
 import os
-import re
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -16,9 +15,11 @@ from jax.experimental import multihost_utils
 from tqdm import tqdm
 
 from wscjax.sharding.calls import on_any_mesh
-from wscjax.studies import checkpoints
-from wscjax.studies.layout import describe, from_stored, is_key, to_stored
-from wscjax.studies.running import Runner, Trial
+from wscjax.studies import checkpoints, programs
+from wscjax.studies.grids import points_of
+from wscjax.studies.layout import describe, from_stored, is_key
+from wscjax.studies.programs import Trial
+from wscjax.studies.running import Runner
 from wscjax.topology.record import Complex
 
 LARGEST_CHUNK = 1024
@@ -62,12 +63,15 @@ def sweep(
 ) -> Any:
     """Run `trial(key, cx, value)` for each complex, grid point and draw, batched with `vmap`.
 
+    Each call traces the trial, and compiles it only if it differs from those of recent calls.
+
     Args:
         key: A trial gets this key folded with its complex's, grid point's and draw's numbers, in
             that order. So neither chunks nor devices change its random numbers. Trials that use
             `rbg` or `unsafe_rbg` keys run in a loop instead, as `vmap` would change them.
         trial: A traceable function that returns a pytree of arrays.
-        grid: An array, or a pytree of arrays, with one entry for each point on the first axis.
+        grid: A `Grid` of named axes. Or an array, or a pytree of arrays, with one entry for each
+            point on the first axis.
         complexes: A `stack` of complexes, or one complex for all trials. It may sit in a tuple
             or dict beside arrays of your own with the same leading axis.
         draws: Repeats of each pair of complex and grid point.
@@ -80,7 +84,8 @@ def sweep(
 
     Returns:
         The trial's pytree as NumPy arrays, with leading axes `(complexes, grid, draws)`. The first
-        is there only for a stack, and the second only with a grid. Random keys stay JAX keys.
+        is there only for a stack, and the second only with a grid; a `Grid` has one for each
+        of its own. Random keys stay JAX keys. `summarize` gives means and intervals.
 
     >>> def trial(key, cx, scale):
     ...     return scale * wsc.betti(cx)[0]
@@ -96,25 +101,18 @@ def sweep(
     held = [x for x in jax.tree.leaves(complexes, _is_complex) if _is_complex(x)]
     if complexes is not None and (isinstance(complexes, list) or len(held) != 1):
         raise TypeError("complexes must hold one Complex; join several with stack")
-    grid = jax.tree.map(_grid_array, grid, is_leaf=_is_list_of_values)
-    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(grid)} or {()}
-    if len(lengths) > 1 or (grid is not None and lengths & {(), (0,)}):
-        raise ValueError(f"the grid's arrays have lengths {lengths}; give all one positive length")
+    points = points_of(grid)
     stacked = held[0].counts.shape[:-1] if held else ()
-    points = lengths.pop()
     members = jax.tree.map(lambda a: np.asarray(a if stacked else a[None]), complexes)
-    shape = (math.prod(stacked), math.prod(points), draws)
+    shape = (math.prod(stacked), points.total, draws)
+    devices = devices or jax.devices()
     if not is_key(key):
         key = jax.random.wrap_key_data(key)
 
-    # The runner reuses this trace. The new `partial` keeps JAX from reusing an earlier sweep's.
-    trial = jax.jit(partial(trial))
-    single = trial.trace(key, *jax.tree.map(lambda a: a[0], (members, grid)))
-    axes = dict(zip(("complexes", "grid", "draws"), shape, strict=True))
-    if not stacked:
-        del axes["complexes"]
-    if not points:
-        del axes["grid"]
+    example = jax.tree.map(lambda a: a[0], (members, points.values))
+    trial, single = programs.trace(trial, key, *example)
+    lowered = cache(partial(programs.lower, single))
+    axes = ({"complexes": shape[0]} if stacked else {}) | points.axes | {"draws": draws}
     layout = describe(axes, single.out_info)
     results = [np.empty((math.prod(shape), *kind.shape), kind.dtype) for kind in layout.leaves]
     done = np.zeros(math.prod(shape), bool)
@@ -126,8 +124,8 @@ def sweep(
 
     if folder is not None:
         given = _without_ticket(members if source is None else source)
-        inputs = jax.random.key_data(key), grid, given, shape
-        program, constants = _program(single)
+        inputs = jax.random.key_data(key), points.values, given, shape
+        program, constants = lowered("cpu")
         identity = checkpoints.fingerprint(program, (inputs, constants))
         checkpoints.claim(Path(folder), identity)
         checkpoints.write_manifest(Path(folder), identity, layout)
@@ -142,46 +140,19 @@ def sweep(
     hidden = not (progress and first)
     with tqdm(None, title, len(done), initial=int(done.sum()), unit="trial", disable=hidden) as bar:
         if not done.all():
-            batched = not _uses_rbg(single.jaxpr)
-            runner = Runner(key, trial, grid, members, shape, devices or jax.devices(), batched)
+            own = lowered(devices[0].platform)
+            batched, name = not programs.uses_rbg(key, own), programs.identity(single, own)
+            runner = Runner(key, trial, points.values, members, shape, devices, batched, name)
             for index, leaves in runner.run(chunk or LARGEST_CHUNK, memory, done.copy()):
                 keep(index, leaves)
                 if folder is not None and first:
                     checkpoints.write_chunk(Path(folder), index, leaves)
                 bar.update(len(index))
     arrays = [
-        from_stored(result.reshape(*stacked, *points, draws, *kind.shape), kind)
+        from_stored(result.reshape(*stacked, *points.shape, draws, *kind.shape), kind)
         for result, kind in zip(results, layout.leaves, strict=True)
     ]
     return jax.tree.unflatten(jax.tree.structure(single.out_info), arrays)
-
-
-def _is_list_of_values(x: Any) -> bool:
-    return isinstance(x, list | range) or (isinstance(x, tuple) and all(map(np.isscalar, x)))
-
-
-def _grid_array(values: Any) -> np.ndarray:
-    array = np.asarray(values)
-    if (
-        array.dtype.kind in "iu"
-        and (array.astype(jax.dtypes.canonicalize_dtype(array.dtype)) != array).any()
-    ):
-        raise ValueError("the grid has integers past 32 bits; turn on jax_enable_x64")
-    return array
-
-
-def _program(traced: Any) -> tuple[str, list[Array]]:
-    """A trial's compiled text, and the arrays that it closes over but the text leaves out.
-
-    JAX 0.12 passes large ones as hidden arguments, and lists them only in a private attribute.
-    """
-    lowered = traced.lower(lowering_platforms=("cpu",))
-    return lowered.as_text(), [to_stored(array) for array in lowered._lowering.const_args]
-
-
-def _uses_rbg(jaxpr: Any) -> bool:
-    """Under `vmap`, the `rbg` generators draw a whole batch from its first key alone."""
-    return re.search("key<u?rbg>|rng_bit_generator", str(jaxpr)) is not None
 
 
 def _is_complex(x: Any) -> bool:

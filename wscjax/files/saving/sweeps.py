@@ -41,7 +41,7 @@ class FinishedTrials:
 
     results: Any  # the trial's pytree; each array has one row for each finished trial
     index: np.ndarray  # (finished,) the number of each row's trial, ascending
-    axes: dict[str, int] | None  # the lengths of "complexes", "grid" and "draws", as far as used
+    axes: dict[str, int] | None  # the lengths of "complexes", the grid's axes and "draws", if used
 
     @property
     def complete(self) -> bool | None:

@@ -1,0 +1,111 @@
+"""The figure of any sweep's summary."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+
+from wscjax.plots.canvas import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, axes_row
+from wscjax.studies.summaries import STATISTICS
+
+COLORS = (BLUE, ORANGE, GREEN, PINK, BLACK, "#56B4E9", "#D55E00", GREY)
+MARKERS = "os^Dv"
+PANELS_IN_A_ROW = 4
+WIDE = 30
+"""Positive values that span this factor get a logarithmic axis."""
+
+Table = dict[str, np.ndarray]
+
+
+def plot_summary(summary: Any, ax: Axes | Sequence[Axes] | None, x: str | None) -> list[Axes]:
+    """The first column that varies, other than `x`, makes the curves, and the rest the panels."""
+    table = _as_table(summary)
+    x, groups = _roles(table, x)
+    curves, panels = _split(table, groups[:1]), _split(table, groups[1:])
+    axes = _new_axes(len(panels)) if ax is None else axes_row(ax, len(panels), (0, 0))
+
+    styles = list(zip(curves.items(), itertools.cycle(COLORS), itertools.cycle(MARKERS)))
+    for panel, (title, in_panel) in zip(axes, panels.items(), strict=True):
+        for (label, in_curve), color, marker in styles:
+            draw_curve(panel, table, x, in_panel & in_curve, color, marker=marker, label=label)
+        panel.set(title=title, xlabel=x, xscale=_scale(table[x]), yscale=_scale(table["mean"]))
+        panel.grid(alpha=0.25)
+
+    results = set(table.get("result", ()))
+    axes[0].set_ylabel(results.pop() if len(results) == 1 else "mean")
+    if groups:
+        axes[0].legend(frameon=False)
+    return axes
+
+
+def draw_curve(ax: Axes, table: Table, x: str, chosen: np.ndarray, color: str, **line: Any) -> None:
+    """The mean of the chosen rows against `x`, inside its confidence band."""
+    rows = np.flatnonzero(chosen)
+    rows = rows[np.argsort(table[x][rows])]
+    along, low, high = (table[name][rows] for name in (x, "low", "high"))
+    ax.fill_between(along, low, high, color=color, alpha=0.2, lw=0)
+    ax.plot(along, table["mean"][rows], color=color, **{"ms": 5} | line)
+
+
+def _as_table(summary: Any) -> Table:
+    names = summary.keys() if hasattr(summary, "keys") else ()
+    if not {"mean", "low", "high"} <= set(names):
+        raise TypeError(
+            f"this {type(summary).__name__} has no columns `mean`, `low` and `high`; pass a "
+            "study's result, or summarize(results, grid, complexes) of a sweep"
+        )
+    table = {name: np.asarray(summary[name]) for name in names}
+    if not len(table["mean"]):
+        raise ValueError("the summary has no rows; check how it was filtered")
+    return table
+
+
+def _roles(table: Table, x: str | None) -> tuple[str, list[str]]:
+    """The column along the axis, and those that tell its rows apart."""
+    columns = [name for name in table if name not in STATISTICS]
+    varying = [name for name in columns if len(set(table[name])) > 1]
+    axes = [name for name in columns if table[name].dtype.kind in "biuf"]
+    if not axes or x not in (None, *axes):
+        raise ValueError(f"x is {x!r} and the summary's axes are {axes}; it must be one of those")
+    x = x or next((name for name in axes if name in varying), axes[0])
+
+    groups: list[str] = []
+    for name in varying:  # in a list of points, a column may just follow the others
+        if _distinct(table, [x, *groups, name]) > _distinct(table, [x, *groups]):
+            groups.append(name)
+    return x, groups
+
+
+def _distinct(table: Table, names: list[str]) -> int:
+    return len(set(zip(*(table[name] for name in names), strict=True)))
+
+
+def _split(table: Table, names: list[str]) -> dict[str, np.ndarray]:
+    """A mask of the rows for each combination of these columns' values, by its label."""
+    rows = range(len(table["mean"]))
+    labels = np.array([", ".join(_label(name, table[name][i]) for name in names) for i in rows])
+    return {str(label): labels == label for label in dict.fromkeys(labels)}
+
+
+def _label(name: str, value: Any) -> str:
+    return value if isinstance(value, str) else f"{name} = {value:.10g}"
+
+
+def _new_axes(count: int) -> list[Axes]:
+    columns = min(count, PANELS_IN_A_ROW)
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(1 + 4 * columns, 3.8 * rows), layout="constrained")
+    first = figure.add_subplot(rows, columns, 1)
+    return [
+        first,
+        *(figure.add_subplot(rows, columns, i + 1, sharey=first) for i in range(1, count)),
+    ]
+
+
+def _scale(values: np.ndarray) -> str:
+    values = values[np.isfinite(values)]
+    return "log" if values.size and 0 < WIDE * values.min() <= values.max() else "linear"
