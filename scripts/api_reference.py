@@ -1,4 +1,4 @@
-"""Write docs/api.md from the docstrings of the public names."""
+"""Write docs/api.md and the pages in docs/api from the docstrings of the public names."""
 
 import ast
 import re
@@ -6,27 +6,38 @@ import textwrap
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-SECTIONS = {
-    "topology": "Complexes",
-    "operators": "Operators",
-    "solvers": "Solvers",
-    "filters": "Filters",
-    "dictionaries": "Sparse representation",
-    "fields": "Vector fields",
-    "estimators": "Estimators",
-    "studies": "Sweeps and studies",
-    "files": "Files",
-    "interop": "Other libraries",
-    "plots": "Pictures",
+TOPICS = {
+    "complexes": ("Complexes", ["topology", "estimators.cells"]),
+    "operators": ("Operators", ["operators", "solvers"]),
+    "filters": ("Filters", ["filters"]),
+    "sparse": ("Sparse codes", ["dictionaries"]),
+    "fields": ("Vector fields", ["fields", "interop.xarray"]),
+    "denoising": ("Denoising and Algorithm 1", ["estimators.denoising", "estimators.joint"]),
+    "weights": ("Learning weights", ["estimators.weights", "estimators.conductances"]),
+    "flow-model": ("Gaps and forecasts", ["estimators.flow_model"]),
+    "studies": ("Sweeps and studies", ["studies"]),
+    "files": ("Files", ["files"]),
+    "libraries": ("Frames and other libraries", ["interop"]),
+    "pictures": ("Pictures", ["plots"]),
 }
+"""Each page's title and packages. A module goes to the first page that names it."""
+INTRODUCTION = """\
+# API reference
+
+All names come from `import wscjax as wsc`. Signals have simplices on the last axis, and `k` is
+their order. `scripts/api_reference.py` builds these pages from the docstrings.
+
+| Topic | Names |
+|---|---|
+"""
 
 
-def signature(node: ast.FunctionDef) -> str:
+def signature(node: ast.FunctionDef, name: str) -> str:
     for argument in ast.walk(node.args):
         if isinstance(argument, ast.arg):
             argument.annotation = None
-    returns = f" -> {ast.unparse(node.returns)}" if node.returns else ""
-    text = f"{node.name}({ast.unparse(node.args)}){returns}"
+    returns = f" -> {ast.unparse(node.returns)}" if node.name == name else ""
+    text = f"{name}({ast.unparse(node.args).removeprefix('self, ')}){returns}"
     return "```text\n" + textwrap.fill(text, 96, subsequent_indent="    ") + "\n```"
 
 
@@ -57,7 +68,7 @@ def markdown(docstring: str) -> str:
             block = block if title == "Args:" else f"Raises:\n\n{block}"
         elif title == "Returns:":
             block = "Returns: " + textwrap.dedent(body)
-        blocks.append(block)
+        blocks.append(re.sub(r"\]\((?=[\w-]+\.md)", "](../", block))
     return "\n\n".join(blocks)
 
 
@@ -71,36 +82,58 @@ def exported(path: str) -> dict[str, set[str]]:
     return public
 
 
-def entries(module: str, names: set[str], prefix: str = "") -> list[str]:
+def head(node: ast.FunctionDef | ast.ClassDef, source: str) -> str:
+    """A function's signature, a record's fields, or a plain class's arguments."""
+    if isinstance(node, ast.FunctionDef):
+        return signature(node, node.name)
+    for member in node.body:
+        if isinstance(member, ast.FunctionDef) and member.name == "__init__":
+            return signature(member, node.name)
+    return fields(node, source)
+
+
+def entries(module: str, names: set[str], prefix: str = "") -> dict[str, str]:
+    """The text for each of these names, in the module's order."""
     source = (ROOT / "wscjax" / module.replace(".", "/")).with_suffix(".py").read_text("utf-8")
-    parts = []
-    for node in ast.parse(source).body:
-        if isinstance(node, ast.FunctionDef | ast.ClassDef) and node.name in names:
-            head = fields(node, source) if isinstance(node, ast.ClassDef) else signature(node)
-            parts += [f"### `{prefix}{node.name}`", head, markdown(ast.get_docstring(node))]
-    return parts
+    return {
+        prefix + node.name: f"{head(node, source)}\n\n{markdown(ast.get_docstring(node))}"
+        for node in ast.parse(source).body
+        if isinstance(node, ast.FunctionDef | ast.ClassDef) and node.name in names
+    }
 
 
-def reference() -> str:
+def topics() -> dict[str, tuple[str, dict[str, str]]]:
+    """Each page's title and entries."""
     public = exported("wscjax/__init__.pyi")
-    parts = [
-        "# API reference",
-        "All names come from `import wscjax as wsc`. Signals have simplices on the last axis, and "
-        "`k` is\ntheir order. `scripts/api_reference.py` builds this page from the docstrings.",
-    ]
-    for package, title in SECTIONS.items():
-        parts.append(f"## {title}")
-        for module in (module for module in public if module.startswith(package)):
-            parts += entries(module, public[module])
-    parts += [
-        "## Parts of the flow model",
-        "### `gaps`",
-        "[Filling gaps](gaps.md#parts) shows how these compose.",
-    ]
+    found = {}
+    for page, (title, packages) in TOPICS.items():
+        own = {}
+        for package in packages:
+            for module in [module for module in public if module.startswith(package)]:
+                own |= entries(module, public.pop(module))
+        found[page] = title, own
+
+    parts = {"gaps": "[Filling gaps](../gaps.md#parts) shows how these compose."}
     for module, names in exported("wscjax/gaps.py").items():
-        parts += entries(module, names, "gaps.")
-    return "\n\n".join(parts) + "\n"
+        parts |= entries(module, names, "gaps.")
+    return found | {"gaps": ("Parts of the flow model", parts)}
+
+
+def pages() -> dict[Path, str]:
+    """The text of the index, and of each topic's page."""
+    index, texts = INTRODUCTION, {}
+    for page, (title, own) in topics().items():
+        sections = [f"## `{name}`\n\n{text}" for name, text in own.items()]
+        top = f"# {title}\n\nPart of the [API reference](../api.md)."
+        texts[ROOT / f"docs/api/{page}.md"] = "\n\n".join([top, *sections]) + "\n"
+
+        anchors = {name: name.lower().replace(".", "") for name in sorted(own, key=str.lower)}
+        links = [f"[`{name}`](api/{page}.md#{anchor})" for name, anchor in anchors.items()]
+        index += f"| [{title}](api/{page}.md) | {', '.join(links)} |\n"
+    return texts | {ROOT / "docs/api.md": index}
 
 
 if __name__ == "__main__":
-    (ROOT / "docs/api.md").write_text(reference(), "utf-8")
+    for path, text in pages().items():
+        path.parent.mkdir(exist_ok=True)
+        path.write_text(text, "utf-8")

@@ -13,7 +13,7 @@ import wscjax as wsc
 from scripts import api_reference
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = [
     pytest.param(path, marks=pytest.mark.slow) for path in sorted(ROOT.glob("experiments/*.ipynb"))
 ]
@@ -24,6 +24,11 @@ def blocks(path):
     if path.suffix == ".md":
         return re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)
     return ["".join(c["source"]) for c in json.loads(text)["cells"] if c["cell_type"] == "code"]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
 def false_claims(code, names):
@@ -81,15 +86,20 @@ def test_code_runs_and_prints_what_it_says(path, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
 
 
 def test_the_api_reference_is_whole_and_current():
-    page = (ROOT / "docs/api.md").read_text("utf-8")
-    assert page == api_reference.reference(), "run python scripts/api_reference.py"
-    assert set(re.findall(r"^### `(\w+)`", page, re.M)) == set(wsc.__all__)
-    assert set(re.findall(r"^### `gaps\.(\w+)`", page, re.M)) == set(wsc.gaps.__all__)
+    pages = {
+        path: path.read_text("utf-8") for path in PAGES if "api" in (path.stem, path.parent.name)
+    }
+    assert pages == api_reference.pages(), "run python scripts/api_reference.py"
+    text = "".join(pages.values())
+    assert sorted(re.findall(r"^## `(\w+)`", text, re.M)) == sorted(wsc.__all__)
+    assert set(re.findall(r"^## `gaps\.(\w+)`", text, re.M)) == set(wsc.gaps.__all__)
 
 
 def test_experiments_and_benchmarks_use_only_public_names():
