@@ -218,6 +218,9 @@ SOLVED = {
     "estimate_flow with a sum": lambda cx, x, s: wsc.estimate_flow(
         cx, x, s, iterations=1, total=10 * s, accuracy=fine(x)
     ),
+    "estimate_flow accelerated": lambda cx, x, s: wsc.estimate_flow(
+        cx, x, s, iterations=3, accelerate=True, accuracy=fine(x) / 10
+    ),
     "solve_signals": lambda cx, x, s: wsc.solve_signals(cx, x, s, accuracy=fine(x))._replace(
         warm=()
     ),

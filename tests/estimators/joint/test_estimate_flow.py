@@ -205,6 +205,7 @@ def test_a_graph_without_triangles():
         ({"bounds": (2, 1)}, "lower one first"),
         ({"total": 1e-3}, "cannot add up"),
         ({"learn": False, "total": 96}, "learned"),
+        ({"learn": False, "accelerate": True}, "`accelerate` concerns learned"),
         ({"iterations": 0}, "1 or more"),
         ({"y": FLOWS[0] * np.nan}, r"flow on \(0, \d+\) is nan.*interpolate"),
     ],
@@ -285,3 +286,53 @@ def test_the_first_weights_lie_in_the_box_and_random_ones_are_log_uniform():
     ref.close(given.weights, np.clip(CX.weights[2], 1.5, 3))
     drawn = wsc.estimate_flow(FLAT, FLOWS[0], 1e6, bounds=(0.2, 5.0), key=jax.random.key(0))
     assert stats.kstest(drawn.weights, stats.loguniform(0.2, 5).cdf).pvalue > 1e-3
+
+
+def test_long_steps_follow_the_plain_iteration_of_one_triangle():
+    """With the circulation `3 a`, Q1 leaves `a - l1 / 6w` on each side, and Q2 gives that back."""
+    cx, a, l1 = wsc.from_simplices([(0, 1, 2)]), 2.0, 3.0
+    w, expected = 1.0, []
+    for stride in (3, 3, 3, 1):
+        x2 = (a - l1 / (6 * w)) / w
+        w += stride * (a / x2 - w)
+        expected.append(l1 * a / w)
+    found = wsc.estimate_flow(cx, [a, -a, a], l1, accelerate=True, accuracy=1e-12)
+    assert found.converged and found.iterations == 4
+    ref.close(found.objective, expected + 6 * expected[-1:], 1e-5)
+    ref.close(found.weights, w, 1e-5)
+
+
+@pytest.mark.parametrize("l1", [4.0, 0.5])
+def test_four_long_steps_get_as_far_as_ten_plain_ones(l1):
+    plain = jax.vmap(partial(wsc.estimate_flow, FLAT, l1=l1))(FLOWS)
+    quick = jax.device_get(
+        jax.vmap(partial(wsc.estimate_flow, FLAT, l1=l1, accelerate=True))(FLOWS)
+    )
+    assert np.mean(quick.objective[:, -1] / plain.objective[:, -1]) < 1
+    assert np.linalg.norm(quick.flow - plain.flow) < 0.04 * np.linalg.norm(FLOWS)
+    for i, y in enumerate(FLOWS):
+        check_is_consistent(CX, jax.tree.map(lambda a, i=i: a[i], quick), y, l1)
+
+
+def test_long_steps_keep_the_box_and_the_sum_and_stop_at_a_tolerance():
+    y, options = FLOWS[10:14], {"bounds": (0.5, 3.0), "total": 96.0, "tolerance": 1e-3}
+    found = wsc.estimate_flow(FLAT, y, 2.0, iterations=60, accelerate=True, **options)
+    check_is_consistent(CX, found, y, 2.0)
+    assert 0.5 <= found.weights.min() < found.weights.max() <= 3 and found.iterations < 21
+    ref.close(found.weights.sum(), 96)
+
+
+def test_without_mixed_precision_the_chunks_of_a_sweep_do_not_matter():
+    def trial(key, cx, y):
+        return wsc.estimate_flow(cx, y, 0.5, mixed_precision=False)
+
+    whole, in_fives = (wsc.sweep(jax.random.key(0), trial, FLOWS, FLAT, chunk=n) for n in (30, 5))
+    ref.close(whole.flow, in_fives.flow, 1e-8)
+    np.testing.assert_allclose(whole.weights, in_fives.weights, 1e-6)
+
+
+@pytest.mark.parametrize("function", [wsc.estimate_flow, wsc.solve_signals])
+def test_only_mixed_precision_multiplies_in_float32(function):
+    for mixed in (True, False):
+        program = jax.make_jaxpr(partial(function, FLAT, l1=0.5, mixed_precision=mixed))(FLOWS[0])
+        assert ("preferred_element_type=float32" in str(program)) == mixed

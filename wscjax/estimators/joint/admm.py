@@ -23,8 +23,9 @@ from wscjax.solvers.numerics import clamp, divide, dot, epsilon, soft_threshold
 
 RELAXATION = 1.7
 """Over-relaxation, which converges below 2 and is usually fastest from 1.5 to 1.8."""
-STEPS_PER_CHECK = 8
-"""Steps between looks at the duality gap, each of which costs about four steps."""
+STEPS_PER_CHECK = 7
+"""Steps between looks at the duality gap, each of which costs about four steps. Five, six and
+eight take up to a tenth longer."""
 STIFFER = 1.6
 """A factor on the `rho` that balances the residuals. It spares weak penalties a fifth of steps."""
 RIDGE = 1e-3
@@ -178,7 +179,7 @@ def cold_start(y: Array, edges: Array, penalty: Array, length: int) -> Start:
 
 
 def solve(
-    dictionary: Dictionary, form: Form, lasso: Lasso, start: Start, active: Array
+    dictionary: Dictionary, forms: tuple[Form, Form], lasso: Lasso, start: Start, active: Array
 ) -> tuple[Array, Array, Start]:
     """Minimisers `v` for a batch of flows, whether they converged, and the next warm start."""
     lasso = Lasso(lasso.y, *(jnp.broadcast_to(a, (len(lasso.y), *a.shape)) for a in lasso[1:]))
@@ -191,7 +192,7 @@ def solve(
         clamp(start.subgradient + ahead, -penalty, penalty) * inverse,
         start.sparse + ahead + jnp.sign(start.sparse) * penalty * inverse,
     )
-    state = _run(*jax.lax.stop_gradient((form, lasso, start.rho, point)), active)
+    state = _run(*jax.lax.stop_gradient((forms, lasso, start.rho, point)), active)
 
     sparse = jax.vmap(_sparse)(jax.lax.stop_gradient(lasso), state.rho, state.point)
     subgradient = state.rho[:, None] * (state.point - sparse)
@@ -206,13 +207,14 @@ def solve(
     return v, state.solved.all(), Start(sparse, subgradient, trend, state.rho, age + 1)
 
 
-def _run(form: Form, lasso: Lasso, rho: Array, point: Array, active: Array) -> State:
+def _run(forms: tuple[Form, Form], lasso: Lasso, rho: Array, point: Array, active: Array) -> State:
     """ADMM on each flow of a batch, until its gap closes."""
+    form = forms[0]
     lasso, active = lasso._replace(y=form.rotate(lasso.y)), jnp.full(len(point), active)
     sparse = jax.vmap(_sparse)(lasso, rho, point)
     move, dual = jax.vmap(partial(_move, form))(rho, lasso.y, point, sparse, 0 * lasso.y)
     first = State(point, move, dual, rho, 0 * lasso.max_steps, ~active, active)
-    return iterate(_advance, (form, form.rough()), lasso, first)
+    return iterate(_advance, forms, lasso, first)
 
 
 def _as_fixed_point(point: Array, dictionary: Dictionary, lasso: Lasso, rho: Array) -> Array:

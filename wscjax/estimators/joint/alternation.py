@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.estimators.joint.acceleration import Pace, extrapolate
 from wscjax.estimators.joint.problem import Problem, SolvedSignals, SolvedWeights, objective
 from wscjax.estimators.joint.signal_step import no_signals, q1
 from wscjax.estimators.joint.weight_step import q2
@@ -35,6 +36,13 @@ def step(problem: Problem, state: State) -> State:
     return State(signals, w2)
 
 
+def long_step(problem: Problem, state: State, pace: Pace) -> State:
+    """One round of the accelerated variant."""
+    signals, w2 = step(problem._replace(accuracy=pace.roughness * problem.accuracy), state)
+    signals, weights = extrapolate(problem, signals, state.w2.weights, w2.weights, pace.stride)
+    return State(signals, w2._replace(weights=weights))
+
+
 class Run(NamedTuple):
     """How far the alternation has got."""
 
@@ -46,21 +54,29 @@ class Run(NamedTuple):
 
 
 def alternate(
-    problem: Problem, w2: Array, iterations: int, tolerance: Array | None
+    problem: Problem, w2: Array, iterations: int, tolerance: Array | None, paces: Pace | None
 ) -> tuple[Run, Array]:
-    """Repeat `step` from the weights `w2`. Also gives the objective after each iteration."""
+    """Repeat `step` from the weights `w2`. Also gives the objective after each iteration.
+
+    With `paces`, it takes a `long_step` for each of those instead.
+    """
     yes = jnp.array(True)
     first = Run(init(problem, w2), jnp.sum(problem.y**2), jnp.zeros((), jnp.int32), yes, yes)
     # A scan has derivatives, which a while loop has not. So a run that has stopped idles instead.
-    return jax.lax.scan(partial(_advance, problem, tolerance), first, length=iterations)
+    length = iterations if paces is None else None
+    return jax.lax.scan(partial(_advance, problem, tolerance), first, paces, length)
 
 
-def _advance(problem: Problem, tolerance: Array | None, run: Run, _: None) -> tuple[Run, Array]:
-    state = step(problem._replace(active=run.running), run.state)
+def _advance(
+    problem: Problem, tolerance: Array | None, run: Run, pace: Pace | None
+) -> tuple[Run, Array]:
+    problem = problem._replace(active=run.running)
+    state = step(problem, run.state) if pace is None else long_step(problem, run.state, pace)
     value = objective(problem, state.signals, state.w2.weights).sum()
     running = run.running
     if tolerance is not None:
-        running = (run.iterations == 0) | (run.objective - value > tolerance * value)
+        gain = (run.objective - value) / (1 if pace is None else pace.stride)
+        running = (run.iterations == 0) | (gain > tolerance * value)
     solved = run.solved & state.signals.converged & state.w2.converged
     new = Run(state, value, run.iterations + 1, solved, running)
     if tolerance is not None:

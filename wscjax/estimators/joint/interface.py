@@ -9,6 +9,7 @@ from jax import Array
 
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
+from wscjax.estimators.joint.acceleration import schedule
 from wscjax.estimators.joint.alternation import alternate
 from wscjax.estimators.joint.problem import (
     Problem,
@@ -55,6 +56,8 @@ def estimate_flow(
     key: Array | None = None,
     accuracy: ArrayLike = 1e-4,
     max_steps: int = 20_000,
+    accelerate: bool = False,
+    mixed_precision: bool = True,
 ) -> FlowEstimate:
     """Algorithm 1: estimate a noisy flow together with the triangle weights.
 
@@ -74,6 +77,12 @@ def estimate_flow(
         key: Starts from random weights instead, log-uniform in the box.
         accuracy: The relative gap between each Q1's objective and its minimum.
         max_steps: The limit on the steps of each Q1 and Q2.
+        accelerate: Takes longer steps in the weights, and so gets about as far as `iterations`
+            plain ones in a third as many. The result counts and lists those that ran. This is not
+            the paper's iteration.
+        mixed_precision: On 32 to 512 edges, most steps of Q1 run in float32, whose rounding can
+            move a stop. False keeps every step in the flows' dtype. In float64 that is slower, but
+            the result no longer depends on the size of a batch or a sweep's chunks.
 
     >>> cx = wsc.from_simplices([(0, 1, 2)])
     >>> flat = wsc.estimate_flow(cx, [2.0, -2.0, 2.0], l1=3.0, learn=False)
@@ -86,9 +95,12 @@ def estimate_flow(
         raise ValueError(f"iterations is {iterations}; it must be an integer, 1 or more")
     if not learn and (bounds is not None or total is not None or key is not None):
         raise ValueError("bounds, total and key concern learned weights; drop them or learn=False")
+    if accelerate and not learn:
+        raise ValueError("`accelerate` concerns learned weights; drop it or learn=False")
     check_number("tolerance", tolerance)
     settings = _checked(cx, l1, bounds, total, accuracy, max_steps)
-    return _estimate(cx, y, settings, key, tolerance, learn, iterations, _is_penalised(l1))
+    variant = _Variant(_is_penalised(l1), bool(mixed_precision), bool(accelerate))
+    return _estimate(cx, y, settings, key, tolerance, learn, iterations, variant)
 
 
 @entry("y", "l1")
@@ -100,6 +112,7 @@ def solve_signals(
     start: SolvedSignals | None = None,
     accuracy: ArrayLike = 1e-4,
     max_steps: int = 20_000,
+    mixed_precision: bool = True,
 ) -> SolvedSignals:
     """Q1 of Algorithm 1: the best `x0`, `x2` and `xh` for the triangle weights of `cx`.
 
@@ -114,7 +127,8 @@ def solve_signals(
     if start is not None:
         _check_signals(cx, y, start, "start")
     settings = _checked(cx, l1, None, None, accuracy, max_steps)
-    return _solve_signals(cx, y, settings, start, _is_penalised(l1))
+    variant = _Variant(_is_penalised(l1), bool(mixed_precision))
+    return _solve_signals(cx, y, settings, start, variant)
 
 
 @entry("y", "bounds", "total")
@@ -152,7 +166,15 @@ class _Settings(NamedTuple):
     max_steps: ArrayLike
 
 
-@jit_quickly("learn", "iterations", "penalised")
+class _Variant(NamedTuple):
+    """What chooses the program, and so is static."""
+
+    penalised: bool
+    mixed_precision: bool
+    accelerated: bool = False
+
+
+@jit_quickly("learn", "iterations", "variant")
 def _estimate(
     cx: Complex,
     y: Array,
@@ -161,19 +183,24 @@ def _estimate(
     tolerance: Array | None,
     learn: bool,
     iterations: int,
-    penalised: bool,
+    variant: _Variant,
 ) -> FlowEstimate:
     feasible = _feasible(cx, settings, y.dtype)
     w2 = _first_weights(cx, feasible, key) if learn else _given_weights(cx, y.dtype)
     valid = _is_valid(settings, w2)
-    if not penalised:  # the closed forms (19) to (21), which fit exactly whatever the weights
+    if (
+        not variant.penalised
+    ):  # the closed forms (19) to (21), which fit exactly whatever the weights
         x0, x2, xh, converged = potentials(with_weights(cx, 2, w2), y)
         zeros, one = jnp.zeros(iterations, y.dtype), jnp.ones((), jnp.int32)
         return FlowEstimate(y, x0, x2, xh, w2, zeros, converged & valid, one)
 
     learn = learn and cx.order > 1
-    problem = _problem(cx, y, settings, feasible if learn else None)
-    run, objective = alternate(problem, w2, iterations if learn else 1, tolerance)
+    problem = _problem(cx, y, settings, feasible if learn else None, variant.mixed_precision)
+    paces = None
+    if learn and variant.accelerated:
+        paces = schedule(iterations, tolerance is not None, y.dtype)
+    run, objective = alternate(problem, w2, iterations if learn else 1, tolerance, paces)
     signals, w2 = run.state.signals, run.state.w2.weights
     flow = synthesize(cx, signals.x0, signals.x2, signals.harmonic, w2)
     signals = _rescaled(signals._replace(flow=flow), problem.unit, y.shape[:-1])
@@ -190,16 +217,17 @@ def _estimate(
     )
 
 
-@jit_quickly("penalised")
+@jit_quickly("variant")
 def _solve_signals(
-    cx: Complex, y: Array, settings: _Settings, start: SolvedSignals | None, penalised: bool
+    cx: Complex, y: Array, settings: _Settings, start: SolvedSignals | None, variant: _Variant
 ) -> SolvedSignals:
-    problem, w2 = _problem(cx, y, settings, None), _given_weights(cx, y.dtype)
+    problem = _problem(cx, y, settings, None, variant.mixed_precision)
+    w2 = _given_weights(cx, y.dtype)
     if start is None:
         start = no_signals(problem)
     else:
         start = _rescaled(start, 1 / problem.unit, problem.y.shape[:1])
-    if not penalised:
+    if not variant.penalised:
         x0, x2, xh, converged = potentials(cx, y)
         return SolvedSignals(y, x0, x2, xh, converged, start.warm)
     found = _rescaled(q1(problem, w2, start), problem.unit, y.shape[:-1])
@@ -212,16 +240,19 @@ def _solve_weights(
     cx: Complex, y: Array, settings: _Settings, signals: SolvedSignals
 ) -> SolvedWeights:
     feasible = _feasible(cx, settings, y.dtype)
-    problem = _problem(cx, y, settings, feasible)
+    problem = _problem(cx, y, settings, feasible, mixed_precision=False)
     signals = _rescaled(signals, 1 / problem.unit, problem.y.shape[:1])
     w2, converged = q2(problem, signals, _first_weights(cx, feasible, None))
     return SolvedWeights(w2, converged & _is_valid(settings, w2))
 
 
-def _problem(cx: Complex, y: Array, settings: _Settings, feasible: Feasible | None) -> Problem:
+def _problem(
+    cx: Complex, y: Array, settings: _Settings, feasible: Feasible | None, mixed_precision: bool
+) -> Problem:
     l1 = jnp.broadcast_to(jnp.asarray(settings.l1, y.dtype), (3,))
     accuracy = scalar("accuracy", settings.accuracy, y.dtype)
-    return set_up(cx, y, l1, feasible, accuracy, jnp.asarray(settings.max_steps, jnp.int32))
+    max_steps = jnp.asarray(settings.max_steps, jnp.int32)
+    return set_up(cx, y, l1, feasible, accuracy, max_steps, mixed_precision)
 
 
 def _feasible(cx: Complex, settings: _Settings, dtype: jnp.dtype) -> Feasible:

@@ -37,6 +37,7 @@ class Factors(NamedTuple):
 
     dictionary: Dictionary  # for Q1's derivatives
     form: Dictionary | Factored  # for Q1's loop
+    rough: Dictionary | Factored  # for those of its steps that may round
     gram: Complex | Array  # for Q2's loop
     converged: Array  # ()
 
@@ -73,11 +74,18 @@ def objective(problem: Problem, signals: SolvedSignals, w2: Array) -> Array:
 
 
 def set_up(
-    cx: Complex, y: Array, l1: Array, feasible: Feasible | None, accuracy: Array, max_steps: Array
+    cx: Complex,
+    y: Array,
+    l1: Array,
+    feasible: Feasible | None,
+    accuracy: Array,
+    max_steps: Array,
+    mixed_precision: bool,
 ) -> Problem:
     """The problem for flows `y` of any size, and with any leading axes."""
     dictionary, converged = make_dictionary(cx, y.dtype)
-    form, gram = factor(jax.lax.stop_gradient(dictionary)), curl_gram(cx, y.dtype)
+    form = factor(jax.lax.stop_gradient(dictionary))
+    rough = form.rough() if mixed_precision else form
     unit = magnitude(y)
     return Problem(
         cx=cx,
@@ -87,6 +95,6 @@ def set_up(
         accuracy=accuracy,
         max_steps=max_steps,
         unit=unit,
-        factors=Factors(dictionary, form, gram, converged),
+        factors=Factors(dictionary, form, rough, curl_gram(cx, y.dtype), converged),
         active=jnp.array(True),
     )

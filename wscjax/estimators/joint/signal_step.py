@@ -17,7 +17,8 @@ def q1(problem: Problem, w2: Array, start: SolvedSignals) -> SolvedSignals:
     In the unknowns `x0`, `w2 * x2` and `xh` this is a lasso on a dictionary that does not depend on
     the weights. They enter only the penalty, which is `l1 / w2` on the curl's coefficients.
     """
-    cx, (dictionary, form, _, factored) = problem.cx, problem.factors
+    cx = problem.cx
+    dictionary, form, rough, _, factored = problem.factors
     nodes, edges, triangles = (size(cx, k) for k in range(3))
     # From the lasso's unknowns, whose atoms have unit length, to x0, x2 and xh.
     stretch = dictionary.scale * jnp.pad(divide(1, w2), (nodes, edges), constant_values=1)
@@ -25,7 +26,7 @@ def q1(problem: Problem, w2: Array, start: SolvedSignals) -> SolvedSignals:
 
     lasso = admm.Lasso(problem.y, penalty, problem.accuracy, problem.max_steps)
     v, converged, warm = admm.solve(
-        dictionary, form, lasso, admm.Start(*start.warm), problem.active
+        dictionary, (form, rough), lasso, admm.Start(*start.warm), problem.active
     )
 
     x0, x2, xh = jnp.split(v * stretch[None], [nodes, nodes + triangles], 1)
