@@ -127,7 +127,8 @@ def _newton_step(problem: Problem, project: Callable, log_w: Array) -> Array:
     p, pull = project(jnp.exp(log_w)), rate * jnp.exp(log_w)
     push = m * jnp.diag(p)
     hessian = m * p**2 + jnp.diag(jnp.maximum(nu, pull - push))
-    change = cho_solve((jnp.linalg.cholesky(hessian), True), push + nu - pull)
+    lower = jnp.linalg.cholesky(hessian.T, symmetrize_input=False)  # in LAPACK's layout
+    change = cho_solve((lower, True), push + nu - pull)
     return log_w + jnp.log1p(jnp.maximum(change, -0.9))
 
 

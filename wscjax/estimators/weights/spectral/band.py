@@ -153,14 +153,16 @@ def _gauss_newton(problem: Problem, log_w: Array, parts: _Split) -> tuple[Array,
 
 
 def _normal_matrix(rows: Array, gains: Array, flows: Array) -> Array:
-    """`J' J`, summed over the frequencies outside the band."""
+    """`J' J`, summed over the flows. With few snapshots most are zero, and those are skipped."""
+    is_zero = ~flows.any(1)
+    flows = flows[jnp.argsort(is_zero)]
 
-    def add(total: Array, frequency: tuple[Array, Array]) -> tuple[Array, None]:
-        row, gain = frequency
-        jacobian = row[:, None] * ((rows * gain) @ flows.T)
-        return total + jacobian @ jacobian.T, None
+    def add(snapshot: Array, total: Array) -> Array:
+        jacobian = rows * ((rows * flows[snapshot]) @ gains.T)
+        return total + jacobian @ jacobian.T
 
-    return jax.lax.scan(add, jnp.zeros((len(rows),) * 2, rows.dtype), (rows.T, gains))[0]
+    zeros = jnp.zeros((len(rows),) * 2, rows.dtype)
+    return jax.lax.fori_loop(0, jnp.sum(~is_zero), add, zeros)
 
 
 def _holds_the_flows(problem: Problem, basis: Array, inside: Array) -> Array:

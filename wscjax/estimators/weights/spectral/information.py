@@ -6,6 +6,7 @@ of `dC` is the change of the spectrum, and the rest is the turn of the eigenvect
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
@@ -20,6 +21,12 @@ from wscjax.estimators.weights.spectral.model import (
 )
 from wscjax.estimators.weights.spectral.power import prior
 from wscjax.solvers.numerics import divide, eigh, epsilon, root
+
+PAIRS = 256
+"""Of frequencies, in one matrix product."""
+
+Halves = tuple[Array, Array]
+"""The upper half of a symmetric matrix's rows, and its lower right corner."""
 
 
 def whitener(problem: Problem, p: Parameters) -> Array:
@@ -46,7 +53,7 @@ def information(problem: Problem, p: Parameters) -> Array:
     by_power = jax.jacfwd(lambda flat: log_h(problem, unflatten(flat), frequencies))(flat)
     shifts = rows**2 - jnp.outer(divide(w, w.sum()), frequencies)  # less the change of scale
     of_spectrum = jnp.concatenate([shifts * slope, by_power.T])
-    of_turns = _turns(rows, divided * jnp.exp((g[:, None] + g) / 2))
+    of_turns = _turns(rows, divided * jnp.exp((g[:, None] + g) / 2), problem.used.sum())
     data = problem.m / 2 * (of_spectrum @ of_spectrum.T + jnp.pad(of_turns, (0, len(flat))))
 
     deviations = ravel_pytree(prior(g.dtype)[1])[0]
@@ -58,15 +65,31 @@ def prior_information(problem: Problem, p: Parameters) -> Array:
     return problem.nu / 2 * (jnp.exp(p.log_w) + 0.02)
 
 
-def _turns(rows: Array, gain: Array) -> Array:
-    """The sum over `i != j` of `a a'`, with `a = gain[i, j] rows[:, i] rows[:, j]`."""
-    n = rows.shape[1]
+def _turns(rows: Array, gain: Array, rank: Array) -> Array:
+    """The sum over `i != j` of `a a'`, with `a = gain[i, j] rows[:, i] rows[:, j]`.
+
+    Only the last `rank` columns count, so the pairs run from the end, and stop there.
+    """
+    triangles, width = rows.shape
+    from_end = np.stack(np.tril_indices(width, -1), 1)
+    from_end = np.pad(from_end, ((0, -len(from_end) % PAIRS), (0, 0)))
+    blocks = width - 1 - from_end.reshape(-1, PAIRS, 2)
+    is_needed = PAIRS * np.arange(len(blocks)) < rank * (rank - 1) // 2
+    columns = rows.T
+
+    half = triangles // 2
+
+    def add(total: Halves, pairs: Array) -> Halves:
+        i, j = pairs.T
+        a = columns[i] * columns[j] * jnp.where(i == j, 0, gain[i, j])[:, None]
+        return total[0] + a[:, :half].T @ a, total[1] + a[:, half:].T @ a[:, half:]
 
     @jax.checkpoint
-    def add(total: Array, shift: Array) -> tuple[Array, None]:  # all pairs that far apart
-        i, j = jnp.arange(n), (jnp.arange(n) + shift) % n
-        a = rows * jnp.roll(rows, -shift, 1) * gain[i, j]
-        return total + jnp.where(2 * shift == n, 1, 2) * (a @ a.T), None
+    def add_if_needed(total: Halves, block: tuple[Array, Array]) -> tuple[Halves, None]:
+        is_needed, pairs = block
+        return jax.lax.cond(is_needed, add, lambda total, _: total, total, pairs), None
 
-    zeros = jnp.zeros((len(rows),) * 2, rows.dtype)
-    return jax.lax.scan(add, zeros, jnp.arange(1, n // 2 + 1))[0]
+    zeros = jnp.zeros((triangles, triangles), rows.dtype)
+    start = zeros[:half], zeros[half:, half:]
+    top, corner = jax.lax.scan(add_if_needed, start, (is_needed, blocks))[0]
+    return 2 * jnp.block([[top], [top[:, half:].T, corner]])
