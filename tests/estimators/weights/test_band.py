@@ -8,6 +8,7 @@ import reference as ref
 
 import wscjax as wsc
 from experiments.any_spectrum import Kind, draw
+from experiments.noiseless_bands import free_directions
 
 STUDY = wsc.study_complexes(jax.random.key(1), wsc.MetricStudy())[:16]
 STACK = wsc.stack(STUDY)
@@ -22,17 +23,6 @@ def fit(i, snapshots, kind=Kind(band=0.5), seed=0):  # noqa: B008
     n = cx.sizes[2]
     found = jax.tree.map(lambda a: np.asarray(a[:n] if a.ndim else a), found)
     return found, np.asarray(cx.weights[2], float), flows
-
-
-def free_directions(cx):
-    """The weights whose Laplacian keeps the lower half of the band, by a dense SVD."""
-    b = ref.incidence(cx, 2)
-    rank = np.linalg.matrix_rank(b)
-    vectors = np.linalg.eigh(b * np.asarray(cx.weights[2]) @ b.T)[1][:, -rank:]
-    inside, outside = (part.T @ b for part in np.split(vectors, [-(-rank // 2)], 1))
-    equations = np.einsum("it,jt->ijt", inside, outside).reshape(-1, b.shape[1])
-    _, singular, rows = np.linalg.svd(equations, full_matrices=False)
-    return rows[singular < 1e-9].T
 
 
 def error(found, true):
