@@ -17,6 +17,9 @@ QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 10):  # XLA's older code generator is quicker still
     QUICK |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
 
+LONG = 120_000
+"""The characters of a program's text from which compiling rivals running, as with any estimator."""
+
 SIMPLICES, NUMBERS = 200, 40_000
 """Up to so many simplices of each order, and numbers in each array, a problem counts as small."""
 
@@ -40,6 +43,17 @@ def jit_quickly(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         return call
 
     return decorate
+
+
+def options_for(text: str, platform: str) -> dict[str, Any]:
+    """For a program that runs many times. If it is long, light optimisation halves its compiling.
+
+    Algorithm 1, `denoise` and the weights' estimators run no slower for it.
+    """
+    is_unoptimised = jax.config.values["jax_disable_most_optimizations"]
+    if platform != "cpu" or len(text) < LONG or is_unoptimised:
+        return {}
+    return QUICK | {"xla_backend_optimization_level": 1}
 
 
 def _is_small_and_plain(arguments: Any) -> bool:

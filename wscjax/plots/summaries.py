@@ -48,7 +48,8 @@ def draw_curve(ax: Axes, table: Table, x: str, chosen: np.ndarray, color: str, *
     rows = rows[np.argsort(table[x][rows])]
     along, low, high = (table[name][rows] for name in (x, "low", "high"))
     ax.fill_between(along, low, high, color=color, alpha=0.2, lw=0)
-    ax.plot(along, table["mean"][rows], color=color, **{"ms": 5} | line)
+    line.setdefault("ms", 5)
+    ax.plot(along, table["mean"][rows], color=color, **line)
 
 
 def _as_table(summary: Any) -> Table:

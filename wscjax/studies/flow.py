@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.estimators.denoising.denoise import denoise
-from wscjax.estimators.joint.interface import estimate_flow
+from wscjax.estimators.joint.interface import BOUNDS, estimate_flow
 from wscjax.sharding.calls import on_any_mesh
 from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.solvers.numerics import divide
@@ -24,7 +24,8 @@ from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import Complex
 from wscjax.topology.stacking import stack
 
-METHODS = {"flat metric": False, "learned metric": True}
+METHODS = {"flat metric": (1.0, 1.0), "learned metric": BOUNDS}
+"""Each one's box for the weights. The flat metric's is a point, so both share one program."""
 DENOISERS = ("denoise, flat weights", "denoise", "denoise, true weights")
 
 
@@ -77,17 +78,31 @@ def _trial(
     """Scores and convergence on one set of flows; Algorithm 1 runs at a list of penalties."""
     count = config.tuning_draws if tuning else config.draws
     x, y = sparse_flows(key, cx, point["noise"], config.density, (count,))
-    flat = with_weights(cx, 2, jnp.ones_like(cx.weights[2]))
     scores = {"noisy input": (correlation(y, x), jnp.array(True))}
-    for name, learn in METHODS.items():
-        run = partial(estimate_flow, flat, learn=learn, iterations=config.iterations)
-        # One flat batch of all pairs traces faster than a batch of batches.
-        found = jax.vmap(run)(jnp.tile(y, (len(point[name]), 1)), point[name].repeat(count))
-        flows, converged = found.flow.reshape(-1, *y.shape), found.converged.reshape(-1, count)
-        scores[name] = correlation(flows, x[None]), converged
+    scores |= _estimated(config, cx, x, y, jnp.stack([point[name] for name in METHODS]))
     if not tuning:
         scores |= dict(zip(DENOISERS, _denoised(cx, x, y), strict=True))
     return scores
+
+
+def _estimated(
+    config: FlowStudy, cx: Complex, x: Array, y: Array, penalties: Array
+) -> dict[str, tuple[Array, Array]]:
+    """The scores of `METHODS`, by penalty and flow. `penalties` has a row for each method."""
+    flat = with_weights(cx, 2, jnp.ones_like(cx.weights[2]))
+    boxes = jnp.array(list(METHODS.values()), y.dtype)
+
+    def run(method: Array, penalty: Array, flow: Array) -> tuple[Array, Array]:
+        l1, (lower, upper) = penalties[method, penalty], boxes[method]
+        found = estimate_flow(
+            flat, y[flow], l1, iterations=config.iterations, bounds=(lower, upper)
+        )
+        return correlation(found.flow, x[flow]), found.converged
+
+    # One flat batch of all triples traces faster than a batch of batches.
+    shape = (*penalties.shape, len(y))
+    scores, converged = (a.reshape(shape) for a in jax.vmap(run)(*np.indices(shape).reshape(3, -1)))
+    return {name: (scores[i], converged[i]) for i, name in enumerate(METHODS)}
 
 
 @in_turn_on_cpu

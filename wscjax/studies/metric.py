@@ -54,7 +54,9 @@ def draw_complexes(key: Array, config: MetricStudy) -> list[Complex]:
     """Random clique complexes, with uniform triangle weights scaled to a sum of 1."""
     shapes, weights = jax.random.split(jax.random.split(key)[0])
     keys = jax.random.split(shapes, config.complexes)
-    complexes = [random_complex(k, config.nodes, edges=config.edges) for k in keys]
+    complexes = [
+        random_complex(keys[i], config.nodes, edges=config.edges) for i in range(len(keys))
+    ]
     counts = [size(cx, 2) for cx in complexes]
     if not all(counts):
         raise ValueError("a complex of the study has no triangle; raise `edges`")
@@ -125,11 +127,13 @@ def _spectral_trial(
 ) -> tuple[Array, Array]:
     """The spectral method's errors and their convergence, by panel and number of snapshots."""
     cx, factor = member
+    width = min(factor.shape)  # it bounds the rank, past which the rows are zero
     r, m = wishart.draw(key, config.snapshots, factor), jnp.array(config.snapshots * 2)
     drawn = [wishart.circulations(r, config.snapshots, *member, band) for band in (config.band, 1)]
 
     def fit(case: tuple[Array, Array]) -> tuple[Array, Array]:
-        found = estimate(cx, *case, width=len(factor))
+        rows, snapshots = case
+        found = estimate(cx, rows[:width], snapshots, width)
         return _error(cx, found.weights), found.converged
 
     # One fit at a time, as they differ in length and gain nothing from a batch.
@@ -154,7 +158,9 @@ def metric_study(
     Further arguments are those of `sweep`.
     """
     config = config or MetricStudy()
-    draws, members = jax.random.split(key)[1], stack(draw_complexes(key, config))
+    draws = jax.random.split(key)[1]
+    listed = draw_complexes(key, config)
+    members = stack(listed)
     factored = wishart.with_factors(members)
     complexes = Derived(factored, source=members)
     theorem = sweep(
@@ -178,11 +184,12 @@ def metric_study(
     if config.spectral_complexes and size(members, 2) > MAX_TRIANGLES:
         warn_caller(f"the study leaves out the spectral method, past {MAX_TRIANGLES:,} triangles")
     elif config.spectral_complexes:
-        first = jax.tree.map(lambda a: a[: config.spectral_complexes], factored)
+        first = stack(listed[: config.spectral_complexes])  # with less padding than all have
+        factors = np.asarray(factored[1])[: config.spectral_complexes, :, : size(first, 2)]
         errors["spectral"] = sweep(
             draws,
             partial(_spectral_trial, config),
-            complexes=Derived(first, source=first[0]),
+            complexes=Derived((first, factors), source=first),
             draws=config.spectral_draws,
             **stage({"chunk": 1, **running}, "spectral"),
         )

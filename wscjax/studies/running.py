@@ -42,8 +42,13 @@ class Runner:
         devices: Sequence[Any],
         batched: bool,
         name: str | None,
+        options: dict[str, Any],
     ) -> None:
-        """`name` tells the trial from all others, so that its compiled program can be kept."""
+        """`name` tells the trial from all others, so that its compiled program can be kept.
+
+        `options` go to the compiler.
+        """
+        self.options = options
         self.grid, self.members, self.shape = grid, members, shape
         self.key_data = np.asarray(jax.random.key_data(key))
         self.mesh = Mesh(np.array(devices), "rows")
@@ -59,13 +64,10 @@ class Runner:
                 key = reduce(jax.random.fold_in, position, wrap(key_data))
                 return [to_stored(leaf) for leaf in jax.tree.leaves(trial(key, cx, value))]
 
-            return over(one)(value, position)
+            return _each(over, one, value, position)
 
         def rows(*inputs: Any) -> Any:
-            if len(inputs[0]) > 1:
-                return over(row)(*inputs)
-            # A lone complex is faster without a batch axis.
-            return jax.tree.map(lambda a: a[None], row(*jax.tree.map(lambda a: a[0], inputs)))
+            return _each(over, row, *inputs)
 
         self.split = NamedSharding(self.mesh, PartitionSpec("rows"))
         self.function = self._on_devices(rows)
@@ -141,7 +143,7 @@ class Runner:
 
     def _compiled(self, inputs: Any) -> Any:
         def compile_anew() -> Any:
-            return self.function.lower(*inputs).compile()
+            return self.function.lower(*inputs).compile(self.options)
 
         if self.identity is None:
             return compile_anew()
@@ -189,6 +191,14 @@ def _side_by_side(launch: Callable, chunks: Iterable[Chunk], in_flight: int) -> 
             running.add(pool.submit(work, *chunk))
             yield from (future.result() for future in finished)
         yield from (future.result() for future in as_completed(running))
+
+
+def _each(over: Callable, function: Callable, *inputs: Any) -> Any:
+    """`over(function)(*inputs)`. One lane is faster without a batch axis, and can skip branches."""
+    if len(inputs[-1]) > 1:
+        return over(function)(*inputs)
+    result = function(*jax.tree.map(lambda a: a[0], inputs))
+    return jax.tree.map(lambda a: a[None], result)
 
 
 def _in_turn(function: Callable) -> Callable:

@@ -14,6 +14,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 from tqdm import tqdm
 
+from wscjax.core.compiling import options_for
 from wscjax.sharding.calls import on_any_mesh
 from wscjax.studies import checkpoints, programs
 from wscjax.studies.grids import points_of
@@ -141,8 +142,17 @@ def sweep(
     with tqdm(None, title, len(done), initial=int(done.sum()), unit="trial", disable=hidden) as bar:
         if not done.all():
             own = lowered(devices[0].platform)
-            batched, name = not programs.uses_rbg(key, own), programs.identity(single, own)
-            runner = Runner(key, trial, points.values, members, shape, devices, batched, name)
+            runner = Runner(
+                key,
+                trial,
+                points.values,
+                members,
+                shape,
+                devices,
+                batched=not programs.uses_rbg(key, own),
+                name=programs.identity(single, own),
+                options=options_for(own.text, devices[0].platform),
+            )
             for index, leaves in runner.run(chunk or LARGEST_CHUNK, memory, done.copy()):
                 keep(index, leaves)
                 if folder is not None and first:

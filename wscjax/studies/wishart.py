@@ -22,6 +22,9 @@ from wscjax.solvers.numerics import divide, root
 from wscjax.studies import portable
 from wscjax.topology.record import Complex, pivots
 
+STRIP = 25
+"""Rows of `R` in one product."""
+
 
 class Bartlett(NamedTuple):
     """`R` for several numbers of snapshots. They share the normal entries."""
@@ -54,9 +57,16 @@ def energies(
     """`a = diag(F' R' R F)` for each number of snapshots."""
     n = math.ceil(band * len(factor))
     f = _in_band(cx, factor, band)[:n]
-    mixed, c = r.normal[:n, :n] @ f, r.chi_square[:, :n]
-    rows = (np.arange(n) < np.array(snapshots)[:, None]).astype(f.dtype)
-    return rows @ mixed**2 + 2 * jnp.sqrt(c) @ (mixed * f) + c @ f**2
+    c = r.chi_square[:, :n]
+    is_drawn = np.arange(n) < np.array(snapshots)[:, None]
+
+    total = c @ f**2
+    for start in range(0, n, STRIP):
+        strip = slice(start, min(start + STRIP, n))
+        mixed = r.normal[strip, start:n] @ f[start:]  # the rows are zero before their diagonal
+        total += is_drawn[:, strip].astype(f.dtype) @ mixed**2
+        total += 2 * jnp.sqrt(c[:, strip]) @ (mixed * f[strip])
+    return total
 
 
 @precise

@@ -7,7 +7,8 @@ from typing import Unpack
 import jax
 import numpy as np
 from jax import Array
-from scipy import spatial
+from scipy import sparse, spatial
+from scipy.sparse import csgraph
 
 from wscjax.topology.builders import Limits, as_points, clique_complex, from_simplices
 from wscjax.topology.closure import MAX_SIMPLICES, check_count
@@ -104,9 +105,9 @@ def random_complex(
         else:
             check_count(edges, limits.get("max_simplices", MAX_SIMPLICES), "the graph")
             pairs = _closest_pairs(points, edges)
-            cx = clique_complex(pairs, nodes=range(nodes), positions=points, **limits)
-            if edges and cx.pivots[0].rank < nodes - 1:
+            if not _is_connected(pairs, nodes):
                 continue
+            cx = clique_complex(pairs, nodes=range(nodes), positions=points, **limits)
         if triangles is None:
             return cx
         if len(cliques := simplices(cx, 2)) >= triangles:
@@ -127,6 +128,11 @@ def _warn_if_rounded(given: ArrayLike, length: float) -> None:
             f"{length:.3g} are known only to {rounding(given):.2g}; {KEEP_DIGITS}",
             stacklevel=3,
         )
+
+
+def _is_connected(pairs: np.ndarray, nodes: int) -> bool:
+    graph = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(nodes, nodes))
+    return csgraph.connected_components(graph, directed=False)[0] == 1
 
 
 def _closest_pairs(points: np.ndarray, count: int) -> np.ndarray:
