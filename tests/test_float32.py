@@ -76,8 +76,8 @@ def fit_filter(cx, x, s):
     return flagged(found, wsc.polynomial_filter(found.complex, x, found.polynomial))
 
 
-def estimate_flow(cx, x, s):
-    found = wsc.estimate_flow(cx, x, s * x.std(), iterations=1)
+def estimate_flow(cx, x, s, iterations=1, **options):
+    found = wsc.estimate_flow(cx, x, s * x.std(), iterations=iterations, **options)
     return flagged(found, found.flow)
 
 
@@ -99,6 +99,7 @@ SMALL = {name: case for name, case in CASES.items() if "with a sum" not in name}
 }
 SMALL |= {
     "estimate_flow": estimate_flow,
+    "estimate_flow accelerated": partial(estimate_flow, iterations=4, accelerate=True),
     "solve_signals": lambda cx, x, s: flagged(f := wsc.solve_signals(cx, x, s * x.std()), f.flow),
     "solve_weights": lambda cx, x, s: wsc.solve_weights(cx, x, signals(cx, x, s)),
     "trend_filter": trend_filter,
@@ -120,7 +121,7 @@ SMALL |= {
 }
 HEAVY = {"fit_flow_model", "learn_weights spectral", "trend_filter", "fit_filter", "solve_signals"}
 HEAVY |= {"fit_flow_model with features", "dirac_filter with a learned mass", "dirac_spectrum"}
-HEAVY |= {"decompose_field", "decompose_field in space"}
+HEAVY |= {"decompose_field", "decompose_field in space", "estimate_flow accelerated"}
 # Each with enough nodes to take its path for large complexes, and how often to draw each kind.
 LARGE = {
     "decompose": (SMALL["decompose"], 360, 3),
