@@ -29,7 +29,7 @@ def error(found, true):
     return np.linalg.norm(found.weights - true) / np.linalg.norm(true)
 
 
-@pytest.mark.parametrize("snapshots", [10, 100])
+@pytest.mark.parametrize("snapshots", [pytest.param(10, marks=pytest.mark.slow), 100])
 @pytest.mark.parametrize("i", [4, 6])
 def test_it_is_exact_where_only_the_scale_is_free(i, snapshots):
     assert free_directions(STUDY[i]).shape[1] == 1
@@ -40,6 +40,7 @@ def test_it_is_exact_where_only_the_scale_is_free(i, snapshots):
 
 @pytest.mark.parametrize("snapshots", [10, 100, 10_000])
 @pytest.mark.parametrize("i", [0, 2, 8])
+@pytest.mark.slow
 def test_all_its_error_lies_in_the_free_directions_and_within_its_bars(i, snapshots):
     free = free_directions(STUDY[i])
     found, true, _ = fit(i, snapshots)
@@ -65,16 +66,21 @@ def test_it_is_exact_to_rounding_in_float32():
 
 
 @pytest.mark.slow
-def test_derivatives_along_bands_match_finite_differences():
-    """Weights that make the flows come back from them, so their derivative is known too."""
-    change, probe = ref.normal(SMALL.sizes[2], seed=1), ref.normal(SMALL.sizes[2])
+@pytest.mark.parametrize("island", [False, True])
+def test_derivatives_along_bands_match_finite_differences(island):
+    """The flows move with the weights that make them, and so stay in a band."""
+    cx = SMALL
+    if island:  # inside the band, so that its weight is a free direction
+        cx = wsc.from_simplices([*wsc.simplices(SMALL, 2), (20, 21, 22)])
+        cx = wsc.with_weights(cx, 2, np.r_[SMALL.weights[2], 0.02])
+    change, probe = ref.normal(cx.sizes[2], seed=1), ref.normal(cx.sizes[2])
 
     @jax.jit
     @jax.value_and_grad
     def score(s):
-        moved = wsc.with_weights(SMALL, 2, SMALL.weights[2] * jnp.exp(s * change))
+        moved = wsc.with_weights(cx, 2, cx.weights[2] * jnp.exp(s * change))
         flows = wsc.smooth_flows(jax.random.key(0), moved, 100, band=0.5)
-        found = wsc.learn_weights(SMALL, flows, "spectral", tolerance=1e-7)
+        found = wsc.learn_weights(cx, flows, "spectral", tolerance=1e-7)
         return jnp.where(found.converged, found.weights @ probe, jnp.nan)
 
     (_, slope), (ahead, _), (behind, _) = map(score, (0.0, 1e-4, -1e-4))

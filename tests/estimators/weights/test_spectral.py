@@ -187,3 +187,13 @@ def test_the_loss_and_the_information_match_their_dense_definitions():
     found = jax.jit(information.information)
     data = found(problem, unflatten(start)) - found(problem._replace(m=0.0), unflatten(start))
     ref.close(data, 3.5 * np.einsum("pij,qji", inverse @ changes, inverse @ changes), 1e-6)
+
+
+@pytest.mark.parametrize(("triangles", "width", "rank"), [(1, 1, 1), (7, 40, 40), (8, 40, 24)])
+def test_the_turns_are_summed_over_every_pair_that_counts(triangles, width, rank):
+    rows, gain = ref.normal(triangles, width), ref.normal(width, width, seed=1)
+    counts = np.arange(width) >= width - rank
+    gain = (gain + gain.T) * np.outer(counts, counts)
+    squares = gain**2 * (1 - np.eye(width))
+    expected = np.einsum("ij,ti,tj,si,sj->ts", squares, rows, rows, rows, rows)
+    ref.close(jax.jit(information._turns)(rows, gain, rank), expected)

@@ -66,7 +66,8 @@ def curvature(sides: Sides, w: Array, log_edge: Array) -> Array:
 
 
 def _log_frequencies(sides: Sides, w: Array) -> tuple[Array, Array]:
-    values, vectors = jax.lax.map(lambda b: eigh(b * w @ b.T), sides.blocks)
+    # Inside `lax.map`, a second derivative would lose `eigh`'s own rule, and be NaN at the zeros.
+    values, vectors = map(jnp.stack, zip(*(eigh(b * w @ b.T) for b in sides.blocks), strict=True))
     return jnp.log(jnp.maximum(values, epsilon(values.dtype))), vectors
 
 

@@ -76,7 +76,6 @@ def _turns(rows: Array, gain: Array, rank: Array) -> Array:
     blocks = width - 1 - from_end.reshape(-1, PAIRS, 2)
     is_needed = PAIRS * np.arange(len(blocks)) < rank * (rank - 1) // 2
     columns = rows.T
-
     half = triangles // 2
 
     def add(total: Halves, pairs: Array) -> Halves:
