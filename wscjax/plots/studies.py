@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter, NullFormatter, NullLocator
 
 from wscjax.plots.canvas import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, axes_row
 from wscjax.plots.summaries import draw_curve, plot_summary
@@ -24,12 +24,20 @@ STYLES: dict[str, dict[str, Any]] = {
     "spectral": {"color": PINK, "marker": "D"},
     "Cramér-Rao bound": {"color": GREEN, "ls": "--"},
 }
+LEGEND = {
+    "flat metric": "Algorithm 1, equal weights",
+    "learned metric": "Algorithm 1, learned weights",
+    "denoise, flat weights": "denoise, equal weights",
+    "denoise": "denoise, learned weights",
+    "likelihood": "likelihood (assumes smooth flows)",
+}
 TITLES = {
     "shared": "One shared penalty, l1 = {0.l1:g}",
     "tuned": "Each method at its best",
     "smooth": "Smooth flows",
     "band": "Flows cut to the lowest {0.band:.0%} of frequencies",
 }
+CORRELATIONS = (0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99, 0.997, 0.999, 0.9999, 0.99999)
 PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}")
 
 
@@ -57,7 +65,8 @@ def plot_study(
         inside = table["panel"] == name
         for method in dict.fromkeys(table["method"][inside]):
             rows = inside & (table["method"] == method)
-            draw_curve(panel, table, grid, rows, **STYLES[method], label=method)
+            label = LEGEND.get(method, method)
+            draw_curve(panel, table, grid, rows, **STYLES[method], label=label)
         panel.set_title(TITLES[name].format(result.config))
         panel.grid(alpha=0.25)
         (_label_flow_panel if grid == "noise" else _label_metric_panel)(panel)
@@ -70,9 +79,10 @@ def _label_flow_panel(panel: Axes) -> None:
     panel.set(xscale="log", yscale="logit")
     panel.set(xlabel="noise standard deviation", ylabel="correlation with the clean flow")
     panel.yaxis.set(major_formatter=PLAIN, minor_formatter=NullFormatter())
+    panel.yaxis.set(major_locator=FixedLocator(CORRELATIONS), minor_locator=NullLocator())
     panel.set_xticks(panel.lines[0].get_xdata())
     panel.xaxis.set(major_formatter=PLAIN, minor_formatter=NullFormatter())
-    panel.legend(frameon=False, loc="upper right")
+    panel.legend(frameon=False, loc="upper right", fontsize="small")
 
 
 def _label_metric_panel(panel: Axes) -> None:
@@ -80,4 +90,4 @@ def _label_metric_panel(panel: Axes) -> None:
     panel.set(xlabel="snapshots", ylabel="relative error of the weights")
     for axis in (panel.xaxis, panel.yaxis):
         axis.set(major_formatter=PLAIN, minor_formatter=NullFormatter())
-    panel.legend(frameon=False, loc="lower left")
+    panel.legend(frameon=False, loc="lower left", fontsize="small")
