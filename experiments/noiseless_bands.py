@@ -56,7 +56,6 @@ def main(seed=0, count=20, snapshots=(5, 10, 100, 1000, 10_000)):
     print("|---" * (len(snapshots) + 1) + "|")
     for name, row in rows.items():
         print(f"| {name} |", " | ".join(f"{value:.2g}" for value in row), "|")
-    return np.array(errors), np.array(covered)
 
 
 if __name__ == "__main__":

@@ -93,15 +93,15 @@ def _estimated(
     boxes = jnp.array(list(METHODS.values()), y.dtype)
 
     def run(method: Array, penalty: Array, flow: Array) -> tuple[Array, Array]:
-        l1, (lower, upper) = penalties[method, penalty], boxes[method]
-        found = estimate_flow(
-            flat, y[flow], l1, iterations=config.iterations, bounds=(lower, upper)
-        )
+        l1 = penalties[method, penalty]
+        box = tuple(boxes[method])
+        found = estimate_flow(flat, y[flow], l1, iterations=config.iterations, bounds=box)
         return correlation(found.flow, x[flow]), found.converged
 
     # One flat batch of all triples traces faster than a batch of batches.
     shape = (*penalties.shape, len(y))
-    scores, converged = (a.reshape(shape) for a in jax.vmap(run)(*np.indices(shape).reshape(3, -1)))
+    triples = np.indices(shape).reshape(3, -1)
+    scores, converged = (a.reshape(shape) for a in jax.vmap(run)(*triples))
     return {name: (scores[i], converged[i]) for i, name in enumerate(METHODS)}
 
 

@@ -188,9 +188,7 @@ def _estimate(
     feasible = _feasible(cx, settings, y.dtype)
     w2 = _first_weights(cx, feasible, key) if learn else _given_weights(cx, y.dtype)
     valid = _is_valid(settings, w2)
-    if (
-        not variant.penalised
-    ):  # the closed forms (19) to (21), which fit exactly whatever the weights
+    if not variant.penalised:  # the closed forms (19) to (21), which fit whatever the weights
         x0, x2, xh, converged = potentials(with_weights(cx, 2, w2), y)
         zeros, one = jnp.zeros(iterations, y.dtype), jnp.ones((), jnp.int32)
         return FlowEstimate(y, x0, x2, xh, w2, zeros, converged & valid, one)
