@@ -31,15 +31,20 @@ def distance(ours, theirs) -> str:
     return f"{error:.0e}"
 
 
-def algorithm_1(l1: float) -> Case:
-    """400 flows of the flow study on one complex, 80 at each noise level, 10 iterations."""
-    from convex import Algorithm1
-
+def study_flows() -> tuple[wsc.Complex, np.ndarray]:
+    """400 flows of the flow study on one complex, 80 at each noise level; and equal weights."""
     config = wsc.FlowStudy(complexes=1)
     (cx,) = wsc.study_complexes(jax.random.key(0), config)
     noise = np.repeat(config.noise, 80)[:, None]
     flows = np.asarray(wsc.sparse_flows(jax.random.key(1), cx, noise, config.density, (400,))[1])
-    cx = wsc.with_weights(cx, 2, np.ones(96))
+    return wsc.with_weights(cx, 2, np.ones(96)), flows
+
+
+def algorithm_1(l1: float) -> Case:
+    """Ten iterations on each of those flows."""
+    from convex import Algorithm1
+
+    cx, flows = study_flows()
     ours = jax.jit(jax.vmap(wsc.estimate_flow, (None, 0, None)))
     peer = Algorithm1(cx, l1)
     peer.run(flows[0])  # compiles its two problems
@@ -49,6 +54,24 @@ def algorithm_1(l1: float) -> Case:
         return f"{np.mean(found.objective[:, -1] / np.array(objectives)) - 1:+.0e}"
 
     return Case(lambda: ours(cx, flows, l1), lambda: [peer.run(y) for y in flows], compare)
+
+
+def variant(l1: float, **options: bool) -> Case:
+    """Those ten iterations with an option, beside our own without it."""
+    cx, flows = study_flows()
+
+    def run(**given: bool) -> Callable:
+        batched = jax.vmap(partial(wsc.estimate_flow, **given), (None, 0, None))
+        return partial(jax.jit(batched), cx, flows, l1)
+
+    plain, changed = run(), run(**options)
+    plain()  # compiles it
+
+    def compare(found, expected) -> str:
+        assert found.converged.all() and expected.converged.all()
+        return f"{np.mean(found.objective[:, -1] / expected.objective[:, -1]) - 1:+.0e}"
+
+    return Case(changed, plain, compare)
 
 
 def metric_study() -> Case:
@@ -215,6 +238,13 @@ def laplacian(edges: int, flows: int) -> Case:
 CASES = {
     "flow": ("Algorithm 1, 400 flows, `l1` = 4", "CVXPY", partial(algorithm_1, 4.0)),
     "flow-weak": ("The same, `l1` = 0.5", "CVXPY", partial(algorithm_1, 0.5)),
+    "flow-quick": ("`accelerate`, `l1` = 4", "ours", partial(variant, 4.0, accelerate=True)),
+    "flow-quick-weak": ("The same, `l1` = 0.5", "ours", partial(variant, 0.5, accelerate=True)),
+    "flow-64": (
+        "No mixed precision, `l1` = 4",
+        "ours",
+        partial(variant, 4.0, mixed_precision=False),
+    ),
     "metric": ("Metric study, Theorem 1", "NumPy", metric_study),
     "pursuit": ("`sparse_code`, 10,000 flows, 9 atoms", "scikit-learn", partial(pursuit, 10**4)),
     "mesh": ("Decomposition, 1e5 edges, 1 flow", "`splu`", partial(decomposition, 10**5, 1)),

@@ -10,13 +10,18 @@ ROOT = Path(__file__).parents[2]
 DATA = Path(os.environ.get("WSCJAX_SHARED", ROOT.parent / "shared"), "data").resolve()
 
 
-def python(folder: str, *arguments: Any) -> tuple[str, float]:
-    """The output of a process that works in `folder`, and the CPU seconds that it took."""
+def cold(folder: str) -> dict[str, str]:
+    """The environment, with its cache in this empty folder."""
     env = os.environ | {"XDG_CACHE_HOME": folder, "OPENBLAS_NUM_THREADS": "1"}
     env.pop("JAX_COMPILATION_CACHE_DIR", None)
+    return env
+
+
+def python(folder: str, *arguments: Any) -> tuple[str, float]:
+    """The output of a process that works in `folder`, and the CPU seconds that it took."""
     before = os.times()
     run = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, env=env, capture_output=True, text=True
+        [sys.executable, *arguments], cwd=folder, env=cold(folder), capture_output=True, text=True
     )
     after = os.times()
     if run.returncode:

@@ -18,6 +18,7 @@ import jax
 import reading
 from cases import CASES, decomposition
 from matplotlib import pyplot as plt
+from matplotlib.ticker import NullFormatter
 
 jax.config.update("jax_enable_x64", True)
 HEADER = """| Work | Peer | Peer's time | Ours | Ratio | Compile | Peak memory | Answers apart |
@@ -80,13 +81,18 @@ def isolated(*args: Any) -> dict[str, Any]:
 
 def scaling(picture: Path) -> None:
     runs = [isolated(decomposition, edges, 1) for edges in SIZES]
-    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), sharex=True, layout="constrained")
     left.loglog(SIZES, [run["peer"] for run in runs], "s-", color="#E69F00", label="SciPy splu")
     left.loglog(SIZES, [run["ours"] for run in runs], "o-", color="#0072B2", label="wscjax")
-    left.set(xlabel="edges", ylabel="seconds", title="Triangle list to decomposition")
-    left.legend(frameon=False)
-    right.plot(SIZES, [run["peak"] for run in runs], "o-", color="#0072B2")
-    right.set(xlabel="edges", ylabel="GB", title="Peak memory of the process", ylim=0)
+    left.set(ylabel="seconds", title="Triangle list to decomposition")
+    right.loglog(SIZES, [run["peak"] for run in runs], "o-", color="#0072B2", label="wscjax")
+    right.set(ylabel="GB", title="Peak memory of the process", yticks=[0.1, 0.2, 0.5, 1, 2])
+    for panel in (left, right):
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set(major_formatter="{x:,.7g}", minor_formatter=NullFormatter())
+        panel.set_xlabel("edges")
+        panel.grid(alpha=0.25)
+        panel.legend(frameon=False)
     picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture, dpi=110)
     print(f"\nwrote {picture}\n", flush=True)
