@@ -234,6 +234,7 @@ def test_an_input_is_never_overwritten(table, tmp_path):
     assert source.read_text() == TABLE and list(tmp_path.iterdir()) == [source]
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_study(tmp_path, capsys):
     small = ["study", "metric", "--nodes=8", "--edges=16", "--complexes=2", "--draws=3"]
     small += ["--spectral-complexes=0", "--snapshots", 5, 50, "--out"]

@@ -100,6 +100,7 @@ def test_both_studies_resume_on_an_older_cpu(bits, tolerance, tmp_path):
     assert set(wsc.load(tmp_path)) == {"variation", "likelihood", "spectral", "tuning", "scoring"}
 
 
+@pytest.mark.slow
 def test_a_folder_of_another_metric_study_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoints, "read_chunks", study_worker.every_trial_is_finished)
     key, config, run = (

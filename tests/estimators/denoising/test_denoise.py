@@ -21,6 +21,7 @@ def test_it_is_near_the_bayes_limit_with_honest_error_bars():
         assert abs(row["learned noise over true"] - 1) < 0.05 and row["converged"]
 
 
+@pytest.mark.slow
 def test_it_learns_the_weights_and_the_density():
     y = sparse_flows(KEY, CX, 0.1, 0.1, (300,))[1]
     found = wsc.denoise(FLAT, y)
@@ -69,6 +70,7 @@ def test_units_zero_flows_and_stopping():
         wsc.denoise(FLAT, y, -1)
 
 
+@pytest.mark.slow
 def test_the_approximation_for_large_complexes():
     cx = ref.weighted(ref.mesh(700, holes=10), decades=0.5)
     x, y = sparse_flows(KEY, cx, 0.3, 0.1, (3,))

@@ -81,6 +81,7 @@ def test_dense_and_sparse_conditioning_agree_with_numpy(noise, monkeypatch):
     check(sparse._replace(flow=sparse.flow[0], std=sparse.std[0]), flow, std)
 
 
+@pytest.mark.slow
 def test_missing_steps_and_the_future_are_unobserved_snapshots():
     model, times = OWN._replace(**TIME), np.array([0, 1, 2, 5, 6])
     flow, std = posterior(model, Y, SEEN & np.isin(np.arange(STEPS), times)[:, None])
@@ -88,6 +89,7 @@ def test_missing_steps_and_the_future_are_unobserved_snapshots():
     check(wsc.forecast(model, Y[times], 2, SEEN[times], times=times), flow[7:], std[7:])
 
 
+@pytest.mark.slow
 def test_a_forecast_allows_for_noise_and_leaves_the_pull_out():
     model, past = OWN._replace(**TIME), np.arange(STEPS) < 7
     flow, std = posterior(model, Y, SEEN & past[:, None], 1.5)

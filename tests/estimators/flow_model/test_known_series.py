@@ -69,6 +69,7 @@ def reported_errors(printed):
     return [float(re.search(rf"(\S+) +{name}", report)[1]) for name in ("time", "last value")]
 
 
+@pytest.mark.slow
 def test_the_command_fills_and_forecasts_a_series_as_its_true_model_does(tmp_path):
     seen = SEEN | (np.arange(STEPS) == STEPS - 1)[:, None]
     command(tmp_path, np.where(seen, REMEMBERING, np.nan), "--forecast", AHEAD)

@@ -59,6 +59,7 @@ def test_few_snapshots_come_close_to_the_true_model(snapshots, dtype):
     assert error(found.flow) < (2 if snapshots == 12 else 1.3) * error(best(SEEN)) < 0.1
 
 
+@pytest.mark.slow
 def test_an_edge_that_is_never_measured_follows_from_its_ends():
     seen = SEEN & (np.arange(14) != 8)
     assert error(filled(SUPPLY, seen), seen) < 1.5 * error(best(seen), seen) < 0.1
@@ -117,6 +118,7 @@ def test_a_supply_of_zero_on_conserved_flows_raises_no_doubt():
     ref.close(gaps.fill(gaps.by_balance(KEY, data), data), loops, 0.02)
 
 
+@pytest.mark.slow
 def test_the_choice_joins_supply_and_time_and_its_model_is_saved(tmp_path):
     chosen = wsc.choose_flow_model(CX, FLOWS, observed=SEEN, times=STEPS, supply=SUPPLY)
     assert (

@@ -25,6 +25,7 @@ def error(flow, truth=FLOW, seen=SEEN):
     return np.sum(np.asarray(flow - truth)[~seen] ** 2) / np.sum(truth[~seen] ** 2)
 
 
+@pytest.mark.slow
 def test_weights_follow_the_feature_that_matters():
     y, features = (1e6 * FLOW).astype(np.float32), FEATURES * [1e-4, 1e4] + [1e-2, 0]
     features[::50] = np.nan

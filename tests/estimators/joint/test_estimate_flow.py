@@ -303,6 +303,7 @@ def test_long_steps_follow_the_plain_iteration_of_one_triangle():
 
 
 @pytest.mark.parametrize("l1", [4.0, 0.5])
+@pytest.mark.slow
 def test_four_long_steps_get_as_far_as_ten_plain_ones(l1):
     plain = jax.vmap(partial(wsc.estimate_flow, FLAT, l1=l1))(FLOWS)
     quick = jax.device_get(
@@ -322,6 +323,7 @@ def test_long_steps_keep_the_box_and_the_sum_and_stop_at_a_tolerance():
     ref.close(found.weights.sum(), 96)
 
 
+@pytest.mark.slow
 def test_without_mixed_precision_the_chunks_of_a_sweep_do_not_matter():
     def trial(key, cx, y):
         return wsc.estimate_flow(cx, y, 0.5, mixed_precision=False)
