@@ -10,13 +10,11 @@ import pytest
 from matplotlib import pyplot as plt
 
 import wscjax as wsc
-from scripts import api_reference
+from scripts import api_reference, redraw
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-NOTEBOOKS = [
-    pytest.param(path, marks=pytest.mark.slow) for path in sorted(ROOT.glob("experiments/*.ipynb"))
-]
+NOTEBOOKS = sorted(ROOT.glob("experiments/*.ipynb"))
 
 
 def blocks(path):
@@ -72,7 +70,14 @@ def test_a_claim_is_held_to_its_own_line(code, false):
 
 @pytest.mark.parametrize(
     "path",
-    [*filter(blocks, PAGES), *NOTEBOOKS],
+    [
+        PAGES[0],
+        *(
+            pytest.param(path, marks=pytest.mark.slow)
+            for path in PAGES[1:] + NOTEBOOKS
+            if blocks(path)
+        ),
+    ],
     ids=lambda p: p.name,
 )
 def test_code_runs_and_prints_what_it_says(path, tmp_path, monkeypatch):
@@ -100,6 +105,19 @@ def test_the_api_reference_is_whole_and_current():
     text = "".join(pages.values())
     assert sorted(re.findall(r"^## `(\w+)`", text, re.M)) == sorted(wsc.__all__)
     assert set(re.findall(r"^## `gaps\.(\w+)`", text, re.M)) == set(wsc.gaps.__all__)
+
+
+def test_each_figure_of_the_readme_stands_on_the_page_that_it_links():
+    section = (ROOT / "README.md").read_text("utf-8").split("## What you can do")[1].split("##")[0]
+    for claim in section.split("\n- ")[1:]:
+        figure, page = re.findall(r"\[(.*?)\]\(([\w./]+)", claim)[-1]
+        assert figure in (ROOT / page).read_text("utf-8"), claim
+
+
+def test_one_command_redraws_every_picture():
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    shown = set(re.findall(r"images/(\w+)\.png", text))
+    assert shown == set(redraw.NAMES) == {path.stem for path in ROOT.glob("docs/images/*")}
 
 
 def test_experiments_and_benchmarks_use_only_public_names():

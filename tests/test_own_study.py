@@ -180,6 +180,16 @@ def test_a_repeated_sweep_compiles_nothing_but_sees_what_changed(compilations):
     assert run(grid=(1, 2, 3)) == [6, 9, 12]
 
 
+def test_a_trial_that_may_warn_is_compiled_once_too(compilations):
+    def learn(key, cx, _):
+        return wsc.learn_weights(cx, jnp.zeros((2, 3))).weights
+
+    cx = wsc.from_simplices([(0, 1, 2)])
+    wsc.sweep(KEY, learn, complexes=cx)
+    compilations.clear()
+    assert wsc.sweep(KEY, learn, complexes=cx).item() == 1 and not compilations
+
+
 def test_trials_that_differ_only_in_a_callback_are_told_apart():
     def shifted(by):
         def trial(key, cx, x):
