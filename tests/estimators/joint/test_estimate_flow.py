@@ -12,7 +12,7 @@ from scipy.optimize import lsq_linear
 
 import wscjax as wsc
 from experiments import own_weight_rule
-from wscjax.estimators.joint import admm
+from wscjax.estimators.joint import duality
 from wscjax.estimators.joint.dictionary import HARMONIC_LENGTH, factor, make_dictionary
 from wscjax.estimators.joint.projected_gradient import Feasible, project
 from wscjax.studies.flow import sparse_flows, study_complex
@@ -61,7 +61,7 @@ def test_steps_in_float32_limit_no_accuracy():
 
 def test_a_repaired_dual_point_still_belongs_to_its_subgradient():
     """Otherwise its bound would prove nothing. The harmonic part is free outside its own space."""
-    form = jax.jit(lambda cx: factor(make_dictionary(cx, float)[0]))(CX)
+    form, rough = jax.jit(lambda cx: factor(make_dictionary(cx, float)[0], True))(CX)
     b1, b2 = ref.incidence(CX, 1), ref.incidence(CX, 2) / ref.weights(CX, 1)[:, None]
     atoms = np.c_[b1.T, b2] / np.linalg.norm(np.c_[b1.T, b2], axis=0)
     harmonic = null_space(sum(ref.laplacians(CX, 1)))
@@ -69,7 +69,7 @@ def test_a_repaired_dual_point_still_belongs_to_its_subgradient():
     nu = ref.normal(137)
     q = 2 * nu @ atoms
     penalty = abs(q) * (1 + 0.01 * ref.normal(273, seed=1))
-    new_nu, new_q = admm._repair(form.rough(), penalty, form.rotate(nu), q)
+    *_, new_nu, new_q = duality.repair(rough, penalty, duality.Pair(None, None, form.rotate(nu), q))
     difference = np.asarray(2 * (form.vectors @ new_nu) @ atoms - new_q)
     ref.close(np.r_[difference[:136], difference[136:] @ harmonic], 0, 1e-7)
     assert np.sum(np.maximum(abs(new_q) - penalty, 0)) < np.sum(np.maximum(abs(q) - penalty, 0)) / 4

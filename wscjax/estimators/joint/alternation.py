@@ -13,7 +13,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from wscjax.estimators.joint.acceleration import Pace, extrapolate
-from wscjax.estimators.joint.problem import Problem, SolvedSignals, SolvedWeights, objective
+from wscjax.estimators.joint.problem import (
+    Problem,
+    SolvedSignals,
+    SolvedWeights,
+    objective,
+    with_flow,
+)
 from wscjax.estimators.joint.signal_step import no_signals, q1
 from wscjax.estimators.joint.weight_step import q2
 
@@ -33,7 +39,7 @@ def step(problem: Problem, state: State) -> State:
     if problem.feasible is None:  # the weights are given
         return State(signals, state.w2)
     w2 = q2(problem, signals, start=state.w2.weights)
-    return State(signals, w2)
+    return State(with_flow(problem.cx, signals, w2.weights), w2)
 
 
 def long_step(problem: Problem, state: State, pace: Pace) -> State:
@@ -72,7 +78,7 @@ def _advance(
 ) -> tuple[Run, Array]:
     problem = problem._replace(active=run.running)
     state = step(problem, run.state) if pace is None else long_step(problem, run.state, pace)
-    value = objective(problem, state.signals, state.w2.weights).sum()
+    value = objective(problem, state.signals).sum()
     running = run.running
     if tolerance is not None:
         gain = (run.objective - value) / (1 if pace is None else pace.stride)

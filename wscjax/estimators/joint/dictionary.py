@@ -5,11 +5,12 @@ factorisation serves every iteration, snapshot and penalty of Algorithm 1. Colum
 length, except those of the harmonic basis `H`, whose shorter length stiffens their slow block.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from wscjax.core.entry import precise
 from wscjax.estimators.atoms import curl_of, curl_transpose, harmonic_span, is_small
@@ -20,8 +21,8 @@ from wscjax.solvers.numerics import divide, root
 from wscjax.topology.record import Complex, metric, size
 
 HARMONIC_LENGTH = 0.25
-ROUGH_FROM = 32
-"""From so many edges, steps in float32 save time. Their rounding can move a stop."""
+SHORTCUTS_FROM = 32
+"""From so many edges, steps in float32 or without the harmonic atoms save time."""
 
 
 class Dictionary(NamedTuple):
@@ -64,10 +65,6 @@ class Dictionary(NamedTuple):
             return solve_definite(matvec, b, ones)[0]
         return guess + conjugate_gradient(matvec, b - matvec(guess), ones, tolerance=0.1)[0]
 
-    def rough(self) -> Self:
-        """The form for steps that may round. This one's solves are rough already."""
-        return self
-
 
 class Factored(NamedTuple):
     """The dense form, in the eigenbasis of `D D'`, where a solve is a division."""
@@ -91,10 +88,13 @@ class Factored(NamedTuple):
     def solve(self, b: Array, shift: Array, guess: Array | None) -> Array:
         return b / (self.values + shift)
 
-    def rough(self) -> Self:
-        if len(self.values) < ROUGH_FROM:
-            return self
-        return jax.tree.map(lambda a: a.astype(jnp.float32), self)
+
+Form = Dictionary | Factored
+
+
+class Forms(NamedTuple):
+    exact: Form
+    rough: Form  # for the steps that may round
 
 
 def make_dictionary(cx: Complex, dtype: jnp.dtype) -> tuple[Dictionary, Array]:
@@ -110,13 +110,45 @@ def make_dictionary(cx: Complex, dtype: jnp.dtype) -> tuple[Dictionary, Array]:
     return Dictionary(cx, basis, scale), converged
 
 
-def factor(dictionary: Dictionary) -> Dictionary | Factored:
-    """The fastest form for a solver's loop."""
+def factor(dictionary: Dictionary, mixed_precision: bool) -> Forms:
+    """The fastest forms for a solver's loop."""
     if not is_small(dictionary.cx):
-        return dictionary
-    matrix = dictionary.analyze(jnp.eye(len(dictionary.basis), dtype=dictionary.basis.dtype))
+        return Forms(dictionary, dictionary)
+    edges, dtype = len(dictionary.basis), dictionary.basis.dtype
+    matrix = dictionary.analyze(jnp.eye(edges, dtype=dtype))
+    may_round = mixed_precision and edges >= SHORTCUTS_FROM
+    return diagonalize(matrix, dictionary.basis, jnp.float32 if may_round else dtype)
+
+
+def diagonalize(matrix: Array, basis: Array, rough: DTypeLike) -> Forms:
+    """The dense forms of these atoms. An empty `basis` says that none of them is harmonic."""
     values, vectors = jnp.linalg.eigh(matrix @ matrix.T)
     matrix = vectors.T @ matrix
-    return Factored(
-        matrix, matrix.T, dictionary.basis, dictionary.rows, jnp.maximum(values, 0), vectors
-    )
+    form = Factored(matrix, matrix.T, basis, basis.T, jnp.maximum(values, 0), vectors)
+    return Forms(form, jax.tree.map(lambda a: a.astype(rough), form))
+
+
+@precise
+def ridge(
+    form: Form, y: Array | float, centre: Array, shift: Array, guess: Array | None
+) -> tuple[Array, Array]:
+    """The `v` that minimises `|D theta - y|^2 + shift |v - centre|^2`, and its linear solve."""
+    theta = compress(form, centre)
+    dual = form.solve(y - form.synthesize(theta), shift, guess)
+    return expand(form, theta + form.analyze(dual)), dual
+
+
+def compress(form: Form, v: Array) -> Array:
+    """`theta`, from coefficients whose harmonic ones are spelled out on the edges."""
+    edges = len(form.basis)
+    if not edges:
+        return v
+    return jnp.concatenate([v[:-edges], v[-edges:] @ form.basis])
+
+
+def expand(form: Form, theta: Array) -> Array:
+    """The reverse of `compress`."""
+    holes = form.basis.shape[1]
+    if not holes:
+        return theta
+    return jnp.concatenate([theta[:-holes], theta[-holes:] @ form.rows])

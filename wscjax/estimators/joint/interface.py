@@ -16,7 +16,7 @@ from wscjax.estimators.joint.problem import (
     SolvedSignals,
     SolvedWeights,
     set_up,
-    synthesize,
+    with_flow,
 )
 from wscjax.estimators.joint.projected_gradient import Feasible, project
 from wscjax.estimators.joint.signal_step import no_signals, q1
@@ -80,7 +80,7 @@ def estimate_flow(
         accelerate: Takes longer steps in the weights, and so gets about as far as `iterations`
             plain ones in a third as many. The result counts and lists those that ran. This is not
             the paper's iteration.
-        mixed_precision: On 32 to 512 edges, most steps of Q1 run in float32, whose rounding can
+        mixed_precision: On 32 to 512 edges, most steps run in float32, whose rounding can
             move a stop. False keeps every step in the flows' dtype. In float64 that is slower, but
             the result no longer depends on the size of a batch or a sweep's chunks.
 
@@ -199,9 +199,7 @@ def _estimate(
     if learn and variant.accelerated:
         paces = schedule(iterations, tolerance is not None, y.dtype)
     run, objective = alternate(problem, w2, iterations if learn else 1, tolerance, paces)
-    signals, w2 = run.state.signals, run.state.w2.weights
-    flow = synthesize(cx, signals.x0, signals.x2, signals.harmonic, w2)
-    signals = _rescaled(signals._replace(flow=flow), problem.unit, y.shape[:-1])
+    signals, w2 = _rescaled(run.state.signals, problem.unit, y.shape[:-1]), run.state.w2.weights
     stopped = ~run.running if learn and tolerance is not None else True
     return FlowEstimate(
         flow=signals.flow,
@@ -224,7 +222,7 @@ def _solve_signals(
     if start is None:
         start = no_signals(problem)
     else:
-        start = _rescaled(start, 1 / problem.unit, problem.y.shape[:1])
+        start = with_flow(cx, _rescaled(start, 1 / problem.unit, problem.y.shape[:1]), w2)
     if not variant.penalised:
         x0, x2, xh, converged = potentials(cx, y)
         return SolvedSignals(y, x0, x2, xh, converged, start.warm)
@@ -240,7 +238,8 @@ def _solve_weights(
     feasible = _feasible(cx, settings, y.dtype)
     problem = _problem(cx, y, settings, feasible, mixed_precision=False)
     signals = _rescaled(signals, 1 / problem.unit, problem.y.shape[:1])
-    w2, converged = q2(problem, signals, _first_weights(cx, feasible, None))
+    start = _first_weights(cx, feasible, None)
+    w2, converged = q2(problem, with_flow(cx, signals, start), start)
     return SolvedWeights(w2, converged & _is_valid(settings, w2))
 
 

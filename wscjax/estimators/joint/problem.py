@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from wscjax.estimators.atoms import curl_of
-from wscjax.estimators.joint.dictionary import Dictionary, Factored, factor, make_dictionary
-from wscjax.estimators.joint.projected_gradient import Feasible, curl_gram
+from wscjax.estimators.joint import screening
+from wscjax.estimators.joint.dictionary import Dictionary, Forms, factor, make_dictionary
+from wscjax.estimators.joint.projected_gradient import Feasible, Grams, curl_grams
 from wscjax.operators.calculus import up
 from wscjax.solvers.numerics import magnitude
 from wscjax.topology.record import Complex, size
@@ -36,9 +37,9 @@ class Factors(NamedTuple):
     """What the solvers work out once for a complex. None of it depends on the triangle weights."""
 
     dictionary: Dictionary  # for Q1's derivatives
-    form: Dictionary | Factored  # for Q1's loop
-    rough: Dictionary | Factored  # for those of its steps that may round
-    gram: Complex | Array  # for Q2's loop
+    forms: Forms  # for Q1's loop
+    screen: screening.Screen | None  # for its first attempt
+    grams: Grams  # for Q2's loop
     converged: Array  # ()
 
 
@@ -56,21 +57,17 @@ class Problem(NamedTuple):
     active: Array  # () false makes both solvers return at once
 
 
-def synthesize(cx: Complex, x0: Array, x2: Array, xh: Array, w2: Array) -> Array:
-    """The flow `B1' x0 + G1 B2 W2 x2 + xh`."""
-    return up(cx, x0, 0) + curl_of(cx, w2[None] * x2) + xh
+def with_flow(cx: Complex, signals: SolvedSignals, w2: Array) -> SolvedSignals:
+    """The signals with their flow `B1' x0 + G1 B2 W2 x2 + xh` at the weights `w2`."""
+    gradient, curl = up(cx, signals.x0, 0), curl_of(cx, w2[None] * signals.x2)
+    return signals._replace(flow=gradient + curl + signals.harmonic)
 
 
-def residual(problem: Problem, signals: SolvedSignals, w2: Array) -> Array:
-    """What the signals leave of each flow, at the weights `w2`."""
-    return problem.y - synthesize(problem.cx, signals.x0, signals.x2, signals.harmonic, w2)
-
-
-def objective(problem: Problem, signals: SolvedSignals, w2: Array) -> Array:
-    """The objective of problem Q, for each flow."""
+def objective(problem: Problem, signals: SolvedSignals) -> Array:
+    """The objective of problem Q, for each flow. The weights enter through `signals.flow`."""
     norms = [abs(x).sum(1) for x in (signals.x0, signals.x2, signals.harmonic)]
     penalty = sum(l1 * norm for l1, norm in zip(problem.l1, norms, strict=True))
-    return jnp.sum(residual(problem, signals, w2) ** 2, 1) + penalty
+    return jnp.sum((signals.flow - problem.y) ** 2, 1) + penalty
 
 
 def set_up(
@@ -84,8 +81,8 @@ def set_up(
 ) -> Problem:
     """The problem for flows `y` of any size, and with any leading axes."""
     dictionary, converged = make_dictionary(cx, y.dtype)
-    form = factor(jax.lax.stop_gradient(dictionary))
-    rough = form.rough() if mixed_precision else form
+    forms = factor(jax.lax.stop_gradient(dictionary), mixed_precision)
+    grams = curl_grams(cx, y.dtype, forms.rough.basis.dtype)
     unit = magnitude(y)
     return Problem(
         cx=cx,
@@ -95,6 +92,6 @@ def set_up(
         accuracy=accuracy,
         max_steps=max_steps,
         unit=unit,
-        factors=Factors(dictionary, form, rough, curl_gram(cx, y.dtype), converged),
+        factors=Factors(dictionary, forms, screening.set_up(forms), grams, converged),
         active=jnp.array(True),
     )

@@ -12,14 +12,14 @@ from wscjax.estimators.atoms import curl_of, curl_transpose, is_small
 from wscjax.operators.calculus import down, up
 from wscjax.solvers.derivatives import implicit, with_derivatives
 from wscjax.solvers.iteration import iterate
-from wscjax.solvers.numerics import clamp, dot, epsilon
+from wscjax.solvers.numerics import clamp, divide, dot, epsilon, root
 from wscjax.topology.record import Complex, metric, size
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)  # it says that it is no longer maintained
     import jaxopt
 
-STEPS_PER_RESTART = 5
+STEPS_PER_RESTART = 7
 """jaxopt's momentum overshoots on these well-scaled problems unless it is restarted often."""
 
 
@@ -43,8 +43,24 @@ class Quadratic(NamedTuple):
     max_steps: Array
 
 
+class Gram(NamedTuple):
+    """`B2' G1^2 B2` as a matrix, in units that give it a diagonal of ones."""
+
+    lengths: Array  # (T,) of the curls
+    matrix: Array  # (T, T)
+
+
+class Grams(NamedTuple):
+    """Above the dense limit, both are the complex that applies that matrix."""
+
+    exact: Gram | Complex
+    rough: Gram | Complex  # for the steps that may round
+
+
 class State(NamedTuple):
-    weights: Array
+    weights: Array  # (T,)
+    centre: Array  # (T,) where the gradient was last exact
+    gradient: Array  # (T,) half of it
     steps: Array
     solved: Array
     may_go_on: Array  # it has steps left, and has not failed
@@ -83,57 +99,71 @@ def project(w: Array, feasible: Feasible, stiffness: Array) -> Array:
     return clamp(v, lower, upper)
 
 
-def curl_gram(cx: Complex, dtype: jnp.dtype) -> Complex | Array:
-    """`B2' G1^2 B2`: as a matrix if that is faster, else as the complex that applies it."""
+def curl_grams(cx: Complex, dtype: jnp.dtype, rough: jnp.dtype) -> Grams:
+    """The fastest forms for the solver's loop."""
     if not is_small(cx):
-        return cx
-    return curl_transpose(cx, curl_of(cx, jnp.eye(size(cx, 2), dtype=dtype)))
+        return Grams(cx, cx)
+    curls = curl_of(cx, jnp.eye(size(cx, 2), dtype=dtype))
+    lengths = root(dot(curls, curls))
+    matrix = curl_transpose(cx, curls) * divide(1, jnp.outer(lengths, lengths))
+    return Grams(Gram(lengths, matrix), Gram(lengths, matrix.astype(rough)))
 
 
 @precise
-def _half_gradient(gram: Complex | Array, problem: Quadratic, change: Array) -> Array:
+def _half_hessian(gram: Gram | Complex, problem: Quadratic, change: Array) -> Array:
+    """Its product with a change of the weights."""
     s = problem.x2 * change[None]
-    s = curl_transpose(gram, curl_of(gram, s)) if isinstance(gram, Complex) else s @ gram
+    if isinstance(gram, Complex):
+        s = curl_transpose(gram, curl_of(gram, s))
+    else:
+        s = (s * gram.lengths[None]).astype(gram.matrix.dtype) @ gram.matrix * gram.lengths[None]
     # A triangle with x2 = 0 says nothing of its weight; a faint spring holds it at the start.
     spring = jnp.where(problem.x2.any(0), 0, problem.stiffness)
-    return problem.slope + jnp.sum(problem.x2 * s, 0) + spring * change
+    return jnp.sum(problem.x2 * s, 0) + spring * change
 
 
-def _descend(gram: Complex | Array, problem: Quadratic, w: Array) -> Array:
-    gradient = _half_gradient(gram, problem, w - problem.start)
-    return project(w - gradient / problem.stiffness, problem.feasible, problem.stiffness)
+def _descend(gram: Gram | Complex, problem: Quadratic, w: Array) -> tuple[Array, Array]:
+    """One projected step from `w`, and half the gradient there."""
+    gradient = problem.slope + _half_hessian(gram, problem, w - problem.start)
+    return project(w - gradient / problem.stiffness, problem.feasible, problem.stiffness), gradient
 
 
 @precise
-def _advance(gram: Complex | Array, problem: Quadratic, state: State) -> State:
+def _advance(grams: Grams, problem: Quadratic, state: State) -> State:
+    """Several rough steps, then an exact one, whose length is the test."""
+    w = _sprint(grams.rough, problem, state)
+    new, gradient = _descend(grams.exact, problem, w)
+    move = jnp.maximum(abs(new - w) - 4 * epsilon(w.dtype) * w, 0)
+    progress, steps = dot(problem.stiffness, move**2), state.steps + STEPS_PER_RESTART
+    may_go_on = (steps < problem.max_steps) & ~jnp.isnan(progress)
+    return State(new, w, gradient, steps, progress <= problem.goal, may_go_on)
+
+
+def _sprint(rough: Gram | Complex, problem: Quadratic, state: State) -> Array:
+    """The weights after jaxopt's steps. Only the gradient's change from the centre is rounded."""
     # In these variables the Hessian is at most the identity, so a step of 1 is safe; jaxopt's
     # line search can hang under vmap.
     scale = jnp.sqrt(problem.stiffness)
     inverse = 1 / scale
 
     def weights(z: Array) -> Array:
-        return problem.start + z * inverse
+        return state.centre + z * inverse
 
     def value_and_gradient(z: Array) -> tuple[Array, Array]:
-        gradient = _half_gradient(gram, problem, z * inverse) * inverse
-        return dot(z, gradient + problem.slope * inverse) / 2, gradient
+        gradient = (state.gradient + _half_hessian(rough, problem, z * inverse)) * inverse
+        return dot(z, gradient + state.gradient * inverse) / 2, gradient
 
     def projection(z: Array, _: None) -> Array:
-        return (project(weights(z), problem.feasible, problem.stiffness) - problem.start) * scale
+        return (project(weights(z), problem.feasible, problem.stiffness) - state.centre) * scale
 
     solver = jaxopt.ProjectedGradient(
         value_and_gradient, projection, value_and_grad=True, stepsize=1.0, implicit_diff=False
     )
     # A fixed number of updates needs none of the stopping tests that `solver.run` makes.
-    z = (state.weights - problem.start) * scale
+    z = (state.weights - state.centre) * scale
     first = jaxopt.OptStep(z, solver.init_state(z, None))
     last = jax.lax.fori_loop(0, STEPS_PER_RESTART, lambda _, at: solver.update(*at, None), first)
-    w = weights(last.params)
-    new = _descend(gram, problem, w)
-    move = jnp.maximum(abs(new - w) - 4 * epsilon(w.dtype) * w, 0)
-    progress, steps = dot(problem.stiffness, move**2), state.steps + STEPS_PER_RESTART
-    may_go_on = (steps < problem.max_steps) & ~jnp.isnan(progress)
-    return State(new, steps, progress <= problem.goal, may_go_on)
+    return weights(last.params)
 
 
 def quadratic(
@@ -158,14 +188,13 @@ def quadratic(
     return Quadratic(start, x2, slope, stiffness, feasible, goal, max_steps)
 
 
-def solve(
-    cx: Complex, gram: Complex | Array, problem: Quadratic, active: Array
-) -> tuple[Array, Array]:
+def solve(cx: Complex, grams: Grams, problem: Quadratic, active: Array) -> tuple[Array, Array]:
     """The feasible minimiser, with its implicit derivatives, and whether the solver converged."""
-    first = State(problem.start, 0 * problem.max_steps, ~active, active)
-    state = iterate(_advance, gram, *jax.tree.map(lambda a: a[None], (problem, first)))
+    start, no_steps = problem.start, 0 * problem.max_steps
+    first = State(start, start, problem.slope, no_steps, ~active, active)
+    state = iterate(_advance, grams, *jax.tree.map(lambda a: a[None], (problem, first)))
     return with_derivatives(state.weights[0], _as_fixed_point, cx, problem), state.solved[0]
 
 
 def _as_fixed_point(w: Array, cx: Complex, problem: Quadratic) -> Array:
-    return implicit(lambda w: _descend(cx, problem, w), w)
+    return implicit(lambda w: _descend(cx, problem, w)[0], w)

@@ -8,7 +8,6 @@ from wscjax.estimators.joint.problem import (
     SolvedSignals,
     SolvedWeights,
     objective,
-    residual,
 )
 
 LAST_GAIN = 0.01
@@ -16,7 +15,7 @@ LAST_GAIN = 0.01
 
 
 def q2(problem: Problem, signals: SolvedSignals, start: Array) -> SolvedWeights:
-    """Minimise problem Q over the feasible weights.
+    """Minimise problem Q over the feasible weights, for signals whose flow is at `start`.
 
     The penalty does not depend on them, so this is least squares: the change of the weights that
     best absorbs the residual, `|G1 B2 ((w2 - start) * x2) - residual|^2`.
@@ -26,10 +25,10 @@ def q2(problem: Problem, signals: SolvedSignals, start: Array) -> SolvedWeights:
         problem.cx,
         start,
         signals.x2,
-        residual(problem, signals, start),
+        problem.y - signals.flow,
         problem.feasible,
-        goal=LAST_GAIN * problem.accuracy * objective(problem, signals, start).sum(),
+        goal=LAST_GAIN * problem.accuracy * objective(problem, signals).sum(),
         max_steps=problem.max_steps,
     )
-    gram = problem.factors.gram
-    return SolvedWeights(*projected_gradient.solve(problem.cx, gram, quadratic, problem.active))
+    grams = problem.factors.grams
+    return SolvedWeights(*projected_gradient.solve(problem.cx, grams, quadratic, problem.active))
