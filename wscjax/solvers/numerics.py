@@ -54,6 +54,14 @@ def dot(a: Array, b: Array) -> Array:
     return (a * b).sum(-1)
 
 
+def transposed(a: Array) -> Array:
+    """`a.T`, as the left factor of a product of matrices in a loop.
+
+    XLA would fold a plain transpose into the product, for which a CPU has only a slow kernel.
+    """
+    return jax.lax.optimization_barrier(a.T)
+
+
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b`, but zero with finite derivatives where `b` is zero."""
     return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))

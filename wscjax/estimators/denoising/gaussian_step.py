@@ -15,7 +15,7 @@ from wscjax.estimators.atoms import curl_of, curl_transpose
 from wscjax.operators.calculus import down, up
 from wscjax.operators.matrices import add_upper_gram
 from wscjax.solvers.conjugate_gradient import solve_definite
-from wscjax.solvers.numerics import divide, dot
+from wscjax.solvers.numerics import divide, dot, transposed
 from wscjax.topology.boundaries import links
 from wscjax.topology.record import Complex, mask, metric, size
 
@@ -63,7 +63,7 @@ class Exact(NamedTuple):
             self.gradients @ alpha, curl_transpose(cx, alpha), self.harmonics @ (self.basis @ alpha)
         ]
 
-        nodes, curls = down(cx, whiten.T, 1).T, curl_transpose(cx, whiten.T).T
+        nodes, curls = self.gradients @ whiten, curl_transpose(cx, whiten.T).T
         harmonics = dot(self.harmonics @ (holes @ holes.T), self.harmonics)
         cavity = divide(1, jnp.r_[dot(nodes, nodes), dot(curls, curls), harmonics]) - variance
         log_determinant = 2 * jnp.sum(jnp.where(mask(cx, 1), jnp.log(jnp.diag(lower)), 0))
@@ -79,8 +79,8 @@ class Exact(NamedTuple):
     def _covariance(self, variance: Array) -> Array:
         """`D diag(variance) D'`."""
         nodes, triangles, edges = self._by_kind(variance)
-        holes = self.harmonics.T @ (edges[:, None] * self.harmonics)
-        matrix = self.basis.T @ (holes @ self.basis)
+        holes = transposed(self.harmonics) @ (edges[:, None] * self.harmonics)
+        matrix = transposed(self.basis) @ (holes @ self.basis)
         matrix += up(self.cx, self.gradients.T * nodes[None], 0).T
         g = 1 / metric(self.cx, 1, variance.dtype)
         return add_upper_gram(matrix, self.cx, 1, triangles, g)

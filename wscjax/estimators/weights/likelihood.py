@@ -29,7 +29,7 @@ from wscjax.operators.matrices import (
 )
 from wscjax.operators.projection import SMALL
 from wscjax.solvers.iteration import fixed_point
-from wscjax.solvers.numerics import divide, epsilon, magnitude, root
+from wscjax.solvers.numerics import divide, epsilon, magnitude, root, transposed
 from wscjax.topology.boundaries import lengths, polygon_matrix
 from wscjax.topology.checks import scalar
 from wscjax.topology.labelling import with_weights
@@ -181,9 +181,9 @@ def _has_small_kernel(cx: Complex) -> bool:
 def projection(rows: Array, used: Array, w: Array) -> Array:
     """The projector onto the span of the `used` columns of `sqrt(w) * rows`."""
     scaled = jnp.where(used[None], rows * jnp.sqrt(w)[:, None], 0)
-    lower = jnp.linalg.cholesky(scaled.T @ scaled + jnp.diag(~used).astype(w.dtype))
+    lower = jnp.linalg.cholesky(transposed(scaled) @ scaled + jnp.diag(~used).astype(w.dtype))
     basis = solve_triangular(lower, scaled.T, lower=True)
-    return basis.T @ basis
+    return transposed(basis) @ basis
 
 
 def curl_projection(cx: Complex, dtype: jnp.dtype, width: int | None = None) -> Callable:

@@ -13,7 +13,7 @@ from jax.scipy.linalg import cho_solve
 
 from wscjax.estimators.weights.spectral.invariance import invariance
 from wscjax.estimators.weights.spectral.model import Parameters, Problem, laplacian, log_h, weights
-from wscjax.solvers.numerics import divide, eigh, epsilon, qr, root
+from wscjax.solvers.numerics import divide, eigh, epsilon, qr, root, transposed
 
 NOISE = 1e-7
 """Flows are noiseless if no direction outside their band has this share of the mean power."""
@@ -138,11 +138,11 @@ def _gauss_newton(problem: Problem, log_w: Array, parts: _Split) -> tuple[Array,
 
     `log w_t` turns vector `i` towards vector `j` by `rows[t, i] rows[t, j] / (f_i - f_j)`.
     """
-    rows = root(weights(problem, log_w))[:, None] * (problem.b.T @ parts.vectors)
+    rows = root(weights(problem, log_w))[:, None] * (transposed(problem.b) @ parts.vectors)
     gaps = parts.frequencies[:, None] - parts.frequencies
     gains = divide(1, jnp.where(jnp.outer(parts.outside, parts.inside), gaps, 0))
     flows = problem.root @ parts.vectors
-    gradient = jnp.sum((rows @ (gains * (flows.T @ flows))) * rows, 1)
+    gradient = jnp.sum((rows @ (gains * (transposed(flows) @ flows))) * rows, 1)
 
     matrix = _normal_matrix(*jax.lax.stop_gradient((rows, gains, flows)))
     energy = jax.lax.stop_gradient(jnp.sum(parts.measured * parts.outside))

@@ -32,7 +32,7 @@ from wscjax.estimators.weights.spectral.model import (
 from wscjax.estimators.weights.spectral.power import prior
 from wscjax.solvers.derivatives import with_derivatives
 from wscjax.solvers.minimize import as_minimizer, descend
-from wscjax.solvers.numerics import eigh, epsilon
+from wscjax.solvers.numerics import eigh, epsilon, transposed
 
 GROWTH = 10
 """The first round counts so many snapshots, and each further one so many times more. With all at
@@ -154,9 +154,10 @@ def spread_at(setting: Setting, unknowns: Unknowns) -> Spread:
     unused = jnp.diag(~directions.any(0)).astype(dtype)
 
     def along_directions(matrix: Array) -> Array:
-        return inverse_root(directions.T @ matrix @ directions + unused) @ directions.T
+        return inverse_root(transposed(directions) @ matrix @ directions + unused) @ directions.T
 
-    matrices = jnp.stack([without_edge + of_edge.T @ of_edge, without_edge, without_flows])
+    with_edge = without_edge + transposed(of_edge) @ of_edge
+    matrices = jnp.stack([with_edge, without_edge, without_flows])
     return Spread(*jax.lax.map(along_directions, matrices))
 
 

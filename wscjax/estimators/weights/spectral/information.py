@@ -20,7 +20,7 @@ from wscjax.estimators.weights.spectral.model import (
     weights,
 )
 from wscjax.estimators.weights.spectral.power import prior
-from wscjax.solvers.numerics import divide, eigh, epsilon, root
+from wscjax.solvers.numerics import divide, eigh, epsilon, root, transposed
 
 PAIRS = 256
 """Of frequencies, in one matrix product."""
@@ -46,7 +46,7 @@ def information(problem: Problem, p: Parameters) -> Array:
     frequencies, vectors = eigh(laplacian(problem, p.log_w))
     # log w_t changes L by the outer product of row t with itself.
     w = weights(problem, p.log_w)
-    rows = root(w)[:, None] * (problem.b.T @ vectors)
+    rows = root(w)[:, None] * (transposed(problem.b) @ vectors)
     g, slope, divided = differences(problem, p.power, frequencies)
 
     flat, unflatten = ravel_pytree(p.power)
@@ -81,7 +81,8 @@ def _turns(rows: Array, gain: Array, rank: Array) -> Array:
     def add(total: Halves, pairs: Array) -> Halves:
         i, j = pairs.T
         a = columns[i] * columns[j] * jnp.where(i == j, 0, gain[i, j])[:, None]
-        return total[0] + a[:, :half].T @ a, total[1] + a[:, half:].T @ a[:, half:]
+        upper, lower = transposed(a[:, :half]), transposed(a[:, half:])
+        return total[0] + upper @ a, total[1] + lower @ a[:, half:]
 
     @jax.checkpoint
     def add_if_needed(total: Halves, block: tuple[Array, Array]) -> tuple[Halves, None]:

@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 
 from wscjax.core.entry import precise
 from wscjax.estimators.weights.spectral.power import Power, log_power, prior
-from wscjax.solvers.numerics import divide, eigh, epsilon
+from wscjax.solvers.numerics import divide, eigh, epsilon, transposed
 
 TYPICAL = np.linspace(-2.5, 2.0, 64)
 """The standardised log-frequencies of `occam`. Were they sparser towards the ends, as real ones
@@ -130,6 +130,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, change = jax.jvp(in_eigenbasis, primals[:2], tangents[:2])
     _, slope, divided = differences(problem, power, frequencies)
     rotated = problem.root @ vectors
-    covariance = rotated.T @ rotated + problem.floor * jnp.eye(len(matrix), dtype=matrix.dtype)
+    floor = problem.floor * jnp.eye(len(matrix), dtype=matrix.dtype)
+    covariance = transposed(rotated) @ rotated + floor
     gradient = vectors @ (covariance * divided + jnp.diag(slope)) @ vectors.T
     return value, change + jnp.sum(gradient * tangents[2])
