@@ -47,6 +47,8 @@ def test_a_grid_is_the_product_of_its_axes_in_their_order(results, tmp_path):
     stored = wsc.load(tmp_path)
     assert list(stored.axes.items()) == [("complexes", 3), ("scale", 3), ("count", 2), ("draws", 4)]
     ref.close(stored.assemble()["plain"], results["plain"], 0)
+    with pytest.raises(TypeError, match=r"assemble\(\)"):
+        wsc.summarize(stored, GRID, STACK)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +148,10 @@ def test_bandwidth_and_sample_size_are_swept_in_one_program():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda cx, n: wsc.smooth_flows(KEY, cx, n), "smooth_flows got a traced `shape`"),
+        (
+            lambda cx, n: wsc.smooth_flows(KEY, cx, n),
+            "smooth_flows got a traced `shape`.*pass `used`",
+        ),
         (lambda cx, n: wsc.spectrum(cx, count=n), "spectrum got a traced `count`"),
         (lambda cx, n: wsc.design_filter(cx, n, 1.0), "traced `degree`"),
         (lambda cx, n: wsc.decompose(cx, jnp.ones(14), k=n), "traced `k`"),
@@ -161,6 +166,32 @@ def test_bandwidth_and_sample_size_are_swept_in_one_program():
 def test_what_must_be_static_says_so(call, message):
     with pytest.raises(TypeError, match=message):
         wsc.sweep(KEY, lambda key, cx, n: call(cx, n), [1, 2], ref.mixed())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda cx, n: wsc.bandlimited(KEY, cx, n), "a whole number.*not float64"),
+        (lambda cx, n: wsc.sampling_set(cx, 2, n), "count is float64.*as an integer"),
+    ],
+)
+def test_a_swept_count_of_floats_is_not_blamed_for_being_traced(call, message):
+    with pytest.raises(ValueError, match=message):
+        wsc.sweep(KEY, lambda key, cx, n: call(cx, n), [2.0, 3.0], ref.mixed())
+
+
+@pytest.mark.parametrize(
+    ("name", "draw"),
+    [
+        ("band", lambda key, cx, share: wsc.smooth_flows(KEY, cx, band=share)),
+        ("density", lambda key, cx, share: wsc.sparse_flows(KEY, cx, 0.0, share)[0]),
+    ],
+)
+def test_a_swept_fraction_above_one_warns(name, draw):
+    valid = wsc.sweep(KEY, draw, [0.5, 1.0], ref.mixed())
+    ref.close(valid[0, 0], draw(KEY, ref.mixed(), 0.5))
+    with pytest.warns(RuntimeWarning, match=rf"`{name}` is outside \[0, 1\]"):
+        ref.close(wsc.sweep(KEY, draw, [0.5, 5.0], ref.mixed()), valid)
 
 
 def test_a_repeated_sweep_compiles_nothing_but_sees_what_changed(compilations):

@@ -12,6 +12,7 @@ STRUCTURAL = re.compile(r"\b(int|bool)\b")
 """The annotations of arguments that set a shape or choose a branch."""
 LIMITS = ("max_iterations", "max_steps")
 """Integers that most solvers take traced, so they are blamed only if nothing else is."""
+BY_A_MASK = ". To sweep a number of snapshots, draw the most, and pass `used` to the estimator"
 
 
 class StaticError(TypeError, ValueError):
@@ -46,4 +47,5 @@ def blame_traced_option(error: Exception, function: Callable, args: tuple, kwarg
             f"{function.__name__} got a traced `{'` and `'.join(names)}`, which shapes the "
             "compiled program and so must be static; pass a Python value, and loop over several "
             "in Python. Under your own jit, name it in `static_argnames`"
+            + (BY_A_MASK if "shape" in names else "")
         ) from error

@@ -29,8 +29,9 @@ def band_mask(band: ArrayLike) -> Array:
     band = jnp.asarray(band)
     if band.dtype != bool or band.ndim != 1:
         raise ValueError(
-            "band must be a whole number of frequencies, or a boolean mask over them such as "
-            "jnp.arange(widest) < number; for slepians a number must be static"
+            "band must be a whole number of frequencies, or a boolean mask over them, and not "
+            f"{band.dtype} of shape {band.shape}; slepians takes no traced number, so give it "
+            "jnp.arange(widest) < number"
         )
     return band
 
@@ -94,7 +95,8 @@ def sampling_set(cx: Complex, band: ArrayLike, count: ArrayLike, k: int = 1) -> 
     """
     check_order(cx, k)
     if not _is_whole_number(count) or (is_concrete(count) and not 1 <= count <= size(cx, k)):
-        raise ValueError(f"count is {count}; choose from 1 to {size(cx, k)}, as an integer")
+        given = count if is_concrete(count) else jnp.result_type(count)
+        raise ValueError(f"count is {given}; choose from 1 to {size(cx, k)}, as an integer")
     band, in_range = _traceable_band(cx, band, k)
     converged, chosen = _choose(cx, band, count, k)
     return only_if(converged & in_range, chosen, "the spectrum")

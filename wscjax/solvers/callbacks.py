@@ -41,7 +41,7 @@ def warn_if(failed: Array, x: Array, message: str) -> Array:
     def warn(_: Any, out: Any, failed: Any) -> None:
         np.asarray(out)[...] = False
         if np.asarray(failed).any():
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warnings.warn(message, RuntimeWarning, stacklevel=1)  # only JAX is above it
 
     if is_concrete(failed):
         if failed:

@@ -60,9 +60,9 @@ def claim(folder: Path, identity: str) -> None:
     found = read_manifest(folder) or {}
     if found.get("version") not in (1, VERSION) or found.get("fingerprint") != identity:
         raise ValueError(
-            f"{folder} holds a sweep with another config, seed, trial or library version; "
-            "choose another folder, or delete this one to start again. Its finished trials can "
-            f"still be read, with wscjax.load({str(folder)!r})"
+            f"{folder} holds a sweep with another config, seed, grid, number of draws, trial or "
+            "library version; choose another folder, or delete this one to start again. Its "
+            f"finished trials can still be read, with wscjax.load({str(folder)!r})"
         )
 
 

@@ -12,6 +12,7 @@ from wscjax.filters.responses import Response, gains
 from wscjax.operators.calculus import adjoint, up
 from wscjax.operators.decomposition import decompose
 from wscjax.operators.spectra import spectrum
+from wscjax.solvers.callbacks import warn_if
 from wscjax.solvers.numerics import root
 from wscjax.topology.checks import check_number, only_if
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, metric, size
@@ -38,7 +39,7 @@ def sparse_flows(
     """
     check_order(cx, 1)
     check_number("noise", noise)
-    _check_fraction("density", density)
+    density = _fraction("density", density)
     keys, shape, dtype = jax.random.split(key, (4, 2)), _as_shape(shape), cx.weights[1].dtype
 
     def coefficients(k: int) -> Array:
@@ -74,7 +75,7 @@ def smooth_flows(
     0.5
     """
     check_order(cx, 2)
-    _check_fraction("band", band)
+    band = _fraction("band", band)
     found = spectrum(cx)
     kept = found.curl & (jnp.cumsum(found.curl) <= jnp.ceil(band * found.curl.sum()))
     # Outside the band, the power is read at a frequency at which it is defined.
@@ -98,7 +99,13 @@ def _as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     return tuple(np.atleast_1d(shape).tolist())
 
 
-def _check_fraction(name: str, value: ArrayLike) -> None:
+def _fraction(name: str, value: ArrayLike) -> ArrayLike:
+    """A checked fraction. A traced one, as in a sweep, can only warn."""
+    if not is_concrete(value):
+        value = jnp.asarray(value)
+        message = f"a traced `{name}` is outside [0, 1], and acts as 0 or 1; pass a fraction"
+        return warn_if(~jnp.all((value >= 0) & (value <= 1)), value, message)
     check_number(name, value)
-    if is_concrete(value) and np.any(np.asarray(value) > 1):
+    if np.any(np.asarray(value) > 1):
         raise ValueError(f"`{name}` is {value}; a fraction is at most 1")
+    return value

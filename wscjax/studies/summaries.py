@@ -44,6 +44,8 @@ def summarize(
     frame = require("pandas", "a summary").DataFrame
     if not 0 < confidence < 1:
         raise ValueError(f"confidence is {confidence}; pass a share such as 0.95")
+    if hasattr(results, "assemble"):
+        raise TypeError("these are a folder's trials in rows; pass their assemble() instead")
     stacked = _stack_shape(complexes)
     coordinates = _coordinates(grid)
     leaves = {
