@@ -234,6 +234,17 @@ def test_an_input_is_never_overwritten(table, tmp_path):
     assert source.read_text() == TABLE and list(tmp_path.iterdir()) == [source]
 
 
+@pytest.mark.parametrize("mixed", [True, False])
+def test_the_flow_study_passes_its_precision_on(mixed, tmp_path, monkeypatch, capsys):
+    def algorithm(*_, mixed_precision, **__):
+        raise InterruptedError(f"mixed is {mixed_precision}")
+
+    monkeypatch.setattr("wscjax.studies.flow.estimate_flow", algorithm)
+    line = ["study", "flow", "--nodes=8", "--edges=16", "--triangles=3", "--out", tmp_path]
+    assert command(*line, *([] if mixed else ["--no-mixed-precision"])) == 1
+    assert f"mixed is {mixed}" in capsys.readouterr().err
+
+
 @pytest.mark.slow
 def test_one_seed_gives_one_study(tmp_path, capsys):
     small = ["study", "metric", "--nodes=8", "--edges=16", "--complexes=2", "--draws=3"]

@@ -93,8 +93,9 @@ def study(args: argparse.Namespace) -> None:
     key = jax.random.key(args.seed)
     running = {"folder": args.out / f"{args.study}-chunks", **given(args, ["memory"])}
     running["devices"] = float64_devices()
+    options = given(args, ["mixed_precision"]) if args.study == "flow" else {}
     if args.study == "flow":
-        result = wsc.flow_study(key, wsc.FlowStudy(**settings), **running)
+        result = wsc.flow_study(key, wsc.FlowStudy(**settings), **options, **running)
     else:
         result = wsc.metric_study(key, wsc.MetricStudy(**settings), **running)
     if (worst := result.table["converged"].min()) < 1:
@@ -104,7 +105,7 @@ def study(args: argparse.Namespace) -> None:
     with writing(args) as folder:
         write_table(folder / f"{args.study}.csv", result.table)
         config = dataclasses.asdict(result.config)
-        facts = {"config": config, "seed": args.seed, "versions": result.versions}
+        facts = {"config": config, "seed": args.seed, **options, "versions": result.versions}
         write_json(folder / f"{args.study}.json", facts)
         wsc.save(folder / f"{args.study}.wsc", result)
         save_picture(args, lambda: wsc.plot_study(result), folder / args.study)

@@ -272,4 +272,10 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--memory", type=int, metavar="BYTES", help="the budget of each device")
         for setting, (kind, count, meaning) in STUDY_SETTINGS[name].items():
             sub.add_argument(flag(setting), type=kind, nargs=count, help=meaning)
+    studies.choices["flow"].add_argument(
+        "--no-mixed-precision",
+        dest="mixed_precision",
+        action="store_false",
+        help="keep every step in float64: slower, but --memory and the cores then change no result",
+    )
     return parser

@@ -1,6 +1,7 @@
 """The flow study, Figure 1 of the paper: how well Algorithm 1 recovers a noisy flow."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import Unpack
@@ -73,20 +74,25 @@ def correlation(estimate: Array, x: Array) -> Array:
 
 
 def _trial(
-    config: FlowStudy, tuning: bool, key: Array, cx: Complex, point: dict[str, Array]
+    config: FlowStudy,
+    algorithm: Callable,
+    tuning: bool,
+    key: Array,
+    cx: Complex,
+    point: dict[str, Array],
 ) -> dict[str, tuple[Array, Array]]:
     """Scores and convergence on one set of flows; Algorithm 1 runs at a list of penalties."""
     count = config.tuning_draws if tuning else config.draws
     x, y = sparse_flows(key, cx, point["noise"], config.density, (count,))
     scores = {"noisy input": (correlation(y, x), jnp.array(True))}
-    scores |= _estimated(config, cx, x, y, jnp.stack([point[name] for name in METHODS]))
+    scores |= _estimated(algorithm, cx, x, y, jnp.stack([point[name] for name in METHODS]))
     if not tuning:
         scores |= dict(zip(DENOISERS, _denoised(cx, x, y), strict=True))
     return scores
 
 
 def _estimated(
-    config: FlowStudy, cx: Complex, x: Array, y: Array, penalties: Array
+    algorithm: Callable, cx: Complex, x: Array, y: Array, penalties: Array
 ) -> dict[str, tuple[Array, Array]]:
     """The scores of `METHODS`, by penalty and flow. `penalties` has a row for each method."""
     flat = with_weights(cx, 2, jnp.ones_like(cx.weights[2]))
@@ -95,7 +101,7 @@ def _estimated(
     def run(method: Array, penalty: Array, flow: Array) -> tuple[Array, Array]:
         l1 = penalties[method, penalty]
         box = tuple(boxes[method])
-        found = estimate_flow(flat, y[flow], l1, iterations=config.iterations, bounds=box)
+        found = algorithm(flat, y[flow], l1, bounds=box)
         return correlation(found.flow, x[flow]), found.converged
 
     # One flat batch of all triples traces faster than a batch of batches.
@@ -120,7 +126,11 @@ def _denoised(cx: Complex, x: Array, y: Array) -> list[tuple[Array, Array]]:
 
 @on_any_mesh
 def flow_study(
-    key: Array, config: FlowStudy | None = None, **running: Unpack[Running]
+    key: Array,
+    config: FlowStudy | None = None,
+    *,
+    mixed_precision: bool = True,
+    **running: Unpack[Running],
 ) -> StudyResult:
     """Correlation with the clean flow against noise, with a learned and with a flat metric.
 
@@ -128,21 +138,26 @@ def flow_study(
     penalty at each noise level, found on separate draws; the table's `l1` column has them. That
     panel adds `denoise`, which sees a complex's draws together and is not told the noise level.
     Given the true weights, it shows the most that learning them could gain.
-    Bands are over the flows, for these complexes. Further arguments are those of `sweep`.
+    Bands are over the flows, for these complexes.
+
+    `mixed_precision` is that of `estimate_flow`. Further arguments are those of `sweep`.
     """
     config = config or FlowStudy()
     _, tuning, scoring = jax.random.split(key, 3)
     complexes = stack(draw_complexes(key, config))
     noise, penalties = np.array(config.noise, float), np.array(config.penalties, float)
     running = {"chunk": len(noise), **running}
+    algorithm = partial(
+        estimate_flow, iterations=config.iterations, mixed_precision=mixed_precision
+    )
 
     grid = {"noise": noise} | dict.fromkeys(METHODS, np.tile(penalties, (len(noise), 1)))
-    trial = partial(_trial, config, True)
+    trial = partial(_trial, config, algorithm, True)
     tried = sweep(tuning, trial, grid, complexes, **stage(running, "tuning"))
     for name in METHODS:
         best = penalties[tried[name][0].mean((0, 2, 4)).argmax(1)]
         grid[name] = np.c_[np.full_like(best, config.l1), best]
-    trial = partial(_trial, config, False)
+    trial = partial(_trial, config, algorithm, False)
     scores = sweep(scoring, trial, grid, complexes, **stage(running, "scoring"))
 
     rows = []
