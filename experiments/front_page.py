@@ -10,13 +10,12 @@ import jax
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
-from sparse_codes import zone_positions
+from sparse_codes import name_places, zone_positions
 
 import wscjax as wsc
 
 WEEK = slice(1792, 1792 + 168)
 """The hours of the benchmark of filling gaps."""
-NAMED = {"ES": "Spain", "FR": "France", "GB": "Britain", "NO_3": "Norway", "IT_SICI": "Sicily"}
 BLUE, ORANGE = "#0072B2", "#E69F00"
 
 
@@ -25,9 +24,7 @@ def draw_parts(figure, table):
     axes = figure.subplots(1, 4)
     wsc.plot_decomposition(table.complex, parts, axes, labels=False, positions=zone_positions())
     axes[0].set_title("flow in MW", fontsize="medium")
-    for zone, name in NAMED.items():
-        place = {"xytext": (-7, 2), "textcoords": "offset points", "ha": "right"}
-        axes[0].annotate(name, zone_positions()[zone], color="0.3", **place)
+    name_places(axes[0])
     figure.suptitle("One hour of Europe's power flows, and its three parts", weight="bold")
 
 
@@ -65,6 +62,7 @@ def draw_gap(figure, table):
 
 def draw_wind(figure, path):
     wind = pd.read_csv(path, index_col=["latitude", "longitude"]).to_xarray()
+    wind.u.attrs["units"] = wind.v.attrs["units"] = "m/s"
     divergent, rotational = figure.subplots(1, 2, sharey=True)
     field, harmonic = plt.figure().subplots(2)  # a globe has no harmonic part
     wsc.plot_field(wsc.decompose_xarray(wind), ax=[field, divergent, rotational, harmonic])

@@ -19,6 +19,7 @@ import wscjax as wsc
 COUNT = 9
 FEW = 12
 HIDDEN = 0.1
+NAMED = {"ES": "Spain", "FR": "France", "GB": "Britain", "NO_3": "Norway", "IT_SICI": "Sicily"}
 
 
 def europe(folder):
@@ -30,6 +31,12 @@ def zone_positions():
     """Europe's zones on a map whose degrees of longitude have their length at 50 degrees north."""
     rows = np.loadtxt(Path(__file__).with_name("zones.csv"), str, delimiter=",", skiprows=2)
     return {str(zone): (0.64 * float(east), float(north)) for zone, east, north in rows}
+
+
+def name_places(panel):
+    for zone, name in NAMED.items():
+        place = {"xytext": (-7, 2), "textcoords": "offset points", "ha": "right"}
+        panel.annotate(name, zone_positions()[zone], color="0.3", **place)
 
 
 def drifters(folder):
@@ -81,14 +88,17 @@ def draw(results):
         atoms, _, test = results[f"{name}, all"]
         wsc.plot_sparsity({n: wsc.sparse_code(atoms[n], test, 12) for n in shown}, panel)
         panel.set_title(name)
-    figure.savefig("results/sparsity.png", dpi=100)
+    figure.savefig("results/sparsity.png", dpi=120)
 
     atoms, cx, test = results["Europe, all"]
     wavelets = atoms["Wavelets, learned"]
     bare = wsc.with_weights(cx, 2, np.ones(cx.sizes[2]))  # so that the cells are not shaded
     code = wsc.sparse_code(wavelets, test[0], 3)
-    axes = wsc.plot_atoms(bare, wavelets, code, labels=True, positions=zone_positions())
-    axes[0].figure.savefig("results/atoms.png", dpi=80)
+    figure, axes = plt.subplots(1, 3, figsize=(11, 5), layout="constrained")
+    wsc.plot_atoms(bare, wavelets, code, axes, positions=zone_positions())
+    name_places(axes[0])
+    figure.axes[-1].set_ylabel("flow in MW")
+    figure.savefig("results/atoms.png", dpi=120)
 
 
 def main(folder):

@@ -122,6 +122,7 @@ def wind(folder, picture):
         pd.read_csv(folder / name, index_col=["latitude", "longitude"]).to_xarray()
         for name in ("global.csv", "parts.csv")
     )
+    field.u.attrs["units"] = field.v.attrs["units"] = "m/s"
     parts = wsc.decompose_xarray(field)
     latitude = np.radians(field.latitude)
     area = np.cos(latitude).broadcast_like(field.u).values.ravel()

@@ -94,6 +94,10 @@ def test_a_coast_that_moves_and_further_dimensions():
     assert alone.harmonic_share > 0.02 and parts.harmonic_share[1] == 0
     with pytest.raises(ValueError, match="choose one with isel"):
         wsc.plot_field(parts)
+    figure = wsc.plot_field(alone)[0].figure
+    labels = [bar.get_ylabel() for bar in figure.axes[4:6]]
+    assert labels == ["speed in m/s", "potential in m2 s-1"]
+    plt.close(figure)
 
 
 @pytest.mark.slow

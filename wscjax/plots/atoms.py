@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from wscjax.plots.canvas import BLACK, BLUE, GREEN, GREY, ORANGE, PINK
+from wscjax.plots.canvas import curve_styles, number_log_scale
 from wscjax.plots.curves import counting_axes
 from wscjax.plots.panels import Content, View, panels
 from wscjax.topology.boundaries import count
 from wscjax.topology.record import ArrayLike, Complex, check_order, raw_signal
 
 MOST_PANELS = 25
-COLOURS = (BLUE, ORANGE, GREEN, PINK, BLACK, GREY)
-MARKERS = "os^vD"
 
 
 def plot_atoms(
@@ -74,11 +72,11 @@ def plot_sparsity(codes: Any, ax: Axes | None = None) -> Axes:
         raise ValueError("there is no code to draw; pass the result of sparse_code")
     curves = {name: _mean_errors(code) for name, code in named.items()}
     panel = counting_axes(ax, "atoms", "squared error, over the energy")
-    for number, (name, errors) in enumerate(curves.items()):
-        colour, marker = COLOURS[number % len(COLOURS)], MARKERS[number % len(MARKERS)]
+    for (name, errors), (colour, marker) in zip(curves.items(), curve_styles(), strict=False):
         panel.plot(errors, color=colour, marker=marker, ms=4, label=name)
     if min(errors.min() for errors in curves.values()) > 1e-6:
         panel.set_yscale("log")
+        number_log_scale(panel)
     if isinstance(codes, Mapping):
         panel.legend(frameon=False)
     return panel

@@ -111,11 +111,11 @@ def _arrowheads(
     middle, along = ends.mean(1), ends[:, 1] - ends[:, 0]
     length = np.hypot(*along.T)
     chosen = _ascending(abs(signed), (abs(signed) >= 0.01) & (length > 0))[::-1]
-    size = np.minimum(extent * max(fine, 0.6) * (0.022 + 0.018 * abs(signed)), 0.6 * length)
+    size = np.minimum(extent * max(fine, 0.6) * (0.024 + 0.024 * abs(signed)), 0.6 * length)
     if len(chosen) > MAX_ARROWS:  # the strongest flow in each cell speaks for it
         chosen = chosen[np.unique(cells(middle[chosen], 24), return_index=True)[1]]
         size = extent * (0.01 + 0.016 * abs(signed))
     forward = along[chosen] * (np.sign(signed) * size)[chosen, None] / length[chosen, None]
-    side = 0.3 * forward[:, ::-1] * [-1, 1]
+    side = 0.4 * forward[:, ::-1] * [-1, 1]
     corners = np.stack([0.6 * forward, side - 0.4 * forward, -side - 0.4 * forward], 1)
     return chosen, middle[chosen, None] + corners

@@ -33,6 +33,7 @@ class Panel(NamedTuple):
     vectors: np.ndarray | None  # (N, d), or None if the part is nothing
     shading: np.ndarray  # (N,)
     label: str
+    unit: str | None = None
 
     @property
     def colours(self) -> ScalarMappable:
@@ -105,8 +106,12 @@ def plot_sites(
     shares: np.ndarray,
     hole_radius: float | None,
     ax: Sequence[Axes] | None = None,
+    units: Mapping[str, str | None] | None = None,
 ) -> list[Axes]:
-    """The same for the parts of one snapshot of `Samples`. A globe is drawn as a map."""
+    """The same for the parts of one snapshot of `Samples`. A globe is drawn as a map.
+
+    `units` are those of the colour bars, by their labels.
+    """
     sites = np.c_[_unwrapped(sites[:, 0]), sites[:, 1]] if spherical else sites
     mesh = mesh_sites(sites, False, hole_radius)
     site = np.zeros(len(mesh.points), int)
@@ -117,6 +122,7 @@ def plot_sites(
     at_nodes = {name: np.nan_to_num(array[site]) for name, array in values.items()}
     vectors = np.array([np.c_[at_nodes[f"{name}_u"], at_nodes[f"{name}_v"]] for name in PARTS])
     panels = _panels(vectors, at_nodes["potential"], at_nodes["stream_function"], shares)
+    panels = [panel._replace(unit=(units or {}).get(panel.label)) for panel in panels]
     return _draw_plane(mesh.points, triangles, panels, spherical, ax)
 
 
@@ -129,6 +135,7 @@ def _plot_dataset(parts: Any, ax: Sequence[Axes] | None) -> list[Axes]:
     names = [name for name, array in parts.data_vars.items() if array.dims == layout.u.dims]
     values = {name: np.ravel(parts[name])[layout.is_site] for name in names}
     shares = np.array([parts[f"{name}_share"].item() for name in PARTS])
+    shown = {"speed": "divergent_u", "potential": "potential", "stream function": "stream_function"}
     return plot_sites(
         layout.samples.sites,
         layout.samples.spherical,
@@ -136,6 +143,7 @@ def _plot_dataset(parts: Any, ax: Sequence[Axes] | None) -> list[Axes]:
         shares,
         parts.attrs.get("hole_radius"),
         ax,
+        {label: parts[name].attrs.get("units") for label, name in shown.items()},
     )
 
 
@@ -226,7 +234,8 @@ def _label_degrees(axis: Axes) -> None:
 def _finish(axis: Axes, panel: Panel, shrink: float) -> None:
     axis.set_title(panel.title)
     if panel.vectors is not None:
-        axis.figure.colorbar(panel.colours, ax=axis, label=panel.label, shrink=shrink, pad=0.02)
+        label = f"{panel.label} in {panel.unit}" if panel.unit else panel.label
+        axis.figure.colorbar(panel.colours, ax=axis, label=label, shrink=shrink, pad=0.02)
 
 
 def _paler(name: str, start: float, stop: float) -> Any:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, FuncFormatter, NullFormatter, NullLocator
+from matplotlib.ticker import FixedLocator, NullFormatter, NullLocator
 
-from wscjax.plots.canvas import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, axes_row
+from wscjax.plots.canvas import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, PLAIN, axes_row
 from wscjax.plots.summaries import draw_curve, plot_summary
 from wscjax.studies.results import StudyResult
 
@@ -38,7 +38,6 @@ TITLES = {
     "band": "Flows cut to the lowest {0.band:.0%} of frequencies",
 }
 CORRELATIONS = (0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99, 0.997, 0.999, 0.9999, 0.99999)
-PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}")
 
 
 def plot_study(

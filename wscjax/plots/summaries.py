@@ -1,6 +1,5 @@
 """The figure of any sweep's summary."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,11 +8,9 @@ import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from wscjax.plots.canvas import BLACK, BLUE, GREEN, GREY, ORANGE, PINK, axes_row
+from wscjax.plots.canvas import axes_row, curve_styles, number_log_scale
 from wscjax.studies.summaries import STATISTICS
 
-COLORS = (BLUE, ORANGE, GREEN, PINK, BLACK, "#56B4E9", "#D55E00", GREY)
-MARKERS = "os^Dv"
 PANELS_IN_A_ROW = 4
 WIDE = 30
 """Positive values that span this factor get a logarithmic axis."""
@@ -28,12 +25,13 @@ def plot_summary(summary: Any, ax: Axes | Sequence[Axes] | None, x: str | None) 
     curves, panels = _split(table, groups[:1]), _split(table, groups[1:])
     axes = _new_axes(len(panels)) if ax is None else axes_row(ax, len(panels), (0, 0))
 
-    styles = list(zip(curves.items(), itertools.cycle(COLORS), itertools.cycle(MARKERS)))
     for panel, (title, in_panel) in zip(axes, panels.items(), strict=True):
-        for (label, in_curve), color, marker in styles:
+        for (label, in_curve), (color, marker) in zip(curves.items(), curve_styles(), strict=False):
             draw_curve(panel, table, x, in_panel & in_curve, color, marker=marker, label=label)
         panel.set(title=title, xlabel=x, xscale=_scale(table[x]), yscale=_scale(table["mean"]))
         panel.grid(alpha=0.25)
+    for panel in axes:  # once all are drawn, as they share their limits
+        number_log_scale(panel)
 
     results = set(table.get("result", ()))
     axes[0].set_ylabel(results.pop() if len(results) == 1 else "mean")
