@@ -93,8 +93,9 @@ def study(args: argparse.Namespace) -> None:
     key = jax.random.key(args.seed)
     running = {"folder": args.out / f"{args.study}-chunks", **given(args, ["memory"])}
     running["devices"] = float64_devices()
-    options = given(args, ["mixed_precision"]) if args.study == "flow" else {}
+    options = {}
     if args.study == "flow":
+        options["mixed_precision"] = args.mixed_precision
         result = wsc.flow_study(key, wsc.FlowStudy(**settings), **options, **running)
     else:
         result = wsc.metric_study(key, wsc.MetricStudy(**settings), **running)

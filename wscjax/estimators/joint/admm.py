@@ -1,8 +1,12 @@
 """ADMM for the lasso behind Q1. `init` and `run` take a batch of flows, and the rest take one.
 
 It minimises `|D theta - y|^2 + sum(penalty * |v|)`, where `v` is `theta` with the harmonic
-coefficients spelled out on the edges. It keeps a sparse iterate, from the penalty's proximal map,
-and a dense one, from a ridge regression, and moves until they agree.
+coefficients spelled out on the edges. It keeps a sparse iterate and a dense one, and moves a point
+until they agree:
+
+    sparse = soft_threshold(point, penalty / rho)
+    dense  = argmin |D theta - y|^2 + rho / 2 |v - (2 sparse - point)|^2
+    point += RELAXATION * (dense - sparse)
 
 A step is linear in the point and its sparse part. So after one exact step, the next work on the
 changes of both, and float32 rounds only those: it limits no accuracy.
@@ -91,7 +95,8 @@ def advance(forms: Forms, lasso: Lasso, state: State) -> State:
     first = step(forms.exact, rho, lasso.y, state.point, sparse, 2 / rho * state.nu)
     last = _sprint(forms.rough, lasso, rho, first)
 
-    pair = duality.repair(forms.rough, lasso.penalty, _as_pair(forms.rough, lasso, rho, last))
+    pair = _as_pair(forms.rough, lasso, rho, last)
+    pair = duality.repair(forms.rough, lasso.penalty, pair)
     solved, objective = duality.certify(pair, lasso.y, lasso.penalty, lasso.accuracy)
 
     move = RELAXATION * (last.dense - sparse_part(lasso, rho, last.point))
@@ -101,35 +106,42 @@ def advance(forms: Forms, lasso: Lasso, state: State) -> State:
 
 
 def _sprint(rough: Form, lasso: Lasso, rho: Array, first: Step) -> Step:
-    """The last of `STEPS_PER_CHECK` steps. The loop holds each less the first."""
-    bound, dtype = lasso.penalty * (1 / rho), rough.basis.dtype
+    """The last of `STEPS_PER_CHECK` steps. The loop holds each step's change from the first."""
+    dtype = rough.basis.dtype
+    bound = lasso.penalty * (1 / rho)
     lower = (-bound - first.point).astype(dtype)
     upper = (bound - first.point).astype(dtype)
     first_move = (first.dense - sparse_part(lasso, rho, first.point)).astype(dtype)
 
-    def sparse(point: Array) -> Array:
-        return point - (clamp(point, lower, upper) - clamp(jnp.zeros_like(point), lower, upper))
+    def sparse_change(change: Array) -> Array:
+        """`soft_threshold(first.point + change) - soft_threshold(first.point)`."""
+        return change - (clamp(change, lower, upper) - clamp(jnp.zeros_like(change), lower, upper))
 
     def next_step(_: int, last: Step) -> Step:
-        point = last.point + RELAXATION * (first_move + last.dense - sparse(last.point))
-        return step(rough, rho.astype(dtype), 0.0, point, sparse(point), last.dual)
+        move = first_move + last.dense - sparse_change(last.point)
+        point = last.point + RELAXATION * move
+        return step(rough, rho.astype(dtype), 0.0, point, sparse_change(point), last.dual)
 
     zeros = jax.tree.map(partial(jnp.zeros_like, dtype=dtype), first)
-    return jax.tree.map(jnp.add, first, jax.lax.fori_loop(1, STEPS_PER_CHECK, next_step, zeros))
+    changes = jax.lax.fori_loop(1, STEPS_PER_CHECK, next_step, zeros)
+    return jax.tree.map(jnp.add, first, changes)
 
 
 def _as_pair(rough: Form, lasso: Lasso, rho: Array, last: Step) -> duality.Pair:
     """The sparse iterate, made harmonic, with the dense one's residual for a dual point."""
     sparse = sparse_part(lasso, rho, last.point)
+    # `dense` is harmonic already, so only its small offset from `sparse` needs projecting.
     offset = (last.dense - sparse).astype(rough.basis.dtype)
     theta = compress(rough, offset)
     v = sparse + (offset - expand(rough, theta))
-    nu = rho / 2 * last.dual
+
+    nu = rho / 2 * last.dual  # y - D dense
     if isinstance(rough, Factored):
         residual = nu + rough.synthesize(theta)
     else:  # conjugate gradients leave `nu` a little off
         residual = lasso.y - rough.synthesize(compress(rough, v))
-    return duality.Pair(v, residual, nu, q=rho * (last.dense - 2 * sparse + last.point))
+    q = rho * (last.dense - 2 * sparse + last.point)  # 2 D' nu, as `dense` is a minimiser
+    return duality.Pair(v, residual, nu, q)
 
 
 def _rebalanced(
@@ -147,6 +159,7 @@ def _rebalanced(
     drift = divide(norm(change), norm(multiplier))
 
     checks = steps // STEPS_PER_CHECK
-    is_due = (checks >= 4) & (checks & (checks - 1) == 0) & (primal + drift > 0)
+    is_due = (checks >= 4) & (checks & (checks - 1) == 0)  # at checks 4, 8, 16 and so on
+    is_due &= primal + drift > 0
     factor = jnp.where(is_due, jnp.clip(STIFFER * jnp.sqrt(primal / drift), 1 / 3, 3), 1)
     return sparse + multiplier * (1 / factor), rho * factor

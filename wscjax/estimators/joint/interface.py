@@ -199,7 +199,8 @@ def _estimate(
     if learn and variant.accelerated:
         paces = schedule(iterations, tolerance is not None, y.dtype)
     run, objective = alternate(problem, w2, iterations if learn else 1, tolerance, paces)
-    signals, w2 = _rescaled(run.state.signals, problem.unit, y.shape[:-1]), run.state.w2.weights
+    signals = _rescaled(run.state.signals, problem.unit, y.shape[:-1])
+    w2 = run.state.w2.weights
     stopped = ~run.running if learn and tolerance is not None else True
     return FlowEstimate(
         flow=signals.flow,

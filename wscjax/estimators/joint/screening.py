@@ -61,15 +61,20 @@ def set_up(forms: Forms) -> Screen | None:
     if not isinstance(whole, Factored) or len(whole.basis) < SHORTCUTS_FROM:
         return None
     holes, dtype = whole.basis.shape[1], rough.basis.dtype
-    others, harmonics = jnp.split(whole.vectors @ whole.matrix, [whole.matrix.shape[1] - holes], 1)
-    forms = diagonalize(others, whole.basis[:0, :0], dtype)
+    atoms = whole.vectors @ whole.matrix  # D, back on the edges
+    others, harmonics = jnp.split(atoms, [atoms.shape[1] - holes], 1)
+    no_basis = whole.basis[:0, :0]
+    forms = diagonalize(others, no_basis, dtype)
     harmonics = 2 * forms.exact.rotate(harmonics.T).T
     return Screen(forms, harmonics.astype(dtype), rough.basis, rough.rows)
 
 
 @precise
 def _advance(screen: Screen, data: tuple[Lasso, Array], state: State) -> State:
-    """A round of ADMM, and the subgradient of its dual point that is nearest to the last one."""
+    """A round of ADMM, and the subgradient of its dual point that is nearest to the last one.
+
+    Only the harmonic part of a subgradient is fixed, at that of `2 D' nu`. The rest is free.
+    """
     lasso, limit = data
     others = admm.advance(screen.forms, lasso, state.others)
 

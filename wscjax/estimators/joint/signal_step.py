@@ -51,5 +51,10 @@ def _no_worse(problem: Problem, found: SolvedSignals, start: SolvedSignals) -> l
     minimiser, so the derivatives are those of `found` either way.
     """
     better = (objective(problem, found) <= objective(problem, start))[:, None]
-    pairs = zip(found[:4], start[:4], strict=True)
+    pairs = [
+        (found.flow, start.flow),
+        (found.x0, start.x0),
+        (found.x2, start.x2),
+        (found.harmonic, start.harmonic),
+    ]
     return [new + jax.lax.stop_gradient(jnp.where(better, 0, old - new)) for new, old in pairs]
