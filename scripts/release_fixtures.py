@@ -1,18 +1,14 @@
-"""Write the fixtures that hold later code to a release. With that release on the path, run
+"""Save a small record of each kind, for later releases to open. With a release on the path, run
 
     python -m scripts.release_fixtures tests/fixtures/release-COMMIT
 
-The folder gets its interface, its classes, and the results of `CALLS` both saved and pickled.
-`tests/test_released_results.py` opens those, and repeats the calls.
+`tests/test_released_results.py` opens the file, and holds each model to what it predicted.
 """
 
 import contextlib
-import inspect
-import pickle
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +16,7 @@ import jax
 import numpy as np
 
 import wscjax as wsc
-from scripts import interface_snapshot
+from wscjax import gaps
 
 STEPS = 48
 TABLE = "time,from,to,flow\n1,a,b,2\n1,b,c,\n1,c,a,1.5\n2,a,b,3\n2,b,c,1\n2,c,a,0.5\n"
@@ -32,6 +28,11 @@ def network() -> wsc.Complex:
     return wsc.from_simplices(simplices, weights={(1, 2): 2.0})
 
 
+def polygons() -> wsc.Complex:
+    """The same, with the hole filled by a square."""
+    return wsc.from_cells([(0, 1, 2), (1, 2, 3), (2, 3, 4, 5)])
+
+
 def series(gaps: bool = False) -> np.ndarray:
     """Waves of period 12 on the network's edges. Irregular ripples stand in for noise."""
     step = np.arange(STEPS)[:, None]
@@ -41,6 +42,12 @@ def series(gaps: bool = False) -> np.ndarray:
     return np.where(gaps & ((3 * step + 5 * edge) % 11 == 0), np.nan, flows)
 
 
+def supply() -> np.ndarray:
+    """Each node's outflow less its inflow, with ripples."""
+    ripples = 0.05 * np.sin(np.arange(6.0 * STEPS) ** 2).reshape(STEPS, 6)
+    return ripples - series() @ wsc.to_scipy(network(), 1).T
+
+
 def sparse_flows() -> np.ndarray:
     """Gradients of single nodes, with ripples."""
     peaks = 5 * np.eye(6)[np.arange(12) % 6]
@@ -48,14 +55,29 @@ def sparse_flows() -> np.ndarray:
     return np.asarray(wsc.coboundary(network(), peaks, 0)) + ripples
 
 
-def fit_and_fill(gaps: bool, **options: Any) -> tuple[wsc.FlowModel, wsc.Interpolated]:
-    model = wsc.fit_flow_model(network(), series(gaps), **options)
-    return model, wsc.interpolate(model, series(gaps=True))
+def fill(model: wsc.FlowModel, name: str) -> wsc.Interpolated:
+    return wsc.interpolate(model, series(gaps=True), supply=supply() if "supply" in name else None)
 
 
-def fit_and_forecast() -> tuple[wsc.FlowModel, wsc.Interpolated]:
-    model = wsc.fit_flow_model(network(), series(), (), lags=(1, 2, 12))
-    return model, wsc.forecast(model, series(), 6)
+def models() -> dict[str, wsc.FlowModel]:
+    key, cx, flows = jax.random.key(0), network(), series(gaps=True)
+    data = gaps.Data(cx, flows, times=np.arange(STEPS), supply=supply())
+    plain = wsc.fit_flow_model(cx, flows)
+    shrunk = gaps.ledoit_wolf()(key, gaps.Data(cx, flows))
+    path = wsc.from_simplices([(0, 1), (1, 2)])
+    patch = gaps.per_edge_mean(key, gaps.Data(path, flows[:, [2, 5]]))
+    return {
+        "plain": plain,
+        "on polygons": wsc.fit_flow_model(polygons(), flows),
+        "with features": wsc.fit_flow_model(cx, flows, features=np.arange(8.0)),
+        "in time": wsc.fit_flow_model(cx, flows, (), times=np.arange(STEPS)),
+        "averaged": plain._replace(averaged=((np.array(0.25), shrunk),)),
+        "patched": plain._replace(overrides=((np.array([2, 5]), patch),)),
+        "with supply": gaps.by_balance(key, data),
+        "with supply in time": gaps.with_supply(gaps.in_time(gaps.by_balance))(key, data),
+        "chosen": wsc.choose_flow_model(cx, flows, times=np.arange(STEPS)).model,
+        "chosen with supply": wsc.choose_flow_model(cx, flows, supply=supply()).model,
+    }
 
 
 def read_table() -> wsc.FlowTable:
@@ -64,48 +86,46 @@ def read_table() -> wsc.FlowTable:
         return wsc.read_flows("flows.csv", directed=True)
 
 
-CALLS: dict[str, Callable[[], Any]] = {
-    "complex": network,
-    "table": read_table,
-    "decompose": lambda: wsc.decompose(network(), series()[:2]),
-    "potentials": lambda: wsc.potentials(network(), series()[:2]),
-    "spectrum": lambda: wsc.spectrum(network()),
-    "fourier": lambda: wsc.fourier(network(), series()[0]),
-    "tikhonov": lambda: wsc.tikhonov(network(), series()[:2], 1.0, 0.5),
-    "fit_filter": lambda: wsc.fit_filter(network(), series()[:-1], series()[1:]),
-    "estimate_flow": lambda: wsc.estimate_flow(network(), sparse_flows()[1], 0.5),
-    "solve_signals": lambda: wsc.solve_signals(network(), sparse_flows()[1], 0.5),
-    "likelihood weights": lambda: wsc.learn_weights(network(), series()),
-    "spectral weights": lambda: wsc.learn_weights(network(), series(), "spectral"),
-    "select_triangles": lambda: wsc.select_triangles(network(), series()),
-    "denoise": lambda: wsc.denoise(network(), sparse_flows(), 0.15),
-    "given weights": lambda: fit_and_fill(False, learn=()),
-    "fixed prior": lambda: fit_and_fill(False, prior=10.0),
-    "default fit": lambda: fit_and_fill(False),
-    "default fit with gaps": lambda: fit_and_fill(True),
-    "fit with features": lambda: fit_and_fill(True, features=np.arange(8.0)),
-    "fit in time": lambda: fit_and_fill(True, learn=(), times=np.arange(STEPS)),
-    "forecast": fit_and_forecast,
-    "choice": lambda: wsc.choose_flow_model(network(), series(True), times=np.arange(STEPS)),
-    "settings": lambda: (wsc.Training(steps=7), wsc.FlowStudy(nodes=12), wsc.MetricStudy(draws=3)),
-}
-
-
-def public_classes() -> dict[str, type]:
-    """A pickle of these names the module of each, as a pickle of any instance would."""
-    public = interface_snapshot.public_values()
-    return {name: value for name, value in public.items() if inspect.isclass(value)}
+def records() -> dict[str, Any]:
+    cx, flows, signals = network(), series(), np.arange(16.0)
+    points = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [0.4, 0.5]])
+    mesh = wsc.delaunay_complex(points)
+    return {
+        "complex": cx,
+        "polygons": polygons(),
+        "stack": wsc.stack([cx, polygons()]),
+        "table": read_table(),
+        "decompose": wsc.decompose(polygons(), flows[:2]),
+        "potentials": wsc.potentials(cx, flows[:2]),
+        "spectrum": wsc.spectrum(cx),
+        "fourier": wsc.fourier(cx, flows[0]),
+        "tikhonov": wsc.tikhonov(cx, flows[:2], 1.0, 0.5),
+        "fit_filter": wsc.fit_filter(cx, flows[:-1], flows[1:]),
+        "estimate_flow": wsc.estimate_flow(cx, sparse_flows()[1], 0.5),
+        "solve_signals": wsc.solve_signals(cx, sparse_flows()[1], 0.5),
+        "likelihood weights": wsc.learn_weights(cx, flows, "likelihood"),
+        "spectral weights": wsc.learn_weights(cx, flows, "spectral"),
+        "select_triangles": wsc.select_triangles(cx, flows),
+        "denoise": wsc.denoise(cx, sparse_flows(), 0.15),
+        "choice": wsc.choose_flow_model(cx, series(gaps=True)),
+        "route": wsc.route(cx, supply()[0] - supply()[0].mean()),
+        "conductances": wsc.learn_conductances(cx, sparse_flows()),
+        "cells": wsc.infer_cells(cx, flows),
+        "dirac parts": wsc.dirac_decompose(cx, signals),
+        "dirac spectrum": wsc.dirac_spectrum(cx),
+        "field": wsc.decompose_field(mesh, points[:, ::-1] * [-1, 2]),
+        "dictionary": wsc.learn_dictionary(cx, flows, 2),
+        "settings": (wsc.Training(steps=7), wsc.FlowStudy(nodes=12), wsc.MetricStudy(draws=3)),
+    }
 
 
 def main(folder: Path) -> None:
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", RuntimeWarning)  # these flows suit no model of the weights
-    results = {name: call() for name, call in CALLS.items()}
+    warnings.simplefilter("ignore", RuntimeWarning)  # these flows suit few of the models
+    saved = records()
+    saved["models"] = {name: (model, fill(model, name)) for name, model in models().items()}
     folder.mkdir(parents=True)
-    (folder / "interface.json").write_text(interface_snapshot.as_json())
-    (folder / "results.pickle").write_bytes(pickle.dumps(results))
-    (folder / "classes.pickle").write_bytes(pickle.dumps(public_classes()))
-    wsc.save(folder / "results.wsc", results)
+    wsc.save(folder / "results.wsc", saved)
 
 
 if __name__ == "__main__":

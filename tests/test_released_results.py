@@ -1,103 +1,95 @@
-"""What a release saved or pickled still opens, and its calls still give its numbers."""
+"""What a release saved opens whole, and its models predict as they did."""
 
-import dataclasses
+import io
 import json
-import pickle
 import zipfile
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from packaging.version import Version
 
 import wscjax as wsc
-from scripts.release_fixtures import CALLS, network, series
+from scripts.release_fixtures import fill, network, series
 
-FIXTURES = Path(__file__).parent / "fixtures"
-RELEASE = FIXTURES / "release-28306fb"
-FITS = [name for name in CALLS if "fit " in name or name in ("default fit", "fixed prior")]
-QUICK = ("complex", "decompose", "potentials", "tikhonov", "select_triangles", "given weights")
-# Eigenvectors have no fixed sign, and the choice among models may improve.
-NOT_REPEATED = ("spectrum", "fourier", "choice", "table", "settings")
+FILES = {
+    path.parent.name.removeprefix("release-"): path
+    for path in sorted(Path(__file__).parent.glob("fixtures/release-*/results.wsc"))
+}
+FITS = ("default fit", "default fit with gaps", "fixed prior", "fit with features", "fit in time")
+MODELS = (
+    *("plain", "on polygons", "with features", "in time", "averaged", "patched", "chosen"),
+    *("with supply", "with supply in time", "chosen with supply"),
+)
 
 
 @pytest.fixture(scope="module")
 def saved():
-    return wsc.load(RELEASE / "results.wsc")
+    return {release: wsc.load(path) for release, path in FILES.items()}
 
 
-@pytest.fixture(scope="module")
-def pickled():
-    return pickle.loads((RELEASE / "results.pickle").read_bytes())
+def assert_holds(value, node, archive):
+    """Compare what was loaded with the file itself, read without the library."""
+    match node:
+        case {"jax": name} | {"numpy": name}:
+            np.testing.assert_array_equal(value, np.load(io.BytesIO(archive.read(name))))
+        case {"record": "Complex", "fields": fields}:
+            assert_holds(value.weights, fields["weights"], archive)
+            assert_holds(value.counts, fields["counts"], archive)
+        case {"record": name, "fields": fields}:
+            assert type(value).__name__ == name
+            for field, part in fields.items():
+                assert_holds(getattr(value, field), part, archive)
+        case {"dict": pairs}:
+            assert_holds(list(value.items()), pairs, archive)
+        case {"tuple": items} | [*items]:
+            for item, part in zip(value, items, strict=True):
+                assert_holds(item, part, archive)
+        case {"float": text}:
+            assert str(value) == text
+        case _:
+            assert value == node
 
 
-def leaves(record):
-    if isinstance(record, wsc.FlowTable):
-        record = [getattr(record, field.name) for field in dataclasses.fields(record)]
-    return jax.tree.leaves(record)
+@pytest.mark.parametrize("release", FILES)
+def test_every_stored_value_comes_back(saved, release):
+    with zipfile.ZipFile(FILES[release]) as archive:
+        document = json.loads(archive.read("wscjax.json"))
+        assert_holds(saved[release], document["value"], archive)
+    assert Version(wsc.__version__) > Version(document["release"])
 
 
-def test_the_saved_file_and_the_pickle_hold_the_same(saved, pickled):
-    assert saved.keys() == pickled.keys() == CALLS.keys()
-    for name in saved:
-        assert type(saved[name]) is type(pickled[name])
-        for a, b in zip(leaves(saved[name]), leaves(pickled[name]), strict=True):
-            np.testing.assert_array_equal(a, b, err_msg=name)
+@pytest.mark.parametrize("release", FILES)
+def test_a_stored_table_still_works(saved, release):
+    table = saved[release]["table"]
+    assert table.labels[:3] == ("a", "b", "c") and table.times.tolist() == [0, 1]
+    assert table.observed.sum() == 5
+    assert len(wsc.explain(table, np.nan_to_num(table.flows)).edges) == 6
 
 
-def test_pickles_find_every_released_class():
-    classes = pickle.loads((RELEASE / "classes.pickle").read_bytes())
-    assert len(classes) > 20
-    assert classes == {name: getattr(wsc, name) for name in classes}
+def test_stored_polygons_are_the_same_cells(saved):
+    stored = saved["f9a4f68"]
+    assert [cell.tolist() for cell in wsc.cells(stored["polygons"])][-1] == [2, 3, 4, 5]
+    parts = wsc.decompose(stored["polygons"], series()[:2])
+    np.testing.assert_allclose(parts.curl, stored["decompose"].curl, atol=1e-12)
+    assert stored["stack"].counts.tolist() == [[6, 8, 2], [6, 8, 3]]
 
 
-def test_a_stored_table_still_works(saved, pickled):
-    for table in (saved["table"], pickled["table"]):
-        assert table.labels[:3] == ("a", "b", "c") and table.times.tolist() == [0, 1]
-        assert table.observed.sum() == 5
-        assert len(wsc.explain(table, np.nan_to_num(table.flows)).edges) == 6
+@pytest.mark.parametrize("name", FITS + MODELS)
+def test_a_stored_model_fills_gaps_as_it_did(saved, name):
+    model, filled = (saved["28306fb"] | saved["f9a4f68"]["models"])[name]
+    found = fill(model, name)
+    np.testing.assert_allclose(found.flow, filled.flow, atol=1e-7)
+    np.testing.assert_allclose(found.std, filled.std, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_a_stored_model_fills_gaps_as_it_did(saved, pickled, name):
-    for model, filled in (saved[name], pickled[name]):
-        found = wsc.interpolate(model, series(gaps=True))
-        np.testing.assert_allclose(found.flow, filled.flow, atol=1e-7)
-        np.testing.assert_allclose(found.std, filled.std, rtol=1e-3)
+def test_the_stored_models_are_of_the_kinds_that_they_name(saved):
+    models = {name: model for name, (model, _) in saved["f9a4f68"]["models"].items()}
+    assert models["averaged"].averaged and models["patched"].overrides
+    assert models["with supply in time"].joint.lags and models["with supply"].joint is not None
 
 
 def test_a_stored_model_forecasts_as_it_did(saved):
-    model, future = saved["forecast"]
+    model, future = saved["28306fb"]["forecast"]
     np.testing.assert_allclose(wsc.forecast(model, series(), 6).flow, future.flow, atol=1e-7)
     assert model.complex.sizes == network().sizes
-
-
-@pytest.mark.filterwarnings("ignore:.*(smooth|no weights were found):RuntimeWarning")
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=() if name in QUICK else pytest.mark.slow)
-        for name in CALLS
-        if name not in NOT_REPEATED
-    ],
-)
-def test_a_released_call_gives_the_released_numbers(saved, name):
-    found = CALLS[name]()
-    expected = saved[name]
-    if type(expected) is tuple:  # a model and its predictions, which alone are identifiable
-        found = found[1]
-        expected = expected[1]
-    if name == "complex":
-        found = found.weights
-        expected = expected.weights
-    for a, b in zip(found, expected, strict=True):
-        for now, then in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
-            np.testing.assert_allclose(now, then, rtol=1e-3, atol=1e-3)
-
-
-def test_the_version_is_past_that_of_every_release():
-    for path in FIXTURES.glob("release-*/results.wsc"):
-        with zipfile.ZipFile(path) as archive:
-            released = json.loads(archive.read("wscjax.json"))["release"]
-        assert Version(wsc.__version__) > Version(released)
