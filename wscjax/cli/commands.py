@@ -14,7 +14,7 @@ from wscjax.cli.conductances import conductances
 from wscjax.cli.decomposing import decompose
 from wscjax.cli.devices import ON_CPU, float64_devices, leave_tpu
 from wscjax.cli.field import field
-from wscjax.cli.grammar import STUDY_SETTINGS, TABLE_OPTIONS
+from wscjax.cli.grammar import STUDY_SETTINGS
 from wscjax.cli.interpolating import interpolate
 from wscjax.cli.learning import learn
 from wscjax.cli.messages import as_flags
@@ -28,6 +28,7 @@ from wscjax.cli.steps import (
     write_json,
     writing,
 )
+from wscjax.cli.table_options import TABLE_OPTIONS
 from wscjax.files.complexes.reading import holds_complex, holds_graph
 from wscjax.files.tables.writing import write_table
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import wscjax as wsc
-from wscjax.cli.grammar import FIELD_COLUMNS
+from wscjax.cli.field_options import FIELD_COLUMNS
 from wscjax.cli.steps import given, require, save_picture, write_json, writing
 from wscjax.fields.samples import PARTS, SCALARS, SampleParts, Samples, decompose_samples
 from wscjax.files.complexes.reading import holds_complex

@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
-from wscjax.cli.grammar import flag
+from wscjax.cli.table_options import flag
 
 EXAMPLE = ". For example: "
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 import wscjax as wsc
-from wscjax.cli.grammar import TABLE_OPTIONS
 from wscjax.cli.messages import EXAMPLE, as_arguments
+from wscjax.cli.table_options import TABLE_OPTIONS
 from wscjax.core.atomic import output_folder
 from wscjax.files.complexes.reading import holds_complex
 from wscjax.files.tables.options import Unsettled
