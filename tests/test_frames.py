@@ -35,7 +35,7 @@ def test_records_that_span_orders():
     found = wsc.potentials(CX, FLOWS[0])
     assert_array_equal(wsc.to_frame(CX, found).set_index("node")["lower"], found.lower)
     assert_array_equal(wsc.to_frame(CX, found, 2)["upper"], found.upper)
-    estimate = wsc.estimate_flow(CX, FLOWS)
+    estimate = wsc.estimate_flow(CX, FLOWS, 0)
     assert list(wsc.to_frame(CX, estimate))[1:] == ["source", "target", "flow", "harmonic"]
     assert wsc.to_frame(CX, estimate, 2)["weight"].tolist() == [1, 1]
 

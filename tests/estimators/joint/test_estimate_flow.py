@@ -153,8 +153,15 @@ def test_padding_changes_no_iterate():
     ref.close(padded.weights[:96], plain.weights, 1e-6)
 
 
+@pytest.mark.parametrize("name", ["estimate_flow", "solve_signals"])
+def test_the_penalty_is_asked_for(name):
+    for function in (getattr(wsc, name), jax.jit(getattr(wsc, name))):
+        with pytest.raises(TypeError, match=r"pass the penalty `l1`.*noise.*l1=0"):
+            function(CX, FLOWS[0])
+
+
 def test_without_a_penalty_problem_q_returns_its_input():
-    found = wsc.estimate_flow(CX, FLOWS[0])
+    found = wsc.estimate_flow(CX, FLOWS[0], l1=0)
     ref.close(found.flow, FLOWS[0])
     ref.close(found.weights, CX.weights[2])
     check_is_consistent(CX, found, FLOWS[0], 0.0)
@@ -212,7 +219,7 @@ def test_a_graph_without_triangles():
 )
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
-        wsc.estimate_flow(**{"cx": CX, "y": FLOWS[0]} | options)
+        wsc.estimate_flow(**{"cx": CX, "y": FLOWS[0], "l1": 1.0} | options)
 
 
 @pytest.mark.parametrize("total", [None, 96.0])
@@ -227,7 +234,7 @@ def test_the_public_steps_make_up_algorithm_1(total):
     # Q2 alone knows no penalty, so its relative accuracy stops it at another step.
     ref.close(found.weights, whole.weights, 1e-3)
     ref.close(signals.x2, whole.x2, 1e-3)
-    ref.close(wsc.solve_signals(cx, y).x0, wsc.potentials(cx, y).lower)
+    ref.close(wsc.solve_signals(cx, y, 0).x0, wsc.potentials(cx, y).lower)
 
 
 def test_the_steps_refuse_signals_of_other_flows():

@@ -46,7 +46,7 @@ class FlowEstimate(NamedTuple):
 def estimate_flow(
     cx: Complex,
     y: ArrayLike,
-    l1: ArrayLike = 0.0,
+    l1: ArrayLike | None = None,
     learn: bool = True,
     iterations: int = 10,
     *,
@@ -67,8 +67,9 @@ def estimate_flow(
     Args:
         cx: The complex.
         y: Flows of shape `(..., E)`. They share one set of weights; `vmap` gives each its own.
-        l1: The penalty, or three of them for `x0`, `x2` and `xh`. With none, Q1 has a closed form
-            that returns `y` itself.
+        l1: The penalty, or three of them for `x0`, `x2` and `xh`. It must be given, in the flows'
+            unit: try 1 to 4 times the noise's standard deviation. `denoise` needs no tuning.
+            At 0, Q1 has the paper's closed form, which splits `y` and removes nothing.
         learn: False keeps the weights. On unit weights that is the paper's flat-metric baseline.
         iterations: How many to run, or the most if `tolerance` is given.
         tolerance: Stops once an iteration lowers the objective by less than this fraction.
@@ -99,7 +100,7 @@ def estimate_flow(
         raise ValueError("`accelerate` concerns learned weights; drop it or learn=False")
     check_number("tolerance", tolerance)
     settings = _checked(cx, l1, bounds, total, accuracy, max_steps)
-    variant = _Variant(_is_penalised(l1), bool(mixed_precision), bool(accelerate))
+    variant = _Variant(_is_penalised(settings.l1), bool(mixed_precision), bool(accelerate))
     return _estimate(cx, y, settings, key, tolerance, learn, iterations, variant)
 
 
@@ -107,7 +108,7 @@ def estimate_flow(
 def solve_signals(
     cx: Complex,
     y: ArrayLike,
-    l1: ArrayLike = 0.0,
+    l1: ArrayLike | None = None,
     *,
     start: SolvedSignals | None = None,
     accuracy: ArrayLike = 1e-4,
@@ -127,7 +128,7 @@ def solve_signals(
     if start is not None:
         _check_signals(cx, y, start, "start")
     settings = _checked(cx, l1, None, None, accuracy, max_steps)
-    variant = _Variant(_is_penalised(l1), bool(mixed_precision))
+    variant = _Variant(_is_penalised(settings.l1), bool(mixed_precision))
     return _solve_signals(cx, y, settings, start, variant)
 
 
@@ -291,12 +292,18 @@ def _is_valid(settings: _Settings, w2: Array) -> Array:
 
 def _checked(
     cx: Complex,
-    l1: ArrayLike,
+    l1: ArrayLike | None,
     bounds: tuple[ArrayLike, ArrayLike] | None,
     total: ArrayLike | None,
     accuracy: ArrayLike,
     max_steps: int,
 ) -> _Settings:
+    if l1 is None:
+        raise TypeError(
+            "pass the penalty `l1`, which sets how much is removed: try 1 to 4 times the noise's "
+            "standard deviation, or use denoise, which needs no tuning. l1=0 is the paper's "
+            "closed form, which splits the flow and removes nothing"
+        )
     if np.shape(l1) not in ((), (3,)):
         raise ValueError("l1 must be one number, or three for x0, x2 and xh; vmap over a grid")
     lower, upper = BOUNDS if bounds is None else bounds
