@@ -22,7 +22,7 @@ def run(tmp_path, text, *options):
 def test_a_full_table_needs_no_model(tmp_path, capsys):
     assert run(tmp_path, "from,to,flow\na,b,1\nb,c,2\n") == 0
     assert "no model was fitted" in capsys.readouterr().err
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["interpolated.csv"]
+    assert [path.name for path in (tmp_path / "out").glob("[!.]*")] == ["interpolated.csv"]
     assert column(tmp_path / "out/interpolated.csv", "flow").tolist() == [1, 2]
 
 

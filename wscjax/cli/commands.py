@@ -18,6 +18,7 @@ from wscjax.cli.grammar import STUDY_SETTINGS
 from wscjax.cli.interpolating import interpolate
 from wscjax.cli.learning import learn
 from wscjax.cli.messages import as_flags
+from wscjax.cli.outputs import chunk_folder
 from wscjax.cli.steps import (
     given,
     read,
@@ -92,7 +93,7 @@ def study(args: argparse.Namespace) -> None:
     if not 0 <= args.seed < 2**63:
         raise ValueError(f"`seed` is {args.seed}; choose from 0 to 2^63 - 1")
     key = jax.random.key(args.seed)
-    running = {"folder": args.out / f"{args.study}-chunks", **given(args, ["memory"])}
+    running = {"folder": chunk_folder(args.out, args.study), **given(args, ["memory"])}
     running["devices"] = float64_devices()
     options = {}
     if args.study == "flow":

@@ -10,6 +10,7 @@ import wscjax as wsc
 from wscjax.cli.steps import (
     check,
     read,
+    require,
     save_picture,
     summary,
     write_json,
@@ -33,8 +34,7 @@ def conductances(args: argparse.Namespace) -> None:
     table = read(args, complete=False)
     found = learn(args, table)
     outages = screen(found.complex, table.flows, float(found.exponent))
-    if not outages.converged:
-        args.notes.append("Some outages did not converge; treat their changes as rough.")
+    require(outages.converged, "the screening of outages")
     columns = outage_columns(table, outages)
 
     facts = summary(table.complex, table) | report(args, found)

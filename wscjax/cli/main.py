@@ -3,10 +3,12 @@
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 
+from wscjax.cli.folder import reserved
 from wscjax.cli.grammar import build_parser
 from wscjax.cli.messages import as_flags, is_out_of_memory, memory_remedy
-from wscjax.core.atomic import require_writable
+from wscjax.cli.outputs import check_outputs
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,11 +21,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Their matrices are small, and BLAS threads slow them badly when the cores are shared.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        if args.out is not None:
-            require_writable(args.out)
-        from wscjax.cli import commands
+        with nullcontext() if args.out is None else reserved(args.out):
+            if args.out is not None:
+                check_outputs(args)
+            from wscjax.cli import commands
 
-        commands.run(args)
+            commands.run(args)
     except KeyboardInterrupt:
         print("wscjax: interrupted", file=sys.stderr)
         return 130

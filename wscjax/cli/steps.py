@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,9 +13,10 @@ from typing import Any
 import numpy as np
 
 import wscjax as wsc
+from wscjax.cli.folder import edited_results, replacing
 from wscjax.cli.messages import EXAMPLE, as_arguments
+from wscjax.cli.outputs import inputs
 from wscjax.cli.table_options import TABLE_OPTIONS
-from wscjax.core.atomic import output_folder
 from wscjax.files.complexes.reading import holds_complex
 from wscjax.files.tables.options import Unsettled
 from wscjax.files.tables.writing import write_table
@@ -22,17 +24,6 @@ from wscjax.interop.columns import edge_columns, label_columns, long_form
 from wscjax.interop.rankings import require_results
 from wscjax.topology.record import plural
 
-INPUTS = (
-    "file",
-    "triangles",
-    "cells",
-    "edge_weights",
-    "triangle_weights",
-    "positions",
-    "model",
-    "supply",
-    "vectors",
-)
 UNIDENTIFIED = (
     "the flows are not sparse enough to tell noise from them, so they are unchanged; "
     "pass `noise` if you know it"
@@ -81,12 +72,16 @@ def with_example(refusal: Unsettled, complete: bool) -> str:
 
 @contextmanager
 def writing(args: argparse.Namespace) -> Iterator[Path]:
-    """A folder whose files appear under `--out` all together, and never over an input."""
-    names = [name for name in INPUTS if name in args] if "file" in args else []
-    with output_folder(args.out, given(args, names).values()) as folder:
+    """A folder whose files take the place of the last run's under `--out`, all together."""
+    with replacing(args.out, inputs(args)) as folder:
         yield folder
-        files = sorted(path.name for path in folder.iterdir())
+        files = sorted(os.listdir(folder))
+        before, edited = set(os.listdir(args.out)), edited_results(args.out)
     print(f"wrote {', '.join(files)} in {args.out}")
+    if gone := sorted(name for name in before - set(os.listdir(args.out)) if name[0] != "."):
+        args.notes.append(f"Removed an earlier run's {', '.join(gone)}.")
+    if edited:
+        args.notes.append(f"Kept an earlier run's {', '.join(edited)}, which you have changed.")
 
 
 def progress(line: str) -> None:
@@ -105,15 +100,13 @@ def require(converged: Any, what: str) -> None:
     if not converged:
         raise ArithmeticError(
             f"{what} did not converge, so nothing was written; "
-            "look for weights that span many decades"
+            "look for values or weights that span many decades"
         )
 
 
 def check(args: argparse.Namespace, converged: Any, result: Any, what: str) -> None:
-    """Let a finite estimate through with a note if its solver stopped short."""
-    require(np.isfinite(result).all(), what)
-    if not converged:
-        args.notes.append(f"{what.capitalize()} did not converge; treat the result as rough.")
+    """Refuse a result whose solver stopped short, or that is not finite."""
+    require(converged and np.isfinite(result).all(), what)
 
 
 def summary(cx: wsc.Complex, table: wsc.FlowTable | None = None) -> dict[str, Any]:

@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from wscjax.core.atomic import atomic_file
+from wscjax.core.atomic import atomic_file, remove_partial_files
 from wscjax.studies.layout import Layout, Leaf
 
 VERSION = 2
@@ -100,6 +100,12 @@ def stored_layout(manifest: dict[str, Any]) -> Layout:
         leaves.append(Leaf(dtype, tuple(map(operator.index, leaf["shape"])), leaf["generator"]))
     axes = {name: operator.index(length) for name, length in manifest["axes"].items()}
     return Layout(axes, manifest["tree"], leaves)
+
+
+def tidy(folder: Path) -> None:
+    """Delete the chunks and manifests that killed runs had begun to write."""
+    for suffix in (".npz", ".json"):
+        remove_partial_files(folder, suffix)
 
 
 def write_chunk(folder: Path, index: np.ndarray, leaves: Sequence[np.ndarray]) -> None:

@@ -158,6 +158,8 @@ def sweep(
                 if folder is not None and first:
                     checkpoints.write_chunk(Path(folder), index, leaves)
                 bar.update(len(index))
+    if folder is not None and first:
+        checkpoints.tidy(Path(folder))
     arrays = [
         from_stored(result.reshape(*stacked, *points.shape, draws, *kind.shape), kind)
         for result, kind in zip(results, layout.leaves, strict=True)

@@ -1,5 +1,4 @@
 import csv
-import os
 import stat
 
 import numpy as np
@@ -8,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wscjax as wsc
-from wscjax.core.atomic import atomic_file, output_folder
+from wscjax.core.atomic import atomic_file
 from wscjax.files.tables.writing import escape, unescape, write_table
 
 
@@ -47,43 +46,6 @@ def test_atomic_file_writes_through_a_link_and_keeps_the_mode(tmp_path):
 def test_a_target_that_cannot_be_a_file(tmp_path, name, cause):
     with pytest.raises(OSError, match=cause):
         write_table(tmp_path / name, {"x": [1]})
-
-
-def test_output_folder_adds_to_what_is_there(tmp_path):
-    (tmp_path / "kept").write_text("old")
-    (tmp_path / "a").write_text("old")
-    with output_folder(tmp_path, [tmp_path / "kept", tmp_path / "absent"]) as staging:
-        (staging / "a").write_text("new")
-        (staging / "sub").mkdir()
-        (staging / "sub" / "b").write_text("new")
-    assert contents(tmp_path) == {"kept": "old", "a": "new", "sub": False, "sub/b": "new"}
-
-
-def test_a_failure_leaves_no_folder(tmp_path):
-    with pytest.raises(ZeroDivisionError), output_folder(tmp_path / "new" / "out") as staging:
-        (staging / "a").write_text("half")
-        raise ZeroDivisionError
-    assert contents(tmp_path) == {}
-
-
-@pytest.mark.parametrize("link", [None, os.symlink, os.link])
-def test_an_input_is_never_overwritten(tmp_path, link):
-    (tmp_path / "a").write_text("old")
-    source = tmp_path / ("input" if link else "b")
-    source.write_text("data")
-    if link:
-        link(source, tmp_path / "b")
-    before = contents(tmp_path)
-    with pytest.raises(ValueError, match="is an input"), output_folder(tmp_path, [source]) as new:
-        (new / "a").write_text("new")
-        (new / "b").write_text("new")
-    assert contents(tmp_path) == before
-
-
-def test_out_must_be_a_folder(tmp_path):
-    (tmp_path / "a").touch()
-    with pytest.raises(NotADirectoryError, match="`out`"):
-        output_folder(tmp_path / "a" / "out").__enter__()
 
 
 def test_cells_of_every_type(tmp_path):
