@@ -123,7 +123,7 @@ def test_forms_of_stl(read, stl):
     binary = stl(binary=True)
     two_solids = text.replace(b"endfacet\n", b"endfacet\nendsolid a\nsolid b\n", 1)
     forms = [text.upper(), text.replace(b"\n", b"\n\n"), text.replace(b"\n", b"\r"), two_solids]
-    forms += [text.decode().encode("utf-16"), b"solid" + binary[5:], binary + b"\n"]
+    forms += [text.decode().encode("utf-8-sig"), b"solid" + binary[5:], binary + b"\n"]
     for data in forms:
         assert read("m.stl", data).sizes == (4, 6, 4)
 

@@ -74,7 +74,7 @@ MESHES = {
     "degenerate.obj": OBJ + "f 2 5 3 3\nf 1 2 1\nf 6 6 6\n",
     "two-sided.obj": OBJ + "f 4 3 2 1\nf 2 3 4 1\n",
     "legacy.obj": ("# Würfel\n" + OBJ).replace("\n", "\r").encode("cp1252"),
-    "wide.obj": OBJ.encode("utf-16"),
+    "remark.obj": f"# \u00e9\n{OBJ}".encode("cp1252"),
     "plain.off": OFF,
     "modelnet.off": OFF.replace("OFF\n", "OFF"),
     "bare.off": OFF.replace("OFF\n", "# no keyword\n\n"),

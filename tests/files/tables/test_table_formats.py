@@ -61,7 +61,7 @@ def workbook(tmp_path):
 
 
 FORMS = {
-    **{codec: CLEAN.encode(codec) for codec in ("utf-8", "utf-8-sig", "utf-16", "utf-32")},
+    **{codec: CLEAN.encode(codec) for codec in ("utf-8", "utf-8-sig")},
     **{f"separator {mark!r}": CLEAN.replace(",", mark) for mark in (";", "\t", "|", "  ", ", ")},
     **{f"line end {end!r}": CLEAN.replace("\n", end) for end in ("\r\n", "\r", ",\n", "\n \n,,\n")},
     "decomposed accents": unicodedata.normalize("NFD", CLEAN),
@@ -91,7 +91,7 @@ def test_every_form_gives_the_same_result(read, form):
     [
         ("New York City,Los Angeles,1.5", ("Los Angeles", "New York City"), -1.5),
         ("a;b;1,5", ("a", "b"), 1.5),
-        ("a b\t1,5", ("a", "b"), 1.5),
+        ("a\tb\t1,5", ("a", "b"), 1.5),
         ('"a z" b 1.125', ("a z", "b"), 1.125),
         ("Trips\n#a,b,2", ("#a", "b"), 2),
     ],
@@ -129,13 +129,14 @@ def test_terminal_colours_shift_no_column(read):
         ("cp949", "서울 부산 대구"),
         ("cp950", "臺北 高雄 新竹"),
         ("utf-16-le", "a b c"),
+        ("utf-16", "a b c"),
     ],
 )
-def test_a_legacy_encoding_is_guessed_aloud_or_given(read, encoding, places):
+def test_another_encoding_is_refused_until_it_is_given(read, encoding, places):
     a, b, c = places.split()
     data = f"from,to,flow\n{a},{b},1\n{b},{c},2\n".encode(encoding)
-    with pytest.warns(UserWarning, match="a guess; set `encoding`"):
-        assert set(read(data)[0]) == {a, b, c}
+    with pytest.raises(ValueError, match=r'line \d: .*set `encoding`.*"CSV UTF-8"'):
+        read(data)
     assert set(read(data, encoding=encoding)[0]) == {a, b, c}
 
 

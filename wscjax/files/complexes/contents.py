@@ -31,9 +31,9 @@ class Source:
         return open_file(self.name, self.max_bytes).data if self.data is None else self.data
 
     def text(self, data: bytes) -> str:
-        """The text of a format that has no labels, so that any code page will do."""
+        """The text of a format that has no labels, so that its comments may hold any bytes."""
         require_lines(self.name, data, self.max_bytes)
-        text = decode(data, self.name, [], self.encoding, "latin-1")
+        text = decode(data, self.name, self.encoding, "replace")
         require_short_lines(self.name, text, self.max_bytes)
         require_words(self.name, text, self.max_bytes)
         return text

@@ -108,7 +108,7 @@ def read_hif(source: Source) -> Contents:
 
 
 def _parse(source: Source) -> dict[str, Any]:
-    text = decode(source.read(), source.name, [], source.encoding)
+    text = decode(source.read(), source.name, source.encoding)
     require_json_values(source.name, text, source.max_bytes)
     try:
         document = json.loads(text)

@@ -62,7 +62,7 @@ def read_mesh(kind: str, source: Source) -> Contents:
 
 def read_clique_complex(kind: str, source: Source) -> Contents:
     """The nodes, edges and 3-cliques of a graph. Its edges' attributes are for `read_flows`."""
-    graph = read_graph(source.read(), source.name, kind, [], source.encoding, source.max_bytes)
+    graph = read_graph(source.read(), source.name, kind, source.encoding, source.max_bytes)
     numbers = {label: v for v, label in enumerate(graph.nodes)}
     pairs = [sorted((numbers[u], numbers[v])) for u, v, _ in graph.edges if u != v]
     found = [np.arange(len(numbers))[:, None]]

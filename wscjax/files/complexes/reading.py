@@ -66,7 +66,7 @@ def read_complex(
         format: "obj", "off", "ply", "stl", "gmsh", "vtk", "graphml", "gml", "pajek", "mtx", "hif",
             "benson" or "simplices". By default the file's name decides, or for a graph its content;
             anything else means "simplices".
-        encoding: That of a text file. By default it is detected; a guess gives a warning.
+        encoding: That of a text file which is not UTF-8.
         delimiter: What separates the vertices in a simplex list. By default it is detected.
         max_bytes: A larger file is refused, as is one with more cells or words than this allows.
         max_simplices: A larger complex is refused.

@@ -7,7 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from wscjax.files.complexes.contents import Contents, Source, distinct_by_size
-from wscjax.files.tables.cells import COMMENT, Table, read_table
+from wscjax.files.tables.cells import Table, read_table
+from wscjax.files.tables.delimiters import COMMENT
 from wscjax.files.tables.labels import as_label, encode, number_labels
 from wscjax.files.tables.unusable import require_usable
 from wscjax.files.tables.vocabulary import END_WORDS, INDEX_NAMES, key
@@ -32,7 +33,6 @@ def read_list(source: Source) -> Contents:
         encoding=source.encoding,
         delimiter=source.delimiter,
         max_bytes=source.max_bytes,
-        width=2,
     )
     cells, rows = _vertex_cells(table)
     ids = {cell: _as_id(cell) for cell in dict.fromkeys(cells)}

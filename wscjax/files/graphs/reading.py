@@ -36,14 +36,12 @@ def graph_format(data: bytes) -> str | None:
     return next((kind for kind, form in _SIGNATURES.items() if re.match(form, head, flags)), None)
 
 
-def read_graph(
-    data: bytes, name: str, kind: str, notes: list[str], encoding: str | None, max_bytes: int
-) -> Graph:
+def read_graph(data: bytes, name: str, kind: str, encoding: str | None, max_bytes: int) -> Graph:
     """The graph in a file. Its nodes are named by their labels if these are distinct."""
     if declared := re.match(rb"<\?xml[^>]*encoding=.([\w-]+)", data):
         encoding = encoding or declared[1].decode()
     require_lines(name, data, max_bytes)
-    text = decode(data, name, notes, encoding)
+    text = decode(data, name, encoding)
     readers = {"graphml": read_graphml, "gml": _gml, "pajek": read_pajek, "mtx": _matrix_market}
     with parsing(name, KINDS[kind], "export it again, or as a CSV list of edges"):
         return readers[kind](text, name, max_bytes)

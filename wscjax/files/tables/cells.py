@@ -9,29 +9,25 @@ from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from wscjax.files.graphs.reading import graph_format, read_graph
 from wscjax.files.limits import MAX_BYTES, most, require_cells, require_few, require_lines
-from wscjax.files.tables.parquet import as_text, parquet_values
+from wscjax.files.tables.delimiters import find_delimiter
+from wscjax.files.tables.parquet import read_parquet
 from wscjax.files.tables.records import graph_values, is_json, json_values
 from wscjax.files.tables.tntp import tntp_rows
 from wscjax.files.tables.unusable import Unusable
-from wscjax.files.tables.vocabulary import END_WORDS, is_short_header, words
+from wscjax.files.tables.vocabulary import END_WORDS, words
 from wscjax.files.tables.workbooks import read_sheet
 from wscjax.files.text import decode, lines, warn
 from wscjax.files.unpacking import File, is_zip, open_file, plain_name
 from wscjax.files.unsupported import refuse_known
 
-COMMENT = re.compile(r"[#%~]+(?:\s+|$)|```")
-
-_DELIMITERS = "\t;,| "  # In order of preference.
 _MESHES = (".obj", ".off", ".ply", ".stl", ".msh", ".vtk", ".vtu", ".vtp")
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
-_HEAD = 4_000_000  # The characters from which the delimiter is guessed.
 
 Rows = Iterable[tuple[int, list[str]]]
 
@@ -92,16 +88,12 @@ def read_table(
     notes: list[str],
     *,
     encoding: str | None = None,
-    fallback_encoding: str | None = None,
     delimiter: str | None = None,
     sheet: str | int | None = None,
     max_bytes: int = MAX_BYTES,
     width: int = 3,
 ) -> Table:
-    """Read a file, whose content tells its kind, or a frame. Guesses are added to `notes`.
-
-    Rows are expected to have `width` cells or more, which helps to find the delimiter.
-    """
+    """Read a file, whose content tells its kind, or a frame."""
     if not (is_table(source) or isinstance(source, File)):
         raise TypeError(f"expected a path or a pandas frame, but got {type(source).__name__}")
     if not isinstance(source, str | os.PathLike | File):
@@ -119,16 +111,16 @@ def read_table(
     if kind:
         return _graph_table(file, kind, notes, encoding, max_bytes)
     if data.startswith(b"PAR1\x15"):
-        return typed_table(name, parquet_values(data, name, max_bytes), first=-1)
+        return typed_table(name, _frame_values(read_parquet(data, name, max_bytes)), first=-1)
     require_lines(name, data, max_bytes)
-    text = decode(data, name, notes, encoding, fallback_encoding)
+    text = decode(data, name, encoding)
     if delimiter is None and is_json(text, name):
         return typed_table(name, json_values(text, name, notes, max_bytes), first=-1)
     if delimiter is None and (file.suffix == ".tntp" or "<END OF METADATA>" in text[:9999]):
         return _collect(name, None, "line", tntp_rows(text, name, max_bytes))
     if declared := re.match(r'"?sep=(.)"?\n', text):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
-    delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter) or _guess_delimiter(text, width)
+    delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter) or find_delimiter(text)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise ValueError(f"`delimiter` must be one character, tab or space, not {delimiter!r}")
     require_cells(name, text, delimiter, max_bytes)
@@ -143,7 +135,7 @@ def typed_table(name: str, values: Iterable[Iterable[object]], first: int) -> Ta
 def _graph_table(
     file: File, kind: str, notes: list[str], encoding: str | None, max_bytes: int
 ) -> Table:
-    graph = read_graph(file.data, file.name, kind, notes, encoding, max_bytes)
+    graph = read_graph(file.data, file.name, kind, encoding, max_bytes)
     if not graph.directed:
         warn(
             notes,
@@ -165,7 +157,8 @@ def _as_cell(value: object) -> str:
     if isinstance(value, Decimal):
         return Number(value)
     if isinstance(value, bytes):
-        value = as_text(value)
+        text = value.decode(errors="replace")
+        value = value.hex() if "\ufffd" in text else text
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return "" if value is None else sys.intern(str(value).strip())
@@ -189,31 +182,6 @@ def _split(text: Iterable[str], delimiter: str, strict: bool) -> Any:
     if delimiter == " ":
         text = (line.replace("\t", " ").strip(" \n") + "\n" for line in text)
     return csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=strict)
-
-
-def _guess_delimiter(text: str, width: int) -> str:
-    """The delimiter that cuts the most of the first lines into `width` cells, or else two."""
-    content = (line for line in lines(text[:_HEAD]) if line.strip() and not COMMENT.match(line))
-    sample = list(map(_shortened, islice(content, 200)))
-
-    def score(delimiter: str) -> list[float]:
-        widths = [len(row) for row in _split(sample, delimiter, strict=False)]
-        trust = 0.25 if delimiter == " " else 1  # Titles and labels hold spaces too.
-        return [trust * sum(n >= least for n in widths) for least in (width, 2)]
-
-    for delimiter in _DELIMITERS[:-1]:  # Two columns, whose cells may hold other delimiters.
-        rows = list(_split(sample, delimiter, strict=False))
-        if set(map(len, rows)) == {2} and is_short_header(rows[0]):
-            return delimiter
-    return max(_DELIMITERS, key=score)
-
-
-def _shortened(line: str) -> str:
-    """A line without the bulk of its long cells, such as a road's geometry."""
-    if len(line) <= 500:
-        return line
-    line = re.sub(r'"[^"]*"', '""', line)
-    return line if len(line) <= 500 else line[:250] + line[-250:]
 
 
 def _delimited_rows(text: str, name: str, delimiter: str, max_bytes: int) -> Rows:

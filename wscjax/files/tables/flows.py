@@ -1,19 +1,20 @@
 """`read_flows`: its arguments, and what they mean."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from wscjax.files.tables.assembly import Setting, assemble
-from wscjax.files.tables.cells import read_table
+from wscjax.files.tables.cells import Table, read_table
 from wscjax.files.tables.dates import DATE_ORDERS
 from wscjax.files.tables.flow_table import FlowTable
 from wscjax.files.tables.options import Column, Columns, Options, check_choice
 from wscjax.files.tables.refusals import settle
 from wscjax.files.tables.shapes.orientation import ROWS
 from wscjax.files.tables.shapes.recognition import SHAPES
-from wscjax.files.text import MAX_BYTES
+from wscjax.files.text import MAX_BYTES, Undecodable
 from wscjax.topology.closure import MAX_SIMPLICES
 
 
@@ -112,8 +113,7 @@ def read_flows(
         triangle_weights: The same for triples of labels.
         supply: A file or frame of each node's outflow less its inflow: a row for each time and a
             column for each node, or rows of time, node and supply.
-        encoding: The encoding of a text file without a byte-order mark. By default UTF-8, and
-            failing that a guess, with a warning.
+        encoding: That of a text file which is not UTF-8, such as "cp1250" or "utf-16".
         delimiter: One character, "tab" or "space". Detected by default.
         decimal: The decimal mark, "." or ",". Detected by default.
         sheet: The title or 0-based position of a workbook's sheet, or of a zip archive's file.
@@ -174,8 +174,17 @@ def read_flows(
         triangle_weights=triangle_weights,
         positions=(table.positions or None) if positions is None else positions,
         supply=supply,
-        read=partial(read, fallback_encoding=encoding),
+        read=partial(_read_beside, read, encoding),
         max_bytes=max_bytes,
         max_simplices=max_simplices,
     )
     return settle(lambda tried: assemble(table, tried, setting, list(notes)), options)
+
+
+def _read_beside(
+    read: Callable[..., Table], encoding: str | None, source: Any, notes: list[str]
+) -> Table:
+    """A table beside the flows may be a command's result, which is UTF-8 whatever they are."""
+    with suppress(Undecodable):
+        return read(source, notes)
+    return read(source, notes, encoding=encoding)

@@ -4,7 +4,8 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from wscjax.files.tables.cells import COMMENT, Table
+from wscjax.files.tables.cells import Table
+from wscjax.files.tables.delimiters import COMMENT
 from wscjax.files.tables.numbers import is_number
 from wscjax.files.tables.vocabulary import key
 from wscjax.files.text import count, quote, warn

@@ -65,7 +65,7 @@ def _walks(
         rows = typed_table("`cells`", listed, first=0)
         return rows, [_walk(rows, rows.row(i)) for i in range(len(rows))], None
 
-    rows = beside.read(source, width=2)
+    rows = beside.read(source)
     rows = rows.take(without_comments(rows))
     with_nodes = (i for i in range(len(rows)) if not known.isdisjoint(_labels(rows, i)))
     if (first := next(with_nodes, None)) is None:

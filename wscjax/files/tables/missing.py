@@ -1,23 +1,31 @@
-"""Marks of missing values: those that the user names, and numbers that look like them."""
+"""Marks of missing values: those that the user names, and numbers that are plainly such."""
 
 import re
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.numbers import Mark, parse_number
-from wscjax.files.tables.options import NONE, listed
+from wscjax.files.tables.options import NONE, Unsettled, listed
 from wscjax.files.text import count, quote, warn
 
 # Runs of nines and the like, and the limits of 16-bit and 32-bit integers.
 _CODE = re.compile(r"-?(?:9{3,}[0-8]?|8{4,}|7{4,})(?:\.9+|\.25)?|-99(?:\.9+)?|-888|-777|-1|-9")
 _LIMITS = (32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1)
-_FEW = 3  # Fewer other values tell nothing of what is usual.
+_FILL = 1e20  # Floating-point fills, such as NetCDF's 9.97e36, are at least this large.
+_FEW = 3  # Fewer other values tell little of what is usual.
 _MANY = 20
-_FAR = 3  # A code is this many times the size of the others, or their range away from them.
-_ABSURD = 1e4  # So many times all other values, any number is taken for a code.
+_FAR = 3  # A code stands out at this many times the size of the others,
+_DWARFS = 10  # and is beyond doubt at this many.
+
+
+class Codes(NamedTuple):
+    """Masks of the values that are usual codes for a missing one, and stand out."""
+
+    sure: np.ndarray
+    doubtful: np.ndarray
 
 
 def with_marks(table: Table, missing: Any, decimal: str | None, notes: list[str]) -> Table:
@@ -37,28 +45,73 @@ def with_marks(table: Table, missing: Any, decimal: str | None, notes: list[str]
     return replace(table, cells=np.array([marked.get(cell, cell) for cell in table.cells], object))
 
 
+def without_codes(
+    rows: Table, values: np.ndarray, series: np.ndarray | None, missing: Any, notes: list[str]
+) -> np.ndarray:
+    """The values, one of each row, with NaN for codes such as -9999. One in doubt is refused."""
+    if NONE in listed(missing):
+        return values
+    sure, doubtful = find_codes(values, series)
+    if doubtful.any():
+        codes = _spelt(values[doubtful])
+        raise Unsettled(
+            f"{rows.where(int(doubtful.argmax()))}: {', '.join(codes)} may be an amount or the "
+            f"mark of a missing value; set `missing` to it, or to {NONE} if it is real",
+            {"missing": [*listed(missing), *codes]},
+        )
+    if sure.any():
+        notes.append(
+            f"Took {', '.join(_spelt(values[sure]))}, in {count(int(sure.sum()), 'cell')}, as the "
+            f"mark of a missing value; set `missing` to {NONE} if it is real."
+        )
+    return np.where(sure, np.nan, values)
+
+
+def find_codes(values: np.ndarray, series: np.ndarray | None = None) -> Codes:
+    """Compare each usual code with all other values, and with those of its own numbered series.
+
+    >>> find_codes(np.array([3.0, -9999, 5, 250_000])).sure.tolist()
+    [False, True, False, False]
+    """
+    size = abs(values)
+    coded = np.isin(values, _codes_among(values)) | (size >= _FILL)
+    usual = ~np.isnan(values) & ~coded
+    if not (coded.any() and usual.any()):
+        return Codes(*np.zeros((2, len(values)), bool))
+    largest = size[usual].max()
+    enough = usual.sum() >= _FEW
+    long = (values <= -999) & (size < _FILL)  # Chance seldom gives these.
+    dwarfs = (size / _DWARFS > largest) & (enough | long)
+    far = (size / _FAR > largest) & enough
+    if series is not None:
+        own_largest, apart = _own_series(values, usual, series)
+        telling = long | (not _has_spikes(size[usual], series[usual]))
+        dwarfs |= telling & (size / _DWARFS > own_largest)
+        far |= telling & ((size / _FAR > own_largest) | (apart & (size > 900)))
+    # Among amounts that are never negative, a negative code need not be large.
+    signed = (values < 0) & (values[usual].min() >= 0) & (largest > _FAR)
+    signed &= usual.sum() >= np.where(size > 10, _FEW, _MANY)
+
+    sure = coded & (size > 10) & dwarfs & ((size < _FILL) | (size / 1e4 > largest))
+    sure |= coded & long & (far | signed | _recur(values, coded, usual))
+    beyond = long & (size / 1.1 > largest)
+    doubtful = coded & (size < _FILL) & (((size > 10) & far) | signed | beyond)
+    sure = np.isin(values, values[sure])  # A table has its code throughout.
+    return Codes(sure, doubtful & ~sure)
+
+
 def doubt_codes(rows: Table, values: np.ndarray, edge: np.ndarray, notes: list[str]) -> None:
-    """Warn of numbers such as -999 that lie far from the other values, or from their edge's."""
-    known = ~np.isnan(values)
-    distinct = np.unique(values[known])
-    coded = np.isin(values, [value for value in _candidates(distinct) if _is_code(value)])
-    suspect = _are_absurd(values, distinct)
-    usual = known & ~coded & ~suspect
-    if coded.any() and usual.sum() >= _FEW:
-        # Among amounts that are never negative, a negative code need not be large.
-        enough = np.where(values < -10, _FEW, _MANY) <= usual.sum()
-        suspect |= coded & (values < 0) & enough & (values[usual].min() >= 0)
-        for group, least in ((np.zeros_like(edge), _FEW), (edge, _FEW + 1)):
-            suspect |= coded & (abs(values) > 10) & _are_far(values, usual, group, least)
-    if suspect.any():
-        codes = ", ".join(f"{value:.15g}" for value in np.unique(values[suspect])[:5])
-        cells = count(int(suspect.sum()), "cell")
+    if (suspect := np.any(find_codes(values, edge), axis=0)).any():
         warn(
             notes,
-            f"{rows.where(int(suspect.argmax()))}: {codes}, in {cells}, "
-            "looks like a mark of a missing value, but was read as an amount; set `missing` to "
-            f"it, or to {NONE} if it is real.",
+            f"{rows.where(int(suspect.argmax()))}: {', '.join(_spelt(values[suspect]))}, in "
+            f"{count(int(suspect.sum()), 'cell')}, looks like a mark of a missing value, but was "
+            f"read as an amount; set `missing` to it, or to {NONE} if it is real.",
         )
+
+
+def _spelt(codes: np.ndarray) -> list[str]:
+    return [f"{code:.15g}" for code in np.unique(codes)[:5]]
 
 
 def _value(cell: str, decimal: str | None) -> float | None:
@@ -66,36 +119,49 @@ def _value(cell: str, decimal: str | None) -> float | None:
     return parse_number(cell, ",") if number is None and decimal is None else number
 
 
-def _candidates(distinct: np.ndarray) -> list[float]:
-    """A quick sieve: codes begin with a run of sevens, eights or nines, or are listed."""
-    size = abs(distinct[abs(distinct) >= 1])
+def _codes_among(values: np.ndarray) -> list[float]:
+    """After a quick sieve: codes begin with a run of sevens, eights or nines, or are listed."""
+    values = values[(abs(values) >= 1) & np.isfinite(values)]
+    size = abs(values)
     leading = size / 10 ** np.floor(np.log10(size))
-    near = np.isclose(leading[:, None], [7.77, 8.88, 9.95], atol=0.06).any(1)
-    return distinct[abs(distinct) >= 1][near | np.isin(size, (1, 9, *_LIMITS))].tolist()
+    near = (leading > 9.89) | (abs(leading - 8.885) < 0.01) | (abs(leading - 7.775) < 0.01)
+    sieved = np.unique(values[near | np.isin(size, (1, 9, *_LIMITS))]).tolist()
+    return [x for x in sieved if abs(x) in _LIMITS or _CODE.fullmatch(_digits(x))]
 
 
-def _is_code(value: float) -> bool:
-    return abs(value) in _LIMITS or _CODE.fullmatch(f"{value:.15g}") is not None
+def _digits(value: float) -> str:
+    """Seven digits undo the rounding of -999.9 to float32."""
+    return f"{value:.0f}" if value.is_integer() else f"{value:.7g}"
 
 
-def _are_absurd(values: np.ndarray, distinct: np.ndarray) -> np.ndarray:
-    """Values such as 1e20, which dwarf all others."""
-    sizes = np.unique(abs(distinct))
-    if len(sizes) <= 2 * _FEW or sizes[-1] / _ABSURD < sizes[-2]:
-        return np.zeros(len(values), bool)
-    return abs(values) == sizes[-1]
-
-
-def _are_far(values: np.ndarray, usual: np.ndarray, group: np.ndarray, least: int) -> np.ndarray:
-    """Values far from the usual ones of their group, if it has at least so many of those."""
-    lowest = np.full(group.max() + 1, np.inf)
+def _own_series(
+    values: np.ndarray, usual: np.ndarray, series: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The largest size in each value's series, and whether it lies far outside their range."""
+    lowest = np.full(series.max() + 1, np.inf)
     highest = -lowest
-    np.minimum.at(lowest, group[usual], values[usual])
-    np.maximum.at(highest, group[usual], values[usual])
-    others = np.bincount(group, usual)[group]
-    low = lowest[group]
-    high = highest[group]
-    larger = abs(values) / _FAR > np.maximum(abs(low), abs(high))
+    np.minimum.at(lowest, series[usual], values[usual])
+    np.maximum.at(highest, series[usual], values[usual])
+    others = np.bincount(series, usual)[series]
+    low = lowest[series]
+    high = highest[series]
     with np.errstate(over="ignore"):
         apart = np.maximum(low - values, values - high) / _FAR > high - low
-    return (others >= least) & (larger | (apart & (abs(values) > 900) & (others > least)))
+    largest = np.where(others > _FEW, np.maximum(abs(low), abs(high)), np.inf)
+    return largest, apart & (others > _FEW + 1)
+
+
+def _has_spikes(size: np.ndarray, series: np.ndarray) -> bool:
+    """Whether ordinary values stand out from their series too, as large orders do in trade."""
+    order = np.lexsort((size, series))
+    lengths = np.bincount(series)
+    last = (np.cumsum(lengths) - 1)[lengths > _FEW]
+    spikes = size[order[last]] / _FAR > size[order[last - 1]]
+    return bool(_MANY * spikes.sum() > len(last))
+
+
+def _recur(values: np.ndarray, coded: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """The codes that come several times as often as any measured value does."""
+    most = np.unique_counts(values[usual & (values != 0)]).counts.max(initial=1)
+    codes, counts = np.unique_counts(values[coded])
+    return np.isin(values, codes[counts >= _FAR * most])
