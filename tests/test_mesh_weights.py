@@ -90,6 +90,49 @@ def test_eigenvalues_converge_at_second_order(mesh, sizes, exact, x64):
     assert (errors[1:] < errors[:-1] / 3.5).all() and errors[-1] < 0.015
 
 
+def lattice(n, first, second):
+    """Parallelograms with these sides, each cut along its diagonal `second - first`."""
+    node = np.arange((n + 1) ** 2).reshape(n + 1, -1)
+    a, b, c, d = (x.ravel() for x in (node[:-1, :-1], node[1:, :-1], node[:-1, 1:], node[1:, 1:]))
+    return wsc.from_simplices(np.r_[np.c_[a, b, c], np.c_[b, c, d]]), unit_grid(n) @ [first, second]
+
+
+def cylinder(n):
+    cx, points = lattice(n, (1, 0), (0, 2))
+    return cx, np.c_[np.cos(points[:, 0]), points[:, 1], np.sin(points[:, 0])]
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(
+    ("mesh", "volume"),
+    [
+        (lambda: lattice(6, (2, 0), (0, 1)), 2),
+        (lambda: lattice(6, (30, 40), (-0.8, 0.6)), 50),
+        (lambda: lattice(6, (1, 0), (0.3, 1)), 1),
+        (lambda: cylinder(6), 2 * 12 * np.sin(1 / 12)),
+        (lambda: (wsc.delaunay_complex(p := unit_grid(2, 3) * [1, 2, 5]), p), 10),
+    ],
+    ids=["oblong", "turned and thin", "skewed", "curved", "boxes"],
+)
+def test_by_default_unit_slopes_have_the_energy_of_the_volume(mesh, volume, x64):
+    def energy(cx, points):
+        return wsc.total_variation(wsc.hodge_star_weights(cx, points), points.T, k=0).sum()
+
+    with jax.enable_x64(x64):
+        cx, points = mesh()
+        found = energy(cx, points), jax.jit(energy)(cx, points)
+    assert_allclose(found, cx.order * volume, 2e-4)
+
+
+def test_by_default_an_obtuse_mesh_is_refused():
+    cx, points = lattice(6, (1, 0), (-0.6, 1))
+    for wrap in (lambda call: call, jax.jit):
+        with pytest.raises(ValueError, match=r"negative.*decompose_field.*floor=.*barycentric"):
+            wrap(lambda: wsc.hodge_star_weights(cx, points))()
+    traced = jax.jit(wsc.hodge_star_weights)(cx, points)
+    assert np.isnan(wsc.total_variation(traced, points[:, 0], k=0))
+
+
 def test_negative_weights_are_refused_or_raised_on_request():
     def edges(points):
         return wsc.hodge_star_weights(KITE, points, method="cotangent").weights[1]
@@ -138,7 +181,7 @@ def test_padded_stacks_in_strict_modes(options, x64):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_map_coordinates_in_float32_are_centred_or_reported(method):
+def test_map_coordinates_in_float32_are_centred_or_refused(method):
     points = 13.7 * unit_grid(4)
     cells = wsc.simplices(wsc.delaunay_complex(points), 2)
     expected = wsc.hodge_star_weights(wsc.from_simplices(cells), points, method=method).weights
@@ -148,21 +191,21 @@ def test_map_coordinates_in_float32_are_centred_or_reported(method):
 
     with jax.enable_x64(False):
         cx = wsc.from_simplices(cells, positions=points + MAP)
-        for function in (weights, jax.jit(weights)):
-            with pytest.warns(RuntimeWarning, match=r"too small for float32.*float64 NumPy array"):
-                jax.block_until_ready(function(cx))
-        with pytest.warns(RuntimeWarning):  # whole numbers lose nothing, but look as if they had
-            exact = weights(wsc.from_simplices(cells, positions=4 * unit_grid(4) + MAP))
-        assert_allclose(exact[2], 2, rtol=1e-6)
+        for function in (weights, lambda cx: jax.jit(lambda: weights(cx))()):
+            with pytest.raises(ValueError, match=r"too small for float32.*float64 NumPy array"):
+                function(cx)
+        assert np.isnan(jax.jit(weights)(cx)[1]).all()
         for found in (weights(cx, points + MAP), jax.jit(lambda c: weights(c, points + MAP))(cx)):
             for a, b in zip(found, expected, strict=True):
                 assert_allclose(a, b, rtol=1e-5)
 
 
-def test_a_triangle_too_thin_for_float32_is_reported():
+def test_a_triangle_too_thin_for_float32_is_refused():
     with jax.enable_x64(False):
         cx = wsc.from_simplices([(0, 1, 2)])
-        with pytest.warns(RuntimeWarning, match=r"\(0, 1, 2\) is so thin that float32"):
+        with pytest.raises(
+            ValueError, match=r"\(0, 1, 2\) is flat in float32, or so thin.*float64"
+        ):
             wsc.hodge_star_weights(cx, [[0, 0], [1, 1], [0.5, 0.500002]], method="barycentric")
         with pytest.raises(ValueError, match="flat in float32"):
             wsc.hodge_star_weights(cx, [[0, 0], [0.9, 0.3], [0.3, 0.1]])
@@ -172,7 +215,7 @@ def test_a_triangle_too_thin_for_float32_is_reported():
     ("options", "message"),
     [
         ({"method": "voronoi"}, "choose 'barycentric' or 'cotangent'"),
-        ({"floor": 0.1}, "pass method='cotangent'"),
+        ({"method": "barycentric", "floor": 0.1}, "pass method='cotangent'"),
         ({"method": "cotangent", "floor": 0}, "floor is 0"),
         ({"method": "cotangent", "floor": [1, 2]}, "one number"),
         ({"positions": np.full((4, 2), np.nan)}, "not finite"),

@@ -62,16 +62,3 @@ def test_a_function_sees_map_coordinates_and_may_give_a_batch():
 def test_bad_fields(field, options, message):
     with pytest.raises(ValueError, match=message):
         wsc.field_to_flow(CX, field, **options)
-
-
-def test_default_weights_warn_where_they_misjudge_a_field():
-    with pytest.warns(RuntimeWarning, match="misjudge vector fields.*decompose_field"):
-        default = wsc.hodge_star_weights(CX)
-    ref.close(default.weights[1], wsc.hodge_star_weights(CX, method="barycentric").weights[1])
-    with pytest.warns(RuntimeWarning, match="misjudge"):
-        jax.block_until_ready(jax.jit(lambda: wsc.hodge_star_weights(CX))())
-
-    regular = wsc.delaunay_complex([[0, 0], [2, 0], [1, 3**0.5], [3, 3**0.5]])
-    ref.close(
-        *(wsc.hodge_star_weights(regular, **o).weights[1] for o in ({}, {"method": "cotangent"}))
-    )
