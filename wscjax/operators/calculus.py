@@ -15,6 +15,7 @@ from wscjax.topology.record import (
     Complex,
     check_order,
     has_polygons,
+    has_valid_weights,
     mask,
     metric,
     pivots,
@@ -227,8 +228,12 @@ def betti_number(cx: Complex, k: int) -> Array:
 def betti(cx: Complex) -> Array:
     """The Betti numbers over the reals, for orders 0 to `cx.order`. They are exact.
 
+    A weight of 0 removes no simplex. If a traced weight is not positive, they are all -1.
+
     >>> wsc.betti(wsc.from_simplices([(0, 1), (1, 2), (0, 2), (3,)])).tolist()
     [2, 1]
     """
     check_order(cx, 0)
-    return jnp.stack([betti_number(cx, k) for k in range(cx.order + 1)])
+    orders = range(cx.order + 1)
+    is_valid = jnp.stack([has_valid_weights(cx, k) for k in orders]).all()
+    return jnp.where(is_valid, jnp.stack([betti_number(cx, k) for k in orders]), -1)

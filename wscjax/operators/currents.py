@@ -103,7 +103,7 @@ def _currents(cx: Complex, inflow: Array, method: Method) -> tuple[Array, Array]
     """`W B' u`, where `B W B' u = inflow`; and whether the solve converged."""
     potential, solved = solve_gram(cx, inflow, 1, method)
     w = metric(cx, 1, inflow.dtype)
-    return w * up(cx, potential, 0), solved & jnp.all(w > 0)
+    return w * up(cx, potential, 0), solved & jnp.all((w > 0) & (w < jnp.inf))
 
 
 @partial(jax.jit, static_argnames="method")

@@ -19,6 +19,7 @@ from wscjax.topology.record import (
     ArrayLike,
     Complex,
     check_order,
+    has_valid_weights,
     is_concrete,
     mask,
     metric,
@@ -33,7 +34,7 @@ class Decomposition(NamedTuple):
     gradient: Array  # (..., n_k) in the image of the coboundary; irrotational
     curl: Array  # (..., n_k) in the image of the adjoint coboundary; solenoidal
     harmonic: Array  # (..., n_k) in the kernel of the Laplacian
-    converged: Array  # () the solves converged, and the parts are finite
+    converged: Array  # () the solves converged, the parts are finite and the weights positive
 
 
 class Potentials(NamedTuple):
@@ -91,7 +92,7 @@ def decompose(
 def _decompose(cx: Complex, x: Array, k: int, method: Method) -> Decomposition:
     gradient, curl, converged = split(cx, x, k, method)
     harmonic = x - gradient - curl
-    converged &= jnp.isfinite(harmonic.sum()) & jnp.all(metric(cx, k) > 0)
+    converged &= jnp.isfinite(harmonic.sum()) & has_valid_weights(cx, k)
     return Decomposition(gradient, curl, harmonic, converged)
 
 

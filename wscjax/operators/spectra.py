@@ -16,7 +16,15 @@ from wscjax.operators.projection import SMALL
 from wscjax.solvers.conjugate_gradient import solve_definite
 from wscjax.solvers.lanczos import TOLERANCE, lowest_eigenpairs
 from wscjax.solvers.numerics import divide, epsilon, generic, magnitude
-from wscjax.topology.record import Complex, check_order, mask, metric, pivots, size
+from wscjax.topology.record import (
+    Complex,
+    check_order,
+    has_valid_weights,
+    mask,
+    metric,
+    pivots,
+    size,
+)
 
 ACCURACY = 0.01
 """The relative error that rounding may leave in an eigenvalue that counts as converged."""
@@ -176,6 +184,7 @@ def spectrum_in(cx: Complex, k: int, dtype: jnp.dtype, count: int | None = None)
     if not few:  # the host works in float64
         error = uncertainty(values, gradient) + uncertainty(values, curl)
         converged &= jnp.all((error <= ACCURACY * values)[:count])
+    values = jnp.where(has_valid_weights(cx, k), values, jnp.nan)  # filters read no flag
     fields = [field[..., :count] for field in (values, vectors, gradient, curl, harmonic)]
     return Spectrum._make([*fields, converged & jnp.isfinite(vectors.sum() + values.max())])
 

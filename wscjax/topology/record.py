@@ -163,6 +163,20 @@ def metric(cx: Complex, k: int, dtype: DTypeLike | None = None) -> Array:
     return xp.where(mask(cx, k), cx.weights[k], 1).astype(dtype)
 
 
+def has_valid_weights(cx: Complex, k: int) -> Array:
+    """Whether the weights of `L_k` are positive and finite. Traced ones cannot be refused.
+
+    Ranks come from topology, so they would count a simplex of weight 0 as present.
+    """
+    weights = [metric(cx, j) for j in (k - 1, k, k + 1)]
+    # One reduction, as three would make a small decomposition a fifth slower.
+    n = max(map(len, weights))
+    below, own, above = (
+        xp.pad((w > 0) & (w < np.inf), (0, n - len(w)), constant_values=True) for w in weights
+    )
+    return xp.all(below & own & above)
+
+
 def is_reduced(cx: Complex, k: int) -> bool:
     """Whether the pivots of `B_1` to `B_k` are known."""
     return min(k, cx.order) <= len(cx.pivots)

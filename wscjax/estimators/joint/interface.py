@@ -24,7 +24,16 @@ from wscjax.estimators.joint.weight_step import q2
 from wscjax.operators.decomposition import potentials
 from wscjax.topology.checks import check_number, complete_flows, scalar
 from wscjax.topology.labelling import with_weights
-from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, metric, size
+from wscjax.topology.record import (
+    ArrayLike,
+    Complex,
+    check_order,
+    has_valid_weights,
+    is_concrete,
+    mask,
+    metric,
+    size,
+)
 
 BOUNDS = (1e-3, 1e3)
 
@@ -188,7 +197,7 @@ def _estimate(
 ) -> FlowEstimate:
     feasible = _feasible(cx, settings, y.dtype)
     w2 = _first_weights(cx, feasible, key) if learn else _given_weights(cx, y.dtype)
-    valid = _is_valid(settings, w2)
+    valid = _is_valid(settings, w2) & has_valid_weights(cx, 1)
     if not variant.penalised:  # the closed forms (19) to (21), which fit whatever the weights
         x0, x2, xh, converged = potentials(with_weights(cx, 2, w2), y)
         zeros, one = jnp.zeros(iterations, y.dtype), jnp.ones((), jnp.int32)
@@ -229,7 +238,7 @@ def _solve_signals(
         x0, x2, xh, converged = potentials(cx, y)
         return SolvedSignals(y, x0, x2, xh, converged, start.warm)
     found = _rescaled(q1(problem, w2, start), problem.unit, y.shape[:-1])
-    valid = _is_valid(settings, w2) & jnp.all(metric(cx, 2) > 0)
+    valid = _is_valid(settings, w2) & has_valid_weights(cx, 1)
     return found._replace(converged=found.converged & valid)
 
 
@@ -242,7 +251,7 @@ def _solve_weights(
     signals = _rescaled(signals, 1 / problem.unit, problem.y.shape[:1])
     start = _first_weights(cx, feasible, None)
     w2, converged = q2(problem, with_flow(cx, signals, start), start)
-    return SolvedWeights(w2, converged & _is_valid(settings, w2))
+    return SolvedWeights(w2, converged & _is_valid(settings, w2) & has_valid_weights(cx, 1))
 
 
 def _problem(
