@@ -264,3 +264,34 @@ def test_nothing_optional_is_imported_before_use():
         "print({'networkx', 'toponetx', 'xgi', 'gudhi', 'pandas'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+KEYWORDS = ["rank", "cell", "self", "node", "u_of_edge", "elements", "regular", "check_skeleton"]
+KEYWORDS += ["simplex", "attr", "data", "key", "name", "id", "idx", "members", "is_maximal", 7]
+
+
+@pytest.mark.parametrize("k", range(3))
+@pytest.mark.parametrize("library", [*LIBRARIES, "polygons"])
+def test_a_signal_may_be_named_like_a_keyword_of_the_library(library, k):
+    cx = example()
+    if library == "polygons":
+        cx, library = wsc.from_cells([(0, 1, 2, 3), (2, 3, 4)], labels=NAMES), "toponetx"
+    signals = {name: i + np.arange(cx.sizes[k], dtype=float) for i, name in enumerate(KEYWORDS)}
+    exported = getattr(wsc, f"to_{library}")(cx, signals, k)
+    assert getattr(wsc, f"from_{library}")(exported).sizes == cx.sizes
+    for name, signal in signals.items():
+        assert_array_equal(wsc.extract_signal(cx, exported, name, k), signal)
+
+
+def test_a_signal_is_not_overwritten_by_the_list_of_triangles():
+    with pytest.raises(ValueError, match="rename that signal"):
+        wsc.to_networkx(example(), {"wscjax_node": np.ones(8)}, 0)
+
+
+def test_a_cell_of_two_vertices_is_no_edge():
+    source = tnx.CellComplex()
+    source.add_edge(0, 1, flow=2.0)
+    source.add_cell([0, 1], rank=2, flow=5.0)
+    with pytest.raises(ValueError, match=r"cell \(0, 1\) has two vertices"):
+        wsc.from_toponetx(source)
+    assert wsc.extract_signal(wsc.from_toponetx(source, 1), source, "flow").tolist() == [2]

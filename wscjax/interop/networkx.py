@@ -81,6 +81,8 @@ def to_networkx(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
     """
     refuse_polygons(cx, "to_networkx")
     nx, listing = require("networkx"), from_complex(cx, signals, k)
+    for name in {NUMBER, CORNERS} & set(signals or ()):
+        raise ValueError(f"the attribute {name!r} holds the graph's triangles; rename that signal")
     graph, edges = nx.Graph(), listing.cells[: count(cx, 1)]
     graph.add_nodes_from(listing.nodes.items())
     graph.add_edges_from((*edge, data) for edge, data in edges)

@@ -29,7 +29,15 @@ def from_toponetx(
 
     `order` cuts the complex. The other arguments are those of `from_networkx`.
     """
-    return to_complex(read(source), order, weight, position, **limits)
+    listing = read(source)
+    if listing.has_loops and (order is None or order > 1):
+        for cell in source.cells:
+            if len(cell) < 3:
+                raise ValueError(
+                    f"the cell {tuple(cell)} has two vertices, and a polygon needs three; remove "
+                    "it, add it as an edge, or pass order=1 for the graph alone"
+                )
+    return to_complex(listing, order, weight, position, **limits)
 
 
 def to_toponetx(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
@@ -55,7 +63,7 @@ def read(source: Any) -> Listing:
         nodes = {v: source.nodes[v] for v in in_order(source.nodes)}
         edges = [(in_order((u, v)), data) for u, v, data in source.edges(data=True)]
         # TopoNetX has no public way to list a cell's attributes.
-        loops = [(tuple(cell), dict(cell._attributes)) for cell in source.cells]
+        loops = [(tuple(cell), dict(cell._attributes)) for cell in source.cells if len(cell) > 2]
         return Listing(nodes, edges + loops, source.complex.get(MARK), has_loops=True)
     cells = [in_order(simplex) for simplex in source.simplices]
     nodes = {v: source[(v,)] for v in in_order(cell[0] for cell in cells if len(cell) == 1)}
@@ -72,12 +80,18 @@ def _simplicial_complex(listing: Listing) -> Any:
 
 
 def _cell_complex(listing: Listing) -> Any:
-    out = require("toponetx").CellComplex()
+    """Attributes are set apart from `add_cell` and its like, whose keywords would take some."""
+    toponetx = require("toponetx")
+    out = toponetx.CellComplex()
     for names, data in listing.entries():
         if len(names) == 1:
-            out.add_node(*names, **data)
+            out.add_node(*names)
+            out.nodes[names[0]].update(data)
         elif len(names) == 2:
-            out.add_edge(*names, **data)
+            out.add_edge(*names)
+            out.edges[names].update(data)
         else:
-            out.add_cell(names, rank=2, **data)
+            cell = toponetx.Cell(names)
+            cell.update(data)
+            out.add_cell(cell)
     return out
