@@ -49,8 +49,9 @@ def test_weights_and_signals_follow_sparse_ids_through_padding():
 def test_collapsed_simplices_and_clashing_weights():
     points = [[0, 0], [1, 0], [1, 0], [5, 5], [5, 5]]
     cx = wsc.from_simplices([(0, 1, 2), (3, 4)], {(0, 1): 2.0, (0, 2): 3.0}, positions=points)
-    with pytest.warns(UserWarning, match=r"such as \(0, 2\), merged into one of another weight"):
-        mesh, kept = wsc.clean_mesh(cx)
+    with pytest.raises(ValueError, match=r"such as \(0, 2\), would merge into one of another"):
+        wsc.clean_mesh(cx)
+    mesh, kept = wsc.clean_mesh(wsc.with_weights(cx, 1, [2.0, 2.0, 7.0, 9.0]))
     assert (mesh.sizes, kept.tolist(), mesh.weights[1].tolist()) == ((2, 1), [0, 1], [2])
 
 

@@ -187,11 +187,14 @@ def test_a_swept_count_of_floats_is_not_blamed_for_being_traced(call, message):
         ("density", lambda key, cx, share: wsc.sparse_flows(KEY, cx, 0.0, share)[0]),
     ],
 )
-def test_a_swept_fraction_above_one_warns(name, draw):
+def test_a_swept_fraction_above_one_gives_nan(name, draw):
     valid = wsc.sweep(KEY, draw, [0.5, 1.0], ref.mixed())
     ref.close(valid[0, 0], draw(KEY, ref.mixed(), 0.5))
-    with pytest.warns(RuntimeWarning, match=rf"`{name}` is outside \[0, 1\]"):
-        ref.close(wsc.sweep(KEY, draw, [0.5, 5.0], ref.mixed()), valid)
+    found = wsc.sweep(KEY, draw, [0.5, 5.0], ref.mixed())
+    ref.close(found[0], valid[0])
+    assert np.isnan(found[1]).all()
+    with pytest.raises(ValueError, match=f"`{name}` is 5"):
+        draw(KEY, ref.mixed(), 5.0)
 
 
 def test_a_repeated_sweep_compiles_nothing_but_sees_what_changed(compilations):
@@ -213,7 +216,7 @@ def test_a_repeated_sweep_compiles_nothing_but_sees_what_changed(compilations):
 
 def test_a_trial_that_may_warn_is_compiled_once_too(compilations):
     def learn(key, cx, _):
-        return wsc.learn_weights(cx, jnp.zeros((2, 3))).weights
+        return wsc.learn_weights(cx, jnp.zeros((2, 3)), "likelihood").weights
 
     cx = wsc.from_simplices([(0, 1, 2)])
     wsc.sweep(KEY, learn, complexes=cx)

@@ -91,9 +91,9 @@ def test_the_spacing_of_a_grid_joins_all_neighbours(placing):
 
 
 @pytest.mark.parametrize("build", [wsc.delaunay_complex, lambda p: wsc.rips_complex(p, 1.0)])
-def test_map_coordinates_that_arrive_in_float32_are_reported(build):
+def test_map_coordinates_that_arrive_in_float32_are_refused(build):
     points = 10 * np.random.default_rng(0).random((50, 2)) + MAP[:2]
-    with pytest.warns(UserWarning, match="float32 and far from the origin"):
+    with pytest.raises(ValueError, match="float32 and far from the origin"):
         build(points.astype(np.float32))
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -107,12 +108,24 @@ def as_array(x: Any) -> Any:
     if isinstance(x, READY):
         return x
     if isinstance(x, list | tuple) and any(isinstance(a, jax.Array) for a in jax.tree.leaves(x)):
-        return jnp.asarray(x)
+        return jnp.asarray(masked_as_nan(x))
     array = _numbers(x)
     if array.dtype.kind in "iuf" and array.size:
         array = _within_range(array)
     # A Python number stays one, so that it takes the dtype of the arrays that it meets.
     return array.item() if type(x) in (int, float) else array
+
+
+def masked_as_nan(x: Any) -> Any:
+    """`x` with NaN at masked entries, also within lists. `np.asarray` would show what they hide."""
+    if isinstance(x, list | tuple):
+        has_mask = any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, x)))
+        is_deep = len(x) and isinstance(x[0], list | tuple) and any(map(np.iterable, x[0][:1]))
+        rows = [masked_as_nan(row) for row in x] if has_mask or is_deep else ()
+        return rows if any(map(operator.is_not, rows, x)) else x
+    if isinstance(x, np.ma.MaskedArray) and x.mask.any():
+        return np.where(x.mask, np.nan, x.data)
+    return x
 
 
 def _convert(argument: Any) -> Any:
@@ -127,9 +140,7 @@ def _convert(argument: Any) -> Any:
 
 def _numbers(x: Any) -> np.ndarray:
     try:
-        if np.ma.is_masked(x):
-            return np.where(x.mask, np.nan, x.data)
-        array = np.asarray(x)
+        array = np.asarray(masked_as_nan(x))
         if array.dtype == object and hasattr(x, "to_numpy"):  # pandas, with its own missing value
             return x.astype("Float64").to_numpy(float, na_value=np.nan)
         if array.dtype.kind not in "SUMm":

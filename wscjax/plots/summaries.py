@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
+from wscjax.core.entry import masked_as_nan
 from wscjax.plots.canvas import axes_row, curve_styles, number_log_scale
 from wscjax.studies.summaries import STATISTICS
 
@@ -57,7 +58,7 @@ def _as_table(summary: Any) -> Table:
             f"this {type(summary).__name__} has no columns `mean`, `low` and `high`; pass a "
             "study's result, or summarize(results, grid, complexes) of a sweep"
         )
-    table = {name: np.asarray(summary[name]) for name in names}
+    table = {name: np.asarray(masked_as_nan(summary[name])) for name in names}
     if not len(table["mean"]):
         raise ValueError("the summary has no rows; check how it was filtered")
     return table

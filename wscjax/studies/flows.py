@@ -12,7 +12,6 @@ from wscjax.filters.responses import Response, gains
 from wscjax.operators.calculus import adjoint, up
 from wscjax.operators.decomposition import decompose
 from wscjax.operators.spectra import spectrum
-from wscjax.solvers.callbacks import warn_if
 from wscjax.solvers.numerics import root
 from wscjax.topology.checks import check_number, only_if
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, metric, size
@@ -39,7 +38,7 @@ def sparse_flows(
     """
     check_order(cx, 1)
     check_number("noise", noise)
-    density = _fraction("density", density)
+    is_valid = _is_fraction("density", density) & jnp.all(jnp.asarray(noise) >= 0)
     keys, shape, dtype = jax.random.split(key, (4, 2)), _as_shape(shape), cx.weights[1].dtype
 
     def coefficients(k: int) -> Array:
@@ -49,7 +48,8 @@ def sparse_flows(
 
     x0, e, x2 = map(coefficients, range(3))
     parts = decompose(cx, e)
-    x = only_if(parts.converged, up(cx, x0, 0) + adjoint(cx, x2, 2) + parts.harmonic, "the flow")
+    x = up(cx, x0, 0) + adjoint(cx, x2, 2) + parts.harmonic
+    x = only_if(parts.converged & is_valid, x, "the flow")
     white = jnp.where(mask(cx, 1), jax.random.normal(keys[3, 0], x.shape, dtype), 0)
     return x, x + jnp.asarray(noise, dtype) * white
 
@@ -75,7 +75,7 @@ def smooth_flows(
     0.5
     """
     check_order(cx, 2)
-    band = _fraction("band", band)
+    is_valid = _is_fraction("band", band)
     found = spectrum(cx)
     kept = found.curl & (jnp.cumsum(found.curl) <= jnp.ceil(band * found.curl.sum()))
     # Outside the band, the power is read at a frequency at which it is defined.
@@ -84,7 +84,7 @@ def smooth_flows(
     if is_concrete(variances) and (variances < 0).any():
         raise ValueError("`power` is negative in the band; it is a variance, so square it")
     flows = _draw(key, cx, found.vectors, root(variances), _as_shape(shape))
-    return only_if(found.converged & jnp.all(variances >= 0), flows, "the spectrum")
+    return only_if(found.converged & is_valid & jnp.all(variances >= 0), flows, "the spectrum")
 
 
 @partial(jax.jit, static_argnames="shape")
@@ -99,13 +99,11 @@ def _as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     return tuple(np.atleast_1d(shape).tolist())
 
 
-def _fraction(name: str, value: ArrayLike) -> ArrayLike:
-    """A checked fraction. A traced one, as in a sweep, can only warn."""
+def _is_fraction(name: str, value: ArrayLike) -> Array | bool:
+    """Whether a traced value, as in a sweep, lies in [0, 1]. Any other is refused if not."""
     if not is_concrete(value):
-        value = jnp.asarray(value)
-        message = f"a traced `{name}` is outside [0, 1], and acts as 0 or 1; pass a fraction"
-        return warn_if(~jnp.all((value >= 0) & (value <= 1)), value, message)
+        return jnp.all((value >= 0) & (value <= 1))
     check_number(name, value)
     if np.any(np.asarray(value) > 1):
         raise ValueError(f"`{name}` is {value}; a fraction is at most 1")
-    return value
+    return True

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from wscjax.core.entry import masked_as_nan
 from wscjax.topology.record import ArrayLike
 
 RESERVED = ("complexes", "draws")
@@ -82,7 +83,9 @@ def _is_list_of_values(x: Any) -> bool:
 
 
 def _as_array(values: Any, name: str = "the grid") -> np.ndarray:
-    array = np.asarray(values)
+    array = np.asarray(shown := masked_as_nan(values))
+    if shown is not values:
+        raise ValueError(f"{name} has masked points; leave them out, as `compressed()` does")
     if array.dtype.kind in "OSU":
         raise TypeError(
             f"{name} holds values that are not numbers, and one program cannot run over those; "

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from wscjax import __version__
+from wscjax.core.entry import masked_as_nan
 from wscjax.studies.summaries import interval
 from wscjax.studies.sweeping import Running
 
@@ -59,7 +60,7 @@ def stage(running: Running, name: str) -> Running:
 def check_config(config: Any, may_be_zero: tuple[str, ...] = ()) -> None:
     """Freeze a config's sequences, and refuse entries that are empty or not positive."""
     for field in dataclasses.fields(config):
-        value = getattr(config, field.name)
+        value = masked_as_nan(getattr(config, field.name))
         if isinstance(field.default, tuple):
             object.__setattr__(config, field.name, tuple(np.ravel(value).tolist()))
         if field.type in (int, tuple[int, ...]) and np.asarray(value).dtype.kind != "i":

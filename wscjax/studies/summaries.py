@@ -25,7 +25,8 @@ def summarize(
     complex counts once, by its mean, in Student's t interval. On one complex, the draws count.
 
     Args:
-        results: What `sweep` returned, with one number for each trial in each leaf.
+        results: What `sweep` returned, with one number for each trial in each leaf. Trials
+            that a masked array hides are left out.
         grid: As given to `sweep`.
         complexes: As given to `sweep`.
         confidence: The intervals' level.
@@ -65,15 +66,21 @@ def summarize(
         for i in range(scores.shape[1]):
             row = {"result": _name(path)} | {name: a[i] for name, a in coordinates.items()}
             row |= interval(scores[:, i], confidence)
-            rows.append(row if flag is None else row | {"converged": flag[:, i].mean()})
+            rows.append(row if flag is None else row | {"converged": _share(flag[:, i])})
     return frame(rows)
 
 
 def interval(scores: np.ndarray, confidence: float = 0.95) -> dict[str, Any]:
     """Columns for scores of shape `(complexes, draws)`. Draws on one complex count as one."""
-    samples = scores.mean(1, dtype=float) if len(scores) > 1 else scores[0]
+    shown = ~np.ma.getmaskarray(scores)
+    values = np.ma.filled(scores, 0)
+    if len(scores) > 1:
+        draws = shown.sum(1)
+        samples = values.sum(1, dtype=float)[draws > 0] / draws[draws > 0]
+    else:
+        samples = values[shown]
     mean = half = math.nan
-    if np.isfinite(samples).all():
+    if len(samples) and np.isfinite(samples).all():
         mean = float(samples.mean())
     if len(samples) > 1 and math.isfinite(mean):
         quantile = stats.t.ppf((1 + confidence) / 2, len(samples) - 1)
@@ -82,7 +89,12 @@ def interval(scores: np.ndarray, confidence: float = 0.95) -> dict[str, Any]:
     low, high = mean - half, mean + half
     if scores.dtype == bool:
         low, high = np.clip([low, high], 0, 1)
-    return {"mean": mean, "low": low, "high": high, "trials": scores.size}
+    return {"mean": mean, "low": low, "high": high, "trials": int(shown.sum())}
+
+
+def _share(flags: np.ndarray) -> float:
+    shown = np.ma.compressed(flags)
+    return shown.mean() if shown.size else math.nan
 
 
 def _stack_shape(complexes: Any) -> tuple[int, ...]:
@@ -113,7 +125,7 @@ def _by_complex_and_point(name: str, leaf: Any, stacked: tuple, points: tuple) -
             f"`{name}` has shape {leaf.shape}, not ({expected}); pass the `grid` and `complexes` "
             "of the sweep, and reduce each result to one number for each trial"
         )
-    scores = np.asarray(leaf, bool if leaf.dtype == bool else float)
+    scores = np.ma.asarray(leaf, bool if leaf.dtype == bool else float)
     return scores.reshape(math.prod(stacked), math.prod(points), -1)
 
 
@@ -124,10 +136,11 @@ def _is_flag(path: tuple, leaves: dict[tuple, np.ndarray]) -> bool:
 
 
 def _warn_if_unsound(name: str, scores: np.ndarray) -> None:
-    if failed := np.sum(~np.isfinite(scores)):
+    if failed := np.sum(~np.isfinite(np.ma.filled(scores, 0))):
         warn_caller(
             f"`{name}` is not finite in {failed} of {scores.size} trials, so their points have no "
-            "mean; np.argwhere(~np.isfinite(...)) finds them in the results"
+            "mean; np.argwhere(~np.isfinite(...)) finds them, and np.ma.masked_invalid leaves "
+            "them out"
         )
     if scores[:, 0].size == 1:
         warn_caller(f"`{name}` has one trial at each point, and so no interval; raise `draws`")

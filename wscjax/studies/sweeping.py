@@ -15,6 +15,7 @@ from jax.experimental import multihost_utils
 from tqdm import tqdm
 
 from wscjax.core.compiling import options_for
+from wscjax.core.entry import masked_as_nan
 from wscjax.sharding.calls import on_any_mesh
 from wscjax.studies import checkpoints, programs
 from wscjax.studies.grids import points_of
@@ -104,6 +105,7 @@ def sweep(
         raise TypeError("complexes must hold one Complex; join several with stack")
     points = points_of(grid)
     stacked = held[0].counts.shape[:-1] if held else ()
+    complexes = jax.tree.map(masked_as_nan, complexes)
     members = jax.tree.map(lambda a: np.asarray(a if stacked else a[None]), complexes)
     shape = (math.prod(stacked), points.total, draws)
     devices = devices or jax.devices()

@@ -8,6 +8,7 @@ from typing import Any, TypedDict, Unpack
 import jax
 import numpy as np
 
+from wscjax.core.entry import masked_as_nan
 from wscjax.topology.boundaries import sides_matrix
 from wscjax.topology.closure import MAX_SIMPLICES, cliques, close, unique_rows
 from wscjax.topology.labelling import locate, order_of, vertex_rows, with_weights
@@ -77,7 +78,7 @@ def clique_complex(
     (4, 4, 1)
     """
     pairs = vertex_rows(edges if hasattr(edges, "shape") else list(edges))
-    parts = [] if nodes is None else [np.reshape(list(nodes), (-1, 1))]
+    parts = [] if nodes is None else [np.reshape(masked_as_nan(list(nodes)), (-1, 1))]
     if pairs.size:
         if pairs.shape[1] != 2:
             raise ValueError(f"edges have {pairs.shape[1]} vertices each; pass pairs of vertices")
@@ -133,6 +134,8 @@ def _group(simplices: Iterable[ArrayLike]) -> dict[int, np.ndarray]:
     """The simplices as one array for each order."""
     arrays, tuples = defaultdict(list), defaultdict(list)
     for item in [simplices] if getattr(simplices, "ndim", 0) == 2 else simplices:
+        if isinstance(item, np.ma.MaskedArray):
+            item = masked_as_nan(item)
         if getattr(item, "ndim", 0) == 2:
             if item.size:  # type: ignore[union-attr]
                 arrays[item.shape[1] - 1].append(vertex_rows(item))  # type: ignore[union-attr]
@@ -194,11 +197,11 @@ def _coordinates(positions: ArrayLike | None, ids: np.ndarray) -> np.ndarray | N
 
 def as_points(points: ArrayLike) -> np.ndarray:
     """Checked coordinates."""
-    points = np.asarray(points, float)
+    points = np.asarray(masked_as_nan(points), float)
     if points.ndim != 2 or not points.size or not np.isfinite(points).all():
         raise ValueError(
-            f"coordinates of shape {points.shape} are not usable; pass finite numbers, with one "
-            "row for each point"
+            f"coordinates of shape {points.shape} are not usable; pass finite numbers, none "
+            "masked, with one row for each point"
         )
     return points
 
@@ -216,7 +219,7 @@ def weigh(cx: Complex, weights: Weights, order: int | None) -> Complex:
         rows, values = zip(*entries, strict=True)
         index = locate(cx, rows)[0]
         w = np.ones(cx.sizes[k])
-        w[index] = values
+        w[index] = masked_as_nan(values)
         cx = with_weights(cx, k, w)
         if (clash := w[index] != values).any():
             raise ValueError(

@@ -8,6 +8,7 @@ from typing import Unpack
 import jax
 import numpy as np
 
+from wscjax.core.entry import masked_as_nan
 from wscjax.topology.boundaries import count, host_sides, sides_matrix
 from wscjax.topology.builders import Limits, Weights, assemble, from_simplices, weigh
 from wscjax.topology.closure import MAX_SIMPLICES, check_count
@@ -51,7 +52,7 @@ def from_cells(
                 f"edges have {parts[-1].shape[1]} vertices each; pass pairs of vertices"
             )
     if nodes is not None:
-        parts.append(np.reshape(list(nodes), (-1, 1)))
+        parts.append(np.reshape(masked_as_nan(list(nodes)), (-1, 1)))
     graph = from_simplices(parts, labels=labels, positions=positions, **limits)
     cx = fill(graph, given, **limits)
     return cx if weights is None else weigh(cx, weights, None)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.arrays import stage, xp
+from wscjax.core.entry import masked_as_nan
 from wscjax.topology.labelling import describe
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, signal
 
@@ -68,7 +69,7 @@ def check_number(name: str, value: ArrayLike, *, positive: bool = False) -> None
     """Refuse values that are negative or not finite, or zero if they must be positive."""
     if value is None or not is_concrete(value):
         return
-    array = np.asarray(value, float)
+    array = np.asarray(masked_as_nan(value), float)
     if not np.all(np.isfinite(array) & ((array > 0) if positive else (array >= 0))):
         wanted = "positive" if positive else "zero or positive"
         raise ValueError(f"{name} is {value}; it must be finite and {wanted}")

@@ -1,12 +1,12 @@
 """Dropping the unused vertices of a mesh, and merging its duplicates."""
 
-import warnings
 from typing import Unpack
 
 import numpy as np
 from scipy import sparse, spatial
 from scipy.sparse.csgraph import connected_components
 
+from wscjax.core.entry import masked_as_nan
 from wscjax.topology.builders import Limits, as_points, from_simplices
 from wscjax.topology.checks import check_number
 from wscjax.topology.closure import MAX_SIMPLICES
@@ -26,7 +26,7 @@ def clean_mesh(
 
     Also returns `kept`, where each remaining node was in a node signal: `x[..., kept]` carries a
     signal over. Nodes are renumbered from 0, in their old order. Of nodes or simplices that merge,
-    the first keeps its label, position and weight; a warning says if their weights differed. A
+    the first keeps its label and position; if their weights differ, that is an error. A
     simplex whose corners merge collapses to a face. Compute weights from geometry afterwards.
 
     Args:
@@ -53,7 +53,7 @@ def clean_mesh(
             raise ValueError(
                 f"positions have shape {np.shape(given)}; give each of {cx.sizes[0]} nodes a row"
             )
-        given = np.asarray(given)[: len(target)]
+        given = np.asarray(masked_as_nan(given))[: len(target)]
         points = as_points(given)
         if tolerance is not None:
             used, limit = np.unique(rows[1]), limits.get("max_simplices", MAX_SIMPLICES)
@@ -113,9 +113,8 @@ def _first_weights(cx: Complex, k: int, old: np.ndarray, new: np.ndarray) -> np.
     weights = np.asarray(cx.weights[k])[old]
     first = weights[np.unique(new, return_index=True)[1]]
     if (lost := first[new] != weights).any():
-        warnings.warn(
-            f"{lost.sum()} simplices, such as {describe(cx, k, old[lost.argmax()])}, merged into "
-            "one of another weight, which was kept; set weights after cleaning",
-            stacklevel=3,
+        raise ValueError(
+            f"{lost.sum()} simplices, such as {describe(cx, k, old[lost.argmax()])}, would merge "
+            "into one of another weight; clean the mesh first, and then set its weights"
         )
     return first

@@ -1,7 +1,6 @@
 """Complexes on points: Rips, Delaunay and random geometric ones."""
 
 import math
-import warnings
 from typing import Unpack
 
 import jax
@@ -36,7 +35,7 @@ def rips_complex(
     given, points = points, as_points(points)
     if not radius >= 0:
         raise ValueError(f"radius is {radius}; it must be 0 or more")
-    _warn_if_rounded(given, radius)
+    _refuse_rounded(given, radius)
     reach = float(radius) + min(2 * rounding(given), MAX_SLACK * float(radius))
     tree = spatial.KDTree(points)
     pairs = (int(tree.count_neighbors(tree, reach)) - len(points)) // 2
@@ -61,7 +60,7 @@ def delaunay_complex(
     given, points = points, as_points(points)
     cells = delaunay_cells(points, rounding(given))
     some_edges = cells[:: 1 + len(cells) // 10_000, :2]
-    _warn_if_rounded(given, np.median(np.ptp(points[some_edges], axis=1).max(1)))
+    _refuse_rounded(given, np.median(np.ptp(points[some_edges], axis=1).max(1)))
     nodes = np.arange(len(points))[:, None]
     return from_simplices([nodes, cells], order=order, positions=points, **limits)
 
@@ -119,14 +118,13 @@ def random_complex(
     )
 
 
-def _warn_if_rounded(given: ArrayLike, length: float) -> None:
-    """Warn of float32 points so far out that distances of this length have lost their digits."""
+def _refuse_rounded(given: ArrayLike, length: float) -> None:
+    """Refuse float32 points so far out that distances of this length have lost their digits."""
     points = np.asarray(given, float)
     if rounding(given) > max(COARSE * length, rounding(points)) and centre(points).any():
-        warnings.warn(
+        raise ValueError(
             f"the points are {np.asarray(given).dtype} and far from the origin, so distances of "
-            f"{length:.3g} are known only to {rounding(given):.2g}; {KEEP_DIGITS}",
-            stacklevel=3,
+            f"{length:.3g} are known only to {rounding(given):.2g}; {KEEP_DIGITS}"
         )
 
 

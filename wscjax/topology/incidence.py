@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 from scipy import sparse
 
+from wscjax.core.entry import masked_as_nan
 from wscjax.topology.builders import Limits, from_simplices
 from wscjax.topology.cell_builders import fill
 from wscjax.topology.labelling import locate, with_weights
@@ -52,12 +53,13 @@ def from_incidence(
                     f"weights[{k}] has shape {np.shape(weights[k])}; "
                     f"pass one weight for each of the {len(rows)} {plural(k, cx)}"
                 )
-            cx = with_weights(cx, k, np.asarray(weights[k])[np.argsort(locate(cx, rows)[0])])
+            w = np.asarray(masked_as_nan(weights[k]))
+            cx = with_weights(cx, k, w[np.argsort(locate(cx, rows)[0])])
     return cx, given
 
 
 def _columns(matrix: Any, rows: int, k: int) -> sparse.csc_array:
-    columns = sparse.csc_array(matrix, dtype=float, copy=True)
+    columns = sparse.csc_array(masked_as_nan(matrix), dtype=float, copy=True)
     columns.sum_duplicates()
     columns.eliminate_zeros()
     if columns.shape[0] != rows:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.arrays import add_at, stage, xp
-from wscjax.core.entry import entry
+from wscjax.core.entry import entry, masked_as_nan
 from wscjax.topology.boundaries import count
 from wscjax.topology.closure import row_keys
 from wscjax.topology.polygons import Loops, as_loops, canonical, name, node_polygons
@@ -30,11 +30,13 @@ from wscjax.topology.record import (
 def vertex_rows(simplices: ArrayLike) -> np.ndarray:
     """Simplices of one order as an `(n, k + 1)` array of int64."""
     try:
-        rows = np.asarray(simplices)
+        rows = np.asarray(masked_as_nan(simplices))
     except ValueError:
         raise ValueError("the simplices differ in length; pass those of one order") from None
     if not rows.size:
         return np.zeros((0, rows.shape[-1]), np.int64)
+    if rows.dtype.kind == "f" and np.isnan(rows).any():
+        raise ValueError("a vertex id is masked or NaN; leave out the simplices that lack one")
     whole = rows.dtype.kind in "iu" and rows.max() < 2**63
     if rows.dtype.kind == "f":
         whole = (rows == rows.round()).all() and abs(rows).max() < 2**53

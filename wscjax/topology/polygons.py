@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wscjax.core.entry import masked_as_nan
 from wscjax.topology.boundaries import host_sides
 from wscjax.topology.record import ArrayLike, Complex
 
@@ -50,7 +51,7 @@ class Loops(NamedTuple):
 
 def as_loops(given: Iterable[ArrayLike]) -> Loops:
     """Checked loops of vertex ids, from sequences or from the rows of an array."""
-    if getattr(given, "ndim", 0) == 2:
+    if getattr(given, "ndim", 0) == 2 and not np.ma.is_masked(given):
         rows = np.asarray(given)
         vertices, lengths = rows.ravel(), np.full(len(rows), rows.shape[1])
     else:
@@ -114,6 +115,8 @@ def walk_text(labels: Sequence[Hashable]) -> str:
 def _as_loop(item: ArrayLike) -> np.ndarray:
     if isinstance(item, set | frozenset):
         raise ValueError(f"the set {item} has no order; pass each loop as a list of vertices")
+    if isinstance(item, np.ma.MaskedArray):  # a table of polygons masks the ends of short rows
+        item = masked_as_nan(item[: item.count()])
     loop = np.asarray(item if hasattr(item, "shape") or not np.iterable(item) else list(item))
     if loop.ndim != 1:
         raise ValueError(
