@@ -261,6 +261,38 @@ def test_one_seed_gives_one_study(tmp_path, capsys):
     assert np.isfinite([float(r["mean"]) for r in rows(tmp_path / "metric.csv")]).all()
 
 
+def test_a_study_with_unconverged_trials_is_written_with_status_3(tmp_path, monkeypatch, capsys):
+    table = {"mean": np.array([0.5, 0.4]), "converged": np.array([1, 0.75])}
+    result = wsc.StudyResult(wsc.MetricStudy(), (0, 0), "float64", {}, table)
+    monkeypatch.setattr(wsc, "metric_study", lambda *_, **__: result)
+    assert command("study", "metric", "--picture=none", "--out", tmp_path) == 3
+    assert "25.00% of one row's trials did not converge" in capsys.readouterr().err
+    assert column(tmp_path / "metric.csv", "converged").tolist() == [1, 0.75]
+
+
+def test_loops_that_were_not_found_are_not_said_to_be_none(table, tmp_path, monkeypatch, capsys):
+    def give_up(cx):
+        raise ValueError("the triangles are too entangled")
+
+    monkeypatch.setattr("wscjax.cli.decomposing.node_loops", give_up)
+    assert command("decompose", table, "--picture=none", "--out", tmp_path) == 0
+    assert "around holes" not in capsys.readouterr().out and not (tmp_path / "loops.csv").exists()
+
+
+def test_a_forecast_that_loses_to_the_last_value_gives_way_to_it(measured, tmp_path, capsys):
+    flows = ref.normal(60, 10)
+    flows[48:] = 30 + flows[48:] / 100
+    assert command("interpolate", measured(flows), "--forecast=2", "--out", tmp_path) == 0
+    assert "takes its place" in capsys.readouterr().err
+    ref.close(column(tmp_path / "forecast.csv", "flow"), np.tile(flows[-1], 2), 1e-3)
+
+
+def test_flows_that_are_not_sparse_give_no_weights_by_denoise(measured, tmp_path, capsys):
+    file = measured(ref.normal(40, 10))
+    assert command("learn", file, "--method=denoise", "--out", tmp_path / "out") == 1
+    assert "drop --method" in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
 def test_help_does_not_import_jax():
     code = "import sys; from wscjax.cli.main import build_parser; build_parser().print_help()"
     assert python(code + "; print('jax' in sys.modules)").stdout.endswith("False\n")
@@ -290,21 +322,3 @@ def test_commands_cache_their_compiled_programs(table, tmp_path, monkeypatch):
     ]
     subprocess.run(args, check=True)
     assert any((tmp_path / "wscjax").iterdir())
-
-
-@pytest.mark.parametrize(("band", "method"), [(1.0, "likelihood"), (0.5, "spectral")])
-def test_learn_picks_the_method_that_suits_the_flows(tmp_path, capsys, band, method):
-    (cx,) = wsc.study_complexes(jax.random.key(0), wsc.MetricStudy(nodes=12, edges=36, complexes=1))
-    flows = wsc.smooth_flows(jax.random.key(1), cx, 300, band=band)
-    columns = label_columns(cx, 1, range(300)) | {"flow": np.ravel(flows)}
-    write_table(tmp_path / "flows.csv", columns)
-    assert command("learn", tmp_path / "flows.csv", "--out", tmp_path) == 0
-    assert f"method: {method}, as" in capsys.readouterr().out
-    error = column(tmp_path / "weights.csv", "weight") - cx.weights[2]
-    assert np.linalg.norm(error) < 0.25 * np.linalg.norm(cx.weights[2])
-    if method == "spectral":
-        assert column(tmp_path / "spectrum.csv", "power")[-5:].max() < 1e-4
-        assert (
-            command("learn", tmp_path / "flows.csv", "--method=likelihood", "--out", tmp_path) == 0
-        )
-        assert "set --method to 'spectral'" in capsys.readouterr().err

@@ -33,9 +33,12 @@ from wscjax.cli.table_options import TABLE_OPTIONS
 from wscjax.files.complexes.reading import holds_complex, holds_graph
 from wscjax.files.tables.writing import write_table
 
+UNCONVERGED = 3
+"""The exit status of a study that is written although some of its trials did not converge."""
 
-def run(args: argparse.Namespace) -> None:
-    """Run a parsed command, in float64 and with compiled programs cached between runs."""
+
+def run(args: argparse.Namespace) -> int:
+    """Run a parsed command in float64, with compiled programs cached, and give its status."""
     if getattr(args, "picture", None) == "none":
         for option in ("strongest", "positions"):
             if getattr(args, option, None) is not None:
@@ -43,12 +46,14 @@ def run(args: argparse.Namespace) -> None:
     enable_cache()
     jax.config.update("jax_enable_x64", True)
     args.notes, args.warnings = [], []  # shown at the end, so that an error stands alone
+    args.status = 0
     if leave_tpu():
         args.notes.append(ON_CPU)
     COMMANDS[args.command](args)
     for kind, sentences in (("note", args.notes), ("warning", args.warnings)):
         for sentence in sentences:
             print(f"{kind}: {as_flags(sentence, args)}", file=sys.stderr)
+    return args.status
 
 
 def info(args: argparse.Namespace) -> None:
@@ -101,10 +106,6 @@ def study(args: argparse.Namespace) -> None:
         result = wsc.flow_study(key, wsc.FlowStudy(**settings), **options, **running)
     else:
         result = wsc.metric_study(key, wsc.MetricStudy(**settings), **running)
-    if (worst := result.table["converged"].min()) < 1:
-        args.notes.append(
-            f"up to {1 - worst:.1%} of a row's trials did not converge; see that column."
-        )
     with writing(args) as folder:
         write_table(folder / f"{args.study}.csv", result.table)
         config = dataclasses.asdict(result.config)
@@ -112,6 +113,13 @@ def study(args: argparse.Namespace) -> None:
         write_json(folder / f"{args.study}.json", facts)
         wsc.save(folder / f"{args.study}.wsc", result)
         save_picture(args, lambda: wsc.plot_study(result), folder / args.study)
+    # How often a method converges is one of a study's findings, so the table is kept.
+    if (worst := result.table["converged"].min()) < 1:
+        args.status = UNCONVERGED
+        args.warnings.append(
+            f"{1 - worst:.2%} of one row's trials did not converge, and count in its mean; see "
+            f"the column 'converged'. The status is {UNCONVERGED}."
+        )
 
 
 COMMANDS = {

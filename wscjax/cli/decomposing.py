@@ -25,7 +25,7 @@ FILES = {"edges": "components", "nodes": "nodes", "triangles": "circulation", "l
 
 def decompose(args: argparse.Namespace) -> None:
     table = read(args)
-    cx = table.complex
+    cx, args.loops_known = table.complex, True
     if args.currents:
         refuse_means(table)
     if args.currents and args.edge_weights is None:
@@ -46,10 +46,11 @@ def decompose(args: argparse.Namespace) -> None:
     report_groups(args, table, found)
     facts = summary(cx, table) | {"shares": dict(zip(PARTS, shares, strict=True))}
     print(f"energy shares, {' / '.join(PARTS)}: {' / '.join(f'{s:.3f}' for s in shares)}")
-    print_leaders(table, found)
+    print_leaders(table, found, args.loops_known)
     with writing(args) as folder:
         for field, name in FILES.items():
-            write_table(folder / f"{name}.csv", as_rows(table, getattr(found, field)))
+            if name != "loops" or args.loops_known:  # an empty table would say that there are none
+                write_table(folder / f"{name}.csv", as_rows(table, getattr(found, field)))
         write_table(folder / "shares.csv", {"snapshot": table.snapshots} | found.shares)
         write_json(folder / "summary.json", facts)
         save_picture(
@@ -66,6 +67,7 @@ def find_loops(args: argparse.Namespace, cx: wsc.Complex) -> list[np.ndarray]:
         return node_loops(cx)
     except ValueError as error:
         args.notes.append(f"No loops are listed, as {error}.")
+        args.loops_known = False
         return []
 
 
@@ -99,7 +101,7 @@ def report_groups(args: argparse.Namespace, table: wsc.FlowTable, found: wsc.Exp
         args.notes.append(sentence)
 
 
-def print_leaders(table: wsc.FlowTable, found: wsc.Explanation) -> None:
+def print_leaders(table: wsc.FlowTable, found: wsc.Explanation, loops_known: bool) -> None:
     """The largest few of each answer, as means over the snapshots that have them."""
     least = 1e-12 * np.nanmax(abs(table.flows))  # Anything smaller is rounding.
     if len(table.snapshots) > 1:
@@ -116,10 +118,10 @@ def print_leaders(table: wsc.FlowTable, found: wsc.Explanation) -> None:
     ):
         print_line(title, [(nodes[i], values[i]) for i in leading(sign * values, least)])
     cells = f"{plural(2, table.complex)}, by circulation"
-    for title, rounds, circulation in (
-        (cells, cell_stops(table.complex), mean(found.triangles["circulation"])),
-        ("loops around holes", found.loops["stops"], mean(found.loops["circulation"])),
-    ):
+    kinds = [(cells, cell_stops(table.complex), mean(found.triangles["circulation"]))]
+    if loops_known:
+        kinds.append(("loops around holes", found.loops["stops"], mean(found.loops["circulation"])))
+    for title, rounds, circulation in kinds:
         top = leading(abs(circulation), least)
         print_line(title, [(walk(rounds[i], circulation[i] < 0), abs(circulation[i])) for i in top])
 

@@ -35,7 +35,7 @@ def forecast(
     model: wsc.FlowModel | None,
     folder: Path,
 ) -> wsc.FlowModel:
-    """Write the forecast, and give the model that made it: the chosen one if that remembers."""
+    """Write the forecast, and give the model with time: the chosen one if that remembers."""
     if model is None or not remembers(model):
         progress("fitting a model with time")
         clip = is_nonnegative(args, table)
@@ -47,23 +47,26 @@ def forecast(
             nonnegative=clip,
         )
     progress("forecasting the last fifth of the table, as a test")
-    model = with_tested_forecasts(args, table, times, model)
-    found = wsc.forecast(model, table.flows, args.forecast, times=times, **given(args, ["noise"]))
+    model, best = with_tested_forecasts(args, table, times, model)
+    found = wsc.forecast(best, table.flows, args.forecast, times=times, **given(args, ["noise"]))
     write_forecast(args, table, found, found[:2], folder)
     return model
 
 
 def with_tested_forecasts(
     args: argparse.Namespace, table: wsc.FlowTable, times: np.ndarray, model: wsc.FlowModel
-) -> wsc.FlowModel:
-    """The model, with error bars that suit the forecasts of its like on the table's last fifth."""
+) -> tuple[wsc.FlowModel, wsc.FlowModel]:
+    """The model, and the better of it and the last value, by a test on the table's last fifth.
+
+    Each has error bars that suit its forecasts there.
+    """
     first_tested = first_tested_step(times[-1] + 1, args.forecast)
     trained = times[times < first_tested]
     lags = [lag for lag in model.lags if MIN_STEPS * lag <= trained.max(initial=-1) + 1]
     earlier, later = np.split(table.observed, [len(trained)])
     if not (lags and earlier.any() and later.any()):
         args.notes.append("The table is too short to test a forecast of that many steps.")
-        return model
+        return model, model
 
     data = wsc.gaps.Data(table.complex, table.flows, times=times)._replace(sign=model.sign)
     test = trials.prepare(key_or_default(None), data, wsc.gaps.last_steps(args.forecast))
@@ -72,9 +75,13 @@ def with_tested_forecasts(
     print("squared error of forecasts of the last fifth, over its energy:")
     for trial in (timed, last_value):
         print(f"  {trials.relative_error(test, trial):<9.4g} {trial.name}")
-    if timed.squares.sum() > last_value.squares.sum():
-        args.notes.append("In that test, repeating the last value beat the forecast.")
-    return calibrated(test, timed, model)
+    model = calibrated(test, timed, model)
+    if timed.squares.sum() <= last_value.squares.sum():
+        return model, model
+    args.notes.append(
+        "In that test, repeating the last value beat the forecast, and so takes its place."
+    )
+    return model, calibrated(test, last_value, wsc.gaps.linear_in_time(key_or_default(None), data))
 
 
 def write_forecast(

@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 check_outputs(args)
             from wscjax.cli import commands
 
-            commands.run(args)
+            return commands.run(args)
     except KeyboardInterrupt:
         print("wscjax: interrupted", file=sys.stderr)
         return 130
@@ -43,4 +43,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = memory_remedy(args) if is_out_of_memory(error) else str(error) or repr(error)
         print(f"wscjax: error: {as_flags(message, args)}", file=sys.stderr)
         return 1
-    return 0

@@ -29,7 +29,7 @@ UNIDENTIFIED = (
     "pass `noise` if you know it"
 )
 UNFIT_FOR_WEIGHTS = (
-    "the sparse model does not fit these flows, so its weights mean little; try another `method`"
+    "the sparse model does not fit these flows, and so gives no weights; drop `method`"
 )
 
 
@@ -150,9 +150,9 @@ def run_denoise(args: argparse.Namespace, table: wsc.FlowTable, **options: Any) 
         found = wsc.denoise(table.complex, table.flows, **options)
     doubts = [str(warning.message) for warning in caught if "room for" in str(warning.message)]
     check(args, found.converged, found.flow, "denoising")
-    if args.command == "learn":
-        doubts = [] if found.identified else [UNFIT_FOR_WEIGHTS]
-    elif not found.identified and not doubts:
+    if args.command == "learn" and not found.identified:
+        raise ValueError(UNFIT_FOR_WEIGHTS)
+    if not found.identified and not doubts:
         doubts = [UNIDENTIFIED]
     args.warnings += [f"{doubt}." for doubt in doubts]
     if found.approximate:
