@@ -98,7 +98,7 @@ CASES = {
     "estimate_flow": lambda cx, x, s: wsc.estimate_flow(cx, x, s, iterations=2),
     "solve_signals": lambda cx, x, s: wsc.solve_signals(cx, x, s)._replace(warm=()),
     "solve_weights": lambda cx, x, s: wsc.solve_weights(cx, x, signals(cx, x, s)),
-    "learn_weights": lambda cx, x, s: wsc.learn_weights(cx, x, prior=s),
+    "learn_weights": lambda cx, x, s: wsc.learn_weights(cx, x, "likelihood", prior=s),
     "learn_weights variation": lambda cx, x, s: wsc.learn_weights(cx, x, "variation"),
     "learn_weights spectral": lambda cx, x, s: wsc.learn_weights(cx, x, "spectral", prior=9 * s),
     "select_triangles": lambda cx, x, s: wsc.select_triangles(cx, x),

@@ -107,7 +107,9 @@ SMALL |= {
     "learn_weights spectral": lambda cx, x, s: flagged(
         f := wsc.learn_weights(cx, x, "spectral"), f.weights
     ),
-    "learn_weights": lambda cx, x, s: flagged(f := wsc.learn_weights(cx, x, prior=s), f.weights),
+    "learn_weights": lambda cx, x, s: flagged(
+        f := wsc.learn_weights(cx, x, "likelihood", prior=s), f.weights
+    ),
     "design_filter": lambda cx, x, s: wsc.polynomial_filter(
         cx, x, wsc.design_filter(cx, 2, **responses(s))
     ),

@@ -227,7 +227,11 @@ SOLVED = {
     "solve_weights": lambda cx, x, s: wsc.solve_weights(
         cx, x, signals(cx, x, s), accuracy=fine(x) ** 1.6
     ),
-    "learn_weights": lambda cx, x, s: wsc.learn_weights(cx, x, prior=s),
+    "learn_weights": lambda cx, x, s: wsc.learn_weights(cx, x, "likelihood", prior=s),
+    "learn_weights auto": lambda cx, x, s: wsc.Filtered(
+        (found := wsc.learn_weights(cx, x, prior=9 * s, tolerance=fine(x) ** 0.65)).weights,
+        found.converged,
+    ),
     "learn_weights spectral": spectral,
     "learn_weights variation": lambda cx, x, s: wsc.learn_weights(cx, x, "variation"),
     "denoise": lambda cx, x, s: wsc.denoise(cx, x, s, tolerance=0.0, max_iterations=4)[:5],

@@ -40,7 +40,7 @@ def test_theorem_1_and_the_likelihood_of_smooth_flows():
     inverse = 1 / np.sum((flows @ B2) ** 2, 0)
     ref.close(wsc.learn_weights(CX, flows, "variation").weights, inverse / inverse.sum())
     truth = ref.weights(CX, 2) / ref.weights(CX, 2).sum()
-    ref.close(wsc.learn_weights(CX, flows).weights, truth, 0.01)
+    ref.close(wsc.learn_weights(CX, flows, "likelihood").weights, truth, 0.01)
     ref.close(likelihood._sum_of_squared_frequencies(CX, CX.weights[2]), np.sum(values**2))
 
 
