@@ -85,9 +85,10 @@ def test_a_graph_is_a_complex_too(save, name):
         '*Vertices 2\n1 "a" 1 2 box\n2 "b" 3 4 box\n*Arcs\n*Edges\n2 1 5\n',
     ],
 )
-def test_an_undirected_graph_warns_and_keeps_its_written_direction(save, text):
-    with pytest.warns(UserWarning, match="undirected"):
-        table = wsc.read_flows(save("graph", text))
+def test_an_undirected_graph_has_flows_only_if_the_user_says_so(save, text):
+    with pytest.raises(ValueError, match=r"undirected.*source='source'"):
+        wsc.read_flows(save("graph", text))
+    table = wsc.read_flows(save("graph", text), source="source")
     assert table.flows.tolist() == [[-5]] and table.complex.positions.tolist() == [[1, 2], [3, 4]]
 
 
@@ -99,8 +100,8 @@ def test_a_remark_above_json_is_named(save, remark):
 
 def test_a_matrix_of_objects_by_rows(save):
     path = save("t.json", json.dumps(nx.to_pandas_adjacency(GRAPH).to_dict("index")))
-    with pytest.warns(UserWarning, match="set `rows` .* to targets"):
-        assert (-wsc.read_flows(path).flows).tolist() == FLOWS
+    with pytest.raises(ValueError, match=r"set `rows` .* to targets"):
+        wsc.read_flows(path)
     assert wsc.read_flows(path, rows="targets").flows.tolist() == FLOWS
 
 

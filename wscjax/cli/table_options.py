@@ -15,7 +15,7 @@ TABLE_OPTIONS: dict[str, dict[str, Any]] = {
     },
     "rows": {
         "choices": ("sources", "targets"),
-        "help": "what the rows of a matrix are (default: sources, unless its corner says 'to')",
+        "help": "what the rows of a matrix are (default: sources, or as its corner or margins say)",
     },
     "link": {"help": "the column that holds both ends, as in 'A -> B'"},
     "node": {"help": "for paths, the column of each step's node, or of whole sequences"},
@@ -48,10 +48,20 @@ TABLE_OPTIONS: dict[str, dict[str, Any]] = {
     "merge": {
         "action": "append",
         "metavar": "OLD=NEW",
-        "help": "give a node another's name, or 'twins' for all that differ only in case and "
-        "punctuation; may be repeated",
+        "help": "give a node another's name; or 'twins' or 'none', to say whether labels such as "
+        "41.1 and 41.10 are one node; may be repeated",
     },
-    "drop": {"action": "append", "metavar": "NODE", "help": "leave a node out; may be repeated"},
+    "drop": {
+        "action": "append",
+        "metavar": "NAME",
+        "help": "leave out a node, a snapshot or a wide table's column, or 'none' if nothing is a "
+        "total; may be repeated",
+    },
+    "where": {
+        "action": "append",
+        "metavar": "COLUMN=TEXT",
+        "help": "keep only the rows that have this text; may be repeated",
+    },
     "directed": SWITCH | {"help": "each row is a one-way link; opposite rows are not netted"},
     "features": {
         "metavar": "A,B,...",
@@ -66,7 +76,7 @@ TABLE_OPTIONS: dict[str, dict[str, Any]] = {
     },
     "edge_weights": {"metavar": "FILE", "help": "rows of source, target, weight"},
     "triangle_weights": {"metavar": "FILE", "help": "rows of a, b, c, weight"},
-    "encoding": {"help": "the text encoding (default: UTF-8, else a reported guess)"},
+    "encoding": {"help": "the text encoding, such as cp1252 (default: UTF-8)"},
     "delimiter": {"help": "one character, 'tab' or 'space' (default: detected)"},
     "decimal": {"help": "the decimal mark, '.' or ',' (default: detected)"},
     "sheet": {"help": "the title or position of a workbook's sheet or a zip's file"},

@@ -122,8 +122,18 @@ def test_splitting_keeps_the_topology(read):
     # Both quads would take the diagonal from 1 to 3, and the polyline already is one.
     assert wsc.betti(read("x.obj", VERTICES + "f 1 2 3 4\nf 1 4 3 5")).tolist() == [2, 0, 0]
     assert wsc.betti(read("x.obj", VERTICES + "f 1 2 3 4\nl 1 3")).tolist() == [3, 1, 0]
-    with pytest.warns(UserWarning, match="polygons overlap"):
-        assert read("x.obj", VERTICES + "f 1 2 3 4\nl 1 3\nl 2 4").sizes == (6, 6, 2)
+    crossed = VERTICES + "f 1 2 3 4\nl 1 3\nl 2 4"
+    with pytest.raises(ValueError, match=r"cannot be split.*`polygons`"):
+        read("x.obj", crossed)
+    assert read("x.obj", crossed, polygons=True).sizes == (6, 6, 1)
+
+
+@pytest.mark.parametrize("turn", range(4))
+def test_the_triangles_of_a_concave_polygon_have_its_area(read, turn):
+    dart = np.roll([1, 2, 3, 4], turn)
+    cx = read("x.obj", "v 0 0 0\nv 2 1 0\nv 4 0 0\nv 2 3 0\nf " + " ".join(map(str, dart)))
+    a, b, c = np.asarray(cx.positions)[np.transpose(triangles(cx))]
+    assert abs(np.cross(b - a, c - a)).sum() / 2 == 4
 
 
 @pytest.mark.parametrize(
@@ -163,18 +173,25 @@ def test_lists_of_labels(read, text, labels):
 
 
 @pytest.mark.parametrize(
-    ("text", "message", "sizes"),
+    ("text", "sizes"),
     [
-        ("My two triangles\n1 2 3\n2 3 4", "line 1 and any text above", (4, 5, 2)),
-        ("1 2 3\n2 3 l", "line 2: 'l' is not a whole number", (4, 5, 2)),
-        ("l 2 3\n2 3 4", "line 1: 'l' is not a whole number", (4, 5, 2)),
-        ("My list,,\nx,y,z", "line 1 was read as a simplex", (4, 3, 1)),
-        ("a,b,c\nx,y,z", "line 1 was read as a simplex", (6, 6, 2)),
+        ("My two triangles\n1 2 3\n2 3 4", (4, 5, 2)),
+        ("My list,,\nx,y,z", (3, 3, 1)),
+        ("New York,,\nOslo,,\nx,y,z", (5, 3, 1)),
+        ("a,b,c\nx,y,z", (6, 6, 2)),
+        ("a,b,c\nElm,Oak,Ash", (3, 3, 1)),
+        ("v1,v2,v3\nv4,v5,v6", (6, 6, 2)),
+        ("v1,v2,v3\nx,y,z", (3, 3, 1)),
     ],
 )
-def test_doubtful_lists_warn(read, text, message, sizes):
-    with pytest.warns(UserWarning, match=message):
-        assert read("x.txt", text).sizes == sizes
+def test_a_first_row_is_a_simplex_only_if_it_is_like_the_others(read, text, sizes):
+    assert read("x.txt", text).sizes == sizes
+
+
+@pytest.mark.parametrize("text", ["1 2 3\n2 3 l", "l 2 3\n2 3 4"])
+def test_a_word_among_numbers_is_named(read, text):
+    with pytest.warns(UserWarning, match="'l' is not a whole number"):
+        assert read("x.txt", text).sizes == (4, 5, 2)
 
 
 def test_benson(read, tmp_path):
@@ -206,16 +223,12 @@ def test_hif_labels_and_weights(read):
 @pytest.mark.parametrize(
     "unusable", [{"weight": 0}, {"weight": -1.5}, {"attrs": {"weight": "9 kg"}}]
 )
-def test_hif_weights_that_are_not_positive_are_set_aside(read, unusable):
-    nodes, edges = [{"node": "a", "weight": 2}], [{"edge": 0, "weight": 3}]
-    with pytest.warns(UserWarning, match=r"nodes\[1\].*the node weights were not used"):
-        cx = read("x.json", hif(["abc"], nodes=[*nodes, {"node": "b", **unusable}], edges=edges))
-    assert [w.tolist() for w in cx.weights] == [[1, 1, 1], [1, 1, 1], [3]]
-    with pytest.warns(UserWarning, match=r"edges\[1\].*the edge weights were not used"):
-        cx = read(
-            "x.json", hif(["abc", "ab"], nodes=nodes, edges=[*edges, {"edge": 1, **unusable}])
-        )
-    assert [w.tolist() for w in cx.weights] == [[2, 1, 1], [1, 1, 1], [1]]
+def test_hif_weights_that_are_not_positive_are_refused_or_left_out(read, unusable):
+    text = hif(["abc", "ab"], edges=[{"edge": 0, "weight": 3}, {"edge": 1, **unusable}])
+    with pytest.raises(ValueError, match=r"edges\[1\]: the weight is .*`weights`"):
+        read("x.json", text)
+    cx = read("x.json", text, weights=False)
+    assert [w.tolist() for w in cx.weights] == [[1, 1, 1], [1, 1, 1], [1]]
 
 
 def test_xgi_reads_the_weights_of_written_hif(tmp_path):

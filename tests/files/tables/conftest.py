@@ -32,3 +32,17 @@ def net(file):
         return found
 
     return read
+
+
+@pytest.fixture
+def settled(net):
+    """Reads a table that must be refused in one line, and again with the refusal's example."""
+
+    def read(source, cause, /, **options):
+        with pytest.raises(ValueError, match=cause) as refusal:
+            net(source, **options)
+        assert "\n" not in str(refusal.value)
+        example = str(refusal.value).rpartition("For example: ")[2]
+        return net(source, **options | eval(f"dict({example})"))
+
+    return read

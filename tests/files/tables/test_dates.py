@@ -43,6 +43,12 @@ def read(file):
         "2024-01-01T23:00:00Z|2024-01-01T24:00:00Z|2024-01-02T01:00:00.000Z",
         "13.01.2024 23:00 - 14.01.2024 00:00|14.01.2024 00:00 - 14.01.2024 01:00|14.01.2024 01:00",
         "8|10|12",
+        "08/01/2024|05/02/2024|04/03/2024",
+        "01/08/2024|02/05/2024|03/04/2024",
+        "2024-01-31|1 Feb 2024|February 2, 2024",
+        "30.01.2024|2024-01-31|20240201",
+        "2023-12|Jan 2024|02/2024",
+        "2024-01-01T00:00+01:00|2024-01-01T01:00|2024-01-01T02:00+01:00",
         "202311|202312|202401",
         "2023.11|2023.12|2024.01",
         "202311.0|202312.0|202401.0",
@@ -97,19 +103,19 @@ def test_columns_that_make_one_time(read, header, labels):
 
 def test_ambiguous_days_and_months(read):
     labels = ["05/01/2024", "03/02/2024", "04/03/2024"]
-    with pytest.warns(UserWarning, match="ambiguous.*`dates` to day-first or month-first"):
-        assert read(labels) == ([1, 2, 0], None)
+    with pytest.raises(ValueError, match=r"ambiguous.*`dates` to day-first or month-first"):
+        read(labels)
     assert read(labels, dates="day-first")[0] == [0, 1, 2]
     assert read(labels, dates="month-first")[0] == read(labels, dates="text")[0] == [1, 2, 0]
     with pytest.raises(ValueError, match="not all month-first dates"):
         read(["13/01/2024"], dates="month-first")
-    with pytest.warns(UserWarning, match="fit no one spelling"):
+    with pytest.raises(ValueError, match="`dates` to text"):
         read(["13/01/2024", "01/14/2024"])
 
 
 def test_missing_steps_and_names_that_are_no_times(read):
-    with pytest.warns(UserWarning, match="no rows for 2 steps in time, from '2024-01-04'"):
-        assert read(["2024-01-01", "2024-01-02", "2024-01-03", "2024-01-06"])[1] == [0, 1, 2, 5]
+    days = ["2024-01-01", "2024-01-02", "2024-01-03", "2024-01-06"]
+    assert read(days, absent="zero")[1] == [0, 1, 2, 5]
     assert read(["run2", "run10", "test"]) == ([0, 1, 2], None)
 
 
@@ -129,7 +135,7 @@ def test_one_instant_is_one_snapshot(net, spellings):
 
 def test_labels_that_differ_in_more_than_spelling_stay_apart(read):
     assert read(["2024-01-01 (dry)", "2024-01-01 (wet)"]) == ([0, 1], None)
-    with pytest.warns(UserWarning, match="has an offset from UTC, but .* has none"):
+    with pytest.raises(ValueError, match=r"has an offset from UTC, but .* has none"):
         read(["2024-01-01 00:00+01:00", "2024-01-01 00:00"])
 
 
@@ -140,9 +146,16 @@ def test_uneven_times_are_true_times(read):
     assert read(days)[1] == pytest.approx([0, 1, 48 / 23, 71 / 23], abs=1e-4)
 
 
-@pytest.mark.parametrize("stray", ["NaN", "#REF!", "2024-01-04?"])
+@pytest.mark.parametrize("stray", ["NaN", "#REF!", "2024-01-04?", "2024-Q1"])
 def test_a_stray_cell_among_times_is_named(read, stray):
     labels = ["2024-01-01", "2024-01-02", "2024-01-03", stray]
-    with pytest.warns(UserWarning, match="not spelt like the other times.*`dates`"):
-        assert read(labels)[1] is None
+    with pytest.raises(ValueError, match=r"not spelt like the other times.*`dates`"):
+        read(labels)
     assert read(labels, dates="text")[1] is None
+
+
+def test_the_option_reaches_a_later_column_and_the_steps_of_paths(settled):
+    rows = "dry,05/01/2024,a,b,1\ndry,03/02/2024,a,b,2"
+    text = "scenario,date,from,to,flow\n" + rows
+    assert settled(text, "ambiguous", snapshot="scenario,date") == {"a>b": [1, 2]}
+    assert settled("user,date,page\np,05/01/2024,a\np,03/02/2024,b", "ambiguous") == {"a>b": 1}

@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import re
 
 import numpy as np
 import pandas as pd
@@ -29,10 +28,8 @@ def test_reversed_repeated_absent_and_looping_rows(file):
 
 
 def test_labels_are_text_in_natural_order(file):
-    with pytest.warns(UserWarning, match="twins"):
-        table = wsc.read_flows(file("NA,007,1\n7,10,1\n2,n10,1\nn2,-1,1\n7.0,nan,1\n"))
+    table = wsc.read_flows(file("NA,007,1\n7,10,1\n2,n10,1\nn2,-1,1\n7.0,nan,1\n"), merge="none")
     assert table.labels == ("-1", "2", "007", "7", "7.0", "10", "n2", "n10", "NA", "nan")
-    assert "two vertices: '7', '7.0'" in " ".join(table.notes)
 
 
 def test_row_order_changes_no_bit(file):
@@ -80,8 +77,7 @@ def test_columns_are_found(file, text, options):
 
 def test_a_first_row_of_labels_like_column_names_is_data(file):
     assert wsc.read_flows(file("source,sink,5\nsource,a,1")).flows.tolist() == [[-1, -5]]
-    with pytest.warns(UserWarning, match="line 1 was read as a header"):
-        assert wsc.read_flows(file("from,to,2024\na,b,1")).flows.tolist() == [[1]]
+    assert wsc.read_flows(file("from,to,2024\na,b,1")).flows.tolist() == [[1]]
 
 
 @pytest.mark.parametrize("snapshot", ["year,month", ["year", 1]])
@@ -106,7 +102,7 @@ def test_several_columns_name_a_snapshot(file, snapshot):
         (SQUARE, {"value": 3}, "no column 3"),
         (SQUARE, {"source": 0, "target": "from"}, "two roles"),
         ("from,to,x,x\na,b,1,2", {"value": "x"}, "more than one column 'x'"),
-        (SQUARE + "Total,,15", {}, "line 7: the target is empty"),
+        (SQUARE + "p,,15", {}, "line 7: the target is empty"),
         ("day,from,to,flow\n1,a,b,1\n,b,c,1", {}, "line 3: the snapshot is empty"),
         ("a,a,1", {}, "only self-loops"),
         ("a,b,1e308\na,b,1e308", {}, "overflows"),
@@ -120,10 +116,9 @@ def test_refusals_name_cause_and_remedy(file, text, options, message):
     assert "\n" not in str(error.value)
 
 
-def test_a_time_column_that_groups_nothing_is_doubted(file):
+def test_a_time_column_that_groups_nothing_is_noted(file):
     path = file("from,to,flow,time\n" + "".join(f"hub,{i},1,{i / 7}\n" for i in range(20)))
-    with pytest.warns(UserWarning, match="'time' gives most rows a snapshot of their own"):
-        wsc.read_flows(path)
+    assert "'time' gives most rows a snapshot of their own" in " ".join(wsc.read_flows(path).notes)
     assert wsc.read_flows(path, snapshot="none").flows.shape == (1, 20)
 
 
@@ -255,7 +250,11 @@ def test_a_raw_export_that_mixes_kinds_of_rows_is_not_read_silently(shared):
     path = shared / "data" / "electricity" / "raw_2024.csv"
     with pytest.raises(ValueError, match="could be any of 'FromAreaCode', 'FromAreaMemberType'"):
         wsc.read_flows(path)
-    with pytest.warns(UserWarning) as said:
-        wsc.read_flows(path, "FromAreaCode", "ToAreaCode", "Value", "Month")
-    for doubt in ("differ in .*'Direction'.* added up", "set `direction` to 'Direction'"):
-        assert any(re.search(doubt, str(warning.message)) for warning in said)
+    columns = "FromAreaCode", "ToAreaCode", "Value", "Month"
+    with pytest.raises(ValueError, match=r"`direction`.*'MeasureTime' has the measures.*`where`"):
+        wsc.read_flows(path, *columns)
+    monthly = wsc.read_flows(
+        path, *columns, direction="Direction", where="MeasureTime=Monthly Value"
+    )
+    clean = wsc.read_flows(path.with_name("flows_2024.csv"))
+    np.testing.assert_allclose(monthly.flows, clean.flows, atol=1)

@@ -44,10 +44,13 @@ def test_files_of_loops(tmp_path, text):
     assert loops(wsc.read_flows("flows.csv", cells="cells.txt").complex) == ["abcd", "cde"]
 
 
-def test_rows_above_the_loops_are_not_skipped_silently(tmp_path):
-    (tmp_path / "cells.csv").write_text("A,B,C,D\nc,d,e\n")
-    with pytest.warns(UserWarning, match="line 2: the rows above name no node"):
+def test_a_first_row_is_a_heading_or_else_a_mistyped_loop(tmp_path):
+    for above in ("My loops", "v1,v2,v3", "node 0,node 1,node 2"):
+        (tmp_path / "cells.csv").write_text(f"{above}\nc,d,e\n")
         assert loops(wsc.read_flows("flows.csv", cells="cells.csv").complex) == ["cde"]
+    (tmp_path / "cells.csv").write_text("A,B,C,D\nc,d,e\n")
+    with pytest.raises(ValueError, match=r"line 1: .* which no flow touches"):
+        wsc.read_flows("flows.csv", cells="cells.csv")
 
 
 def test_lists_frames_cycles_and_the_default():

@@ -63,26 +63,22 @@ def test_facts_of_a_fixture_are_no_margin(net):
 
 
 @pytest.mark.parametrize(
-    ("text", "options", "doubt", "settled", "right"),
+    ("text", "cause"),
     [
-        ("court,winner,loser\n4,a,b", {}, "'court' was taken as the margin", {"count": True}, 1),
-        ("home,away,home_win\nb,a,0", {}, "'home_win' was taken", {"outcome": "home_win"}, 1),
-        ("home,away,z\nb,a,L", {}, "no column says who won", {"outcome": "z"}, 1),
-        ("away,home,score\na,b,2-0", {}, "that of 'away'", {"outcome": "score"}, 2),
-        ("winner,loser\na,b\na,b", {}, "were added; set `repeats`", {"repeats": "mean"}, 1),
-        (
-            "home,away,x,y\na,b,3,0\nb,a,0,1",
-            {"value": "x", "minus": "y"},
-            "were added; set `repeats` to mean",
-            {"repeats": "mean"},
-            2,
-        ),
+        ("court,winner,loser\n4,a,b", "'court' may be no margin"),
+        ("home,away,home_win\nb,a,0", "'home_win' may be no margin"),
+        ("home,away,z\nb,a,L", "no column says who won"),
     ],
 )
-def test_a_doubtful_margin_warns(net, text, options, doubt, settled, right):
-    with pytest.warns(UserWarning, match=doubt):
-        net(text, **options)
-    assert net(text, **options, **settled) == {"b>a": right}
+def test_a_doubtful_margin_is_refused(settled, text, cause):
+    assert settled(text, cause) == {"b>a": 1}
+
+
+def test_pairs_that_met_again_have_their_mean_margin(net):
+    assert net("winner,loser\na,b\na,b\na,b\nb,a") == {"b>a": 0.5}
+    assert net("home,away,x,y\na,b,3,0\nb,a,0,1", value="x", minus="y") == {"b>a": 2}
+    assert net("away,home,score\na,b,2-0") == {"b>a": 2}
+    assert net("winner,loser,wins\na,b,7\nb,a,2") == {"b>a": 5}
 
 
 @pytest.mark.parametrize(
@@ -92,6 +88,7 @@ def test_a_doubtful_margin_warns(net, text, options, doubt, settled, right):
         (table("home,away,z", "1-0|2-0|0-0"), {"value": "z"}, "set `outcome` to 'z'"),
         (table("home,away,z", "1-0|2-0|0-0"), {"outcome": "z", "count": True}, "drop it"),
         (table("home,away,z", "||"), {"outcome": "z"}, "no match has a result"),
+        ("home,away\na,b\nb,c", {}, "no column says who won; set `outcome`"),
         ("player1,player2,passes\na,b,5", {}, "no column is clearly the source"),
     ],
 )

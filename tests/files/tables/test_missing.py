@@ -27,31 +27,40 @@ def series(mark, first=(120, 135, 110, 128, 140), second=(-40, 25, 31, -12, 8, 1
         ("9.96921e36", 9.96921e36),
     ],
 )
-def test_a_code_is_named_and_its_option_makes_a_gap(net, cell, mark):
-    with pytest.warns(UserWarning, match=r"line 4: \S+, in 1 cell, looks like a mark.*`missing`"):
-        net(series(cell))
+def test_a_code_among_small_numbers_is_a_gap(net, cell, mark):
+    assert net(series(cell))["a>b"] == [120, 135, None, 110, 128, 140]
     assert net(series(cell), missing=mark)["a>b"] == [120, 135, None, 110, 128, 140]
     assert net(series(cell), missing=[mark], empty="zero")["a>b"] == [120, 135, 0, 110, 128, 140]
     assert None not in net(series(cell), missing="none")["a>b"]
 
 
-def test_a_code_stands_out_on_its_own_edge_or_by_its_sign(net):
-    with pytest.warns(UserWarning, match="-999, in 1 cell"):
-        net(series(-999, second=(-4000, 2500, 3100, -1200, 800, 1700)))
-    with pytest.warns(UserWarning, match="-9999, in 1 cell"):
-        net(series(-9999, first=(5000, 5300, 4800, 5100, 4900)))
+def test_a_code_stands_out_on_its_own_edge_by_its_sign_or_by_recurring(net):
+    assert net(series(-999, second=(-4000, 2500, 3100, -1200, 800, 1700)))["a>b"][2] is None
+    assert net(series(-9999, first=(5000, 5300, 4800, 5100, 4900)))["a>b"][2] is None
+    wide = series(-999, first=(1500, -999, -2100, -999, 800), second=(40, 2500, -1300, 12, 8, 17))
+    assert net(wide)["a>b"] == [1500, None, None, -2100, None, 800]
+    scores = "home,away,home_score,away_score\na,b,2,1\nb,c,0,3\nc,a,-99,-99"
+    assert net(scores) == {"b>a": 1, "b>c": 3}
+    assert net("a,b,5\nb,c,-9999") == {"a>b": 5, "b>c": None}
+    both = net(series(-9999, second=(40, 25, -8888, -12, 8, 17)), missing=-9999)
+    assert both["a>b"][2] is both["b>c"][2] is None
+
+
+def test_a_code_that_may_be_an_amount_is_refused(settled):
     counts = "".join(f"hub,n{i},{100 * i}\n" for i in range(30))
-    with pytest.warns(UserWarning, match="-1, in 2 cells"):
-        net(counts + "a,b,-1\nb,c,-1")
-    with pytest.warns(UserWarning, match="-99, in 2 cells"):
-        net("home,away,home_score,away_score\na,b,2,1\nb,c,0,3\nc,a,-99,-99")
+    assert settled(counts + "a,b,-1", "line 31: -1 may be an amount")["a>b"] is None
+    assert settled(series(999), "999 may be an amount")["a>b"][2] is None
 
 
-def test_a_second_code_is_still_doubted_and_usual_values_are_not(net):
-    with pytest.warns(UserWarning, match="-8888, in 1 cell"):
-        net(series(-9999, second=(-40, 25, -8888, -12, 8, 17)), missing=-9999)
+@pytest.mark.parametrize("value", [250_000, 1e6, 3e12, -250_000, -1])
+def test_a_large_value_that_is_no_code_is_real(net, value):
+    assert net(series(value))["a>b"][2] == value
+
+
+def test_a_code_among_its_like_is_real(net):
     assert net(series(999, first=(1200, 850, 1100, 930, 1010)))["a>b"][2] == 999
-    assert net(series(-1))["a>b"][2] == -1
+    assert net(series(-999, first=(1200, -850, -1100, 930, 10)))["a>b"][2] == -999
+    assert net(series(999, second=(4, 2500, 31, 12, 8, 17)))["a>b"][2] == 999
 
 
 @pytest.mark.parametrize("mark", ["<5", "*", "x", "(D)", "n.a.", "suppressed", "1-4", "\u226410"])

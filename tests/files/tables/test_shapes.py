@@ -97,11 +97,23 @@ def test_more_ways_to_hold_a_link(net):
     assert net("name,x\nA/B,5", link="name") == {"A>B": 5}
     assert net("t,A-X,B-X\n1,5,6", shape="links") == {"A>X": 5, "B>X": 6}
     assert net("from,to,peak,night\nA,B,5,1", shape="periods") == {"A>B": [1, 5]}
-    with pytest.warns(UserWarning, match="left out 'price'"):
-        assert net("t,A>B,B>C,price\n1,5,6,7") == {"A>B": 5, "B>C": 6}
-    with pytest.warns(UserWarning, match="same time"):
+    with pytest.raises(ValueError, match="several rows at '1'"):
         net("t,A>B,B>C\n1,5,6\n1,7,8")
     assert net("t,A>B,B>C\n1,5,6\n1,7,8", repeats="mean") == {"A>B": 6, "B>C": 7}
+
+
+def test_a_column_that_is_spelt_unlike_the_other_links(net, settled):
+    text = "t,A>B,B>C,{}\n1,5,6,7"
+    links = {"A>B": 5, "B>C": 6}
+    for name in ("A-C", "A_C", "A to C", "a / c", "C<-A", "A C [MW]"):
+        assert net(text.format(name)) == links | {"A>C": 7}
+    for name in ("price", "Total", "load_A", "wind speed"):
+        assert net(text.format(name)) == links
+    for name in ("A-E", "D-E", "AC"):
+        assert settled(text.format(name), "may be a link") == links
+    with pytest.raises(ValueError, match="'7 MW' is not a number"):
+        net(text.format("A>C") + " MW")
+    assert net("from,to,2020,2021,2022*\nA,B,1,2,3") == {"A>B": [1, 2, 3]}
 
 
 def test_hourly_flows(shared):
@@ -139,16 +151,13 @@ def test_trips_are_counted(net, text, options):
 
 def test_durations_are_not_added_up_silently(net):
     text = "start_dock,end_dock,duration\na,b,300\nb,c,200\na,b,310"
-    with pytest.warns(UserWarning, match="counted as one trip"):
-        assert net(text) == TRIPS
+    assert net(text) == TRIPS
     assert net(text, value="duration") == {"a>b": 610, "b>c": 200}
 
 
 def test_rows_that_lack_an_end(file):
     table = wsc.read_flows(file("from,to\na,b\n,c\nb,\nb,c"))
     assert table.flows.tolist() == [[1, 1]] and "Skipped 2 rows" in " ".join(table.notes)
-    with pytest.warns(UserWarning, match="Skipped 1 row with no source or no target.*line 3"):
-        assert wsc.read_flows(file("from,to,x\na,b,1\n,c,5\nb,c,2")).flows.tolist() == [[1, 2]]
 
 
 @pytest.mark.parametrize(
@@ -190,17 +199,16 @@ def test_margins_flow_to_the_winner_and_pairs_weigh_their_matches(net, file):
     assert net("winner,loser\na,b\na,b\nb,a", repeats="sum") == {"b>a": 1}
 
 
-def test_means_leave_out_empty_values_and_doubt_absent_pairs(net, file):
+def test_means_leave_out_empty_values_and_absent_pairs(net, file):
     assert net("a,b,1\na,b,\nb,a,-3\nb,c,", repeats="mean") == {"a>b": 2, "b>c": None}
     weighed = wsc.read_flows(file("a,b,1\na,b,2"), repeats="mean", edge_weights={("a", "b"): 7})
     assert weighed.complex.weights[1].tolist() == [7]
-    with pytest.warns(UserWarning, match="in 2 cases a pair has no row"):
-        net("t,from,to,x\n1,a,b,1\n2,b,c,1", repeats="mean")
+    assert net("t,from,to,x\n1,a,b,1\n2,b,c,1", repeats="mean")["a>b"] == [1, None]
 
 
 def test_rates(net):
     text = "from,to,rate\nx,y,2\ny,x,0.5\ny,z,5\nz,y,0.2"
-    with pytest.warns(UserWarning, match="reciprocals.*`log`"):
+    with pytest.raises(ValueError, match=r"rates of exchange.*`log`"):
         net(text)
     assert net(text, log=True) == pytest.approx({"x>y": math.log(2), "y>z": math.log(5)})
 
@@ -213,7 +221,7 @@ def test_imports_beside_exports(net):
     only = "reporter,partner,flow,usd\na,b,Import,30"
     assert net(only) == net(only, source="partner", target="reporter", value="usd") == {"b>a": 30}
     unclear = "t,from,to,kind,x\n1,a,b,export,10\n1,b,c,import,30"
-    with pytest.warns(UserWarning, match="set `direction` to 'kind'"):
+    with pytest.raises(ValueError, match="set `direction` to 'kind'"):
         net(unclear)
     assert net(unclear, direction="kind") == {"a>b": 10, "c>b": 30}
     assert net(unclear, direction="none") == {"a>b": 10, "b>c": 30}

@@ -61,13 +61,24 @@ def test_a_frame_and_a_saved_table(tmp_path):
     np.testing.assert_array_equal(wsc.load(tmp_path / "table.wsc").supply, EXPECTED)
 
 
-def test_unknown_nodes_and_unmatched_times_are_named(read):
-    with pytest.warns(UserWarning) as said:
-        table = read(f"time,a,B,c\n{T0},1,7,-2\n2026-01-02 00:00+00:00,5,5,5\n")
-    text = " ".join(str(warning.message) for warning in said)
-    assert "'B'" in text and "2026-01-02" in text and T1 in text
-    assert any("no supply for 'b'" in note for note in table.notes)
-    np.testing.assert_array_equal(table.supply, [[1, np.nan, -2], [np.nan] * 3])
+def test_other_nodes_and_times_are_left_out_and_named(read):
+    table = read(f"time,a,b,c,d\n{T0},1,7,-2,9\n2026-01-02 00:00+00:00,5,5,5,5\n")
+    text = " ".join(table.notes)
+    assert "'d'" in text and "2026-01-02" in text and T1 in text
+    np.testing.assert_array_equal(table.supply, [[1, 7, -2], [np.nan] * 3])
+
+
+def test_a_stranger_beside_a_node_without_supply_is_refused(read):
+    text = f"time,a,bee,c\n{T0},1,1.5,-2\n{T1},3,-9999,-4\n"
+    with pytest.raises(ValueError, match=r"no node 'bee'.*`merge` to 'b=bee'"):
+        read(text)
+    np.testing.assert_array_equal(read(text, merge="b=bee").supply, EXPECTED)
+    assert np.isnan(read(text, drop="bee").supply[:, 1]).all()
+
+
+def test_local_times_are_not_taken_for_utc(read):
+    with pytest.raises(ValueError, match="only one has an offset"):
+        read("time,a,b,c\n2026-01-01 00:00,1,2,3\n", FLOWS.replace("+00:00", "+01:00"))
 
 
 def test_merged_nodes_add_up_and_marks_are_gaps(read):

@@ -207,8 +207,9 @@ def test_workbooks(read, workbook):
 
 def test_the_choice_of_a_sheet(read, workbook):
     book = workbook(one=ROWS, two=[["a", "b", 1]])
-    with pytest.warns(UserWarning, match="Read sheet 'one'.*set `sheet` for 'two'"):
-        assert read(book) == EXPECTED
+    assert read(book) == EXPECTED
+    with pytest.raises(ValueError, match="sheets '2023', '2024'; set `sheet`"):
+        read(workbook(**{"2023": ROWS, "2024": ROWS}))
     assert [read(book, sheet=sheet)[0] for sheet in ("two", 1, "1")] == [("a", "b")] * 3
     with pytest.raises(ValueError, match=r"no sheet 'three'.*'one', 'two'"):
         read(book, sheet="three")

@@ -53,8 +53,7 @@ def test_merging_repeats_no_title_row_or_amount(net, sheet):
     rows = [["Flows"], HEADER, ["A", "B", 1], [], ["B", "C", 2], ["C", "A", 3]]
     assert net(sheet(rows, "A1:C1", "A3:A4", "B3:B4", "C3:C4")) == CYCLE
     rows = [[*HEADER, "remark"], ["A", "B", 1, "x"], [None, None, None, "y"], ["B", "C", 2]]
-    with pytest.warns(UserWarning, match="Skipped 1 row"):
-        assert net(sheet(rows, "A2:A3", "B2:B3", "C2:C3")) == {"A>B": 1, "B>C": 2}
+    assert net(sheet(rows, "A2:A3", "B2:B3", "C2:C3")) == {"A>B": 1, "B>C": 2}
     rows = [HEADER, ["A", "B", 1], ["B", "C"], ["C", "A", 3]]
     assert net(sheet(rows, "C2:C3")) == CYCLE | {"B>C": None}
 
@@ -153,8 +152,8 @@ def test_other_frames_that_are_split(net, tmp_path):
 
 def test_a_matrix_of_objects_may_be_meant_either_way(net, tmp_path):
     matrix = EDGES.set_index(["from", "to"])["flow"].unstack(fill_value=0)
-    with pytest.warns(UserWarning, match="outer keys were taken as its columns"):
-        assert net(as_json(tmp_path, matrix, "columns")) == CYCLE
+    with pytest.raises(ValueError, match=r"outer keys.*`rows`"):
+        net(as_json(tmp_path, matrix, "columns"))
     assert net(as_json(tmp_path, matrix, "columns"), rows="sources") == CYCLE
     assert net(as_json(tmp_path, matrix, "index"), rows="targets") == CYCLE
 

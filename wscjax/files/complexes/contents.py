@@ -26,6 +26,7 @@ class Source:
     data: bytes | None = None  # Unpacked, if the file has been read.
     wants_node_data: bool = False
     polygons: bool = False  # Whether they are kept whole.
+    weights: bool = True  # Whether those of the file are used.
 
     def read(self) -> bytes:
         return open_file(self.name, self.max_bytes).data if self.data is None else self.data
@@ -63,6 +64,7 @@ class Contents(NamedTuple):
     weights: Mapping[tuple[int, ...], float] = {}
     faces: list[np.ndarray] | None = None  # Of a mesh, by size, before they were split.
     node_data: Mapping[str, np.ndarray] = {}  # Arrays by name, with a row for each node.
+    unsplit: str | None = None  # Why its polygons cannot become triangles, if they cannot.
 
 
 def worded_lines(text: str) -> Iterator[tuple[int, list[str]]]:

@@ -90,14 +90,13 @@ def read_hif(source: Source) -> Contents:
     ids: dict[Any, Any] = dict(zip(nodes, nodes if numbered else count(), strict=False))
     edges = {edge: tuple(sorted({ids[v] for v in run})) for edge, run in members.items()}
 
-    weights: dict[tuple[int, ...], float] = {}
-    _weigh(weights, "node", [((ids[node],), place, entry) for node, place, entry in listed])
-    described = [
+    described = [((ids[node],), place, entry) for node, place, entry in listed]
+    described += [
         (simplex, place, entry)
         for place, entry in _entries(source, document, "edges")
         if (simplex := edges.get(_name(place, entry, "edge")))
     ]
-    _weigh(weights, "edge", described)
+    weights = _weights(described) if source.weights else {}
     vertices = np.fromiter(chain(ids.values(), *edges.values()), np.int64)
     sizes = np.array([1] * len(ids) + [len(simplex) for simplex in edges.values()], int)
     positions = _positions(source, given)
@@ -146,32 +145,24 @@ def _name(place: str, entry: dict[str, Any], key: str) -> str | int:
     return name
 
 
-def _weigh(weights: dict, kind: str, entries: list[tuple[tuple[int, ...], str, dict]]) -> None:
-    """Add the weights of all nodes or all edges, or none if one cannot be a simplex's weight."""
-    given = [(s, place, w) for s, place, e in entries if (w := _weight(place, e)) is not None]
-    for _, place, weight in given:
+def _weights(entries: list[tuple[tuple[int, ...], str, dict]]) -> dict[tuple[int, ...], float]:
+    """Each simplex's weight: HIF's own field, or else the attribute."""
+    weights: dict[tuple[int, ...], float] = {}
+    for simplex, place, entry in entries:
+        given = (entry.get("weight"), (entry.get("attrs") or {}).get("weight"))
+        if (weight := next((w for w in given if w is not None), None)) is None:
+            continue
         if type(weight) not in (int, float) or not 0 < weight <= sys.float_info.max:
-            warn(
-                [],
-                f"{place} has a weight that is {_shown(weight)}, so the {kind} weights were not "
-                "used. Weights must be positive; set your own with with_weights.",
+            raise ValueError(
+                f"{place}: the weight is {_shown(weight)}; give a positive, finite number, or set "
+                "`weights` to False to leave all weights out"
             )
-            return
-    for simplex, place, weight in given:
         if weights.setdefault(simplex, float(weight)) != float(weight):
             raise ValueError(
                 f"{place}: the same nodes already have weight {weights[simplex]:g}; "
                 "keep one of the two"
             )
-
-
-def _weight(place: str, entry: dict[str, Any]) -> Any:
-    """HIF's own field, which holds any number, or else the attribute, which holds anything."""
-    if (weight := entry.get("weight")) is None:
-        return (entry.get("attrs") or {}).get("weight")
-    if type(weight) not in (int, float) or not abs(weight) <= sys.float_info.max:
-        raise ValueError(f"{place}: the weight is {_shown(weight)}; give a positive, finite number")
-    return weight
+    return weights
 
 
 def _shown(weight: Any) -> str:

@@ -3,11 +3,15 @@
 import numpy as np
 
 from wscjax.files.complexes.contents import Contents, Where, distinct_by_size
-from wscjax.files.text import warn
 from wscjax.topology.closure import row_keys
 from wscjax.topology.record import ArrayLike
 
 _TURNS = 8
+_CORNERS = 64  # So many corners of a concave polygon are tried as the apex of its fan.
+_OVERLAP = (
+    "a polygon at this vertex cannot be split without joining it to another; "
+    "set `polygons` to keep it whole, or triangulate the mesh"
+)
 
 
 def mesh(
@@ -29,15 +33,19 @@ def mesh(
     kept = corners != corners[following]
     groups = distinct_by_size(corners[kept].astype(np.int64), np.bincount(face[kept]), face_at)
     faces = [_once(rows) if rows.shape[1] > 2 else rows for rows in groups]
-    return Contents([np.arange(n)[:, None], *_split(groups, n)], positions=points, faces=faces)
+    split, crowded = _split(groups, points)
+    problem = None if crowded is None else f"{point_at(crowded)}: {_OVERLAP}"
+    return Contents([np.arange(n)[:, None], *split], positions=points, faces=faces, unsplit=problem)
 
 
-def _split(groups: list[np.ndarray], n: int) -> list[np.ndarray]:
-    """Each polygon as a fan of triangles, whose new edges belong to no other face."""
+def _split(groups: list[np.ndarray], points: np.ndarray) -> tuple[list[np.ndarray], int | None]:
+    """Each polygon as a fan of triangles, and a vertex where a new edge is another face's too."""
     simple = [rows for rows in groups if rows.shape[1] <= 3]
-    polygons = [_once(rows) for rows in groups if rows.shape[1] > 3]
+    polygons = [_from_a_clear_corner(_once(rows), points) for rows in groups if rows.shape[1] > 3]
     if not polygons:
-        return simple
+        return simple, None
+    n = len(points)
+    crowded = None
 
     def keys(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return row_keys(np.c_[np.minimum(a, b).ravel(), np.maximum(a, b).ravel()], n)
@@ -54,9 +62,27 @@ def _split(groups: list[np.ndarray], n: int) -> list[np.ndarray]:
             turned = part.reshape(len(rows), -1).any(1)
             rows[turned] = np.roll(rows[turned], -1, 1)
     else:
-        warn([], "Some polygons overlap, and splitting joined them; triangulate the mesh first.")
+        apexes = np.concatenate([rows[:, -1].repeat(rows.shape[1] - 3) for rows in polygons])
+        crowded = int(apexes[shared[len(taken) :]][0])
     fans = (np.broadcast_arrays(rows[:, :1], rows[:, 1:-1], rows[:, 2:]) for rows in polygons)
-    return simple + [np.stack(fan, -1).reshape(-1, 3) for fan in fans]
+    return simple + [np.stack(fan, -1).reshape(-1, 3) for fan in fans], crowded
+
+
+def _from_a_clear_corner(polygons: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Start each concave polygon at a corner whose fan stays inside it, if it has one."""
+    if points.shape[1] not in (2, 3):
+        return polygons
+    space = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    left = np.arange(len(polygons))
+    for turn in range(min(polygons.shape[1], _CORNERS)):
+        turned = np.roll(polygons[left], -turn, 1)
+        with np.errstate(all="ignore"):
+            rays = space[turned[:, 1:]] - space[turned[:, :1]]
+            normals = np.cross(rays[:, :-1], rays[:, 1:])
+            folded = (np.einsum("ptx,px->pt", normals, normals.sum(1)) < 0).any(1)
+        polygons[left[~folded]] = turned[~folded]
+        left = left[folded]
+    return polygons
 
 
 def _once(polygons: np.ndarray) -> np.ndarray:

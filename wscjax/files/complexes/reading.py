@@ -53,6 +53,7 @@ def read_complex(
     max_simplices: int = MAX_SIMPLICES,
     max_core: int = MAX_CORE,
     polygons: bool = False,
+    weights: bool = True,
 ) -> Complex:
     r"""Read a mesh, a graph, a HIF file, Benson's pair of files, or a simplex on each line.
 
@@ -72,6 +73,7 @@ def read_complex(
         max_simplices: A larger complex is refused.
         max_core: As in `from_simplices`.
         polygons: Keeps a mesh's polygons as cells, and does not split them.
+        weights: False leaves out the weights of a HIF file, which may be zero or negative there.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -83,7 +85,9 @@ def read_complex(
     name = os.fspath(path)
     if format is not None and format.lower() not in READERS:
         raise ValueError(f"`format` {format!r} is unknown; choose from {', '.join(READERS)}")
-    source = Source(name, encoding, delimiter, max_bytes, max_simplices, polygons=polygons)
+    source = Source(
+        name, encoding, delimiter, max_bytes, max_simplices, polygons=polygons, weights=weights
+    )
     return _read(source, format, order, max_core)[0]
 
 
@@ -107,6 +111,8 @@ def _read(
     found = READERS[(format or "simplices").lower()](source)
     if not any(rows.size for rows in found.simplices):
         raise ValueError(f"{name} holds no vertices; export it again, or set `format`")
+    if found.unsplit and not source.polygons:
+        raise ValueError(found.unsplit)
     weights = {s: w for s, w in found.weights.items() if order is None or len(s) <= order + 1}
     try:
         cx = (

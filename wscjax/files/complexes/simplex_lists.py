@@ -102,15 +102,17 @@ def _skip_header(table: Table, cells: np.ndarray, rows: np.ndarray, texts: set[s
             f"{table.where(rows[start - 1])}: the column {quote(*others)} holds no vertices; "
             "delete it, or read a flow table with read_flows"
         )
-    if names <= _END_NAMES or (titles == 1 and names == vertices):
+    if names <= _END_NAMES or titles:
         return start
-    if titles:
-        warn([], f"{table.where(rows[start - 1])} and any text above it were skipped as a title.")
-        return start
-    like_header = names == vertices and len(names) > 1 and table.delimiter != " "
-    if like_header or (len(header) == 1 and " " in header[0]):
-        warn([], f"{table.where(rows[0])} was read as a simplex; put '# ' before it to skip it.")
-    return 0
+    if len(header) == 1:  # A title, unless other nodes stand alone too.
+        return start * (" " in header[0] and 1 not in np.bincount(rows[start:]))
+    # A row such as a,b,c or v1,v2,v3 is a header, unless the other labels are spelt like that.
+    alike = {_spelling(cell) for cell in header} & {_spelling(cell) for cell in set(cells[start:])}
+    return start * (names == vertices and table.delimiter != " " and not alike)
+
+
+def _spelling(label: str) -> str:
+    return "a" if re.fullmatch("[a-z]", label) else re.sub("[0-9]+", "0", label)
 
 
 def _check_labels(

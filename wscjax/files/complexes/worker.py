@@ -149,6 +149,7 @@ def _vtk_data(shape: Any) -> dict[str, np.ndarray]:
 
     averaging = vtkCellDataToPointData()
     averaging.SetInputData(shape)
+    averaging.SetContributingCellOption(averaging.DataSetMax)  # Not a surface's boundary lines.
     averaging.Update()
     found: dict[str, np.ndarray] = {}
     for data in (averaging.GetOutput().GetPointData(), shape.GetPointData()):

@@ -8,18 +8,22 @@ import numpy as np
 
 from wscjax.files.tables.calendar import DAY, EPOCH, Timeline, usual_step
 from wscjax.files.tables.links import Links
+from wscjax.files.tables.nature import are_readings, are_small_counts, are_tallies
 from wscjax.files.tables.netting import Slots
+from wscjax.files.tables.options import Unsettled
 from wscjax.files.tables.snapshots import Snapshots
-from wscjax.files.text import count, quote, warn
+from wscjax.files.tables.totals import MOST
+from wscjax.files.tables.vocabulary import has_word
+from wscjax.files.text import count, quote
 
 _JITTER = 0.1  # A gap may miss a whole number of steps by this much.
 _REGULAR = 0.8  # The share of such gaps from which times are taken to keep to their steps.
-_SPARSEST = 20  # With more absent steps than this for each snapshot, the times are of events.
+_FULL = 0.9  # A table that has this share of its rows means to have them all.
 _SHORTEST = 3  # Fewer snapshots show no habit.
-_DAYS = ("%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%Y%m%d", "%Y-%m", "%Y%m", "%G-W%V", "%b %Y", "")
+_DAYS = "%Y-%m-%d|%Y/%m/%d|%d.%m.%Y|%d/%m/%Y|%m/%d/%Y|%Y%m%d|%Y-%m|%Y%m|%G-W%V|%b %Y|"
 _CLOCKS = ("%H:%M:%S", "%H:%M", "%H%M%S", "%H%M", "%H", "")
 _ZONE = re.compile(r"(?:\.0+)?\s*(?:Z|[A-Z]{3,4}|[+-]\d\d:?\d\d)?")
-_REMEDY = "set `absent` to unobserved for gaps, or to zero to confirm this"
+_PERIODS = frozenset({"year", "quarter", "month"})
 
 
 def absent_steps(snapshots: Snapshots) -> np.ndarray:
@@ -48,19 +52,14 @@ def with_absent_steps(snapshots: Snapshots, absent: np.ndarray, notes: list[str]
     return Snapshots(tuple(names), starts[snapshots.numbers], Timeline(places, timeline.unit))
 
 
-def doubt_steps(links: Links, snapshots: Snapshots, absent: np.ndarray, notes: list[str]) -> None:
-    """Warn of steps that a series skips. Working days, trips and a few times only get a note."""
-    if snapshots.timeline is None or not 0 < absent.sum() <= _SPARSEST * len(absent):
-        return
-    m = int(absent.nonzero()[0][0])
-    sentence = (
-        f"{links.rows.name} has no rows for {count(absent.sum(), 'step')} in time, from "
-        f"{quote(*_names_after(snapshots, m, absent[m], 1))}, which the times skip; {_REMEDY}."
-    )
-    if links.counted or len(absent) <= _SHORTEST or _skips_weekends(snapshots.timeline, absent):
-        notes.append(sentence)
-    else:
-        warn(notes, sentence)
+def steps_are_gaps(links: Links, snapshots: Snapshots, absent: np.ndarray) -> bool:
+    """Whether a series skips a few of its steps, and not its nights or weekends."""
+    if snapshots.timeline is None or not links.header("snapshot"):
+        return False  # A header of periods lists those that were wanted.
+    if links.header("value") and are_tallies(links):
+        return False
+    few = len(absent) > _SHORTEST and absent.sum() <= len(absent)
+    return few and not _keeps_hours(snapshots.timeline, absent)
 
 
 def absent_rows(slots: Slots, one_way: bool) -> np.ndarray:
@@ -71,28 +70,38 @@ def absent_rows(slots: Slots, one_way: bool) -> np.ndarray:
     return absent | (one_way & usually_both & (along ^ against))
 
 
-def doubt_rows(links: Links, snapshots: Snapshots, notes: list[str]) -> None:
-    """Warn of the rows that a series lacks, unless it lists few edges at a time by its nature."""
-    pairs, edge = np.unique(np.sort(links.ends) @ [len(links.labels), 1], return_inverse=True)
+def rows_are_gaps(links: Links, snapshots: Snapshots, notes: list[str]) -> bool | None:
+    """Whether a series means to list each link at each time; None if it does list them all."""
     sign = np.sign(links.ends[:, 1] - links.ends[:, 0])
-    slots = Slots(snapshots.of(links.stamp), edge, sign, (len(snapshots.names), len(pairs)))
+    shape = len(snapshots.names), links.edge.max() + 1
+    slots = Slots(snapshots.of(links.stamp), links.edge, sign, shape)
+    absent = unreported(links, slots)
+    if not absent.any():
+        return None
+    lack = (
+        f"{links.rows.name} lacks {count(absent.sum(), 'row')}, from that of "
+        f"{_first_place(links, slots, snapshots, absent)}"
+    )
+    gaps = _are_gaps(links, slots, snapshots, absent)
+    if gaps is None:
+        raise Unsettled(
+            f"{lack}; set `absent` to zero if nothing flowed, or to unobserved if those are gaps",
+            {"absent": "zero"},
+        )
+    taken, other = ("gaps", "zero for no flow") if gaps else ("no flow", "unobserved for gaps")
+    notes.append(f"{lack}, taken as {taken}; set `absent` to {other}.")
+    return gaps
+
+
+def unreported(links: Links, slots: Slots) -> np.ndarray:
+    """The absent rows, but for one way of an edge that at other times carries next to nothing."""
     absent = absent_rows(slots, one_way=links.imports is None)
     if not absent.any():
-        return
-    shares = absent.mean(0)
-    # A table that lists both ways often leaves out the way that carries next to nothing.
-    telling = absent & ~_lacks_a_small_way(links, slots)
-    habitual = shares.mean() <= 0.5 or (telling.any(0) & (shares < 0.5)).any()
-    doubtful = telling.any() and habitual and len(absent) >= _SHORTEST
-    first = _first_place(links, slots, snapshots, telling if doubtful else absent)
-    sentence = (
-        f"{links.rows.name} lacks {count(absent.sum(), 'row')}, from that of {first}, and zero "
-        f"flow was assumed; {_REMEDY}."
-    )
-    if doubtful:
-        warn(notes, sentence)
-    else:
-        notes.append(sentence)
+        return absent
+    listed = _listed(slots)
+    for way, sign in enumerate((1, -1)):
+        absent &= ~(_dips(links, slots, slots.sign == sign) & ~listed[way] & listed[1 - way])
+    return absent
 
 
 def unmet_pairs(
@@ -102,15 +111,32 @@ def unmet_pairs(
     unmet = absent_rows(slots, one_way=False)
     listed = unmet & ~unmet.all(0)
     if listed.any():
-        sentence = (
+        notes.append(
             f"{links.rows.name}: in {count(listed.sum(), 'case')} a pair has no row in a snapshot, "
-            f"from {_first_place(links, slots, snapshots, listed)}, and is unobserved there"
+            f"from {_first_place(links, slots, snapshots, listed)}, and is unobserved there."
         )
-        if confirmed or links.contest:
-            notes.append(f"{sentence}.")
-        else:
-            warn(notes, f"{sentence}; set `absent` to unobserved to confirm it, or to zero.")
     return unmet if confirmed or links.contest else listed
+
+
+def _are_gaps(links: Links, slots: Slots, snapshots: Snapshots, absent: np.ndarray) -> bool | None:
+    """By what the header says, how full the table is, and how far its links stay from zero."""
+    if are_readings(links):
+        return True
+    full = 1 - absent.mean()
+    if are_tallies(links) or len(absent) < _SHORTEST or full < 0.5:
+        return False
+    rows = np.bincount(kind := links.kinds(slots.snapshot))[kind]
+    if len(np.unique(links.pair * len(links) + rows)) > links.pair.max() + 1:
+        return False  # A link with now more rows and now fewer has one for each event.
+    if full >= _FULL or (links.values == 0).any():  # It writes its zeros.
+        return True
+    steady = absent[:, ~_dips(links, slots, slots.sign != 0)].sum() >= MOST * absent.sum()
+    monthly = snapshots.timeline is not None and snapshots.timeline.unit == "month"
+    if monthly or all(has_word(header, _PERIODS) for header in links.stamps.headers):
+        return bool(steady and full >= MOST)  # Sums over long periods are mostly of trade.
+    if full >= MOST or (links.values < 0).any():
+        return True
+    return False if are_small_counts(links) else steady or None
 
 
 def _first_place(links: Links, slots: Slots, snapshots: Snapshots, absent: np.ndarray) -> str:
@@ -127,25 +153,29 @@ def _listed(slots: Slots) -> np.ndarray:
     return listed
 
 
-def _lacks_a_small_way(links: Links, slots: Slots) -> np.ndarray:
-    """The flows that lack one way, which at other times falls below half of its mean size."""
-    listed = _listed(slots)
-    lacking = np.zeros(slots.shape, bool)
-    for way, sign in enumerate((1, -1)):
-        own = (slots.sign == sign) & ~np.isnan(links.values)
-        edge = slots.edge[own]
-        size = abs(links.values[own])
-        mean = np.bincount(edge, size)[edge] / np.bincount(edge)[edge]
-        dips = np.bincount(edge, size <= mean / 2, slots.shape[1]) > 0
-        lacking |= dips & ~listed[way] & listed[1 - way]
-    return lacking
+def _dips(links: Links, slots: Slots, chosen: np.ndarray) -> np.ndarray:
+    """For each edge, whether one of its chosen rows falls below half of their mean size."""
+    own = chosen & ~np.isnan(links.values)
+    edge = slots.edge[own]
+    size = abs(links.values[own])
+    mean = np.bincount(edge, size)[edge] / np.bincount(edge)[edge]
+    return np.bincount(edge, size <= mean / 2, slots.shape[1]) > 0
 
 
-def _skips_weekends(timeline: Timeline, absent: np.ndarray) -> bool:
-    if timeline.unit != "second" or usual_step(timeline.places) != DAY:
+def _keeps_hours(timeline: Timeline, absent: np.ndarray) -> bool:
+    """Whether the series always skips some time of the day, the week or the year."""
+    if timeline.local is None or (step := usual_step(timeline.places)) is None:
         return False
-    fridays = np.asarray(timeline.local)[absent > 0] // DAY % 7 == 1  # 1970 began on a Thursday.
-    return bool((fridays & (absent[absent > 0] == 2)).all())
+    monthly = timeline.unit == "month"
+    times = timeline.places if monthly else timeline.local
+    for cycle in (12,) if monthly else (DAY, 7 * DAY):
+        skipped = (times[absent > 0] + step) % cycle
+        never = ~np.isin(skipped, times % cycle)
+        saturday = skipped // DAY == 2  # 1970 began on a Thursday.
+        weekend = never & saturday & (absent[absent > 0] * step >= 2 * DAY)
+        if weekend.any() or len(np.unique(skipped[never])) < never.sum():
+            return True
+    return False
 
 
 def _names_after(snapshots: Snapshots, m: int, absent: int, wanted: int) -> list[str]:
@@ -161,7 +191,7 @@ def _names_after(snapshots: Snapshots, m: int, absent: int, wanted: int) -> list
         times = [_months_later(start, round(months)) for months in ahead]
     else:
         times = [start + datetime.timedelta(seconds=seconds) for seconds in ahead]
-    for day, joint, clock in product(_DAYS, ("", " ", "T", " / "), _CLOCKS):
+    for day, joint, clock in product(_DAYS.split("|"), ("", " ", "T", " / "), _CLOCKS):
         begun = start.strftime(form := day + joint + clock)
         zone = snapshots.names[m].removeprefix(begun)
         if begun and zone != snapshots.names[m] and _ZONE.fullmatch(zone):

@@ -3,24 +3,27 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from wscjax.files.tables import absences, doubts, netting, one_way
+from wscjax.files.tables import absences, doubts, netting, one_way, repeats
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.flow_table import FlowTable
+from wscjax.files.tables.groups import one_measure
 from wscjax.files.tables.labels import encode, number_labels
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.loop_tables import with_loops
-from wscjax.files.tables.missing import doubt_codes, with_marks
+from wscjax.files.tables.missing import with_marks, without_codes
 from wscjax.files.tables.options import NONE, Options, listed
-from wscjax.files.tables.renaming import Renaming, doubt_sides, doubt_twins, find_renaming, rename
+from wscjax.files.tables.renaming import Naming, Renaming, find_renaming, rename
+from wscjax.files.tables.shapes.margins import require_nodes
 from wscjax.files.tables.shapes.recognition import find_links
 from wscjax.files.tables.simplex_tables import SimplexReader
 from wscjax.files.tables.snapshots import Snapshots, arrange, is_series
 from wscjax.files.tables.supply import read_supply
+from wscjax.files.tables.totals import total_nodes, total_snapshots
 from wscjax.files.text import count, quote, require_size
 from wscjax.topology.builders import clique_complex, from_simplices
 from wscjax.topology.labelling import locate, with_weights
@@ -45,37 +48,47 @@ class Setting(NamedTuple):
 
 def assemble(table: Table, options: Options, setting: Setting, notes: list[str]) -> FlowTable:
     """Find the links in a table, build their complex, and net their values on its edges."""
-    links, renaming = _read_links(table, options, notes)
+    supplies = None if setting.supply is None else setting.read(setting.supply, notes)
+    links, renaming = _read_links(table, supplies, options, notes)
     mean = options.repeats == "mean" or (options.repeats is None and (options.log or links.matches))
+    parallel = options.directed and options.repeats is None
+    parallel &= not (mean or links.counted or links.imports is not None)
+    parallel &= options.snapshot is None or bool(links.stamps.columns)
 
-    snapshots = arrange(links.stamps, options.dates, notes, table.name)
-    if not links.contest:
-        doubts.doubt_totals(links, snapshots.of(links.stamp), notes)
-    if options.repeats is None and not (mean or links.contest):
-        doubts.doubt_repeated_times(links, snapshots, is_series(links.stamps, snapshots), notes)
+    snapshots = arrange(
+        links.stamps, None if links.timed_steps else options.dates, notes, table.name
+    )
+    series = is_series(links.stamps, snapshots) and not links.contest
+    if not (links.counted or links.contest):
+        links = _each_flow_once(links, snapshots, renaming, not mean, parallel, options, notes)
+    links = _amounts(links, options.log, options.empty)
+    open_series = series and options.absent is None and not links.counted
+    gaps = absences.rows_are_gaps(links, snapshots, notes) if open_series and not mean else None
+    open_steps = open_series and gaps is not False
     listed_links = links
     routed = None
     if options.directed:
-        parallel = options.repeats is None
-        parallel &= not (mean or links.counted or links.imports is not None)
-        parallel &= options.snapshot is None or bool(links.stamps.columns)
         routed = one_way.route(links, snapshots.of(links.stamp), parallel, notes)
         links = routed.links
 
-    beside = SimplexReader(partial(setting.read, notes=notes), options.decimal, notes, renaming)
+    nodes = compress(listed_links.labels, np.bincount(listed_links.ends.ravel()))
+    naming = Naming(nodes, renaming, twins=NONE not in listed(options.merge))
+    beside = SimplexReader(partial(setting.read, notes=notes), options.decimal, notes, naming)
     triangles = setting.triangles if setting.cells is None else []
     cx, vertices = _build(links, routed, beside, triangles, setting.max_simplices)
     if setting.cells is not None:
         cx = with_loops(cx, setting.cells, beside, setting.max_simplices)
-    snapshots = _all_steps(listed_links, snapshots, cx.sizes[1], options, setting.max_bytes, notes)
-    if _may_lack_rows(links, snapshots, options) and not (mean or links.counted):
-        absences.doubt_rows(listed_links, snapshots, notes)
+    snapshots = _all_steps(
+        links, snapshots, cx.sizes[1], open_steps, options, setting.max_bytes, notes
+    )
     size = (len(snapshots.names), cx.sizes[1])
     slots = netting.Slots(snapshots.of(links.stamp), *locate(cx, vertices[links.ends]), size)
     netting.note_repeats(slots, mean, routed is not None, notes)
     flows = _net(links, slots, mean, options, notes)
     first_gap = _first_gap(links, flows.ravel()[slots.slot], notes)
-    absent = _absent(links, slots, snapshots, mean, options, notes)
+    absent = _absent(links, slots, snapshots, mean, bool(gaps), options, notes)
+    if open_steps:
+        absent[np.bincount(slots.snapshot, None, size[0]) == 0] = True
     flows[absent] = np.nan
 
     counts = None
@@ -93,10 +106,9 @@ def assemble(table: Table, options: Options, setting: Setting, notes: list[str])
         met = np.asarray(cx.weights[1]) if counts is None else np.maximum(counts, 1)
         own_weights = np.where(absent, 0.0, met)
     supply = None
-    if setting.supply is not None:
-        of_nodes = setting.read(setting.supply, notes)
+    if supplies is not None:
         labels = list(map(str, cx.labels or ()))
-        supply = read_supply(of_nodes, labels, snapshots.names, renaming, options, notes)
+        supply = read_supply(supplies, labels, snapshots.names, naming, options, notes)
     return FlowTable(
         complex=cx,
         flows=flows,
@@ -114,22 +126,84 @@ def assemble(table: Table, options: Options, setting: Setting, notes: list[str])
     )
 
 
-def _read_links(table: Table, options: Options, notes: list[str]) -> tuple[Links, Renaming]:
+def _read_links(
+    table: Table, supplies: Table | None, options: Options, notes: list[str]
+) -> tuple[Links, Renaming]:
     """The table's values between its nodes, under the names that the user wants."""
     table = with_marks(table, options.missing, options.decimal, notes)
-    links = find_links(table, options.shape, options, notes)
-    renaming = find_renaming(links, options.merge, options.drop, notes)
-    doubt_sides(links, renaming, options.shape is not None, notes)
+    links = find_links(table, options.shape, options, notes).with_stamps()
+    others = {
+        "",
+        *chain(*links.stamps.columns),
+        *(links.columns.names.values() if links.columns else ()),
+    }
+    others.update(() if supplies is None or options.drop is None else supplies.cells)
+    renaming = find_renaming(links, options.merge, options.drop, others, notes)
+    dropped = set(map(str, listed(options.drop))).difference(links.labels)
     links = rename(links, renaming, notes)
-    if not (links.counted or links.differences) and NONE not in listed(options.missing):
-        doubt_codes(links.rows, links.values, links.pair, notes)
-    return _amounts(links, options.log, options.empty), renaming
+    if links.sides is not None and options.shape is None:
+        names = ([renaming.get(label, label) for label in side] for side in links.sides)
+        require_nodes(links, *(list(dict.fromkeys(filter(None, side))) for side in names))
+
+    stamps = list(zip(*links.stamps.columns, strict=True))
+    unwanted = [m for m, parts in enumerate(stamps) if not dropped.isdisjoint(parts)]
+    links = _without_snapshots(links, unwanted, "as `drop` says", notes)
+    if not (links.counted or links.differences):
+        values = without_codes(links.rows, links.values, links.pair, options.missing, notes)
+        links = replace(links, values=values)
+    if not (links.counted or links.contest or NONE in listed(options.drop)):
+        links = _without_snapshots(links, total_snapshots(links), "as the sum of others", notes)
+    return links, renaming
+
+
+def _without_snapshots(links: Links, places: list[int], why: str, notes: list[str]) -> Links:
+    if not places:
+        return links
+    names = [" / ".join(parts) for parts in zip(*links.stamps.columns, strict=True)]
+    kept = ~np.isin(np.arange(len(names)), places)
+    if not kept[links.stamp].any():
+        raise ValueError(f"{links.rows.name} has no rows left; change `drop`")
+    notes.append(f"Left out the snapshot {quote(*(names[m] for m in places))}, {why}.")
+    return links.with_stamps(kept)
+
+
+def _each_flow_once(
+    links: Links,
+    snapshots: Snapshots,
+    renaming: Renaming,
+    added: bool,
+    parallel: bool,
+    options: Options,
+    notes: list[str],
+) -> Links:
+    """Without totals, copies and second reports. The nodes that go are added to `renaming`."""
+
+    def snapshot(links: Links) -> np.ndarray:
+        return snapshots.of(links.stamp)
+
+    links = one_measure(links, snapshot(links), added and not parallel, options, notes)
+    if not (options.log or NONE in listed(options.drop)):
+        totals: Renaming = dict.fromkeys(total_nodes(links, snapshot(links)))
+        if totals:
+            notes.append(f"The flows of {quote(*totals)} are the total of the others'.")
+            links = rename(links, totals, notes)
+            renaming |= totals
+    if not (options.log or options.directed or options.repeats == "sum"):
+        doubts.refuse_rates(links, snapshot(links))
+    if added and options.repeats is None:
+        series = is_series(links.stamps, snapshots)
+        links = repeats.without_copies(links, snapshot(links), series, parallel, notes)
+        if not options.directed:
+            links = repeats.from_both_ends(links, snapshot(links))
+            doubts.refuse_symmetry(links, snapshot(links))
+    return links
 
 
 def _all_steps(
     links: Links,
     snapshots: Snapshots,
     edges: int,
+    gaps: bool,
     options: Options,
     max_bytes: int,
     notes: list[str],
@@ -137,20 +211,18 @@ def _all_steps(
     """The snapshots, with the absent steps if those are gaps. Their array of flows must fit."""
     name = links.rows.name
     skipped = absences.absent_steps(snapshots)
-    added = int(skipped.sum()) if options.absent == "unobserved" else 0
+    gaps = gaps and absences.steps_are_gaps(links, snapshots, skipped)
+    added = int(skipped.sum()) if gaps or options.absent == "unobserved" else 0
     total = len(snapshots.names) + added
     array = f"an array of {total:,} snapshots (check `snapshot`) by {edges:,} edges"
     require_size(f"{name}: {array}", 8 * total * edges, max_bytes)
     require_size(f"{name}: naming {added:,} steps", _NAME * added, max_bytes)
-    doubts.doubt_snapshots(links, snapshots.names, notes)
-    if _may_lack_rows(links, snapshots, options):
-        absences.doubt_steps(links, snapshots, skipped, notes)
+    if links.guessed_snapshots and len(snapshots.names) > max(len(links) / 2, 10) and edges > 2:
+        notes.append(
+            f"{quote(*links.stamps.headers)} gives most rows a snapshot of their own; set "
+            "`snapshot` to none to add them up."
+        )
     return absences.with_absent_steps(snapshots, skipped, notes) if added else snapshots
-
-
-def _may_lack_rows(links: Links, snapshots: Snapshots, options: Options) -> bool:
-    """Whether the table is a series of flows, and the user has not said what an absence means."""
-    return options.absent is None and not links.contest and is_series(links.stamps, snapshots)
 
 
 def _amounts(links: Links, log: bool, empty: str) -> Links:
@@ -169,7 +241,7 @@ def _build(
     known = {links.labels[i] for i in np.unique(links.ends)}.difference(midpoints)
     corners = [] if triangles is None else beside.triangles(triangles, known)
     numbers = number_labels(chain(known, *corners))
-    _note_labels(links.rows.name, tuple(numbers), known, beside.notes)
+    _note_labels(tuple(numbers), known, beside.notes)
     numbers |= {label: len(numbers) + i for i, label in enumerate(midpoints)}
     vertices = np.array([numbers.get(label, -1) for label in links.labels])
     edges, labels = vertices[links.ends], tuple(numbers)
@@ -186,17 +258,7 @@ def _net(
         unobserved = options.absent == "unobserved" or (links.contest and options.absent is None)
         amount = "no value" if unobserved else "zero flow"
         notes.append(f"The triangles add {count(idle, 'edge')} with {amount}.")
-    if not mean:
-        doubts.doubt_groups(links, slots, notes)
-    flows = netting.combine(links, slots, mean, notes)
-    added = not mean and options.repeats is None and links.imports is None
-    if added and links.contest:
-        doubts.doubt_margins(links, slots, notes)
-    if not links.contest:
-        doubts.doubt_pairs(links, slots, added, notes)
-    if not links.matches:
-        doubts.doubt_cancelling(links, slots, flows, notes)
-    return flows
+    return netting.combine(links, slots, mean, notes)
 
 
 def _absent(
@@ -204,6 +266,7 @@ def _absent(
     slots: netting.Slots,
     snapshots: Snapshots,
     mean: bool,
+    gaps: bool,
     options: Options,
     notes: list[str],
 ) -> np.ndarray:
@@ -216,7 +279,10 @@ def _absent(
         absent = absences.unmet_pairs(links, slots, snapshots, as_gaps, notes)
     elif as_gaps:
         absent = absences.absent_rows(slots, one_way=links.imports is None)
-    if links.sides is not None:  # A matrix has a cell for every pair, if only a zero.
+    elif gaps:
+        absent = absences.unreported(links, slots)
+    # A matrix has a cell for every pair, if only a zero; and no meter is on a triangle's own edge.
+    if links.sides is not None or gaps:
         absent[:, np.bincount(slots.edge, None, slots.shape[1]) == 0] = False
     if as_gaps:
         notes.append(f"Took {count(absent.sum(), 'flow')} with an absent row as unobserved.")
@@ -232,9 +298,8 @@ def _first_gap(links: Links, flows: np.ndarray, notes: list[str]) -> str | None:
     return place
 
 
-def _note_labels(name: str, labels: Sequence[str], known: set[str], notes: list[str]) -> None:
+def _note_labels(labels: Sequence[str], known: set[str], notes: list[str]) -> None:
     if new := [label for label in labels if label not in known]:
         notes.append(f"Vertices of the triangles that no flow touches: {quote(*new)}.")
-    doubt_twins(name, labels, notes)
     if marked := [label for label in labels if label.startswith("#")]:
         notes.append(f"Read {quote(marked[0])} as a label; a comment has a space after its #.")

@@ -36,6 +36,12 @@ class Timeline(NamedTuple):
         """How many sizes of step there are."""
         return len(np.unique(np.diff(np.sort(self.places))))
 
+    @property
+    def evenness(self) -> float:
+        """The share of the steps that have the commonest size; 0 if there is only one step."""
+        steps = np.diff(np.unique(self.places))
+        return np.unique_counts(steps).counts.max() / len(steps) if len(steps) > 1 else 0
+
 
 def on_calendar(times: Instants) -> Timeline:
     """Whole months or days where the times keep to those, although their lengths differ."""

@@ -22,7 +22,7 @@ from wscjax.files.tables.tntp import tntp_rows
 from wscjax.files.tables.unusable import Unusable
 from wscjax.files.tables.vocabulary import END_WORDS, words
 from wscjax.files.tables.workbooks import read_sheet
-from wscjax.files.text import decode, lines, warn
+from wscjax.files.text import decode, lines
 from wscjax.files.unpacking import File, is_zip, open_file, plain_name
 from wscjax.files.unsupported import refuse_known
 
@@ -51,6 +51,7 @@ class Table:
     widths: np.ndarray  # (n_rows,) cells as written, with empty ones at the end.
     lines: np.ndarray  # (n_rows,) where each row begins in the file; -1 for a frame's header.
     positions: Mapping[str, np.ndarray] | None = None  # Of the nodes, if a graph's file has them.
+    undirected: bool = False  # Whether the rows are the edges of such a graph.
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -109,7 +110,7 @@ def read_table(
     if file.sheet is not None:
         raise ValueError(f"{name} is not a workbook; leave `sheet` out")
     if kind:
-        return _graph_table(file, kind, notes, encoding, max_bytes)
+        return _graph_table(file, kind, encoding, max_bytes)
     if data.startswith(b"PAR1\x15"):
         return typed_table(name, _frame_values(read_parquet(data, name, max_bytes)), first=-1)
     require_lines(name, data, max_bytes)
@@ -132,17 +133,10 @@ def typed_table(name: str, values: Iterable[Iterable[object]], first: int) -> Ta
     return _collect(name, None, "row", enumerate((list(map(_as_cell, v)) for v in values), first))
 
 
-def _graph_table(
-    file: File, kind: str, notes: list[str], encoding: str | None, max_bytes: int
-) -> Table:
+def _graph_table(file: File, kind: str, encoding: str | None, max_bytes: int) -> Table:
     graph = read_graph(file.data, file.name, kind, encoding, max_bytes)
-    if not graph.directed:
-        warn(
-            notes,
-            f"{file.name} is undirected, so its values may not be flows; each was taken to run "
-            "from the first end written to the second.",
-        )
     table = typed_table(file.name, graph_values(graph, file.name, max_bytes), first=-1)
+    table = replace(table, undirected=not graph.directed)
     if graph.positions is None:
         return table
     return replace(table, positions=dict(zip(graph.nodes, graph.positions, strict=True)))
@@ -195,7 +189,7 @@ def _delimited_rows(text: str, name: str, delimiter: str, max_bytes: int) -> Row
             cells += len(row)
             if cells > limit:  # A stray quotation mark hides cells from `require_cells`.
                 require_few(name, cells, "cells", max_bytes)
-            yield line, [sys.intern(cell.strip()) for cell in row]
+            yield line, list(map(sys.intern, map(str.strip, row)))
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(

@@ -1,13 +1,16 @@
 """Giving roles to the columns of a table, as the user says or by their names."""
 
 import fnmatch
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
+
+import numpy as np
 
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.dates import readings
 from wscjax.files.tables.numbers import is_number
-from wscjax.files.tables.options import NONE, Column, Columns, Unsettled
+from wscjax.files.tables.options import NONE, Column, Columns, Unsettled, listed
 from wscjax.files.tables.snapshots import CALENDARS
 from wscjax.files.tables.vocabulary import (
     END_WORDS,
@@ -33,6 +36,23 @@ class Search:
     @property
     def has_header(self) -> bool:
         return any(self.names.values())
+
+    def keep(self, where: Any) -> None:
+        """Keep the rows that meet each request COLUMN=TEXT; of several for a column, any."""
+        wanted = defaultdict(list)
+        for request in map(str, listed(where)):
+            if "=" not in request:
+                raise ValueError(f"`where` has {quote(request)}; write COLUMN=TEXT")
+            column, _, text = request.partition("=")
+            wanted[self.find("where", column)].append(text.strip())
+        for j, texts in wanted.items():
+            cells = self.rows.column(j)
+            if unknown := set(texts).difference(cells):
+                raise ValueError(
+                    f"{self.rows.name}: no row has {quote(*unknown)} in {self.describe(j)}; give "
+                    f"`where` one such as {quote(*list(dict.fromkeys(cells))[:5])}"
+                )
+            self.rows = self.rows.take(np.array([cell in texts for cell in cells]))
 
     def describe(self, *columns: int) -> str:
         return describe(self.names, *columns)

@@ -1,16 +1,22 @@
-"""Dates and times in their usual spellings. One spelling must fit a whole column."""
+"""Dates and times in their usual spellings."""
 
 import datetime
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from wscjax.files.tables.calendar import DAY, EPOCH, HOUR, Instants, on_calendar
-from wscjax.files.text import quote, warn
+from wscjax.files.tables.options import Unsettled
+from wscjax.files.text import quote
 
 DATE_ORDERS = ("day-first", "month-first", "year-first", "text")
+# The order of day and month is clear if one reading has the first share of equal steps or more,
+# and the other the second or less.
+_EVEN = 0.75
+_UNEVEN = 0.5
 # Forms of a date whose fields are separated by spaces. A form is tried if `dates` is not set, or is
 # its key. Forms under no key cannot be mistaken for others.
 _FORMS = {
@@ -64,41 +70,78 @@ def read_dates(
     >>> (read_dates(["15/01/1970", "03/02/1970"], None, [], "").utc / DAY).tolist()
     [14.0, 33.0]
     """
-    if dates == "text" or not labels or not (found := readings(labels, dates)):
-        if dates not in (None, "text"):
+    if dates == "text" or not labels:
+        return None
+    if not (found := readings(labels, dates) or _in_several_spellings(labels, dates)):
+        if dates is not None:
             raise ValueError(
                 f"{name}: snapshots such as {quote(*labels[:1])} are not all {dates} dates; "
                 "correct them, or change `dates`"
             )
-        if dates is None and len(labels) > 1 and _look_like_dates(labels):
-            warn(
-                notes,
-                f"{name}: the dates, such as {quote(labels[0], labels[-1])}, fit no one spelling, "
-                "so they are in the order of their text; spell them alike, as 2024-01-31.",
+        return None
+    evenness = {order: on_calendar(times).evenness for order, times in found.items()}
+    best = max(found, key=evenness.__getitem__)
+    ranks = {
+        order: np.argsort(times.utc, kind="stable").tobytes() for order, times in found.items()
+    }
+    if rivals := [order for order in found if ranks[order] != ranks[best]]:
+        if evenness[best] < _EVEN or any(evenness[order] > _UNEVEN for order in rivals):
+            raise Unsettled(
+                f"{name}: day and month are ambiguous in dates such as "
+                f"{quote(labels[0], labels[-1])}; set `dates` to {' or '.join(found)}",
+                {"dates": best},
             )
-        return None
-    orders = {np.argsort(times.utc, kind="stable").tobytes() for times in found.values()}
-    if len(orders) > 1:
-        warn(
-            notes,
-            f"{name}: day and month are ambiguous in dates such as {quote(labels[0], labels[-1])}, "
-            f"so they are in the order of their text; set `dates` to {' or '.join(found)}.",
+        notes.append(f"Read the dates {best}, as only then are their steps even.")
+    return _with_offsets(found[best], labels, notes, name)
+
+
+def _with_offsets(times: Instants, labels: Sequence[str], notes: list[str], name: str) -> Instants:
+    """Times without an offset from UTC take that of the others, if they then fall in step."""
+    zoned = ~np.isnan(times.offset)
+    if zoned.all() or not zoned.any():
+        return times
+    stated = quote(labels[zoned.argmax()])
+    bare = quote(labels[zoned.argmin()])
+    offsets = np.unique(times.offset[zoned])
+    alike = times._replace(offset=np.full(len(labels), offsets[0]))
+    in_step = len(labels) > 2 and on_calendar(alike).evenness == 1
+    if len(offsets) > 1 or not (in_step or offsets[0] == 0) or any(times.remark):
+        raise Unsettled(
+            f"{name}: {stated} has an offset from UTC, but {bare} has none; spell them alike, or "
+            "set `dates` to text for the order of the text",
+            {"dates": "text"},
         )
-        return None
-    # The readings agree on the order. That with the most even steps is the likelier.
-    times = min(found.values(), key=lambda times: on_calendar(times).unevenness)
-    if 0 < (zoned := ~np.isnan(times.offset)).sum() < len(labels):
-        warn(
-            notes,
-            f"{name}: {quote(labels[zoned.argmax()])} has an offset from UTC, but "
-            f"{quote(labels[zoned.argmin()])} has none and was taken as UTC; spell them alike.",
-        )
-    return times
+    notes.append(f"Gave times such as {bare} the offset from UTC of {stated}.")
+    return alike
+
+
+def _in_several_spellings(labels: Sequence[str], dates: str | None) -> dict[str, Instants]:
+    """The readings of labels that all give a year, and all a day or all a month, in any way."""
+    places = defaultdict(list)
+    for i, label in enumerate(labels):
+        if not re.search(_YEAR, label) or re.search(r"(?i)\d-?[qw]\d|\bq\d", label):
+            return {}
+        spelling = re.sub(r"\d{1,2}", "0", re.sub(r"(?i)[a-z]+", "a", label))
+        places[spelling].append(i)
+    groups = [_spelt_out([labels[i] for i in group]) for group in places.values()]
+    grains = {len(parts.day.split()) if (parts := _split(group[0])) else 0 for group in groups}
+    if len(groups) < 2 or grains not in ({2}, {3}):
+        return {}
+    each = [readings(group, dates) for group in groups]
+    back = np.argsort(np.concatenate(list(places.values())))
+    found = {}
+    for order in ("day-first", "month-first"):
+        read = [group.get("plain") or group.get(order) for group in each]
+        if all(read):
+            found[order] = Instants._make(map(np.concatenate, zip(*read, strict=True))).take(back)
+    return found
 
 
 def readings(labels: Sequence[str], dates: str | None = None) -> dict[str, Instants]:
     """The instants of the labels, for each order of day, month and year that fits them all."""
     labels = _spelt_out(labels)
+    if len({"q" in label.lower() for label in labels}) > 1:
+        return {}  # A quarter is not its first month.
     if _split(labels[0]) is None or None in (parts := list(map(_split, labels))):
         return {}
     days, clocks, offsets, remarks = zip(*parts, strict=True)  # type: ignore[misc]
@@ -184,8 +227,3 @@ def _with_colons(match: re.Match) -> str:
 
 def _with_century(match: re.Match) -> str:
     return f"{match[1]} {datetime.datetime.strptime(match[2], '%y').year}"
-
-
-def _look_like_dates(labels: Sequence[str]) -> bool:
-    form = re.compile(r"\d{1,2}[-./ ]\w{1,9}[-./ ]+\d{4}\b")
-    return 2 * sum(form.match(label) is not None for label in labels) >= len(labels)

@@ -1,6 +1,7 @@
 """What `read_flows` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -50,3 +51,13 @@ class FlowTable:
                 "all); write 0 for no flow or set `empty` to zero, or estimate the gaps with "
                 "interpolate"
             )
+
+
+def without_absent_steps(table: FlowTable) -> FlowTable:
+    """The table without the snapshots that only stand for the steps that its times skip."""
+    kept = table.observed.any(1)
+    if table.first_gap is not None or table.times is None or kept.all() or not kept.any():
+        return table
+    arrays = {name: getattr(table, name) for name in ("flows", "times", "weights", "supply")}
+    arrays = {name: array[kept] for name, array in arrays.items() if array is not None}
+    return replace(table, snapshots=tuple(compress(table.snapshots, kept)), **arrays)

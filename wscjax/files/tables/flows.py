@@ -43,6 +43,7 @@ def read_flows(
     dates: str | None = None,
     merge: Mapping[str, str] | str | Sequence[str] | None = None,
     drop: str | Sequence[str] | None = None,
+    where: Mapping[str, Any] | str | Sequence[str] | None = None,
     directed: bool = False,
     features: Columns | None = None,
     positions: Any = None,
@@ -61,10 +62,11 @@ def read_flows(
     """Read flows from a list of edges or trips, a matrix, a wide table, or paths.
 
     A row against an edge's direction is subtracted, repeated rows are added and self-loops are
-    dropped. An absent row is zero flow, except among means and in a ranking; an empty value is
-    unobserved. Labels are text. Vertices are numbered in natural order and dates in time order, so
-    the order of the rows does not matter. What looks like a misreading gives a warning, which
-    `notes` repeats.
+    dropped. Totals, copies and a second report of one flow are left out. An absent row is zero flow
+    among trips and in trade, and unobserved in a meter's series and in a ranking, as an empty value
+    is. Labels are text. Vertices are numbered in natural order and dates in time order, so the
+    order of the rows does not matter. `notes` says what was done. Where the table does not settle
+    its meaning, it is refused.
 
     Args:
         path: A pandas frame, or a file of delimited text, TNTP, xlsx, Parquet, JSON, GraphML, GML,
@@ -78,7 +80,7 @@ def read_flows(
         shape: "edges", "matrix", "links" (a column for each), "periods" (a column for each) or
             "paths". Detected by default.
         rows: What the rows of a matrix are: "sources" or "targets". By default sources, unless
-            its corner says "to" or "destination".
+            its corner or its margins say otherwise.
         link: A column that holds both ends, as in "A -> B".
         node: For paths, the column of the node at each step, or of whole sequences.
         route: The column that names each path.
@@ -91,17 +93,20 @@ def read_flows(
             "none" ignores such a column.
         log: Takes the logarithm of each value, as for exchange rates.
         repeats: "sum" or "mean", for the rows of one pair. With means, an edge's weight is by
-            default its number of rows. Rates and recognised match results default to means.
+            default its number of rows. Rates and matches default to means.
         empty: What an empty value is: "unobserved" or "zero".
         absent: What it means that an edge has no row in a snapshot. "unobserved" makes it a gap,
-            and adds a snapshot of gaps for each step that the times skip. "zero" is no flow. That
-            is the default, with a warning in a time series, except among means.
+            and adds a snapshot of gaps for each step that the times skip. "zero" is no flow. By
+            default the kind of table decides.
         missing: A mark, or several, that stand for an empty value, such as -999 or "<5". "none"
             says that numbers which look like such marks are real.
         dates: "day-first", "month-first" or "year-first"; or "text" for natural order.
         merge: A mapping from old labels to new ones, or texts "OLD=NEW"; or "twins", for all
-            labels that differ only in letter case and punctuation.
-        drop: A label, or several, whose rows are left out.
+            labels that differ only in letter case, accents, punctuation or a number's spelling; or
+            "none", if such labels are different nodes.
+        drop: A node, a snapshot or a wide table's column to leave out, or several; "" for the rows
+            that lack an end; or "none", if no node or snapshot is a total.
+        where: Keeps the rows that have a text in a column: a mapping, or texts "COLUMN=TEXT".
         directed: Each row is a one-way link, and opposite rows are not netted. See `links`.
         features: Columns that describe each edge; "*" in a name matches any text.
         positions: A file or frame of node, x and y, or a mapping from labels to coordinates.
@@ -165,6 +170,7 @@ def read_flows(
         dates=dates,
         merge=merge,
         drop=drop,
+        where=where,
         directed=directed,
     )
     setting = Setting(

@@ -8,7 +8,7 @@ from wscjax.files.tables.cells import Table
 from wscjax.files.tables.delimiters import COMMENT
 from wscjax.files.tables.numbers import is_number
 from wscjax.files.tables.vocabulary import key
-from wscjax.files.text import count, quote, warn
+from wscjax.files.text import count, quote
 
 _TOP = 100  # The header is among this many rows, not counting comments.
 
@@ -51,7 +51,7 @@ def split_header(
     if at is None and table.row(body[0]) == ["0", "1", "2"]:
         notes.append(f"{table.where(body[0])} was read as data; if 0, 1, 2 is a header, delete it.")
     if at is not None and table.lines[at] > 0 and len(header) == 3 and is_data(header[2]):
-        warn(notes, f"{table.where(at)} was read as a header; if it is data, add one above it.")
+        notes.append(f"{table.where(at)} was read as a header; if it is data, add one above it.")
     if skipped := len(table) - len(body) - (at is not None):
         notes.append(f"Skipped {count(skipped, 'title or comment line')} of {table.name}.")
 

@@ -34,7 +34,8 @@ def label_column(table: Table, j: int, what: str) -> list[str]:
             f"{table.where(cells.index(''))}: the {what} is empty; "
             "fill it in, or delete the row if it holds totals, units or a remark"
         )
-    return list(map(as_label, cells))
+    labels = {cell: as_label(cell) for cell in dict.fromkeys(cells)}
+    return list(map(labels.__getitem__, cells))
 
 
 def number_labels(labels: Iterable[str]) -> dict[str, int]:

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from functools import cached_property
+from itertools import chain, repeat
 
 import numpy as np
 
@@ -29,18 +30,51 @@ class Links:
     contest: bool = False  # The rows compare their ends, as matches and votes do.
     differences: bool = False  # Each value is one number less another.
     timed_rows: bool = False  # Each row of the table is meant to have a time of its own.
+    timed_steps: bool = False  # The dates order the steps of paths, and name no snapshots.
     imports: np.ndarray | None = None  # (R,) true where the receiver reports the value.
-    sides: tuple[frozenset[str], frozenset[str]] | None = None  # A matrix's rows and columns.
-    columns: Search | None = None  # Of a list of edges, whose unused columns may matter.
+    sides: tuple[list[str], list[str]] | None = None  # A matrix's rows and columns.
+    columns: Search | None = None  # Of a table with a header, whose unused columns may matter.
     guessed_snapshots: bool = False  # The user neither named them nor ruled them out.
 
     def __len__(self) -> int:
         return len(self.values)
 
-    @property
+    @cached_property
     def pair(self) -> np.ndarray:
         """A number for each value's source and target, in that order."""
         return np.unique(self.ends @ [len(self.labels), 1], return_inverse=True)[1]
+
+    @cached_property
+    def edge(self) -> np.ndarray:
+        """A number for each value's two ends, in either order."""
+        ends = np.zeros((self.pair.max() + 1, 2), np.int64)
+        ends[self.pair] = self.ends
+        return np.unique_inverse(np.sort(ends) @ [len(self.labels), 1])[1][self.pair]
+
+    def kinds(self, snapshot: np.ndarray) -> np.ndarray:
+        """A number that values share if one end reports them for one direction and snapshot."""
+        report = 0 if self.imports is None else self.imports
+        return np.unique_inverse(2 * (snapshot * len(self) + self.pair) + report)[1]
+
+    def header(self, role: str) -> str:
+        """The name of the column that has a role, if one has."""
+        search = self.columns
+        return search.names[search.roles[role][0]] if search and search.roles.get(role) else ""
+
+    def with_stamps(self, kept: np.ndarray | None = None) -> "Links":
+        """The values of the stamps that a mask keeps, by default all, with each stamp once."""
+        if not self.stamps.columns:
+            return self
+        links = self if kept is None else self.take(kept[self.stamp])
+        numbers: dict[tuple, int] = {}
+        stamps = zip(
+            zip(*self.stamps.columns, strict=True),
+            repeat(True) if kept is None else kept,
+            strict=False,
+        )
+        places = [numbers.setdefault(parts, len(numbers)) if keep else -1 for parts, keep in stamps]
+        distinct = self.stamps._replace(columns=list(zip(*numbers, strict=True)))
+        return replace(links, stamps=distinct, stamp=np.array(places)[links.stamp])
 
     def take(self, chosen: np.ndarray) -> "Links":
         """Some of the values, by a mask or by their places."""

@@ -11,7 +11,7 @@ from wscjax.files.tables.numbers import parse_column
 from wscjax.files.tables.simplex_tables import WEIGHT_NAMES, SimplexReader
 from wscjax.files.tables.vocabulary import key
 from wscjax.files.tables.writing import unescape
-from wscjax.files.text import count, quote, warn
+from wscjax.files.text import count, quote
 from wscjax.topology.cell_builders import fill
 from wscjax.topology.cycles import cycle_basis
 from wscjax.topology.labelling import locate, simplices, with_weights
@@ -30,12 +30,12 @@ def with_loops(graph: Complex, source: Any, beside: SimplexReader, limit: int) -
     if not is_table(source) and not (source := list(source)):
         return graph
     numbers = {str(label): v for v, label in enumerate(graph.labels or ())}
-    rows, walks, weights = _walks(source, beside, set(numbers))
+    rows, walks, weights = _walks(source, beside)
     edges = set(map(tuple, simplices(graph, 1).tolist()))
 
     loops, kept = [], []
     for i, walk in enumerate(walks):
-        renamed = [beside.renaming.get(label, label) for label in walk]
+        renamed = [beside.naming(label) for label in walk]
         if all(renamed):  # A dropped node takes its loops with it.
             loops.append(_vertices(rows.where(i), renamed, numbers, edges))
             kept.append(i)
@@ -53,9 +53,7 @@ def with_loops(graph: Complex, source: Any, beside: SimplexReader, limit: int) -
     return with_weights(cx, 2, weights[kept][np.argsort(locate(cx, loops)[0])])
 
 
-def _walks(
-    source: Any, beside: SimplexReader, known: set[str]
-) -> tuple[Table, list[list[str]], np.ndarray | None]:
+def _walks(source: Any, beside: SimplexReader) -> tuple[Table, list[list[str]], np.ndarray | None]:
     """The rows, the labels along each, and any weights.
 
     A row is a label in each cell, or a walk such as "A > B > C > D" in the column `loop`.
@@ -67,13 +65,18 @@ def _walks(
 
     rows = beside.read(source)
     rows = rows.take(without_comments(rows))
-    with_nodes = (i for i in range(len(rows)) if not known.isdisjoint(_labels(rows, i)))
+    with_nodes = (i for i in range(len(rows)) if any(map(beside.naming.knows, _labels(rows, i))))
     if (first := next(with_nodes, None)) is None:
         raise ValueError(f"{rows.name} has no loop of the flow table's nodes; name them as it does")
     heads = [[key(cell) for cell in rows.row(i)] for i in range(first)]
     names = next((head for head in heads if (_LOOP_NAMES | WEIGHT_NAMES) & set(head)), [])
-    if first > bool(names):
-        warn(beside.notes, f"{rows.where(first)}: the rows above name no node, and were skipped.")
+    # Any other row with room for a loop is one, whose nodes are mistyped.
+    loops = (
+        i
+        for i, head in enumerate(heads)
+        if head != names and len(_walk(rows, rows.row(i))) > 2 and not _is_heading(rows, i)
+    )
+    first = next(loops, first)
     rows = rows.take(slice(first, None))
 
     weight = next((j for j, name in enumerate(names) if name in WEIGHT_NAMES), None)
@@ -85,6 +88,14 @@ def _walks(
         whole = [cell for cell in named if _ARROW in cell]
         walks.append(_walk(rows, whole[:1] or list(cells.values())))
     return rows, walks, weights
+
+
+def _is_heading(rows: Table, i: int) -> bool:
+    """Whether a row names its columns, as a, b, c or node1, node2, node3."""
+    cells = rows.row(i)
+    numbered = len({key(cell).rstrip("0123456789") for cell in cells}) == 1
+    counted = [key(cell)[-1:] for cell in cells[:3]] in (list("012"), list("123"))
+    return (numbered and counted and not cells[0].isdecimal()) or cells[:3] == list("abc")
 
 
 def _labels(rows: Table, i: int) -> list[str]:
@@ -106,7 +117,10 @@ def _walk(rows: Table, cells: list[str]) -> list[str]:
 def _vertices(where: str, walk: list, numbers: dict[str, int], edges: set[tuple]) -> list[int]:
     loop = f"{where}: the loop {quote(JOINT.join(walk))}"
     if unknown := [label for label in walk if label not in numbers]:
-        raise ValueError(f"{loop} has {quote(*unknown)}, which no flow touches; correct it")
+        raise ValueError(
+            f"{loop} has {quote(*unknown)}, which no flow touches; correct it, or put '# ' before "
+            "a title"
+        )
     if len(walk) < 3:
         raise ValueError(f"{loop} has under three nodes; complete it, or delete the row")
     if len(set(walk)) < len(walk):

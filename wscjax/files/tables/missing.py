@@ -57,7 +57,7 @@ def without_codes(
         raise Unsettled(
             f"{rows.where(int(doubtful.argmax()))}: {', '.join(codes)} may be an amount or the "
             f"mark of a missing value; set `missing` to it, or to {NONE} if it is real",
-            {"missing": [*listed(missing), *codes]},
+            {"missing": codes},
         )
     if sure.any():
         notes.append(

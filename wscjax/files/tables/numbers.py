@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from contextlib import suppress
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from wscjax.files.text import quote
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "n/e", ":", ".."})
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
+_UNPLAIN = re.compile(r"[^0-9.eE+-]")
 _TYPOGRAPHY = str.maketrans(
     "\u2212\u2013\uff0d\uff0b\uff0e\uff0c\u00a0\u202f\u2009\u2019", "---+.,   '"
 )
@@ -94,9 +96,7 @@ def parse_cells(
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}")
     values = _parse_all(cells, decimal or ".")
-    if decimal is None and (
-        values is None or table.delimiter == ";" or any("," in cell for cell in cells)
-    ):
+    if decimal is None and (values is None or table.delimiter == ";" or "," in "".join(cells)):
         other = _parse_all(cells, ",")
         if values is None or (other is not None and fallback == ","):
             values = other
@@ -116,6 +116,9 @@ def parse_cells(
 
 
 def _parse_all(cells: list[str], decimal: str) -> np.ndarray | None:
+    if decimal == "." and not _UNPLAIN.search("".join(cells)) and Mark not in map(type, cells):
+        with suppress(ValueError):
+            return np.array([float(cell or "nan") for cell in cells])
     values = np.empty(len(cells))
     for i, cell in enumerate(cells):
         if (value := parse_number(cell, decimal)) is None:
@@ -129,11 +132,10 @@ def _refuse_marks(table: Table, cells: list[str]) -> None:
     distinct = dict.fromkeys(cells)
     texts = [cell for cell in distinct if cell and not is_number(cell)]
     if texts and are_marks(texts) and any(map(is_number, distinct)):
-        given = [str(cell) for cell in distinct if isinstance(cell, Mark)]
         raise Unsettled(
             f"{table.where(cells.index(texts[0]))}: {quote(texts[0])} is not a number; correct it, "
             f"or set `missing` to {quote(*texts)} if that marks a missing value",
-            {"missing": [*given, *texts]},
+            {"missing": texts},
         )
 
 

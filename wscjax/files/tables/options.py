@@ -44,6 +44,7 @@ class Options:
     dates: str | None = None
     merge: Any = None
     drop: Any = None
+    where: Any = None
     directed: bool = False
 
     def given(self) -> set[str]:
@@ -77,7 +78,9 @@ def check_choice(option: str, value: str | None, choices: Sequence[str]) -> None
 
 
 def listed(given: Any) -> list:
-    """The values of an option that takes one or several."""
+    """The values of an option that takes one or several. A mapping gives texts KEY=VALUE."""
+    if isinstance(given, Mapping):
+        return [f"{name}={value}" for name in given for value in listed(given[name])]
     if given is None:
         return []
     return [given] if isinstance(given, str) or not np.iterable(given) else list(given)

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from wscjax.files.tables.flow_table import FlowTable
-from wscjax.files.tables.options import Options, Unsettled
+from wscjax.files.tables.options import Options, Unsettled, listed
 
 _TRIES = 10
 
@@ -17,16 +17,16 @@ def settle(read: Callable[[Options], FlowTable], options: Options) -> FlowTable:
         return read(options)
     except Unsettled as refusal:
         causes = [refusal.cause]
-        suggested = dict(refusal.suggested)
+        suggested = _added(options, {}, refusal.suggested)
     with warnings.catch_warnings(action="ignore"):
         for _ in range(_TRIES if suggested else 0):
             try:
                 table = read(replace(options, **suggested))
             except Unsettled as refusal:
-                if not _is_new(refusal.suggested, suggested):
+                if (more := _added(options, suggested, refusal.suggested)) == suggested:
                     break
                 causes.append(refusal.cause)
-                suggested |= refusal.suggested
+                suggested = more
             except ValueError as error:
                 causes.append(str(error))
                 break
@@ -35,8 +35,13 @@ def settle(read: Callable[[Options], FlowTable], options: Options) -> FlowTable:
     raise Unsettled(_joined(causes), {})
 
 
-def _is_new(suggested: Mapping[str, Any], before: Mapping[str, Any]) -> bool:
-    return any(before.get(name) != value for name, value in suggested.items())
+def _added(options: Options, before: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
+    """The suggestions so far, and new ones. A list adds to what its option already holds."""
+    suggested = dict(before)
+    for name, value in new.items():
+        held = listed(before.get(name, getattr(options, name)))
+        suggested[name] = list(dict.fromkeys(held + value)) if isinstance(value, list) else value
+    return suggested
 
 
 def _joined(causes: list[str]) -> str:

@@ -1,18 +1,20 @@
 """Merging and dropping the nodes of a table."""
 
-import difflib
 import re
+import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from wscjax.files.tables.labels import as_label, as_seen, twin_key
 from wscjax.files.tables.links import Links
-from wscjax.files.tables.options import listed
-from wscjax.files.text import count, quote, warn
+from wscjax.files.tables.options import NONE, Unsettled, listed
+from wscjax.files.text import count, quote
 
 TWINS = "twins"
 
@@ -20,22 +22,54 @@ Renaming = dict[str, str | None]
 """The new name of each label that changes; None for one that is dropped."""
 
 
-def find_renaming(links: Links, merge: Any, drop: Any, notes: list[str]) -> Renaming:
-    """What the user asks for. Labels that differ in nothing visible are always merged."""
-    labels = sorted({links.labels[i] for i in np.unique(links.ends)})
+class Naming:
+    """How the tables beside the flows name their nodes."""
+
+    def __init__(self, labels: Iterable[str], renaming: Renaming, twins: bool) -> None:
+        self.renaming = {label: label for label in labels} | renaming
+        self.twins = twins
+
+    @cached_property
+    def _by_key(self) -> Renaming:
+        """The node of each spelling that only one node has."""
+        nodes = defaultdict(set)
+        for label, node in self.renaming.items():
+            nodes[twin_key(label)].add(node)
+        return {key: found.pop() for key, found in nodes.items() if len(found) == 1}
+
+    def knows(self, label: str) -> bool:
+        return label in self.renaming or self(label) != label
+
+    def __call__(self, label: str) -> str | None:
+        """The node that a label stands for; itself if there is none, and None if it is dropped."""
+        if label in self.renaming:
+            return self.renaming[label]
+        heading = len(label) == 1 and label.isalpha()  # As t or a, beside the nodes T and A.
+        return self._by_key.get(twin_key(label), label) if self.twins and not heading else label
+
+
+def find_renaming(
+    links: Links, merge: Any, drop: Any, others: Collection[str], notes: list[str]
+) -> Renaming:
+    """What the user asks for, and the spellings of one node. `drop` may name `others` too."""
+    used = np.bincount(links.ends.ravel(), minlength=len(links.labels)) > 0
+    labels = sorted(set(compress(links.labels, used)))
     new: Renaming = {}
     _merge_groups(_groups(labels, as_seen), new, "that differ only in invisible characters", notes)
-    pairs, twins = _merge_requests(merge)
+    pairs = _merge_requests(merge)
     for old, name in pairs:
         _rename(labels, new, _known(old, labels, "merge", links.rows.name), as_label(name))
     if pairs:
         notes.append(f"Renamed {quote(*(old for old, _ in pairs))}.")
-    if twins:
-        left = {new.get(label, label) or "" for label in labels}
-        _merge_groups(_groups(left, twin_key), new, "that are twins", notes)
     names = [*labels, *filter(None, new.values())]
-    for label in listed(drop):
-        _rename(labels, new, _known(str(label), names, "drop", links.rows.name), None)
+    for label in map(str, listed(drop)):
+        if as_label(label) in names or (label != NONE and label not in others):
+            _rename(labels, new, _known(label, names, "drop", links.rows.name), None)
+    if NONE not in listed(merge):
+        groups = _groups({new.get(label, label) or "" for label in labels} - {""}, twin_key)
+        if TWINS not in listed(merge):
+            groups = [group for group in groups if _are_one(group, links, labels, notes)]
+        _merge_groups(groups, new, "that are twins", notes)
     return new
 
 
@@ -62,42 +96,29 @@ def rename(links: Links, new: Renaming, notes: list[str]) -> Links:
     return links.take(~(dropped | loops)) if (dropped | loops).any() else links
 
 
-def doubt_twins(name: str, labels: Sequence[str], notes: list[str]) -> None:
-    """Warn of labels that may be one node in two spellings."""
-    if not (groups := _groups(labels, twin_key)):
-        return
-    shown = "; ".join(quote(*group) for group in groups[:5])
-    more = f", and {len(groups) - 5:,} more such" if len(groups) > 5 else ""
-    sentence = (
-        f"{name}: labels are text, so these twins are two vertices: {shown}{more}. "
-        f"Set `merge` to {TWINS} if they are one."
-    )
+def _are_one(twins: list[str], links: Links, labels: list[str], notes: list[str]) -> bool:
+    """Whether twins are one word in other cases or punctuation, or two nodes. Else refuse them."""
+    ends = np.array([label in twins for label in links.labels])[links.ends]
+    joined = (ends.all(1) & (links.ends[:, 0] != links.ends[:, 1])).any()
+    folded = (unicodedata.normalize("NFKC", twin).casefold() for twin in twins)
+    letters = {tuple(re.findall(r"[^\W\d_]+|\d[\d.]*", twin)) for twin in folded}
+    if not joined and len(letters) == 1 and re.search(r"[^\W\d_]{3}", twins[0]):
+        return True
+
+    # A program that respells one column leaves each twin on one side only.
+    two_sided = not set(links.ends[ends[:, 0], 0]).isdisjoint(links.ends[ends[:, 1], 1])
     # A spreadsheet drops the zeros of 007 only in a column of numbers.
-    numbered = 2 * sum(label.isdecimal() for label in labels) >= len(labels)
-    if numbered or not all(label.isdecimal() for group in groups for label in group):
-        warn(notes, sentence)
-    else:
-        notes.append(sentence)
-
-
-def doubt_sides(links: Links, new: Renaming, confirmed: bool, notes: list[str]) -> None:
-    """Warn of labels on one side of a matrix only: a mistyped node, or a column that is none."""
-    if links.sides is None:
-        return
-    rows, columns = ({new.get(label, label) or "" for label in side} - {""} for side in links.sides)
-    lone = {"row": sorted(rows - columns), "column": sorted(columns - rows)}
-    found = [f"{quote(*labels)} only as a {side}" for side, labels in lone.items() if labels]
-    if not found:
-        return
-    remedy = "set `drop` to a label that is no node, or `merge` to OLD=NEW for a mistyped one"
-    for label in lone["row"][:1]:
-        for alike in difflib.get_close_matches(label, lone["column"], 1):
-            remedy = f"set `merge` to {quote(f'{label}={alike}')} if those are one node"
-    sentence = f"{links.rows.name}: the matrix has {' and '.join(found)}; {remedy}"
-    if confirmed:
-        notes.append(f"{sentence}.")
-    else:
-        warn(notes, f"{sentence}, or `shape` to matrix to keep each as a node.")
+    padded = all(map(str.isdecimal, twins))
+    numbered = 2 * sum(map(str.isdecimal, labels)) > len(labels) + len(twins)
+    alone = len(labels) == len(twins)
+    if (joined and (two_sided or alone)) or (padded and not numbered):
+        notes.append(f"Labels are text, so {quote(*twins)} are different nodes.")
+        return False
+    raise Unsettled(
+        f"{links.rows.name}: {quote(*twins)} may be one node in two spellings; set `merge` to "
+        f"{TWINS} if such labels are one, or to {NONE} if they differ",
+        {"merge": [TWINS]},
+    )
 
 
 def _groups(labels: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:
@@ -127,15 +148,15 @@ def _rename(labels: list[str], new: Renaming, old: str, name: str | None) -> Non
     new |= {label: name for label in labels if old in (label, new.get(label))}
 
 
-def _merge_requests(merge: Any) -> tuple[list[tuple[str, str]], bool]:
-    """The pairs of an old and a new label, and whether twins are to be merged."""
+def _merge_requests(merge: Any) -> list[tuple[str, str]]:
+    """The pairs of an old and a new label."""
     if isinstance(merge, Mapping):
-        return [(str(old), str(name)) for old, name in merge.items()], False
-    requests = [str(request) for request in listed(merge)]
-    pairs = [request.partition("=")[::2] for request in requests if request != TWINS]
+        return [(str(old), str(name)) for old, name in merge.items()]
+    requests = [str(request) for request in listed(merge) if request not in (TWINS, NONE)]
+    pairs = [request.partition("=")[::2] for request in requests]
     for old, _ in (pair for pair in pairs if not all(pair)):
-        raise ValueError(f"`merge` has {quote(old)}; write OLD=NEW, or {TWINS}")
-    return [(old.strip(), name.strip()) for old, name in pairs], TWINS in requests
+        raise ValueError(f"`merge` has {quote(old)}; write OLD=NEW, {TWINS} or {NONE}")
+    return [(old.strip(), name.strip()) for old, name in pairs]
 
 
 def _known(label: str, labels: list[str], option: str, name: str) -> str:

@@ -15,13 +15,15 @@ from wscjax.files.tables.headers import split_header
 from wscjax.files.tables.labels import as_label, as_seen, label_column
 from wscjax.files.tables.numbers import is_number, parse_column
 from wscjax.files.tables.one_way import Routed
-from wscjax.files.tables.renaming import Renaming
+from wscjax.files.tables.renaming import Naming
+from wscjax.files.tables.shapes.margins import misspelt
 from wscjax.files.tables.vocabulary import END_WORDS, INDEX_NAMES, has_word, key
 from wscjax.files.text import count, quote
 from wscjax.topology.labelling import simplices, with_weights
 from wscjax.topology.record import Complex
 
 WEIGHT_NAMES = frozenset({"weight", "weights", "w"})
+_NEW = 20  # So many new vertices of the triangles are checked for slips.
 _VERTEX_NAMES = {2: tuple(END_WORDS.values()), 3: ({"a"}, {"b"}, {"c"})}
 _AXES = (
     frozenset({"x", "lon", "lng", "long", "longitude", "easting"}),
@@ -36,7 +38,7 @@ class SimplexReader:
     read: Callable[..., Table]
     decimal: str | None  # Settles numbers that could be read in two ways.
     notes: list[str]
-    renaming: Renaming  # That of the flows, which holds for these tables too.
+    naming: Naming
 
     def triangles(self, source: Any, known: set[str]) -> list[list[str]]:
         """Three columns of labels. `known` are those of the flows, which no header holds."""
@@ -45,9 +47,11 @@ class SimplexReader:
         # The usual header could be a triangle too. It is taken for one only if all three exist.
         letters = {"a", "b", "c"}
         data = known if letters <= known else known - letters
-        rows, names = self._rows(
-            source, "triangles", 3, lambda cell: as_label(cell) in data or cell.isdecimal()
-        )
+
+        def is_data(cell: str) -> bool:
+            return self.naming(as_label(cell)) in data or cell.isdecimal()
+
+        rows, names = self._rows(source, "triangles", 3, is_data)
         rows, columns = self._renamed(rows, _vertex_labels(rows, names, list(names), 3))
         if not len(rows):
             return [[], [], []]
@@ -56,6 +60,12 @@ class SimplexReader:
                 f"{rows.where(0)}: no triangle has a label of the flow table; "
                 f"name their vertices as it does, such as {quote(min(known))}"
             )
+        for label in sorted(set(chain(*columns)) - known)[:_NEW]:
+            for node in misspelt(label, sorted(known)) if self.naming.twins else ():
+                raise ValueError(
+                    f"{rows.name}: no flow touches {quote(label)}, which may be a slip for "
+                    f"{quote(node)}; correct it, or set `merge` to none if it is a node of its own"
+                )
         if is_table(source) and not any(names.values()) and rows.row(0) == sorted(letters):
             self.notes.append(f"{rows.where(0)} was read as the triangle a, b, c, not a header.")
         return columns
@@ -99,7 +109,7 @@ class SimplexReader:
         """Set the positions. The midpoint of a one-way link lies a little to its right."""
         labels = [str(label) for label in cx.labels or ()]
         given = self._points(source, set(labels))
-        points = {self.renaming.get(label): point for label, point in given.items()} | given
+        points = {self.naming(label): point for label, point in given.items()} | given
         points = {as_seen(label): point for label, point in given.items()} | points
         if routed:
             names = routed.links.labels
@@ -133,7 +143,7 @@ class SimplexReader:
 
     def _renamed(self, rows: Table, columns: list[list[str]]) -> tuple[Table, list[list[str]]]:
         """Without the simplices that a dropped or merged node takes with it."""
-        new = [[self.renaming.get(label, label) or "" for label in column] for column in columns]
+        new = [[self.naming(label) or "" for label in column] for column in columns]
         kept = np.array([len(set(row) - {""}) == len(new) for row in zip(*new, strict=True)], bool)
         return rows.take(kept), [list(compress(column, kept)) for column in new]
 

@@ -12,15 +12,18 @@ from wscjax.files.tables.calendar import DAY, EPOCH, HOUR, Instants, Timeline, i
 from wscjax.files.tables.dates import read_dates, readings
 from wscjax.files.tables.labels import encode, number_labels
 from wscjax.files.tables.numbers import parse_number
+from wscjax.files.tables.options import Unsettled
 from wscjax.files.tables.vocabulary import (
     SNAPSHOT_NAMES,
     TIME_WORDS,
-    TOTAL_WORDS,
     UNTIMED_NAMES,
     has_word,
+    is_total,
     key,
 )
-from wscjax.files.text import count, quote, warn
+from wscjax.files.text import count, quote
+
+_MANY = 100  # So many labels tell whether a column is one of dates.
 
 # Columns that together make one time, so that no one has to list them.
 CALENDARS = (
@@ -66,17 +69,18 @@ def arrange(stamps: Stamps, dates: str | None, notes: list[str], name: str) -> S
     cells = dict.fromkeys(zip(*stamps.columns, strict=True))
     by_name = {" / ".join(parts): parts for parts in cells}
     names = list(number_labels(by_name))
-    if len(names) > 1 and (totals := [n for n in names if key(n) in TOTAL_WORDS]):
-        warn(
-            notes,
-            f"{name}: {quote(*totals)} is read as a snapshot; if it adds up the others, delete it.",
-        )
     parts = list(zip(*(by_name[name] for name in names), strict=True))
-    # `dates` concerns the first column: the others hold months or times of day.
-    fields = [_field(part, None if j else dates, notes, name) for j, part in enumerate(parts)]
+    # `dates` concerns the column of days: the others hold scenarios, months or times of day.
+    days = next((j for j, part in enumerate(parts) if dates and _has_days(part)), 0)
+    fields = [
+        _field(part, dates if j == days or dates == "text" else None, notes, name)
+        for j, part in enumerate(parts)
+    ]
     times = _times(tuple(map(key, stamps.headers)), fields)
-    if times is None and dates is None and len(fields) == 1 and _names_time(stamps):
-        _doubt_strays(names, notes, name)
+    if times is None and dates is None:
+        for header, part, field in zip(stamps.headers, parts, fields, strict=True):
+            if field.instants is None and field.numbers is None:
+                _refuse_strays(list(dict.fromkeys(part)), _names_time([header]), name)
     ranks = _ranks(fields, times)
     _, firsts, places = np.unique(ranks, axis=0, return_index=True, return_inverse=True)
     if merged := len(names) - len(firsts):
@@ -94,12 +98,16 @@ def arrange(stamps: Stamps, dates: str | None, notes: list[str], name: str) -> S
 def is_series(stamps: Stamps, snapshots: Snapshots) -> bool:
     """Whether the snapshots follow each other in time, as samples and scenarios do not."""
     dated = snapshots.timeline is not None and snapshots.timeline.unit != "number"
-    return dated or _names_time(stamps)
+    return dated or _names_time(stamps.headers)
 
 
-def _names_time(stamps: Stamps) -> bool:
+def _has_days(cells: Sequence[str]) -> bool:
+    return any(re.search(r"\d[-/.]\d+[-/.]\d", cell) for cell in cells)
+
+
+def _names_time(headers: Sequence[str]) -> bool:
     usual = (SNAPSHOT_NAMES - UNTIMED_NAMES) | TIME_WORDS
-    return any(has_word(header, usual) for header in stamps.headers)
+    return any(has_word(header, usual) for header in headers)
 
 
 class _Field(NamedTuple):
@@ -125,18 +133,23 @@ def _field(cells: Sequence[str], dates: str | None, notes: list[str], name: str)
     return _Field(index, None, numbers[index])
 
 
-def _doubt_strays(names: list[str], notes: list[str], name: str) -> None:
-    """Warn if a few cells keep a column of times from being read as such."""
-    forms = [re.sub(r"[0-9]+", "0", label) for label in names]
-    usual, times = Counter(forms).most_common(1)[0]
-    strays = [n for n, form in zip(names, forms, strict=True) if form != usual]
-    strays = [stray for stray in strays if key(stray) not in TOTAL_WORDS]
-    if strays and usual.startswith("0") and times >= 3 * len(strays):
-        warn(
-            notes,
-            f"{name}: {quote(*strays[:3])} is not spelt like the other times, so all are in the "
-            "order of their text; correct it, or set `dates` to text.",
-        )
+def _refuse_strays(labels: list[str], named_as_time: bool, name: str) -> None:
+    """Refuse a few cells that keep a column of times from being read as such."""
+    forms = [re.sub(r"[0-9]+", "0", label) for label in labels]
+    usual = Counter(forms).most_common(1)[0][0]
+    strays = [label for label, form in zip(labels, forms, strict=True) if form != usual]
+    if not (named_as_time and usual == "0"):  # Then they are no numbered times, but may be dates.
+        undated = [label for label in labels[:_MANY] if not readings([label])]
+        if 2 * len(undated) >= len(labels[:_MANY]):
+            return
+        strays = [label for label in strays if not readings([label])] or strays or labels[-1:]
+    elif 3 * len(strays) > len(labels) - len(strays):
+        return
+    raise Unsettled(
+        f"{name}: {quote(*strays[:3])} is not spelt like the other times, so their order is "
+        "unknown; correct it, set `drop` to it, or set `dates` to text for the order of the text",
+        {"drop": strays} if all(map(is_total, strays)) else {"dates": "text"},
+    )
 
 
 def _ranks(fields: list[_Field], times: Instants | np.ndarray | None) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The table of each node's supply that accompanies a flow table: wide or long."""
 
-from collections.abc import Hashable, Sequence
+import difflib
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,12 @@ from wscjax.files.tables.dates import read_dates
 from wscjax.files.tables.headers import without_comments
 from wscjax.files.tables.labels import as_label, label_column
 from wscjax.files.tables.links import parse_grid, stamps_of
-from wscjax.files.tables.missing import doubt_codes, with_marks
+from wscjax.files.tables.missing import with_marks, without_codes
 from wscjax.files.tables.numbers import parse_column, parse_number
-from wscjax.files.tables.options import NONE, Options, listed
-from wscjax.files.tables.renaming import Renaming
-from wscjax.files.tables.vocabulary import INDEX_NAMES, NODE_WORDS, has_word, key
-from wscjax.files.text import count, quote, warn
+from wscjax.files.tables.options import Options, Unsettled, listed
+from wscjax.files.tables.renaming import Naming
+from wscjax.files.tables.vocabulary import INDEX_NAMES, NODE_WORDS, has_word, is_side, is_total, key
+from wscjax.files.text import count, quote
 
 LAYOUTS = "use the header time,A,B,... with a column for each node, or time,node,supply"
 
@@ -34,17 +35,18 @@ def read_supply(
     table: Table,
     labels: Sequence[str],
     snapshots: Sequence[str],
-    renaming: Renaming,
+    naming: Naming,
     options: Options,
     notes: list[str],
 ) -> np.ndarray:
     """The supply `(M, N)` at these snapshots and nodes, with NaN where the table has none."""
     table = with_marks(table, options.missing, options.decimal, [])
-    readings = _readings(table, {*labels, *renaming}, snapshots, options.decimal)
-    node = _places_of_nodes(readings.nodes, labels, renaming, table.name, notes)
+    readings = _readings(table, naming.knows, snapshots, options.decimal)
+    node = _places_of_nodes(readings.nodes, labels, naming, options, table.name, notes)
     snapshot = _places_of_times(readings.times, snapshots, options.dates, table.name, notes)
-    if NONE not in listed(options.missing):
-        doubt_codes(readings.rows, readings.values, np.unique_inverse(readings.nodes)[1], notes)
+    meter = np.unique_inverse(readings.nodes)[1]
+    values = without_codes(readings.rows, readings.values, meter, options.missing, notes)
+    readings = readings._replace(values=values)
 
     used = np.flatnonzero((node >= 0) & (snapshot >= 0) & ~np.isnan(readings.values))
     _refuse_repeats(readings, used, snapshot)
@@ -62,7 +64,7 @@ def read_supply(
 
 
 def _readings(
-    table: Table, known: set[str], snapshots: Sequence[str], decimal: str | None
+    table: Table, is_node: Callable[[str], bool], snapshots: Sequence[str], decimal: str | None
 ) -> Readings:
     # A header of numbered nodes looks like data, so it is the first row that is no title.
     content = without_comments(table)
@@ -75,9 +77,9 @@ def _readings(
         raise ValueError(f"{rows.where(i)} has more cells than the header has names; {LAYOUTS}")
     names = dict(enumerate(header))
     search = Search(rows, names)
-    of_nodes = [j for j in names if as_label(names[j]) in known]
+    of_nodes = [j for j in names if is_node(as_label(names[j]))]
     read = _wide if of_nodes else _long
-    readings = read(search, of_nodes or _columns_of_labels(search, known), decimal)
+    readings = read(search, of_nodes or _columns_of_labels(search, is_node), decimal)
     if readings.times.size:
         return readings
     if len(snapshots) > 1:
@@ -116,11 +118,14 @@ def _long(search: Search, of_labels: list[int], decimal: str | None) -> Readings
     return Readings(rows, times, nodes, parse_column(rows, amounts[0], decimal))
 
 
-def _columns_of_labels(search: Search, known: set[str]) -> list[int]:
+def _columns_of_labels(search: Search, is_node: Callable[[str], bool]) -> list[int]:
     """Those that hold nodes, the likeliest first. Numbered times may look like numbered nodes."""
     times = search.times(by_content=False)
     matches = {
-        j: (has_word(name, NODE_WORDS), len(known & set(map(as_label, set(search.rows.column(j))))))
+        j: (
+            has_word(name, NODE_WORDS),
+            sum(map(is_node, map(as_label, set(search.rows.column(j))))),
+        )
         for j, name in search.names.items()
         if j not in times
     }
@@ -134,18 +139,32 @@ def _times(search: Search, candidates: list[int]) -> np.ndarray:
 
 
 def _places_of_nodes(
-    nodes: np.ndarray, labels: Sequence[str], renaming: Renaming, name: str, notes: list[str]
+    nodes: np.ndarray,
+    labels: Sequence[str],
+    naming: Naming,
+    options: Options,
+    name: str,
+    notes: list[str],
 ) -> np.ndarray:
-    """Among the labels, or -1."""
+    """Among the labels, or -1. A stranger may be a slip only if some node has no supply."""
     distinct, inverse = np.unique_inverse(nodes)
     place = {label: number for number, label in enumerate(labels)}
-    if unknown := [node for node in distinct if node not in place and node not in renaming]:
-        warn(
-            notes,
-            f"{name}: left out {quote(*unknown)}, as the flows have no such node; "
-            "spell the nodes as the flow table does.",
+    places = [place.get(naming(node) or "", -1) for node in distinct]
+    unknown = [node for node in distinct if node not in place and not naming.knows(node)]
+    dropped = set(map(str, listed(options.drop)))
+    strangers = [n for n in unknown if not (n in dropped or is_total(n) or is_side(n))]
+    unmetered = [labels[v] for v in np.setdiff1d(np.arange(len(labels)), places)]
+    if strangers and (unmetered := [label for label in unmetered if naming.knows(label)]):
+        node = (difflib.get_close_matches(strangers[0], unmetered) or unmetered)[0]
+        raise Unsettled(
+            f"{name}: the flows have no node {quote(*strangers)}, and {quote(*unmetered)} has no "
+            f"supply; set `merge` to {quote(f'{node}={strangers[0]}')} if those are one, or "
+            "`drop` to what the flows lack",
+            {"drop": strangers},
         )
-    return np.array([place.get(renaming.get(node, node) or "", -1) for node in distinct])[inverse]
+    if unknown:
+        notes.append(f"{name}: left out {quote(*unknown)}, as the flows have no such node.")
+    return np.array(places)[inverse]
 
 
 def _places_of_times(
@@ -156,8 +175,14 @@ def _places_of_times(
     by_text = {snapshot: number for number, snapshot in enumerate(snapshots)}
     places = [by_text.get(time, -1) for time in distinct]
     if -1 in places:
-        by_meaning = {time: number for number, time in enumerate(_meanings(snapshots, dates, name))}
-        meanings = _meanings(list(distinct), dates, name)
+        ours, zoned = _meanings(snapshots, dates, name)
+        meanings, also_zoned = _meanings(list(distinct), dates, name)
+        if {zoned, also_zoned} == {"none", "other"}:
+            raise ValueError(
+                f"{name}: of its times, such as {quote(distinct[0])}, and the flows', such as "
+                f"{quote(snapshots[0])}, only one has an offset from UTC; write them alike"
+            )
+        by_meaning = {time: number for number, time in enumerate(ours)}
         places = [by_meaning.get(time, old) for time, old in zip(meanings, places, strict=True)]
 
     extra = [time for time, place in zip(distinct, places, strict=True) if place < 0]
@@ -169,17 +194,21 @@ def _places_of_times(
         )
     if extra:
         times_left = count(len(extra), "time")
-        warn(notes, f"{name}: left out {times_left} that the flows lack: {quote(*extra)}.")
+        notes.append(f"{name}: left out {times_left} that the flows lack: {quote(*extra)}.")
     if lacking:
         unknown = count(len(lacking), "snapshot")
-        warn(notes, f"{name} lacks {unknown} of the flows, taken as unknown: {quote(*lacking)}.")
+        notes.append(f"{name} lacks {unknown} of the flows, taken as unknown: {quote(*lacking)}.")
     return np.array(places)[inverse]
 
 
-def _meanings(times: Sequence[str], dates: str | None, name: str) -> list[Hashable]:
-    if dates != "text" and (instants := read_dates(times, dates, [], name)) is not None:
-        return list(zip(instants.utc.tolist(), instants.remark.tolist(), strict=True))
-    return [time if parse_number(time) is None else parse_number(time) for time in times]
+def _meanings(times: Sequence[str], dates: str | None, name: str) -> tuple[list[Hashable], str]:
+    """The instant or number of each time, and their offsets: "none", "UTC" or "other"."""
+    if dates == "text" or (instants := read_dates(times, dates, [], name)) is None:
+        return [time if parse_number(time) is None else parse_number(time) for time in times], ""
+    zone = (
+        "none" if np.isnan(instants.offset).all() else "other" if instants.offset.any() else "UTC"
+    )
+    return list(zip(instants.utc.tolist(), instants.remark.tolist(), strict=True)), zone
 
 
 def _refuse_repeats(readings: Readings, used: np.ndarray, snapshot: np.ndarray) -> None:

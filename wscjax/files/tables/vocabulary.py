@@ -74,9 +74,51 @@ TIME_WORDS = _set("time date datetime timestamp mtu utc at starttime stoptime en
 INDEX_NAMES = _set("id index idx row no unnamed0") | {""}
 ID_WORDS = _set("id uuid guid tripid bikeid userid rowid objectid")
 PLACE_WORDS = _set("lat latitude lon lng long longitude")
-TRIP_WORDS = _set("duration tripduration age birth birthyear gender")
-TOTAL_WORDS = _set("total totals totale gesamt summe insgesamt")
-TOTAL_NAMES = _set("all sum world wld overall")
+SERIAL_WORDS = _set("no nr ref serial ticket invoice code key")
+TRIP_WORDS = _set("duration tripduration distance speed age birth birthyear gender")
+
+TOTAL_WORDS = _set("total totals totale totaal subtotal grandtotal gesamt summe insgesamt")
+WORLD_NAMES = _set("world wld welt monde mundo allcountries allpartners")
+TOTAL_NAMES = WORLD_NAMES | _set("all sum tot overall both bothsexes alle")
+# Beside a matrix or a set of links, these head facts about a place or a time.
+SIDE_WORDS = _set(
+    "net balance saldo migration change difference gross in out inflow outflow inflows outflows "
+    "population pop size area share percent mean average avg rank price load temperature gdp "
+    "lat latitude lon longitude id code"
+)
+
+CURRENCIES = _set("usd eur gbp jpy chf cny cad aud nzd sek nok dkk pln inr brl mxn btc eth")
+UNITS = CURRENCIES | _set(
+    "kg t tonne tonnes ton tons kt lb dollar dollars euro euros kw mw gw mvar kwh mwh gwh twh "
+    "m3 litres liters barrels teu"
+)
+UNIT_NAMES = _set("unit units uom unitofmeasure unitmeasure currency einheit unité unidad")
+RATE_UNITS = re.compile(
+    r"(?i)(?<![a-z])(?:[kmg](?:w|va|var)|k?a(?=[)\]])|amps?|power|current|discharge|reading|cfs|"
+    r"gpm|lps|(?:m3|m³|l|kg|veh)(?:/|_per_|_)?[sh])(?![a-z])"
+)
+PRICE_WORDS = _set("rate rates price bid ask mid close quote")
+TALLY_WORDS = EXPORTS - {"x"} | IMPORTS - {"m"} | REPORTER | PARTNER
+TALLY_WORDS |= _set(
+    "exporter importer origin destination sender buyer seller pickup trade trips rides passengers "
+    "riders commuters migrants visits calls messages shipments orders sales payment payments "
+    "amount quantity tonnes tons usd eur gbp"
+)
+# The groups of a column with such a name are parts of one flow,
+PART_WORDS = _set(
+    "sex gender age product commodity goods sector mode purpose class carrier airline vehicle "
+    "line circuit cable pipe lane trip ride order ticket invoice shipment transaction"
+)
+# and these are different measures of it, as are those of a column with such cells.
+MEASURE_WORDS = _set(
+    "measure indicator variable element metric statistic parameter attribute version revision "
+    "vintage model dataset"
+)
+VERSION_WORDS = _set(
+    "actual forecast scheduled planned measured modelled modeled simulated provisional "
+    "preliminary revised final capacity price quantity value min max mean average"
+)
+ZONE_WORDS = _set("timezone tz offset dst fold")
 
 LINK_WORDS = _set("link edge border pair od corridor connection interconnector route")
 NODE_WORDS = _set("node vertex location station stop place state page zone site airport city")
@@ -91,3 +133,16 @@ def is_short_header(cells: list[str]) -> bool:
     known |= ID_WORDS | VALUE_NAMES | {"count", "nodes", "stops"}
     brief = all(len(words(cell)) <= 3 and not re.search(r"\d|;", cell) for cell in cells)
     return len(cells) <= 2 and brief and any(has_word(cell, known) for cell in cells)
+
+
+def is_total(label: str) -> bool:
+    """Whether a label is worded as a total. Only its values tell whether it is one."""
+    return has_word(label, TOTAL_WORDS) or key(label) in TOTAL_NAMES or words(label)[:1] == ["all"]
+
+
+def is_side(label: str) -> bool:
+    """Whether a label is worded as a fact, such as "Net migration (2020)", and not as a place."""
+    numbered = re.search(r"(?<!\d)\d{1,3}(?!\d)", key(label))
+    return key(label) in SIDE_WORDS or (
+        bool(words(label)) and SIDE_WORDS.issuperset(words(label)) and not numbered
+    )

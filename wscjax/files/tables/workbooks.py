@@ -10,7 +10,7 @@ from typing import Any
 from wscjax.files.limits import count_elements, require_few, require_size
 from wscjax.files.tables.merged_cells import fill_merged, merged_ranges
 from wscjax.files.tables.unusable import unusable
-from wscjax.files.text import parsing, quote, warn
+from wscjax.files.text import parsing, quote
 from wscjax.files.unpacking import open_zip, read_member
 
 _SHEET_ROWS = 1_048_576
@@ -40,11 +40,17 @@ def read_sheet(
         for page in (*pages, *results.worksheets):
             page.reset_dimensions()  # Some programs declare fewer rows than they write.
         visible = [page for page in pages if page.sheet_state == "visible"]
-        filled = [page.title for page in visible if _has_table(page)]
+        heads = {page.title: head for page in visible if (head := _first_row(page))}
 
     titles = [page.title for page in pages]
+    filled = list(heads)
     if sheet is None and filled[1:]:
-        warn(notes, f"Read sheet {filled[0]!r} of {name}; set `sheet` for {quote(*filled[1:])}.")
+        if alike := [title for title in filled[1:] if _are_alike(heads[filled[0]], heads[title])]:
+            raise ValueError(
+                f"{name} has tables of one kind on the sheets {quote(filled[0], *alike)}; set "
+                "`sheet` to one of them"
+            )
+        notes.append(f"Read sheet {filled[0]!r} of {name}; set `sheet` for {quote(*filled[1:])}.")
     wanted = next(iter(filled), 0) if sheet is None else sheet
     title = (
         wanted if wanted in titles else {str(i): t for i, t in enumerate(titles)}.get(f"{wanted}")
@@ -84,8 +90,19 @@ def _survey(data: bytes, name: str, max_bytes: int) -> dict[str, list[str]]:
     return merges
 
 
-def _has_table(page: Any) -> bool:
-    return any(len(row) - row.count(None) > 2 for row in islice(page.values, 1000))
+def _first_row(page: Any) -> list:
+    """The filled cells of the first row that is wide enough for a table, if there is one."""
+    rows = ([cell for cell in row if cell is not None] for row in islice(page.values, 1000))
+    return next((row for row in rows if len(row) > 2), [])
+
+
+def _are_alike(one: list, other: list) -> bool:
+    """Whether two first rows share names, or are both data."""
+    numeric = all(isinstance(row[-1], int | float) for row in (one, other))
+    return (
+        numeric
+        or len({str(cell).lower() for cell in one} & {str(cell).lower() for cell in other}) > 1
+    )
 
 
 def _values(formulas: Any, results: Any, place: str) -> Iterator[list[object]]:

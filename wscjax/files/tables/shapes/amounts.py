@@ -7,7 +7,7 @@ import numpy as np
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.numbers import parse_column
-from wscjax.files.tables.options import NONE, Column
+from wscjax.files.tables.options import NONE, Column, Unsettled
 from wscjax.files.tables.shapes import matches
 from wscjax.files.tables.vocabulary import (
     END_WORDS,
@@ -15,20 +15,26 @@ from wscjax.files.tables.vocabulary import (
     ID_WORDS,
     IMPORTS,
     INDEX_NAMES,
+    MARGIN_WORDS,
     PARTNER,
     PLACE_WORDS,
+    RATE_UNITS,
     REPORTER,
+    SERIAL_WORDS,
     SNAPSHOT_NAMES,
+    TALLY_WORDS,
     TRIP_WORDS,
+    UNITS,
     VALUE_NAMES,
     has_word,
     key,
     words,
 )
-from wscjax.files.text import quote, warn
+from wscjax.files.text import quote
 
 _COUNT = ", or set `count` to count the rows"
 _MAX_CATEGORIES = 50
+_SERIAL = 8  # So many whole numbers in a row are no coincidence.
 
 
 def take_trade(search: Search) -> None:
@@ -92,10 +98,8 @@ def find_value(search: Search, repeated: bool, notes: list[str]) -> None:
     numeric = [j for j in left if search.holds_numbers(j)]
     facts = [j for j in numeric if has_word(search.names[j], TRIP_WORDS)]
     if repeated and facts and facts == numeric:
-        warn(
-            notes,
-            f"{search.rows.name}: each row was counted as one trip, and {search.describe(*facts)} "
-            "not used; set `count` to confirm that, or `value` to add up a column.",
+        notes.append(
+            f"{search.describe(*facts)} is no flow, and was not used; set `value` to add it up."
         )
         return
     candidates = numeric or [j for j in left if _may_hold_amounts(search, j)]
@@ -119,15 +123,21 @@ def is_id(name: str) -> bool:
     return key(name) in ID_WORDS or not ID_WORDS.isdisjoint(words(name)[-1:] + words(name)[:1])
 
 
-def doubt_id(search: Search, j: int, values: np.ndarray, notes: list[str]) -> None:
-    """Warn if the values are named as ids, or count up like them."""
-    serial = len(values) >= 8 and key(search.names[j]) not in VALUE_NAMES
-    serial = serial and bool((np.diff(np.sort(values)) == 1).all())
-    if serial or is_id(search.names[j]):
-        warn(
-            notes,
-            f"{search.rows.name}: the values, in column {search.describe(j)}, look like ids; "
-            "set `count` to count the rows instead, or `value` to another column.",
+def refuse_ids(search: Search, j: int, values: np.ndarray) -> None:
+    """Refuse values that were not asked for, if they are named as ids or count up like them."""
+    name = search.names[j]
+    amount = has_word(name, VALUE_NAMES | TALLY_WORDS | UNITS | MARGIN_WORDS | {"weight", "count"})
+    if amount or RATE_UNITS.search(name) or (values % 1 != 0).any():
+        return
+    steps = np.diff(np.sort(values))
+    serial = len(values) >= _SERIAL and bool(name) and (steps == 1).all()
+    # With rows left out, ids skip a few numbers, but stay close together far from zero.
+    serial |= len(values) > 3 and values.min() >= 1000 and steps.min() > 0 and steps.mean() < 3
+    if serial or not SERIAL_WORDS.isdisjoint(words(name)[-1:]):
+        raise Unsettled(
+            f"{search.rows.name}: the values in column {search.describe(j)} look like ids; set "
+            "`count` to count the rows, or `value` to that column if they are amounts",
+            {"count": True},
         )
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.links import Links, stamps_of
-from wscjax.files.tables.missing import doubt_codes
+from wscjax.files.tables.missing import without_codes
 from wscjax.files.tables.numbers import parse_column
-from wscjax.files.tables.options import NONE, Column, Options, Unsettled, listed
+from wscjax.files.tables.options import Column, Options, Unsettled
 from wscjax.files.tables.shapes import amounts, ends, matches
 from wscjax.files.tables.vocabulary import PARTNER, REPORTER, has_word
-from wscjax.files.text import count, quote, warn
+from wscjax.files.text import count, quote
 
 _TAKES = "source target value snapshot link count minus outcome direction features"
 _AMOUNTS = ("value", "exports", "outcome")  # The roles that a row's amount may come from.
@@ -24,6 +24,12 @@ def read_edges(search: Search, options: Options, notes: list[str]) -> Links:
     if options.outcome is not None and options.given() & {"value", "minus", "count"}:
         raise ValueError(
             "`outcome` gives the margin; drop it, or drop `value`, `minus` and `count`"
+        )
+    if search.rows.undirected and options.source is None and options.target is None:
+        raise Unsettled(
+            f"{search.rows.name} is undirected, so its values may not be flows; set `source` to "
+            "source if each runs from the first end written, or read it as a complex",
+            {"source": "source"},
         )
     ends.take_given(search, options)
     for role in ("value", "minus", "outcome"):
@@ -42,10 +48,10 @@ def read_edges(search: Search, options: Options, notes: list[str]) -> Links:
     if "exports" in search.roles:
         return _from_two_columns(search, links, options.decimal, notes)
     if options.direction is None and (mixed := amounts.direction_columns(search, mixed=True)):
-        warn(
-            notes,
-            f"{search.rows.name}: imports were added to exports; set `direction` to "
-            f"{search.describe(mixed[0])} if imports run from target to source, or else to none.",
+        raise Unsettled(
+            f"{search.rows.name} has imports beside exports; set `direction` to "
+            f"{search.describe(mixed[0])} if imports run from target to source, or else to none",
+            {"direction": search.name(mixed[0])},
         )
     return links
 
@@ -122,7 +128,7 @@ def _by_name(search: Search, options: Options, notes: list[str]) -> None:
             )
         else:
             amounts.find_value(search, _has_repeats(search, times), notes)
-            matches.doubt_guess(search, notes)
+            matches.require_result(search)
     counted = not search.roles.keys() & _AMOUNTS
     if options.snapshot is None and not times and not counted and _has_repeats(search, []):
         times = search.times(by_content=True)
@@ -133,22 +139,23 @@ def _by_name(search: Search, options: Options, notes: list[str]) -> None:
 
 def _links(search: Search, options: Options, notes: list[str]) -> Links:
     role = next((role for role in _AMOUNTS if role in search.roles), None)
-    rows, labels, places = found = ends.read(search, role is None, notes)
+    valued = search.roles[role] if role else []
+    rows, labels, places = found = ends.read(search, valued, options.drop, notes)
     values = np.ones(len(rows))
     if role is None:
         notes.append(f"Counted each of {count(len(rows), 'row')} as one unit of flow.")
     elif role == "outcome":
-        values = matches.read_margins(search, found, options.outcome is not None, notes)
+        values = matches.read_margins(search, found, notes)
     else:
         matches.refuse_scores(search)
         values = parse_column(rows, search.roles[role][0], options.decimal)
-        amounts.doubt_id(search, search.roles[role][0], values, notes)
+        if options.value is None:
+            amounts.refuse_ids(search, search.roles[role][0], values)
     if "minus" in search.roles:
         less = parse_column(rows, search.roles["minus"][0], options.decimal)
-        if NONE not in listed(options.missing):
-            both = rows.take(np.tile(np.arange(len(rows)), 2))
-            doubt_codes(both, np.r_[values, less], np.zeros(len(both), int), notes)
-        values = values - less
+        both = rows.take(np.tile(np.arange(len(rows)), 2))
+        values = without_codes(both, np.r_[values, less], None, options.missing, notes)
+        values = values[: len(rows)] - values[len(rows) :]
     links = Links(
         rows,
         labels,
@@ -158,7 +165,7 @@ def _links(search: Search, options: Options, notes: list[str]) -> Links:
         np.arange(len(rows)),
         features=amounts.read_features(search, rows, options.decimal),
         counted=role is None,
-        matches=matches.are_results(search) and options.minus is None,
+        matches=matches.is_contest(search) and not matches.counts_wins(search),
         contest=matches.is_contest(search),
         differences=bool(search.roles.keys() & {"minus", "outcome"}),
         columns=search,

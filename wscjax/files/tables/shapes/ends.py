@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from wscjax.files.tables.columns import Search
 from wscjax.files.tables.labels import as_label
 from wscjax.files.tables.links import code_ends
 from wscjax.files.tables.numbers import parse_number
-from wscjax.files.tables.options import Column, Options
+from wscjax.files.tables.options import Column, Options, Unsettled, listed
 from wscjax.files.tables.unusable import require_usable
 from wscjax.files.tables.vocabulary import (
     END_WORDS,
@@ -22,12 +22,12 @@ from wscjax.files.tables.vocabulary import (
     PLACE_WORDS,
     SCORES,
     TIME_WORDS,
-    TOTAL_WORDS,
     VALUE_NAMES,
     has_word,
+    is_total,
     words,
 )
-from wscjax.files.text import count, quote, warn
+from wscjax.files.text import count, quote
 
 ARROW = re.compile(r"\s*(?:-+>|=+>|>|\u2192|\u21d2|\u27f6)\s*")
 _MARKS = (ARROW, re.compile(r"(?i)[_ .-]to[_ .-]"))
@@ -126,8 +126,8 @@ def link_columns(search: Search) -> list[int]:
     ]
 
 
-def read(search: Search, counted: bool, notes: list[str]) -> Ends:
-    """The labels at the ends. Rows that lack one are left out."""
+def read(search: Search, valued: list[int], drop: Any, notes: list[str]) -> Ends:
+    """The labels at the ends. A row that lacks one is left out, unless `valued` has a flow."""
     rows = search.rows
     if "link" in search.roles:
         tails, heads = _split_column(search, search.roles["link"][0])
@@ -136,29 +136,24 @@ def read(search: Search, counted: bool, notes: list[str]) -> Ends:
     cells, places = code_ends(tails, heads)
     if "" in cells:
         lacking = (places == cells.index("")).any(1)
-        _note_lacking(rows, lacking, tails, heads, counted, notes)
+        nothing_left = lacking.all()
+        for i, amounts in zip(
+            np.flatnonzero(lacking), rows.take(lacking).grid(valued), strict=True
+        ):
+            end = tails[i] + heads[i]
+            flows = any(re.search("[1-9]", cell) for cell in amounts)
+            if nothing_left or (end and flows and not is_total(end) and "" not in listed(drop)):
+                raise Unsettled(
+                    f"{rows.where(i)}: the {'target' if tails[i] else 'source'} is empty; fill it "
+                    "in, or set `drop` to '' to leave such rows out",
+                    {"drop": [""]},
+                )
+        notes.append(
+            f"Skipped {count(int(lacking.sum()), 'row')} with no source or no target, from "
+            f"{rows.where(int(lacking.argmax()))}."
+        )
         rows, places = rows.take(~lacking), places[~lacking]
     return Ends(rows, list(map(as_label, cells)), places)
-
-
-def _note_lacking(
-    rows: Table, lacking: np.ndarray, tails: list, heads: list, counted: bool, notes: list[str]
-) -> None:
-    places = np.flatnonzero(lacking)
-    suspect = [i for i in places[-5:] if has_word(tails[i] + heads[i], TOTAL_WORDS)]
-    if not counted and 2 * len(places) >= len(rows):  # Merged cells in a spreadsheet, perhaps.
-        suspect = list(places)
-    for i in places[:1] if lacking.all() else suspect[:1]:
-        raise ValueError(
-            f"{rows.where(i)}: the {'target' if tails[i] else 'source'} is empty; "
-            "fill it in, or delete the row if it holds totals, units or a remark"
-        )
-    sentence = f"Skipped {count(len(places), 'row')} with no source or no target, from "
-    sentence += f"{rows.where(places[0])}."
-    if counted:
-        notes.append(sentence)
-    else:
-        warn(notes, sentence)
 
 
 def _split_column(search: Search, j: int) -> tuple[list[str], list[str]]:

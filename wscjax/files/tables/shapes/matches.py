@@ -4,6 +4,7 @@ import numpy as np
 
 from wscjax.files.tables.columns import SAMPLE, Search
 from wscjax.files.tables.numbers import is_number
+from wscjax.files.tables.options import Unsettled
 from wscjax.files.tables.shapes import outcomes
 from wscjax.files.tables.shapes.ends import Ends
 from wscjax.files.tables.vocabulary import (
@@ -21,10 +22,11 @@ from wscjax.files.tables.vocabulary import (
     has_word,
     key,
 )
-from wscjax.files.text import quote, warn
+from wscjax.files.text import quote
 
 _WINNER = frozenset({"winner"})
 _LOSER = frozenset({"loser"})
+_WINS = frozenset({"count", "wins", "votes", "games", "times", "weight", "n"})
 _RESULT_WORDS = WIN_WORDS | SCORES | _LOSER | {"ft", "final"}
 
 
@@ -106,7 +108,7 @@ def take_outcome(search: Search) -> None:
         search.choose("outcome", found)
 
 
-def read_margins(search: Search, ends: Ends, given: bool, notes: list[str]) -> np.ndarray:
+def read_margins(search: Search, ends: Ends, notes: list[str]) -> np.ndarray:
     """The target's lead in each row, by the column of outcomes. A win in words counts 1."""
     (j,) = search.roles["outcome"]
     way = 1 if _columns(search)[0] == search.roles.get("target", [None])[0] else -1
@@ -128,13 +130,8 @@ def read_margins(search: Search, ends: Ends, given: bool, notes: list[str]) -> n
         return -margins
     if reading is outcomes.by_score and names_winner(search):
         return abs(margins) * (1 if has_word(_header(search, "target"), _WINNER) else -1)
-    if reading is outcomes.by_score and known.home < 0 and not given:
-        warn(
-            notes,
-            f"{search.rows.name}: the first number of a score was taken as that of "
-            f"{quote(known.headers[0])}, whose column comes first; set `outcome` to confirm it, "
-            "or swap the columns of the sides.",
-        )
+    if reading is outcomes.by_score:
+        notes.append(f"The first number of a score is that of {quote(known.headers[0])}.")
     return margins
 
 
@@ -149,24 +146,31 @@ def refuse_scores(search: Search) -> None:
             )
 
 
-def doubt_guess(search: Search, notes: list[str]) -> None:
-    """Warn if the column that was taken for the margin, or the lack of one, may be no result."""
+def require_result(search: Search) -> None:
+    """Refuse matches whose guessed value is not named as a result, or that have none."""
     if are_results(search) or not (names_winner(search) or has_sides(search)):
         return
-    if "value" not in search.roles and has_sides(search):
-        warn(
-            notes,
-            f"{search.rows.name}: no column says who won, so each row counts for "
-            f"{quote(_header(search, 'target'))}; set `outcome` to such a column, or `count`.",
-        )
-    usual = VALUE_NAMES | MARGIN_WORDS | {"count", "wins"}
-    if "value" in search.roles and not has_word(_header(search, "value"), usual):
-        other = "`count` to count wins" if names_winner(search) else "`outcome` if it says who won"
-        warn(
-            notes,
-            f"{search.rows.name}: {quote(_header(search, 'value'))} was taken as the margin; "
-            f"set `value` to confirm it, or {other}.",
-        )
+    value = _header(search, "value")
+    usual = VALUE_NAMES | MARGIN_WORDS | _WINS | (SCORES if names_winner(search) else set())
+    if has_word(value, usual) or (names_winner(search) and not value):
+        return
+    doubt = f"{quote(value)} may be no margin" if value else "no column says who won"
+    if names_winner(search):
+        remedy = "`count` to count wins"
+        suggested: dict[str, object] = {"count": True}
+    else:
+        remedy = "`outcome` to a column that says who won, or `count` if the rows are no matches"
+        columns = [*search.roles.get("value", ()), *search.free]
+        results = [j for j in columns if _usual_reading(search, j)]
+        suggested = {"outcome": search.name(results[0])} if results else {}
+    confirm = "`value` to it if it is one, or " if value else ""
+    raise Unsettled(f"{search.rows.name}: {doubt}; set {confirm}{remedy}", suggested)
+
+
+def counts_wins(search: Search) -> bool:
+    """Whether a row holds all the wins of one side over the other, and not one match."""
+    value = _header(search, "value")
+    return names_winner(search) and has_word(value, _WINS) and not has_word(value, MARGIN_WORDS)
 
 
 def fixture_columns(search: Search) -> list[int]:

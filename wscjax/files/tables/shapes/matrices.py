@@ -1,31 +1,30 @@
 """Origin-destination matrices: a row for each source, and a column for each target."""
 
 import re
+from itertools import compress
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
 from wscjax.files.tables.cells import Table
+from wscjax.files.tables.columns import Search
 from wscjax.files.tables.headers import without_comments
 from wscjax.files.tables.labels import as_label, label_column, twin_key
 from wscjax.files.tables.links import Links, code_ends, parse_grid, stamps_of
 from wscjax.files.tables.numbers import Mark, are_marks, is_number
 from wscjax.files.tables.options import NONE, Options, Unsettled
+from wscjax.files.tables.shapes.margins import find_margins
 from wscjax.files.tables.shapes.orientation import Captions, has_targets_in_rows
 from wscjax.files.tables.vocabulary import (
     END_WORDS,
     SNAPSHOT_NAMES,
-    TOTAL_NAMES,
-    TOTAL_WORDS,
-    has_word,
     key,
 )
-from wscjax.files.text import count, quote, warn
+from wscjax.files.text import count, quote
 
 _TOP = 20  # The header is among this many rows.
 _LEADING = 3  # The sources are in one of this many columns.
 _NIL = ("-", "\u2013", "\u2014")
-_ROUNDING = 0.01  # A total may miss the sum of rounded entries by this share.
 
 
 class Matrix(NamedTuple):
@@ -79,6 +78,9 @@ def find_matrix(table: Table, insist: bool) -> Matrix | None:
 def read_matrix(matrix: Matrix, options: Options, notes: list[str]) -> Links:
     options.allow("snapshot rows", "a matrix")
     rows, header, first, _ = matrix
+    search = Search(rows, dict(enumerate((header or [])[:first])))
+    search.keep(options.where)
+    rows = search.rows
     columns = list(range(first, len(header or rows)))
     width = len(columns)
     footnotes: list[str] = []
@@ -104,20 +106,36 @@ def read_matrix(matrix: Matrix, options: Options, notes: list[str]) -> Links:
     nil = np.isin(cells, _NIL)
     cells[nil] = [cell if isinstance(cell, Mark) else "0" for cell in cells[nil]]
     origins, values = parse_grid(rows, cells, options.decimal)
-    inner = _without_margins(values.reshape(cells.shape), sources, targets, notes)
-    keep = inner & ~diagonal
-    in_rows = frozenset(sources[i] for i in np.flatnonzero(inner.any(1)))
-    in_columns = frozenset(targets[j] for j in np.flatnonzero(inner.any(0)))
+    grid = values.reshape(cells.shape)
+    in_rows, in_columns = find_margins(
+        grid, sources, targets, only_totals=options.shape is not None
+    )
+    if margins := [*compress(sources, in_rows.outside), *compress(targets, in_columns.outside)]:
+        notes.append(f"Left out the margins {quote(*dict.fromkeys(margins))}.")
+    unnamed = np.array([not target for target in targets]) & np.isnan(grid).all(0)
+    inner = ~in_rows.outside, ~in_columns.outside & ~unnamed
+    keep = np.outer(*inner) & ~diagonal
+    sides = list(compress(sources, inner[0])), list(compress(targets, inner[1]))
 
     names = dict(enumerate((header or [])[: max(first - 1, 0)]))
     stamps = stamps_of(rows, names, _snapshot_columns(names, options, rows.name))
     stamp = np.arange(len(rows)).repeat(len(targets))
-    captions = _captions(matrix, footnotes, sources, targets, in_rows & in_columns)
+    captions = _captions(
+        matrix,
+        footnotes,
+        list(compress(targets, in_columns.totals)),
+        list(compress(sources, in_rows.totals)),
+    )
     if has_targets_in_rows(captions, options.rows, rows.name, notes):
         ends = ends[:, ::-1]
-    if not stamps.columns and options.snapshot is None and len(set(sources)) < len(sources):
-        warn(notes, f"{rows.name}: rows of one source were added; set `snapshot` to confirm it.")
-    links = Links(origins, labels, ends, values, stamps, stamp, sides=(in_rows, in_columns))
+    confirmed = stamps.columns or options.snapshot is not None or options.repeats is not None
+    if not confirmed and len(set(sides[0])) < len(sides[0]):
+        raise Unsettled(
+            f"{rows.name}: a source has several rows; set `snapshot` to a column that tells them "
+            "apart, or to none to add them up",
+            {"snapshot": names[0] or 0 if names else NONE},
+        )
+    links = Links(origins, labels, ends, values, stamps, stamp, sides=sides)
     links = links.take(keep.ravel())
     for i in np.flatnonzero((np.array(labels, object)[links.ends] == "").any(1))[:1]:
         raise ValueError(f"{links.rows.where(i)}: a column has no name; name or delete it")
@@ -233,36 +251,6 @@ def _spelt_as(sources: list[str], targets: list[str], notes: list[str]) -> list[
     return spelt
 
 
-def _without_margins(
-    values: np.ndarray, sources: list[str], targets: list[str], notes: list[str]
-) -> np.ndarray:
-    """The mask of the entries outside the rows and columns of totals."""
-    filled = np.nan_to_num(values)
-    sums = [_sums_of_the_rest(filled), _sums_of_the_rest(filled.T)]
-    # Totals under another name: both margins are sums, and they meet in the grand total.
-    both = sums[0][-1] and sums[1][-1] and min(values.shape) > 3
-    margins = []
-    for labels, is_sum in zip((sources, targets), sums, strict=True):
-        margin = np.array([has_word(label, TOTAL_WORDS) for label in labels])
-        margin |= is_sum & np.array([key(label) in TOTAL_NAMES | {""} for label in labels])
-        margin[-1] |= both
-        margins.append(margin)
-    names = {
-        label
-        for a, m in zip((sources, targets), margins, strict=True)
-        for label in np.array(a, object)[m]
-    }
-    if names:
-        notes.append(f"Left out the totals in the margins: {quote(*sorted(names))}.")
-    unnamed = np.array([not target for target in targets]) & np.isnan(values).all(0)
-    return ~margins[0][:, None] & ~(margins[1] | unnamed)[None]
-
-
-def _sums_of_the_rest(values: np.ndarray) -> np.ndarray:
-    miss = abs(values.sum(0) - 2 * values).sum(1)
-    return (miss <= _ROUNDING * abs(values).sum(1)) & values.any(1)
-
-
 def _snapshot_columns(names: dict[int, str], options: Options, name: str) -> list[int]:
     """Matrices may be stacked, with their snapshots in columns before the sources."""
     if options.snapshot is None:
@@ -281,16 +269,11 @@ def _snapshot_columns(names: dict[int, str], options: Options, name: str) -> lis
 
 
 def _captions(
-    matrix: Matrix, footnotes: list[str], sources: list[str], targets: list[str], nodes: frozenset
+    matrix: Matrix, footnotes: list[str], of_rows: list[str], of_columns: list[str]
 ) -> Captions:
-    """Sort the texts around a matrix by what they describe. `nodes` are on both sides."""
+    """Sort the texts around a matrix by what they describe, after the heads of their totals."""
     rows, header, first, above = matrix
     corner = header[first - 1] if header else ""
-    # The head of a column of totals says what the rows are, and the other way round.
-    of_rows = [label for label in targets if label not in nodes]
-    of_columns = [label for label in dict.fromkeys(sources) if label not in nodes]
-    if max(len(of_rows), len(of_columns)) > len(nodes):
-        of_rows = of_columns = []  # They are the labels of a rectangle.
     if rows.lengths[0] <= first:
         # A crosstab of pandas names its columns in the corner, and its rows on the next line.
         of_columns = [corner, *of_columns]

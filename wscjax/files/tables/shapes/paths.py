@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
@@ -47,6 +48,8 @@ def read_rows(table: Table, options: Options, notes: list[str]) -> Links:
     rows = _path_rows(table)
     paths = [rows.row(i) for i in range(len(rows))]
     paths = [ARROW.split(" ".join(p)) if any(map(ARROW.search, p)) else p for p in paths]
+    if options.where is not None:
+        raise ValueError("these paths have no columns; drop `where`")
     if options.snapshot not in (None, "none"):
         raise ValueError("these paths have no columns; drop `snapshot`, or set it to none")
     return _whole_paths(rows, paths, np.ones(len(rows)), _numbered(rows, options), notes)
@@ -85,7 +88,7 @@ def _from_steps(search: Search, options: Options, notes: list[str]) -> Links:
     if "step" in search.roles:
         stamps = stamps_of(rows, search.names, search.roles["step"])
         _require_alike(rows, stamps.columns[0])
-        step = arrange(stamps, None, notes, rows.name).of(step)
+        step = arrange(stamps, options.dates, notes, rows.name).of(step)
     order = np.lexsort((step, path))
     nodes = np.array(rows.column(search.roles["node"][0]), object)
     moves = path[order[1:]] == path[order[:-1]]
@@ -93,7 +96,8 @@ def _from_steps(search: Search, options: Options, notes: list[str]) -> Links:
     columns = [route] if options.snapshot is None else _snapshot_columns(search, options)
     stamps = stamps_of(rows, search.names, columns)
     notes.append(f"Read {count(len(set(names)), 'path')} with a row for each step.")
-    return _steps(rows, nodes[before], nodes[after], np.ones(len(rows)), stamps, after, notes)
+    links = _steps(rows, nodes[before], nodes[after], np.ones(len(rows)), stamps, after, notes)
+    return replace(links, timed_steps="step" in search.roles and columns in ([route], []))
 
 
 def _require_alike(rows: Table, steps: Sequence[str]) -> None:

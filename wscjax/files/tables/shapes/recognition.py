@@ -33,6 +33,7 @@ def find_links(table: Table, shape: str | None, options: Options, notes: list[st
         return paths.read_rows(table, options, notes)
 
     search = _header(table, options, notes)
+    search.keep(options.where)
     shape = shape or _guess(search, options)
     readers = {
         "edges": edges.read_edges,

@@ -1,14 +1,17 @@
 """Wide tables: a column for each link, or a column for each period."""
 
 import re
+from collections import Counter
+from collections.abc import Iterable
+from itertools import chain
 
 import numpy as np
 
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.dates import readings
+from wscjax.files.tables.labels import twin_key
 from wscjax.files.tables.links import Links, code_ends, parse_grid, stamps_of
-from wscjax.files.tables.numbers import are_marks
-from wscjax.files.tables.options import NONE, Options
+from wscjax.files.tables.options import NONE, Options, Unsettled, listed
 from wscjax.files.tables.shapes import amounts, ends
 from wscjax.files.tables.snapshots import Stamps
 from wscjax.files.tables.vocabulary import (
@@ -18,14 +21,18 @@ from wscjax.files.tables.vocabulary import (
     TIME_WORDS,
     VALUE_NAMES,
     has_word,
+    is_side,
+    is_total,
     key,
 )
-from wscjax.files.text import count, quote, warn
+from wscjax.files.text import count, quote
 
 _DECORATION = re.compile(
     r"(?i)^(?:(?:net|flows?|from)[_ :]+)+|\s*(?:\[[^\[]*\]|\((?:[kMG]?Wh?)\))$"
 )
-_YEAR = re.compile(r"[XY]?((?:1[6-9]|2[01])\d\d)(?:\s*\[.*\])?")
+_YEAR = re.compile(r"[XY]?((?:1[6-9]|2[01])\d\d)\s*(?:\[.*\]|\(.*\)|\*+|[pe])?")
+_UNIT = re.compile(r"[(\[]([kMG]?Wh?)[)\]]$")
+_JOINT = re.compile(r"(?i)[\W_]+to[\W_]+|[\W_]+")
 _NOT_NODES = VALUE_NAMES.union(*END_WORDS.values())
 
 
@@ -37,6 +44,7 @@ def has_link_columns(search: Search) -> bool:
 def read_link_columns(search: Search, options: Options, notes: list[str]) -> Links:
     options.allow("snapshot", "a table with a column for each link")
     rows, times = search.rows, search.take_several("snapshot", options.snapshot)
+    search.free = [j for j in search.free if search.names[j] not in listed(options.drop)]
     if not (pairs := _link_columns(search, insist=True)):
         raise ValueError(
             f"{rows.name}: the columns ({search.describe(*search.names)}) do not each name two "
@@ -46,11 +54,7 @@ def read_link_columns(search: Search, options: Options, notes: list[str]) -> Lin
     if options.snapshot is None:
         leading = [j for j in search.free if j < min(pairs)]
         times = search.choose_snapshots(search.times(by_content=True) or leading[-1:])
-    if left := [j for j in _amount_columns(search) if search.holds_numbers(j)]:
-        warn(
-            notes,
-            f"{rows.name}: left out {search.describe(*left)}, which name no link as A>B does.",
-        )
+    _refuse_others(search, pairs)
     first = next(iter(pairs))
     notes.append(
         f"Read {count(len(pairs), 'column')} as links, such as {quote(search.names[first])} from "
@@ -63,7 +67,9 @@ def read_link_columns(search: Search, options: Options, notes: list[str]) -> Lin
     origins, values = parse_grid(rows, rows.grid(list(pairs)), options.decimal)
     stamp = np.arange(len(rows)).repeat(len(pairs))
     places = np.tile(places, (len(rows), 1))
-    return Links(origins, labels, places, values, stamps, stamp, timed_rows=bool(times))
+    return Links(
+        origins, labels, places, values, stamps, stamp, timed_rows=bool(times), columns=search
+    )
 
 
 def has_period_columns(search: Search) -> bool:
@@ -89,7 +95,7 @@ def read_period_columns(search: Search, options: Options, notes: list[str]) -> L
         raise ValueError(f"{search.rows.name}: two columns name the same period; delete one")
     search.free = [j for j in search.free if j not in periods]
     notes.append(f"Read {count(len(periods), 'column')} as snapshots: {search.describe(*periods)}.")
-    rows, labels, places = ends.read(search, False, notes)
+    rows, labels, places = ends.read(search, list(periods), options.drop, notes)
     origins, values = parse_grid(rows, rows.grid(list(periods)), options.decimal)
     features = amounts.read_features(search, rows, options.decimal)
     return Links(
@@ -123,7 +129,8 @@ def _link_columns(search: Search, insist: bool) -> dict[int, tuple[str, str]]:
     if clear := {
         j: pair for j, pair in clear.items() if _NOT_NODES.isdisjoint(map(str.lower, pair))
     }:
-        return clear
+        others = {j: name for j, name in names.items() if j not in clear}
+        return dict(sorted((clear | _between(others, clear.values())).items()))
     pairs = ends.split_links(names.values(), weak=True) or {}
     tails, heads = ({pair[end] for pair in pairs.values()} for end in (0, 1))
     # In a network, unlike in temp_min and temp_max, some name is found on both sides.
@@ -131,11 +138,51 @@ def _link_columns(search: Search, insist: bool) -> dict[int, tuple[str, str]]:
     return {j: pairs[name] for j, name in names.items()} if pairs and (insist or network) else {}
 
 
+def _between(names: dict[int, str], pairs: Iterable[tuple[str, str]]) -> dict[int, tuple[str, str]]:
+    """The columns that join two nodes of these links by another mark, as A-C does beside A>B."""
+    nodes = {twin_key(node): node for node in chain(*pairs)} if names else {}
+    found = {}
+    for j, name in names.items():
+        cuts = [(name[: cut.start()], name[cut.end() :], cut[0]) for cut in _JOINT.finditer(name)]
+        for tail, head, mark in cuts:
+            if twin_key(tail) in nodes and twin_key(head) in nodes:
+                way = -1 if mark.strip().startswith(("<", "\u2190")) and ">" not in mark else 1
+                found[j] = (nodes[twin_key(tail)], nodes[twin_key(head)])[::way]
+    return found
+
+
+def _refuse_others(search: Search, pairs: dict[int, tuple[str, str]]) -> None:
+    """Refuse links in different units, and a column of numbers that may be one more link."""
+    units = {j: unit[1] for j in pairs if (unit := _UNIT.search(search.names[j]))}
+    usual = Counter(units.values()).most_common(1)
+    if odd := [j for j in units if units[j].lower() != usual[0][0].lower()]:
+        raise Unsettled(
+            f"{search.rows.name}: {search.describe(*odd)} is not in {usual[0][0]}, as the other "
+            "links are; convert it, or set `drop` to it",
+            {"drop": [search.names[j] for j in odd]},
+        )
+    nodes = {twin_key(node) for node in chain(*pairs.values())}
+    for j in filter(search.holds_numbers, _amount_columns(search)):
+        name = _DECORATION.sub("", search.names[j])
+        parts = _JOINT.split(name)
+        facts = any(is_side(part) or is_total(part) for part in parts)
+        touches = len(parts) > 1 and not nodes.isdisjoint(map(twin_key, parts))
+        glued = any(
+            nodes >= {twin_key(name[:i]), twin_key(name[i:])} for i in range(len(name[:99]))
+        )
+        dashed = len(parts) == 2 and re.search("[-\u2013]", name)
+        if (touches or glued or dashed) and not facts:
+            raise Unsettled(
+                f"{search.rows.name}: the column {search.describe(j)} may be a link; name it as "
+                "A>B, or set `drop` to it",
+                {"drop": [search.names[j]]},
+            )
+
+
 def _may_hold_flows(search: Search, j: int) -> bool:
-    """Whether a column holds numbers or nothing; or, under an arrow, marks of missing values."""
-    cells = set(search.sample(j))
-    marked = ends.ARROW.search(search.names[j]) is not None and are_marks(cells)
-    return search.holds_numbers(j) or not cells or marked
+    """Whether a column holds numbers or nothing. One under an arrow has to."""
+    arrow = ends.ARROW.search(search.names[j]) is not None
+    return arrow or search.holds_numbers(j) or not search.sample(j)
 
 
 def _period_columns(search: Search) -> dict[int, str]:

@@ -1,0 +1,170 @@
+"""Rows that report one flow twice: from both ends of a line, or as a copy."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from wscjax.files.tables.groups import differing_columns
+from wscjax.files.tables.links import Links
+from wscjax.files.tables.nature import are_readings, are_tallies
+from wscjax.files.tables.options import Unsettled
+from wscjax.files.tables.totals import MOST
+from wscjax.files.tables.vocabulary import PART_WORDS, has_word
+from wscjax.files.text import count, quote
+
+CLOSE = 0.02
+"""How far rounding, or the spread of a quoted rate, may set two values apart."""
+
+_METERS = 0.25  # How far the reports of a line's two ends may differ, by its losses and errors.
+_HABIT = 3  # Fewer cases show no habit.
+_REMEDY = "set `repeats` to mean to count it once, or to sum"
+
+
+class Couples(NamedTuple):
+    """The places of the two rows of each edge that has just two, not both zero, in a snapshot."""
+
+    first: np.ndarray
+    second: np.ndarray
+    usual: bool  # Whether most edges have two.
+
+
+def couples(links: Links, key: np.ndarray) -> Couples:
+    """Those of the rows that share a key."""
+    order = np.argsort(key, kind="stable")
+    starts = np.flatnonzero(np.diff(key[order], prepend=-1))
+    twice = starts[np.diff(starts, append=len(key)) == 2]
+    first = order[twice]
+    second = order[twice + 1]
+    telling = np.nan_to_num(abs(links.values[first]) / 2 + abs(links.values[second]) / 2) > 0
+    return Couples(first[telling], second[telling], 2 * len(twice) >= len(starts))
+
+
+def opposite_couples(links: Links, snapshot: np.ndarray) -> Couples:
+    """Those with a row each way."""
+    first, second, usual = couples(links, snapshot * len(links) + links.edge)
+    opposite = links.ends[first, 0] != links.ends[second, 0]
+    return Couples(first[opposite], second[opposite], usual)
+
+
+def from_both_ends(links: Links, snapshot: np.ndarray) -> Links:
+    """Turn the rows of the far end around, and mark them as a second report of the same flow.
+
+    Gross flows are positive both ways, so it is a reverse row of the other sign that shows this.
+    """
+    if links.imports is not None or not (links.values < 0).any():
+        return links
+    first, second, usual = opposite_couples(links, snapshot)
+    if not len(first):
+        return links
+    miss = _miss(links.values[first], -links.values[second])
+    mirrored = miss <= _METERS
+    two_ended = _is_habit(links, first, mirrored)
+    if len(miss) >= 2 * _HABIT:
+        throughout = mirrored.mean() >= 0.5
+    else:  # A few small numbers may be opposite by chance.
+        large = (abs(links.values[first]) >= 10) & (miss <= _METERS / 2)
+        throughout = mirrored.mean() >= MOST and (usual or large.all())
+    if throughout:
+        two_ended = np.bincount(links.edge, links.values < 0) > 0
+    elif len(miss) >= 2 * _HABIT and np.mean(miss < 1) >= 0.9:
+        raise Unsettled(
+            f"{links.rows.where(second[0])}: reverse rows have the other sign, as when both ends "
+            f"report one flow, but not the same size; {_REMEDY}",
+            {"repeats": "mean"},
+        )
+    two_ended &= np.bincount(links.edge[first], minlength=len(two_ended)) > 0
+    if not two_ended.any():
+        return links
+
+    rank = np.argsort(np.argsort(np.array(links.labels, object)))[links.ends]
+    far = two_ended[links.edge] & (rank[:, 0] > rank[:, 1])
+    slot = np.unique_inverse(snapshot * len(links) + links.edge)[1]
+    empty = np.isnan(links.values)
+    needless = two_ended[links.edge] & empty & (np.bincount(slot, ~empty)[slot] > 0)
+    ends = np.where(far[:, None], links.ends[:, ::-1], links.ends)
+    values = np.where(far, -links.values, links.values)
+    return replace(links, ends=ends, values=values, imports=far).take(~needless)
+
+
+def without_copies(
+    links: Links, snapshot: np.ndarray, series: bool, parallel: bool, notes: list[str]
+) -> Links:
+    """Leave out a reading that is written twice, and refuse other repeats that may be no parts.
+
+    In a `series` the snapshots are times. With `parallel`, repeated rows are links of their own.
+    """
+    kind = links.kinds(snapshot)
+    rows = np.bincount(kind)[kind]
+    if rows.max() == 1:
+        return links
+    search = links.columns
+    differing = [search.names[j] for j in differing_columns(links, kind)] if search else []
+    if any(has_word(name, PART_WORDS) for name in differing):
+        return links
+
+    _, originals = np.unique(np.c_[kind, np.nan_to_num(links.values)], axis=0, return_index=True)
+    copied = len(originals) == kind.max() + 1  # Each repeated row has the value of the first.
+    times = len(np.unique(snapshot))
+    dense = series and times >= _HABIT and kind.max() + 1 >= MOST * times * (links.pair.max() + 1)
+    metered = series and are_readings(links)
+    if links.timed_rows or metered or (dense and not differing and not are_tallies(links)):
+        fewest = np.full(links.pair.max() + 1, 1 if links.timed_rows else len(links))
+        np.minimum.at(fewest, links.pair, rows)
+        extra = rows > fewest[links.pair]
+        doubled = (rows == 2 * fewest[links.pair])[np.isin(snapshot, snapshot[extra])].all()
+        rare = 2 * len(np.unique(snapshot[extra])) <= times
+        if extra.any() and copied and (rare or doubled) and fewest.max() == 1 == rows.min():
+            notes.append(
+                f"Left out {count(len(links) - len(originals), 'value')} that an earlier row has "
+                f"for the same time, from {links.rows.where(np.flatnonzero(extra)[-1])} back; "
+                "set `repeats` to sum to add them."
+            )
+            return links.take(np.sort(originals))
+        if extra.any() and (rare or doubled or links.timed_rows):
+            i = int(extra.argmax())
+            time = " / ".join(column[links.stamp[i]] for column in links.stamps.columns)
+            raise Unsettled(
+                f"{links.rows.where(i)}: a link has several rows at {quote(time)}, as when clocks "
+                "go back; give the times their offsets from UTC, or set `repeats` to mean or sum",
+                {"repeats": "mean"},
+            )
+    if not parallel:
+        _refuse_twice(links, kind, copied and not differing, dense)
+    return links
+
+
+def _refuse_twice(links: Links, kind: np.ndarray, copied: bool, dense: bool) -> None:
+    """Refuse rows that agree with their repeats more than separate trips or sales would."""
+    first, second, usual = couples(links, kind)
+    values = links.values[first]
+    if not len(first) or (links.header("value") and are_tallies(links) and abs(values).max() < 10):
+        return
+    miss = _miss(values, links.values[second])
+    close = _METERS / 2 if len(miss) >= _HABIT and not are_tallies(links) else CLOSE
+    varied = len(np.unique(values)) > 1
+    digits = max(len(f"{value:.6e}".lstrip("-")[:8].rstrip("0")) - 1 for value in values[:100])
+    if (
+        (varied and usual and np.mean(miss <= close) >= MOST)
+        or (varied and _is_habit(links, first, miss <= CLOSE).any())
+        or (copied and (digits >= _HABIT or (dense and abs(values).max() >= 10)))
+    ):
+        i = second[miss.argmin()]
+        raise Unsettled(
+            f"{links.rows.where(i)}: a pair is listed twice with much the same flow, as in a copy "
+            f"or when both ends report it; {_REMEDY}",
+            {"repeats": "mean"},
+        )
+
+
+def _miss(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """By what share two values differ."""
+    larger = np.maximum(abs(a), abs(b))
+    return abs(a / larger - b / larger)
+
+
+def _is_habit(links: Links, rows: np.ndarray, holds: np.ndarray) -> np.ndarray:
+    """For each edge, whether something holds for most of its several rows among these."""
+    edges = links.edge.max() + 1
+    cases = np.bincount(links.edge[rows], None, edges)
+    return (cases >= _HABIT) & (np.bincount(links.edge[rows], holds, edges) >= MOST * cases)

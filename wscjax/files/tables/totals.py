@@ -1,0 +1,122 @@
+"""Nodes, snapshots and groups of rows that are the sum of the others, and so count twice."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from wscjax.files.tables.links import Links
+from wscjax.files.tables.options import NONE, Unsettled
+from wscjax.files.tables.vocabulary import TOTAL_NAMES, TOTAL_WORDS, WORLD_NAMES, is_total, key
+from wscjax.files.text import quote
+
+MOST = 0.8
+"""The share of cases from which a pattern is taken to be the table's rule."""
+ROUNDING = 0.01
+"""A total by name may miss the sum of its rounded parts by this share."""
+
+_EXACT = 0.002  # And a total under any other name by this one.
+_SURE = 3  # So many sums of several parts are no coincidence.
+_CHECKED = 50  # At most so many snapshots are compared with the others.
+
+
+class Evidence(NamedTuple):
+    """For each member, such as a node, the numbers of groups of rows in which it is..."""
+
+    present: np.ndarray  # beside other members;
+    equal: np.ndarray  # their sum;
+    sums: np.ndarray  # the sum of two or more;
+    covers: np.ndarray  # at least their sum, as a total is where the table leaves parts out;
+    possible: np.ndarray  # expected, if it is a total.
+
+
+def total_nodes(links: Links, snapshot: np.ndarray) -> list[str]:
+    """The nodes, such as World, whose rows are the sums of the rows beside them."""
+    named = np.array(list(map(is_total, links.labels)))
+    reports = 2 * snapshot + (0 if links.imports is None else links.imports)
+    sides = [
+        _compare(reports * len(named) + near, far, links.values, named)
+        for near, far in (links.ends.T, links.ends.T[::-1])
+    ]
+    found = Evidence._make(np.sum(sides, axis=0))
+    everywhere = np.any([side.covers >= np.maximum(side.possible / 2, 1) for side in sides], axis=0)
+    equal = (found.equal >= MOST * found.present) & (found.sums > 0)
+    covers = (found.covers >= MOST * found.present) & (found.covers > 0)
+    world = np.array([key(label) in WORLD_NAMES for label in links.labels])
+    plain = np.array([key(label) in TOTAL_WORDS | TOTAL_NAMES for label in links.labels])
+    gross = not (links.values < 0).any()
+
+    sure = (equal & named) | (equal & everywhere & (found.sums >= _SURE)) | (covers & world)
+    doubtful = everywhere & ((covers & plain) | (equal & (found.equal > 1) & gross))
+    for v in np.flatnonzero(doubtful & ~sure)[:1]:
+        raise Unsettled(
+            f"{links.rows.name}: {quote(links.labels[v])} may be a node or the total of the "
+            f"others; set `drop` to it if it is a total, or to {NONE}",
+            {"drop": [links.labels[v]]},
+        )
+    return [links.labels[v] for v in np.flatnonzero(sure)]
+
+
+def total_group(cells: list[str], kind: np.ndarray, values: np.ndarray) -> str | None:
+    """The cell, such as "Both sexes", whose row is the total of the other rows of its kind."""
+    numbers = {cell: i for i, cell in enumerate(dict.fromkeys(cells))}
+    named = np.array(list(map(is_total, numbers)))
+    found = _compare(kind, np.array([numbers[cell] for cell in cells]), values, named)
+    sure = (found.equal >= MOST * found.present) & (found.sums > 1)
+    sure |= named & (found.covers >= MOST * found.present) & (found.covers > 0)
+    return next((cell for cell, i in numbers.items() if sure[i]), None)
+
+
+def total_snapshots(links: Links) -> list[int]:
+    """The places of the stamps that add up others: all of them, or those of one year."""
+    stamps = list(zip(*links.stamps.columns, strict=True))
+    forms = [re.sub(r"[0-9]+", "0", " ".join(parts)) for parts in stamps]
+    times = Counter(forms)
+    named = np.array([any(map(is_total, parts)) for parts in stamps], bool)
+    odd = np.array([2 * times[form] <= len(forms) for form in forms], bool)
+    found = []
+    for m in np.flatnonzero(named if named.any() or odd.sum() > _CHECKED else odd)[:_CHECKED]:
+        others = ~named & (np.arange(len(stamps)) != m)
+        within = others & [_is_within(parts, stamps[m]) for parts in stamps]
+        parts = within if within.any() else others
+        own = np.bincount(links.pair, np.where(links.stamp == m, links.values, 0))
+        rest = np.bincount(links.pair, np.where(parts[links.stamp], links.values, 0))
+        telling = np.nan_to_num(abs(own) + abs(rest)) > 0
+        equal = (abs(own - rest) <= (ROUNDING if named[m] else _EXACT) * abs(own))[telling]
+        enough = named[m] or (parts.sum() > 1 and len(equal) * (parts.sum() - 1) >= _SURE)
+        if enough and equal.any() and equal.mean() >= MOST:
+            found.append(int(m))
+    return found
+
+
+def _is_within(stamp: tuple[str, ...], total: tuple[str, ...]) -> bool:
+    """Whether a snapshot such as 2024-01 belongs to a total such as "Total 2024"."""
+    return all(
+        set(re.findall("[0-9]+", whole)) <= set(re.findall("[0-9]+", part))
+        if is_total(whole) or len(total) == 1
+        else part == whole
+        for part, whole in zip(stamp, total, strict=True)
+    )
+
+
+def _compare(
+    group: np.ndarray, member: np.ndarray, values: np.ndarray, named: np.ndarray
+) -> Evidence:
+    """Compare each member's value in a group with the sum of the rest. An empty value is none."""
+    n = len(named)
+    cells, cell = np.unique_inverse(group * n + member)
+    member = cells % n
+    group = np.cumsum(np.diff(cells // n, prepend=-1) > 0) - 1
+    values = np.nan_to_num(values)
+    own = np.bincount(cell, values / (abs(values).max() or 1))
+    rest = np.bincount(group, own)[group] - own
+    filled = np.bincount(group, own != 0)
+    others = (filled[group] - 1) * (own != 0)
+
+    tolerance = np.where(named[member], ROUNDING, _EXACT) * abs(own)
+    equal = (others > 0) & (abs(own - rest) <= tolerance)
+    covers = equal | (named[member] & (others > 0) & (abs(own) >= abs(rest)))
+    cases = (others > 0, equal, equal & (others > 1), covers)
+    counts = (np.bincount(member, case, n) for case in cases)
+    return Evidence._make((*counts, np.full(n, np.sum(filled > 1))))
