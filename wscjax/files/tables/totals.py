@@ -18,6 +18,7 @@ ROUNDING = 0.01
 
 _EXACT = 0.002  # And a total under any other name by this one.
 _SURE = 3  # So many sums of several parts are no coincidence.
+_SMALL = 5
 _CHECKED = 50  # At most so many snapshots are compared with the others.
 
 
@@ -45,10 +46,11 @@ def total_nodes(links: Links, snapshot: np.ndarray) -> list[str]:
     covers = (found.covers >= MOST * found.present) & (found.covers > 0)
     world = np.array([key(label) in WORLD_NAMES for label in links.labels])
     plain = np.array([key(label) in TOTAL_WORDS | TOTAL_NAMES for label in links.labels])
-    gross = not (links.values < 0).any()
+    # Small numbers, and those of both signs, add up to one another by chance.
+    telling = not (links.values < 0).any() and (links.values > _SMALL).any()
 
     sure = (equal & named) | (equal & everywhere & (found.sums >= _SURE)) | (covers & world)
-    doubtful = everywhere & ((covers & plain) | (equal & (found.equal > 1) & gross))
+    doubtful = everywhere & ((covers & plain) | (equal & (found.equal > 1) & telling))
     for v in np.flatnonzero(doubtful & ~sure)[:1]:
         raise Unsettled(
             f"{links.rows.name}: {quote(links.labels[v])} may be a node or the total of the "
