@@ -93,6 +93,43 @@ def test_planted_cells_and_their_number_are_found(noise, count):
     assert (len(found.held_out) > 4) == (count is None)
 
 
+def rings(lengths):
+    """Each shares a node with the next."""
+    firsts = np.cumsum([0, *lengths]) - np.arange(len(lengths) + 1)
+    return [list(range(first, first + n)) for first, n in zip(firsts, lengths, strict=False)]
+
+
+SQUARES = [[n, n + 1, n + 5, n + 4] for n in (0, 1, 2, 4, 5, 6)]
+
+
+@pytest.mark.parametrize(("noise", "dtype"), [(0, np.float32), (0, float), (0.05, float)])
+@pytest.mark.parametrize(
+    ("loops", "eddies"),
+    [
+        (rings([4, 4]), 2),
+        (rings([3, 7]), 2),
+        (rings([5]), 1),
+        (rings([3, 4, 5]), 2),
+        (rings([3] * 22), 20),
+        (SQUARES, 6),
+    ],
+)
+def test_eddies_on_all_cycles_or_nearly_all_are_no_noise(loops, eddies, noise, dtype):
+    rng = np.random.default_rng(0)
+    cx = wsc.from_simplices([pair for loop in loops for pair in nx.cycle_graph(loop).edges])
+    steady = np.diff(rng.normal(size=cx.sizes[0])[wsc.simplices(cx, 1)])[:, 0]
+    flows = rng.normal(size=(20, eddies)) @ boundaries(cx, loops[:eddies]).T + steady
+    found = wsc.infer_cells(cx, (flows + noise * noise_on(cx, 20)).astype(dtype))
+    assert listed(found.loops) == loops[:eddies]
+
+
+def test_noise_on_few_cycles_or_without_its_gradient_is_no_eddy():
+    cx = wsc.from_simplices([e for loop in rings([4, 4]) for e in nx.cycle_graph(loop).edges])
+    assert wsc.infer_cells(cx, noise_on(cx, 20)).loops == []
+    flows = planted_flows(GRID, np.random.default_rng(0), 0.2)
+    assert listed(wsc.infer_cells(GRID, wsc.decompose(GRID, flows).harmonic).loops) == PLANTED
+
+
 def test_noise_alone_gets_no_cells():
     found = wsc.infer_cells(GRID, noise_on(GRID, 16))
     assert found.loops == []

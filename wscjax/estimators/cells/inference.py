@@ -6,8 +6,9 @@ from scipy import sparse
 
 from wscjax.core.entry import as_array, entry
 from wscjax.core.runtime import warn_caller
-from wscjax.estimators.cells.counting import choose_count
-from wscjax.estimators.cells.graph import Graph, graph_of, loop_of
+from wscjax.estimators.cells.counting import THOROUGH, choose_count
+from wscjax.estimators.cells.graph import Graph, boundaries, graph_of, loop_of
+from wscjax.estimators.cells.quiet import noise_in
 from wscjax.estimators.cells.records import InferredCells, Problem
 from wscjax.estimators.cells.selection import select
 from wscjax.estimators.cells.short import short_cycles
@@ -15,6 +16,7 @@ from wscjax.estimators.cells.span import span_of
 from wscjax.solvers.sparse import lower_system, weights
 from wscjax.topology.cell_builders import fill
 from wscjax.topology.checks import check_number
+from wscjax.topology.ears import ear_cycles
 from wscjax.topology.labelling import describe, node_rows, simplices
 from wscjax.topology.polygons import as_loops, canonical
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete
@@ -30,7 +32,7 @@ def infer_cells(
     count: int | None = None,
     *,
     max_length: int | None = None,
-    max_count: int = 50,
+    max_count: int | None = None,
     side_cost: float = 3.0,
 ) -> InferredCells:
     """Find the polygons that carry the flows' circulation. See [Finding cells](finding-cells.md).
@@ -47,7 +49,7 @@ def infer_cells(
         flows: Snapshots of shape `(..., E)`, with no gaps.
         count: The number of cells. By default it is chosen on held-out snapshots.
         max_length: The most sides that a cell may have.
-        max_count: The most cells that may be chosen, if there is no `count`.
+        max_count: The most cells that may be chosen, if there is no `count`. By default, any.
         side_cost: What each side of a cell must explain, in variances of the flows' white noise,
             which keeps cells from wandering after noise. With 0, only the residual counts.
 
@@ -65,7 +67,8 @@ def infer_cells(
         )
     snapshots, dtype = _snapshots(cx, flows)
     graph = graph_of(node_rows(cx, 1), len(simplices(cx, 0)))
-    _check_whole("max_count", max_count, 0)
+    if max_count is not None:
+        _check_whole("max_count", max_count, 0)
     if max_length is not None:
         _check_whole("max_length", max_length, 3)
     check_number("side_cost", side_cost)
@@ -75,7 +78,7 @@ def infer_cells(
     held_out = np.zeros(0)
     if count is None:
         count, held_out = choose_count(problem, max_count)
-        if 0 < count == max_count:
+        if 0 < count == max_count and count < graph.cycle_rank:
             warn_caller(
                 f"held-out snapshots may support more than {count} cells; raise `max_count`"
             )
@@ -130,8 +133,20 @@ def _problem(
         short = sparse.csr_array((0, len(w)))
     else:
         short = short_cycles(cx, graph, np.sum(flows**2, axis=1), max_length)
+    noise = noise_in((np.array(gradients) / scale).T, len(w) - graph.cycle_rank)
+    longest = max_length or len(w)
+    basis = ear_cycles(cx) if graph.cycle_rank <= THOROUGH else []
     return Problem(
-        graph, scale, flows, len(snapshots), negligible, max_length or len(w), short, side_cost
+        graph=graph,
+        scale=scale,
+        flows=flows,
+        snapshots=len(snapshots),
+        negligible=negligible,
+        max_length=longest,
+        short_cycles=short,
+        short_basis=boundaries(graph, [cycle for cycle in basis if len(cycle) <= longest]),
+        side_cost=side_cost,
+        of_gradient=noise,
     )
 
 

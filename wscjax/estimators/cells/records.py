@@ -20,6 +20,13 @@ class InferredCells(NamedTuple):
     held_out: Array  # that ratio on held-out snapshots for 0, 1, ... cells; empty if given a count
 
 
+class Noise(NamedTuple):
+    """The mean energy in so many dimensions: that of white noise, or more."""
+
+    variance: float
+    dimensions: int
+
+
 class Problem(NamedTuple):
     """What every step of the search reads."""
 
@@ -30,5 +37,9 @@ class Problem(NamedTuple):
     negligible: float  # an energy that rounding errors stay below
     max_length: int
     short_cycles: sparse.csr_array  # (C, E) candidates at every step, as boundaries
+    short_basis: sparse.csr_array  # (D, E) a start for filling all cycles; or fewer rows
     side_cost: float  # what a side must explain, in variances of the noise
-    noise: float = 0.0  # that variance, which depends on the number of cells
+    of_gradient: Noise  # what the flows' gradient has room for
+    noise: float = (
+        0.0  # the noise's variance in the circulation, which depends on the number of cells
+    )

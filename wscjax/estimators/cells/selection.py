@@ -19,6 +19,10 @@ def select(problem: Problem, count: int) -> Span:
     """`count` cells in order of gain, or fewer if no more are found."""
     flows = _condensed(problem.flows)
     problem = problem._replace(flows=flows, noise=noise_variance(problem, flows, count))
+    if 0 < count == problem.graph.cycle_rank == problem.short_basis.shape[0]:
+        # All bases leave nothing, so gains cannot guide the search.
+        shortest = span_of(problem, list(problem.short_basis.toarray()))
+        return by_gain(problem, untangle(problem, shortest))
     span = grow(problem, count)
     if not span.cells:
         return span
