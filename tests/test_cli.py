@@ -74,15 +74,20 @@ def test_decompose_answers_for_nodes_and_loops(tmp_path, capsys):
     assert "<svg" in (tmp_path / "components.svg").read_text("utf-8")
 
 
-def test_one_way_links_are_listed_by_row(tmp_path, capsys):
+def test_one_way_links_are_listed_by_row(tmp_path):
     (tmp_path / "f.json").write_text('[["b", "a", 3], ["a", "b", 3]]')
     assert command("decompose", tmp_path / "f.json", "--picture=pdf", "--out", tmp_path) == 0
-    assert "warning: " in (said := capsys.readouterr().err) and "or set --directed" in said
     assert (tmp_path / "components.pdf").read_bytes().startswith(b"%PDF")
     assert command("decompose", tmp_path / "f.json", "--directed", "--out", tmp_path) == 0
     found = [(r["source"], r["target"], r["flow"]) for r in rows(tmp_path / "components.csv")]
     assert found == [("b", "a", "3.0"), ("a", "b", "3.0")]
     assert [row["node"] for row in rows(tmp_path / "nodes.csv")] == ["a", "b"]
+
+
+def test_an_absent_hour_is_no_snapshot_to_decompose(shared, tmp_path, capsys):
+    file = shared / "faults/series/absent-hours.csv"
+    assert command("decompose", file, "--picture=none", "--out", tmp_path) == 0
+    assert "snapshots: 5" in capsys.readouterr().out
 
 
 def test_the_folder_is_checked_before_the_work(table, capsys, monkeypatch):

@@ -68,7 +68,7 @@ def info(args: argparse.Namespace) -> None:
         if unused:
             raise ValueError(f"`{min(unused)}` is for flow tables, not for {args.file}; drop it")
         with warnings.catch_warnings(record=True, action="always") as caught:
-            cx, table = wsc.read_complex(args.file, **options), None
+            cx, table = wsc.read_complex(args.file, weights=False, **options), None
         args.notes += [str(warning.message) for warning in caught]
     elif extra := given(args, ["order", "max_core", "polygons"]):
         raise ValueError(f"`{min(extra)}` is for files of complexes; drop it, or pass `format`")

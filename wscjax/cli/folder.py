@@ -53,8 +53,8 @@ def check_names(out: Path, names: Collection[str], inputs: Collection[Path]) -> 
             raise ValueError(f"{out / name} is an input and would be overwritten; change `out`")
     if others := [name for name in taken if name not in own]:
         raise FileExistsError(
-            f"{out} holds {', '.join(others)}, which this run would replace, and which no command "
-            "is known to have left like that; change `out`, or move or delete that first"
+            f"{out} holds {', '.join(others)}, and a command replaces only the unedited results "
+            f"that {LEDGER} lists there; change `out`, or move or delete those files"
         )
     return own
 

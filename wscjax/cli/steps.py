@@ -18,6 +18,7 @@ from wscjax.cli.messages import EXAMPLE, as_arguments
 from wscjax.cli.outputs import inputs
 from wscjax.cli.table_options import TABLE_OPTIONS
 from wscjax.files.complexes.reading import holds_complex
+from wscjax.files.tables.flow_table import without_absent_steps
 from wscjax.files.tables.options import Unsettled
 from wscjax.files.tables.writing import write_table
 from wscjax.interop.columns import edge_columns, label_columns, long_form
@@ -43,20 +44,19 @@ def read(args: argparse.Namespace, complete: bool = True) -> wsc.FlowTable:
         raise ValueError(f"{args.file} holds a complex but no flows; pass a table, or use info")
     if args.features and args.command not in ("info", "interpolate"):
         raise ValueError(f"{args.command} uses no `features`; drop them, or use interpolate")
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        try:
-            supply = getattr(args, "supply", None)
-            table = wsc.read_flows(args.file, supply=supply, **given(args, TABLE_OPTIONS))
-        except Unsettled as refusal:
-            raise ValueError(with_example(refusal, complete)) from None
-    args.warnings += [
-        str(warning.message) for warning in caught if str(warning.message) in table.notes
-    ]
+    try:
+        supply = getattr(args, "supply", None)
+        table = wsc.read_flows(args.file, supply=supply, **given(args, TABLE_OPTIONS))
+    except Unsettled as refusal:
+        raise ValueError(with_example(refusal, complete)) from None
+    args.notes += table.notes
+    if complete and args.absent is None and (present := without_absent_steps(table)) is not table:
+        args.notes.append("The absent steps have no results here; interpolate fills them.")
+        table = present
     if complete and args.command == "decompose":
         require_results(table)
     elif complete:
         table.require_complete()
-    args.notes += [note for note in table.notes if note not in args.warnings]
     return table
 
 
