@@ -85,3 +85,9 @@ def test_a_study():
 def test_bad_input(data, options, message):
     with pytest.raises(ValueError, match=message):
         wsc.to_frame(CX, data, **options)
+
+
+def test_a_masked_entry_is_empty():
+    flow = np.ma.masked_array([5.0, 99.0], [False, True])
+    frame = wsc.to_frame(wsc.from_simplices([(0, 1), (1, 2)]), {"flow": flow})
+    assert_array_equal(frame.flow, [5, np.nan])

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from wscjax.core.entry import masked_as_nan
 from wscjax.files.tables.flow_table import FlowTable
 from wscjax.topology.labelling import node_labels, node_rows
 from wscjax.topology.polygons import node_polygons, walk_text
@@ -39,7 +40,8 @@ def cell_stops(cx: Complex) -> list[tuple[str, ...]]:
 
 def edge_columns(table: FlowTable, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """Arrays of shape `(..., E)` beside the ends of each edge, or of each one-way link."""
-    arrays = dict(zip(values, np.broadcast_arrays(*map(np.asarray, values.values())), strict=True))
+    shown = np.broadcast_arrays(*map(masked_as_nan, values.values()))
+    arrays = dict(zip(values, shown, strict=True))
     if table.links is None:
         return label_columns(table.complex, 1) | arrays
     ends, edge = np.array(table.labels, object)[table.links.ends], table.links.edge

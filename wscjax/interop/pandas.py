@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from wscjax.core.entry import masked_as_nan
 from wscjax.core.optional import require
 from wscjax.files.tables.flow_table import FlowTable
 from wscjax.interop.columns import edge_columns, label_columns, long_form
@@ -78,7 +79,9 @@ def to_frame(
         raise ValueError(
             f"{clash.pop()!r} names a column of labels; call the signal something else"
         )
-    arrays = np.broadcast_arrays(*(np.asarray(x)[..., keep] for x in values.values()))
+    arrays = np.broadcast_arrays(
+        *(np.asarray(masked_as_nan(x))[..., keep] for x in values.values())
+    )
     leading = arrays[0].shape[:-1]
     count = math.prod(leading)
     if snapshots is None and leading:

@@ -92,7 +92,13 @@ def test_bad_requests(net, options, message):
 
 @pytest.mark.parametrize(
     ("one", "other"),
-    [("Elm", "ELM"), ("Elm", "Elm."), ("Elm", "\uff25\uff4c\uff4d"), ("St Paul 2", "st._paul_2")],
+    [
+        ("Elm", "ELM"),
+        ("A", "a"),
+        ("Elm", "Elm."),
+        ("Elm", "\uff25\uff4c\uff4d"),
+        ("St Paul 2", "st._paul_2"),
+    ],
 )
 def test_one_word_in_two_spellings_is_one_node(net, one, other):
     text = f"{one},p,1\np,q,2\nq,{other},3"
@@ -100,7 +106,13 @@ def test_one_word_in_two_spellings_is_one_node(net, one, other):
     assert f"q>{other}" in net(text, merge="none")
 
 
-def test_twins_that_are_different_nodes(net):
+def test_the_rows_of_merged_nodes_are_no_repeats(net):
+    text = "t,a>x,b>x\n1,50,50\n2,60,61\n3,70,70"
+    assert net(text, merge="b=a") == {"a>x": [100, 121, 140]}
+
+
+def test_twins_that_are_different_nodes(net, settled):
+    assert settled("a,b,1\nA,B,2", "two spellings") == {"A>B": 3}
     assert net("a,A,1\nA,b,2") == {"a>A": 1, "A>b": 2}
     assert net("007,x,1\n7,x,2") == {"007>x": 1, "7>x": 2}
 
@@ -134,6 +146,7 @@ def test_a_step_that_is_no_number_does_not_reorder_its_path(file, step):
         ("72", "072"),
         ("31000000", "3.1E+07"),
         ("S1", "S01"),
+        ("NewYork", "New York"),
         ("Malmo", "Malm\u00f6"),
     ],
 )

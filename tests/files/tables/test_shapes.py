@@ -113,6 +113,7 @@ def test_a_column_that_is_spelt_unlike_the_other_links(net, settled):
         assert settled(text.format(name), "may be a link") == links
     with pytest.raises(ValueError, match="'7 MW' is not a number"):
         net(text.format("A>C") + " MW")
+    assert net("t,A-B,B-C,C>D\n1,5,6,7") == links | {"C>D": 7}
     assert net("from,to,2020,2021,2022*\nA,B,1,2,3") == {"A>B": [1, 2, 3]}
 
 

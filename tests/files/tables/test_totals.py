@@ -35,6 +35,7 @@ def test_the_world_of_a_reporter_with_imports_and_exports(net):
 def test_a_place_that_is_only_called_a_total(net, name):
     found = net(TRADE + f"a,{name},1\nb,{name},40\n{name},c,2\n")
     assert found == NET | {f"a>{name}": 1, f"b>{name}": 40, f"{name}>c": 2}
+    assert len(net(f"from,to,x\na,{name},5\na,b,2\n{name},b,1\nb,a,1")) == 3
     matrix = f",a,{name},c\na,0,9,2\n{name},1,0,7\nc,6,5,0\n"
     assert net(matrix) == {f"a>{name}": 8, "c>a": 4, f"{name}>c": 2}
 
@@ -66,6 +67,8 @@ def test_snapshots_that_are_no_total(net, settled):
     assert net(months) == net(months + "2024,6,24") == net(months + "Jahr,6,24") == right
     assert settled(months + "Total,60,80", "'Total' is not spelt like the other times") == right
     assert net(months + "Mean,2,8", drop="Mean") == right
+    assert net("scenario,a>b,b>c,c>d\nlow,1,2,3\nmid,2,4,6\ntop,3,6,9")["a>b"] == [1, 2, 3]
+    assert net("year,a>b\n2020,1\n2021,2\n2022,4\n2020-2022,7") == {"a>b": [1, 2, 4]}
     assert net("scenario,a>b\nNone,1\nPartial,2\nTotal,9") == {"a>b": [1, 2, 9]}
 
 
@@ -88,6 +91,7 @@ def grouped(column, groups, years=(2020, 2021)):
         ("sex", {"T": 12, "M": 5, "F": 7}),
         ("sex", {"Both sexes": 12, "M": 5}),
         ("product", {"All commodities": 12, "wheat": 5, "rice": 4}),
+        ("sector", {"Total": 12, "farming": 5, "of which wheat": 4, "mining": 7}),
         ("line", {"1": 6, "2": 6}),
         ("sex,age", {"M,y": 2, "M,o": 3, "M,All": 5, "F,y": 3, "F,o": 4, "F,All": 7}
          | {"All,y": 5, "All,o": 7, "All,All": 12}),

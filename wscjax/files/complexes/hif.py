@@ -90,6 +90,7 @@ def read_hif(source: Source) -> Contents:
     ids: dict[Any, Any] = dict(zip(nodes, nodes if numbered else count(), strict=False))
     edges = {edge: tuple(sorted({ids[v] for v in run})) for edge, run in members.items()}
 
+    described: list[tuple[tuple[int, ...], str, dict]]
     described = [((ids[node],), place, entry) for node, place, entry in listed]
     described += [
         (simplex, place, entry)

@@ -8,22 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wscjax.files.tables import absences, doubts, netting, one_way, repeats
+from wscjax.files.tables import absences, netting, one_way
 from wscjax.files.tables.cells import Table
+from wscjax.files.tables.cleaning import are_means, are_parallel, clean_links
 from wscjax.files.tables.flow_table import FlowTable
-from wscjax.files.tables.groups import one_measure
 from wscjax.files.tables.labels import encode, number_labels
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.loop_tables import with_loops
-from wscjax.files.tables.missing import with_marks, without_codes
 from wscjax.files.tables.options import NONE, Options, listed
-from wscjax.files.tables.renaming import Naming, Renaming, find_renaming, rename
-from wscjax.files.tables.shapes.margins import require_nodes
-from wscjax.files.tables.shapes.recognition import find_links
+from wscjax.files.tables.renaming import Naming
 from wscjax.files.tables.simplex_tables import SimplexReader
-from wscjax.files.tables.snapshots import Snapshots, arrange, is_series
+from wscjax.files.tables.snapshots import Snapshots, is_series
 from wscjax.files.tables.supply import read_supply
-from wscjax.files.tables.totals import total_nodes, total_snapshots
 from wscjax.files.text import count, quote, require_size
 from wscjax.topology.builders import clique_complex, from_simplices
 from wscjax.topology.labelling import locate, with_weights
@@ -49,30 +45,22 @@ class Setting(NamedTuple):
 def assemble(table: Table, options: Options, setting: Setting, notes: list[str]) -> FlowTable:
     """Find the links in a table, build their complex, and net their values on its edges."""
     supplies = None if setting.supply is None else setting.read(setting.supply, notes)
-    links, renaming = _read_links(table, supplies, options, notes)
-    mean = options.repeats == "mean" or (options.repeats is None and (options.log or links.matches))
-    parallel = options.directed and options.repeats is None
-    parallel &= not (mean or links.counted or links.imports is not None)
-    parallel &= options.snapshot is None or bool(links.stamps.columns)
-
-    snapshots = arrange(
-        links.stamps, None if links.timed_steps else options.dates, notes, table.name
-    )
-    series = is_series(links.stamps, snapshots) and not links.contest
-    if not (links.counted or links.contest):
-        links = _each_flow_once(links, snapshots, renaming, not mean, parallel, options, notes)
+    links, snapshots, renaming = clean_links(table, supplies, options, notes)
+    mean = are_means(links, options)
     links = _amounts(links, options.log, options.empty)
-    open_series = series and options.absent is None and not links.counted
+    # Unless the user says so, it is for the table to show what a series' absent row or step is.
+    open_series = is_series(links.stamps, snapshots) and not (links.contest or links.counted)
+    open_series &= options.absent is None
     gaps = absences.rows_are_gaps(links, snapshots, notes) if open_series and not mean else None
     open_steps = open_series and gaps is not False
-    listed_links = links
+    nodes = compress(links.labels, np.bincount(links.ends.ravel()))
+    naming = Naming(nodes, renaming, twins=NONE not in listed(options.merge))
     routed = None
     if options.directed:
+        parallel = are_parallel(links, options)
         routed = one_way.route(links, snapshots.of(links.stamp), parallel, notes)
         links = routed.links
 
-    nodes = compress(listed_links.labels, np.bincount(listed_links.ends.ravel()))
-    naming = Naming(nodes, renaming, twins=NONE not in listed(options.merge))
     beside = SimplexReader(partial(setting.read, notes=notes), options.decimal, notes, naming)
     triangles = setting.triangles if setting.cells is None else []
     cx, vertices = _build(links, routed, beside, triangles, setting.max_simplices)
@@ -124,79 +112,6 @@ def assemble(table: Table, options: Options, setting: Setting, notes: list[str])
         supply=supply,
         notes=tuple(notes),
     )
-
-
-def _read_links(
-    table: Table, supplies: Table | None, options: Options, notes: list[str]
-) -> tuple[Links, Renaming]:
-    """The table's values between its nodes, under the names that the user wants."""
-    table = with_marks(table, options.missing, options.decimal, notes)
-    links = find_links(table, options.shape, options, notes).with_stamps()
-    others = {
-        "",
-        *chain(*links.stamps.columns),
-        *(links.columns.names.values() if links.columns else ()),
-    }
-    others.update(() if supplies is None or options.drop is None else supplies.cells)
-    renaming = find_renaming(links, options.merge, options.drop, others, notes)
-    dropped = set(map(str, listed(options.drop))).difference(links.labels)
-    links = rename(links, renaming, notes)
-    if links.sides is not None and options.shape is None:
-        names = ([renaming.get(label, label) for label in side] for side in links.sides)
-        require_nodes(links, *(list(dict.fromkeys(filter(None, side))) for side in names))
-
-    stamps = list(zip(*links.stamps.columns, strict=True))
-    unwanted = [m for m, parts in enumerate(stamps) if not dropped.isdisjoint(parts)]
-    links = _without_snapshots(links, unwanted, "as `drop` says", notes)
-    if not (links.counted or links.differences):
-        values = without_codes(links.rows, links.values, links.pair, options.missing, notes)
-        links = replace(links, values=values)
-    if not (links.counted or links.contest or NONE in listed(options.drop)):
-        links = _without_snapshots(links, total_snapshots(links), "as the sum of others", notes)
-    return links, renaming
-
-
-def _without_snapshots(links: Links, places: list[int], why: str, notes: list[str]) -> Links:
-    if not places:
-        return links
-    names = [" / ".join(parts) for parts in zip(*links.stamps.columns, strict=True)]
-    kept = ~np.isin(np.arange(len(names)), places)
-    if not kept[links.stamp].any():
-        raise ValueError(f"{links.rows.name} has no rows left; change `drop`")
-    notes.append(f"Left out the snapshot {quote(*(names[m] for m in places))}, {why}.")
-    return links.with_stamps(kept)
-
-
-def _each_flow_once(
-    links: Links,
-    snapshots: Snapshots,
-    renaming: Renaming,
-    added: bool,
-    parallel: bool,
-    options: Options,
-    notes: list[str],
-) -> Links:
-    """Without totals, copies and second reports. The nodes that go are added to `renaming`."""
-
-    def snapshot(links: Links) -> np.ndarray:
-        return snapshots.of(links.stamp)
-
-    links = one_measure(links, snapshot(links), added and not parallel, options, notes)
-    if not (options.log or NONE in listed(options.drop)):
-        totals: Renaming = dict.fromkeys(total_nodes(links, snapshot(links)))
-        if totals:
-            notes.append(f"The flows of {quote(*totals)} are the total of the others'.")
-            links = rename(links, totals, notes)
-            renaming |= totals
-    if not (options.log or options.directed or options.repeats == "sum"):
-        doubts.refuse_rates(links, snapshot(links))
-    if added and options.repeats is None:
-        series = is_series(links.stamps, snapshots)
-        links = repeats.without_copies(links, snapshot(links), series, parallel, notes)
-        if not options.directed:
-            links = repeats.from_both_ends(links, snapshot(links))
-            doubts.refuse_symmetry(links, snapshot(links))
-    return links
 
 
 def _all_steps(

@@ -28,6 +28,16 @@ _FORMS = {
 }
 _MONTH = r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _ENDING = r"uary|ruary|ch|il|e|y|ust|t|tember|ober|ember"
+_FOREIGN_MONTHS = {
+    name: month
+    for names in (
+        "januar februar märz april mai juni juli august september oktober november dezember",
+        "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+        "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+    )
+    for name, month in zip(names.split(), _MONTH.split("|"), strict=True)
+}
+_WORD = re.compile(r"[^\W\d_]+")
 _WEEKDAY = r"(mon|tue|wed|thu|fri|sat|sun)(?:day|s|sday|nesday|rs|rsday|urday)?"
 _CLOCK = re.compile(
     r"(?:^|(?<=\d)t|\s)(\d{1,2})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?=\s*[ap]m))\s*([ap]m)?"
@@ -213,6 +223,7 @@ def _split(label: str) -> _Parts | None:
         return None  # A plain number.
     text = re.sub(rf"^{_WEEKDAY}\b[,. ]+(?=\S)|(?<=\d)(?:st|nd|rd|th)\b", "", text)
     text = re.sub(rf"^{_WEEKDAY}$", r"\1", text)
+    text = _WORD.sub(lambda word: _FOREIGN_MONTHS.get(word[0], word[0]), text)
     text = re.sub(rf"({_MONTH})(?:{_ENDING})?(?![a-z])", r" \1 ", text)
     text = re.sub(r"^ ([a-z]{3}) \s*[-'](\d\d)$", _with_century, text)  # Excel's Jan-24.
     text = re.sub(r"q([1-4])\b", lambda quarter: f" {3 * int(quarter[1]) - 2} ", text)

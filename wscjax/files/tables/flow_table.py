@@ -1,7 +1,6 @@
 """What `read_flows` returns."""
 
 from dataclasses import dataclass, field, replace
-from itertools import compress
 
 import numpy as np
 
@@ -60,4 +59,6 @@ def without_absent_steps(table: FlowTable) -> FlowTable:
         return table
     arrays = {name: getattr(table, name) for name in ("flows", "times", "weights", "supply")}
     arrays = {name: array[kept] for name, array in arrays.items() if array is not None}
-    return replace(table, snapshots=tuple(compress(table.snapshots, kept)), **arrays)
+    return replace(
+        table, snapshots=tuple(table.snapshots[m] for m in np.flatnonzero(kept)), **arrays
+    )

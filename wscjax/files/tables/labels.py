@@ -77,7 +77,8 @@ def twin_key(label: str) -> str:
         return f"{whole}.{fraction.rstrip('0')}".removesuffix(".")
     label = re.sub(r"(?<![\d.,])0+(?=\d)", "", label)
     # A sign, as in the point (1, -2), is no punctuation.
-    return re.sub(r"(?:(?!\B-\d)[^\w+#]|_)+", " ", label.removesuffix(".") or label)
+    label = re.sub(r"(?:(?!\B-\d)[^\w+#]|_)+", " ", label.removesuffix(".") or label)
+    return re.sub(r"(?<=[a-z]{2}) (?=[a-z]{2})", "", label)
 
 
 def _natural(label: str) -> tuple[int, Decimal | str, str]:

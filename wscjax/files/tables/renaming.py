@@ -17,6 +17,7 @@ from wscjax.files.tables.options import NONE, Unsettled, listed
 from wscjax.files.text import count, quote
 
 TWINS = "twins"
+_PIECES = re.compile(r"[^\W\d_]+|\d+(?:\.\d+)*")  # The words and numbers of a label.
 
 Renaming = dict[str, str | None]
 """The new name of each label that changes; None for one that is dropped."""
@@ -68,7 +69,7 @@ def find_renaming(
     if NONE not in listed(merge):
         groups = _groups({new.get(label, label) or "" for label in labels} - {""}, twin_key)
         if TWINS not in listed(merge):
-            groups = [group for group in groups if _are_one(group, links, labels, notes)]
+            groups = _of_one_node(groups, links, labels, notes)
         _merge_groups(groups, new, "that are twins", notes)
     return new
 
@@ -96,29 +97,40 @@ def rename(links: Links, new: Renaming, notes: list[str]) -> Links:
     return links.take(~(dropped | loops)) if (dropped | loops).any() else links
 
 
-def _are_one(twins: list[str], links: Links, labels: list[str], notes: list[str]) -> bool:
-    """Whether twins are one word in other cases or punctuation, or two nodes. Else refuse them."""
-    ends = np.array([label in twins for label in links.labels])[links.ends]
-    joined = (ends.all(1) & (links.ends[:, 0] != links.ends[:, 1])).any()
-    folded = (unicodedata.normalize("NFKC", twin).casefold() for twin in twins)
-    letters = {tuple(re.findall(r"[^\W\d_]+|\d[\d.]*", twin)) for twin in folded}
-    if not joined and len(letters) == 1 and re.search(r"[^\W\d_]{3}", twins[0]):
-        return True
-
+def _of_one_node(
+    groups: list[list[str]], links: Links, labels: list[str], notes: list[str]
+) -> list[list[str]]:
+    """The twins that differ only in case or punctuation. Others are two nodes, or are refused."""
+    if not groups:
+        return []
+    numbers = {label: g for g, twins in enumerate(groups) for label in twins}
+    group = np.array([numbers.get(label, -1) for label in links.labels])
+    tail, head = links.ends.T
+    joined = set(group[tail[(group[tail] == group[head]) & (tail != head)]].tolist())
     # A program that respells one column leaves each twin on one side only.
-    two_sided = not set(links.ends[ends[:, 0], 0]).isdisjoint(links.ends[ends[:, 1], 1])
+    two_sided = set(group[np.intersect1d(tail, head)].tolist())
     # A spreadsheet drops the zeros of 007 only in a column of numbers.
-    padded = all(map(str.isdecimal, twins))
-    numbered = 2 * sum(map(str.isdecimal, labels)) > len(labels) + len(twins)
-    alone = len(labels) == len(twins)
-    if (joined and (two_sided or alone)) or (padded and not numbered):
-        notes.append(f"Labels are text, so {quote(*twins)} are different nodes.")
-        return False
-    raise Unsettled(
-        f"{links.rows.name}: {quote(*twins)} may be one node in two spellings; set `merge` to "
-        f"{TWINS} if such labels are one, or to {NONE} if they differ",
-        {"merge": [TWINS]},
-    )
+    others = [label for label in labels if label not in numbers]
+    numbered = 2 * sum(map(str.isdecimal, others)) > len(others)
+
+    same = []
+    for g, twins in enumerate(groups):
+        folded = (unicodedata.normalize("NFKC", twin).casefold() for twin in twins)
+        worded = len({tuple(_PIECES.findall(twin)) for twin in folded}) == 1
+        # Several pairs such as a and A, or x1 and X1, may be a way of naming.
+        worded &= re.search(r"[^\W\d_]" * min(len(groups), 2), twins[0]) is not None
+        padded = all(map(str.isdecimal, twins))
+        if worded and g not in joined:
+            same.append(twins)
+        elif (g in joined and (g in two_sided or not others)) or (padded and not numbered):
+            notes.append(f"Labels are text, so {quote(*twins)} are different nodes.")
+        else:
+            raise Unsettled(
+                f"{links.rows.name}: {quote(*twins)} may be one node in two spellings; set `merge` "
+                f"to {TWINS} if such labels are one, or to {NONE} if they differ",
+                {"merge": [TWINS]},
+            )
+    return same
 
 
 def _groups(labels: Iterable[str], key: Callable[[str], str]) -> list[list[str]]:

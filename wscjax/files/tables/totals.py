@@ -29,11 +29,14 @@ class Evidence(NamedTuple):
     equal: np.ndarray  # their sum;
     sums: np.ndarray  # the sum of two or more;
     covers: np.ndarray  # at least their sum, as a total is where the table leaves parts out;
+    largest: np.ndarray  # at least each of them, as a total is where some are subtotals;
     possible: np.ndarray  # expected, if it is a total.
 
 
 def total_nodes(links: Links, snapshot: np.ndarray) -> list[str]:
     """The nodes, such as World, whose rows are the sums of the rows beside them."""
+    if links.sides is not None:
+        return []  # A matrix has its totals in the margins.
     named = np.array(list(map(is_total, links.labels)))
     reports = 2 * snapshot + (0 if links.imports is None else links.imports)
     sides = [
@@ -41,7 +44,9 @@ def total_nodes(links: Links, snapshot: np.ndarray) -> list[str]:
         for near, far in (links.ends.T, links.ends.T[::-1])
     ]
     found = Evidence._make(np.sum(sides, axis=0))
-    everywhere = np.any([side.covers >= np.maximum(side.possible / 2, 1) for side in sides], axis=0)
+    everywhere = np.any(
+        [side.covers >= np.maximum(MOST * side.possible, 1) for side in sides], axis=0
+    )
     equal = (found.equal >= MOST * found.present) & (found.sums > 0)
     covers = (found.covers >= MOST * found.present) & (found.covers > 0)
     world = np.array([key(label) in WORLD_NAMES for label in links.labels])
@@ -50,8 +55,9 @@ def total_nodes(links: Links, snapshot: np.ndarray) -> list[str]:
     telling = not (links.values < 0).any() and (links.values > _SMALL).any()
 
     sure = (equal & named) | (equal & everywhere & (found.sums >= _SURE)) | (covers & world)
+    sure |= world & (found.largest >= MOST * found.present) & (found.largest > 1)
     doubtful = everywhere & ((covers & plain) | (equal & (found.equal > 1) & telling))
-    for v in np.flatnonzero(doubtful & ~sure)[:1]:
+    for v in np.flatnonzero(doubtful & ~sure)[:1].tolist():
         raise Unsettled(
             f"{links.rows.name}: {quote(links.labels[v])} may be a node or the total of the "
             f"others; set `drop` to it if it is a total, or to {NONE}",
@@ -67,6 +73,8 @@ def total_group(cells: list[str], kind: np.ndarray, values: np.ndarray) -> str |
     found = _compare(kind, np.array([numbers[cell] for cell in cells]), values, named)
     sure = (found.equal >= MOST * found.present) & (found.sums > 1)
     sure |= named & (found.covers >= MOST * found.present) & (found.covers > 0)
+    plain = np.array([key(cell) in TOTAL_WORDS for cell in numbers])
+    sure |= plain & (found.largest == found.present) & (found.largest > 0)
     return next((cell for cell, i in numbers.items() if sure[i]), None)
 
 
@@ -86,7 +94,10 @@ def total_snapshots(links: Links) -> list[int]:
         rest = np.bincount(links.pair, np.where(parts[links.stamp], links.values, 0))
         telling = np.nan_to_num(abs(own) + abs(rest)) > 0
         equal = (abs(own - rest) <= (ROUNDING if named[m] else _EXACT) * abs(own))[telling]
-        enough = named[m] or (parts.sum() > 1 and len(equal) * (parts.sum() - 1) >= _SURE)
+        # Among names of all kinds, such as low, mid and high, one may be the sum of two by design.
+        terms = np.count_nonzero(links.values[parts[links.stamp]])
+        cases = min(len(equal), parts.sum()) if odd.all() else terms
+        enough = named[m] or (parts.sum() > 1 and cases >= _SURE)
         if enough and equal.any() and equal.mean() >= MOST:
             found.append(int(m))
     return found
@@ -119,6 +130,10 @@ def _compare(
     tolerance = np.where(named[member], ROUNDING, _EXACT) * abs(own)
     equal = (others > 0) & (abs(own - rest) <= tolerance)
     covers = equal | (named[member] & (others > 0) & (abs(own) >= abs(rest)))
-    cases = (others > 0, equal, equal & (others > 1), covers)
+    starts = np.flatnonzero(np.diff(group, prepend=-1))
+    largest = (others > 0) & (abs(own) == np.maximum.reduceat(abs(own), starts)[group])
+    cases = (others > 0, equal, equal & (others > 1), covers, largest)
     counts = (np.bincount(member, case, n) for case in cases)
-    return Evidence._make((*counts, np.full(n, np.sum(filled > 1))))
+    # The rows of a group of nodes share one end, which is no member of it.
+    possible = np.sum(filled > 0) - np.bincount(cells[starts] // n % n, filled > 0, n)
+    return Evidence._make((*counts, possible))

@@ -130,9 +130,13 @@ def refuse_ids(search: Search, j: int, values: np.ndarray) -> None:
     if amount or RATE_UNITS.search(name) or (values % 1 != 0).any():
         return
     steps = np.diff(np.sort(values))
-    serial = len(values) >= _SERIAL and bool(name) and (steps == 1).all()
     # With rows left out, ids skip a few numbers, but stay close together far from zero.
-    serial |= len(values) > 3 and values.min() >= 1000 and steps.min() > 0 and steps.mean() < 3
+    close = len(values) > 3 and values.min() >= 100 and steps.min() > 0 and steps.mean() < 2.5
+    serial = bool(name) and (close or (len(values) >= _SERIAL and (steps == 1).all()))
+    if serial and "snapshot" in search.roles:  # A series may rise so, but has no repeated rows.
+        roles = ("source", "target", "link", "snapshot")
+        columns = (search.rows.column(j) for role in roles for j in search.roles.get(role, ()))
+        serial = len(set(zip(*columns, strict=True))) < len(values)
     if serial or not SERIAL_WORDS.isdisjoint(words(name)[-1:]):
         raise Unsettled(
             f"{search.rows.name}: the values in column {search.describe(j)} look like ids; set "

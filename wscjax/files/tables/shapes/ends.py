@@ -144,8 +144,8 @@ def read(search: Search, valued: list[int], drop: Any, notes: list[str]) -> Ends
             flows = any(re.search("[1-9]", cell) for cell in amounts)
             if nothing_left or (end and flows and not is_total(end) and "" not in listed(drop)):
                 raise Unsettled(
-                    f"{rows.where(i)}: the {'target' if tails[i] else 'source'} is empty; fill it "
-                    "in, or set `drop` to '' to leave such rows out",
+                    f"{rows.where(int(i))}: the {'target' if tails[i] else 'source'} is empty; "
+                    "fill it in, or set `drop` to '' to leave such rows out",
                     {"drop": [""]},
                 )
         notes.append(

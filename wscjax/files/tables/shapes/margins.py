@@ -55,8 +55,9 @@ def require_nodes(links: Links, rows: Sequence[str], columns: Sequence[str]) -> 
 
     A cross-tabulation lacks the row of a node that only receives, but keeps its labels in order.
     """
-    lone_rows = [label for label in rows if label not in set(columns)]
-    lone_columns = [label for label in columns if label not in set(rows)]
+    shared = set(rows) & set(columns)
+    lone_rows = [label for label in rows if label not in shared]
+    lone_columns = [label for label in columns if label not in shared]
     for label in lone_rows[:_LONE]:
         facing = [c for c in columns[rows.index(label) :][:1] if c in lone_columns]
         for twin in (facing * (len(rows) == len(columns)) + misspelt(label, lone_columns))[:1]:
@@ -89,6 +90,8 @@ def misspelt(label: str, known: Sequence[str]) -> list[str]:
 def _total_shares(values: np.ndarray, labels: list[str], across: list[str]) -> np.ndarray:
     """For each row that is named as a total, the share of its entries that bear that out."""
     named = np.array([is_total(label) or not label for label in labels])
+    if not named.any():
+        return np.zeros(len(labels))
     inner = np.array([not is_total(label) and not is_side(label) for label in across])
     whole = np.nan_to_num(values)[:, inner] * ~named[:, None]
     diagonal = np.equal.outer(np.array(labels, object), np.array(across, object)[inner])
@@ -122,6 +125,8 @@ def _with_side_lines(
     """Add the rows without a column that are named as facts, or follow from the flows."""
     place = {label: i for i, label in enumerate(labels)}
     lone = ~np.isin(labels, across) & ~totals
+    if not lone.any():
+        return Margins(totals, totals)
     outside = totals | (lone & [is_side(label) for label in labels])
     totals = totals.copy()
     inner = ~beside & [label in place or not is_side(label) for label in across]

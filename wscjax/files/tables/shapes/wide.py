@@ -126,16 +126,17 @@ def _link_columns(search: Search, insist: bool) -> dict[int, tuple[str, str]]:
     clear = {
         j: pair[name] for j, name in names.items() if (pair := ends.split_links([name], False))
     }
-    if clear := {
-        j: pair for j, pair in clear.items() if _NOT_NODES.isdisjoint(map(str.lower, pair))
-    }:
-        others = {j: name for j, name in names.items() if j not in clear}
-        return dict(sorted((clear | _between(others, clear.values())).items()))
-    pairs = ends.split_links(names.values(), weak=True) or {}
+    clear = {j: pair for j, pair in clear.items() if _NOT_NODES.isdisjoint(map(str.lower, pair))}
+    others = {j: name for j, name in names.items() if j not in clear}
+    pairs = ends.split_links(others.values(), weak=True) or {}
     tails, heads = ({pair[end] for pair in pairs.values()} for end in (0, 1))
     # In a network, unlike in temp_min and temp_max, some name is found on both sides.
     network = len(pairs) > 1 and tails & heads and _NOT_NODES.isdisjoint(map(key, tails | heads))
-    return {j: pairs[name] for j, name in names.items()} if pairs and (insist or network) else {}
+    if pairs and (network or (insist and not clear)):
+        clear |= {j: pairs[name] for j, name in others.items()}
+    else:
+        clear |= _between(others, clear.values())
+    return dict(sorted(clear.items()))
 
 
 def _between(names: dict[int, str], pairs: Iterable[tuple[str, str]]) -> dict[int, tuple[str, str]]:
@@ -146,8 +147,9 @@ def _between(names: dict[int, str], pairs: Iterable[tuple[str, str]]) -> dict[in
         cuts = [(name[: cut.start()], name[cut.end() :], cut[0]) for cut in _JOINT.finditer(name)]
         for tail, head, mark in cuts:
             if twin_key(tail) in nodes and twin_key(head) in nodes:
-                way = -1 if mark.strip().startswith(("<", "\u2190")) and ">" not in mark else 1
-                found[j] = (nodes[twin_key(tail)], nodes[twin_key(head)])[::way]
+                if mark.strip().startswith(("<", "\u2190")) and ">" not in mark:
+                    tail, head = head, tail
+                found[j] = nodes[twin_key(tail)], nodes[twin_key(head)]
     return found
 
 
