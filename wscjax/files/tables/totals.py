@@ -63,7 +63,7 @@ def total_nodes(links: Links, snapshot: np.ndarray) -> list[str]:
             f"others; set `drop` to it if it is a total, or to {NONE}",
             {"drop": [links.labels[v]]},
         )
-    return [links.labels[v] for v in np.flatnonzero(sure)]
+    return [links.labels[v] for v in np.flatnonzero(sure).tolist()]
 
 
 def total_group(cells: list[str], kind: np.ndarray, values: np.ndarray) -> str | None:
