@@ -194,6 +194,12 @@ def test_a_word_among_numbers_is_named(read, text):
         assert read("x.txt", text).sizes == (4, 5, 2)
 
 
+@pytest.mark.parametrize("cell", ["#DIV/0!", "inf"])
+def test_a_failed_calculation_is_no_vertex(read, cell):
+    with pytest.raises(ValueError, match=f"line 2: '{cell}' is no vertex"):
+        read("x.txt", f"1,2,3\n2,3,{cell}")
+
+
 def test_benson(read, tmp_path):
     with pytest.raises(ValueError, match=r"needs .*x-nverts\.txt, which is missing"):
         read("x-simplices.txt", "5\n6\n7\n7\n6\n")

@@ -18,10 +18,11 @@ from wscjax.files.unpacking import File
 _ID = re.compile(r"-?(?:0|[1-9][0-9]{0,18})")
 _NUMBER = re.compile(r"[-+]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+][0-9]{1,3})?")
 _UNSPLIT = re.compile(r"[-0-9]+[\s,;|][-0-9\s,;|]*|[^\n]*\n.*", re.DOTALL)
+_BROKEN = re.compile(r"(?i)#\S+[!?]|[-+]?inf(?:inity)?")  # What a failed calculation leaves.
 _VERTEX_NAME = re.compile(r"(?:v|n|node|vertex)[0-9]|[a-d]")
 _END_NAMES = frozenset().union(*END_WORDS.values())
 _OTHER_NAMES = INDEX_NAMES | {"weight", "weights", "value", "flow", "time"}
-_GAPS = frozenset({"NA", "NaN", "nan"})  # What tables pad short rows of numbers with.
+_GAPS = frozenset({"NA", "N/A", "n/a", "#N/A", "NaN", "nan"})  # What tables pad short rows of numbers with.
 _TITLE_ROWS = 5
 
 
@@ -134,4 +135,6 @@ def _check_labels(
             )
     words = [cell for cell in texts if not cell.isdecimal()]
     if words and 2 * len(words) < len(set(cells)) and len(texts) < len(set(cells)):
+        for word in filter(_BROKEN.fullmatch, words):
+            raise ValueError(f"{found(word)} is no vertex; correct the cell, or leave it empty")
         warn([], f"{found(words[0])} is not a whole number, so all vertices were read as labels.")
