@@ -22,7 +22,7 @@ _BROKEN = re.compile(r"(?i)#\S+[!?]|[-+]?inf(?:inity)?")  # What a failed calcul
 _VERTEX_NAME = re.compile(r"(?:v|n|node|vertex)[0-9]|[a-d]")
 _END_NAMES = frozenset().union(*END_WORDS.values())
 _OTHER_NAMES = INDEX_NAMES | {"weight", "weights", "value", "flow", "time"}
-_GAPS = frozenset({"NA", "N/A", "n/a", "#N/A", "NaN", "nan"})  # What tables pad short rows of numbers with.
+_GAPS = frozenset({"NA", "N/A", "n/a", "#N/A", "NaN", "nan"})  # These pad short rows of numbers.
 _TITLE_ROWS = 5
 
 
