@@ -1,7 +1,6 @@
 """Reading the folder of a sweep or a study, without the code that wrote it."""
 
 import dataclasses
-import inspect
 import math
 import warnings
 import zipfile
@@ -179,9 +178,10 @@ def _build(node: Any, leaves: list[Any]) -> Any:
             children = {_key(key): _build(item, leaves) for key, item in pairs}
             if len(children) < len(pairs):  # keys of the user's own class that print alike
                 return [_build(item, leaves) for _, item in pairs]
-            cls = record_class(node.get("record", ""))
-            fits = cls is not None and inspect.signature(cls).parameters.keys() == children.keys()
-            return cls(**children) if fits else children
+            try:  # a record may have gained fields with defaults since
+                return record_class(node.get("record", ""))(**children)
+            except TypeError:
+                return children
     raise ValueError("unknown kind of node")
 
 
