@@ -5,10 +5,11 @@ import warnings
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import wscjax as wsc
+
+METHODS = ("spectral", "likelihood")
 
 
 class Kind(NamedTuple):
@@ -53,17 +54,20 @@ def scores(complexes, kind, snapshots):
     for i, cx in enumerate(complexes):
         cx, flows = draw(rng, cx, kind, snapshots)
         member = wsc.with_weights(jax.tree.map(lambda a, i=i: a[i], stack), 1, cx.weights[1])
-        with warnings.catch_warnings(action="ignore"):  # `fits` says the same
-            found = wsc.learn_weights(member, flows, "spectral")
-        with warnings.catch_warnings(record=True, action="always") as said:
-            likeliest = wsc.learn_weights(member, flows).weights
+        found = wsc.learn_weights(member, flows)
+        with warnings.catch_warnings(action="ignore"):  # the likelihood is tried on all flows
+            named = {method: wsc.learn_weights(member, flows, method) for method in METHODS}
         true, n = np.asarray(cx.weights[2]), cx.sizes[2]
-        errors = [w[:n] - true for w in (found.weights, likeliest, jnp.full(n, 1 / n))]
-        relative = np.linalg.norm(errors, axis=1) / np.linalg.norm(true)
-        covered = np.mean(abs(errors[0]) < 1.96 * found.std[:n])
-        rows.append([*relative, covered, found.converged, found.fits, bool(said)])
-    names = "spectral", "likelihood", "equal", "covered", "converged", "fits", "likelihood warns"
-    return dict(zip(names, np.mean(rows, 0), strict=True))
+        row = {"equal": np.linalg.norm(1 / n - true) / np.linalg.norm(true)}
+        for name, result in {"default": found, **named}.items():
+            miss = abs(np.asarray(result.weights)[:n] - true)
+            row[name] = np.linalg.norm(miss) / np.linalg.norm(true)
+            if name != "likelihood":
+                row[f"{name} covers"] = np.mean(miss < 1.96 * np.asarray(result.std)[:n])
+        row["undetermined"] = np.asarray(found.undetermined)[:n].mean()
+        row["chose the likelihood"] = found.method == "likelihood"
+        rows.append(row | {"converged": bool(found.converged), "fits": bool(found.fits)})
+    return {name: np.mean([row[name] for row in rows]) for name in rows[0]}
 
 
 def main(count=10, snapshots=(5, 10, 100, 1000)):

@@ -1,7 +1,6 @@
 """`wscjax learn`, and its choice of method."""
 
 import argparse
-import math
 import warnings
 from itertools import compress
 from pathlib import Path
@@ -20,15 +19,15 @@ from wscjax.cli.steps import (
     write_signals,
     writing,
 )
-from wscjax.estimators.weights.learning import MISFIT, NO_SPECTRUM
-from wscjax.estimators.weights.likelihood import largest_matrix
-from wscjax.estimators.weights.spectral.estimate import MAX_TRIANGLES
 from wscjax.files.tables.writing import write_table
-from wscjax.operators.matrices import DENSE_LIMIT
-from wscjax.topology.record import is_reduced
 
-ENOUGH = 10
-"""Snapshots from which the likelihood notices a bandlimited spectrum."""
+MISFITS = {
+    "likelihood": "These flows are not smooth, as the likelihood assumes, so its weights can be "
+    "worse than equal ones; leave `method` out.",
+    "spectral": "The snapshots are not independent draws of any spectrum, so they count for less.",
+    "equal": "These flows are not smooth, and the complex is too large for the spectral method, so "
+    "the weights are left equal; fit a part of it.",
+}
 USES_WEIGHTS = {
     "edge_weights": ("auto", "spectral", "denoise", "model"),
     "triangle_weights": ("denoise", "model"),
@@ -61,61 +60,25 @@ Learned = tuple[wsc.Complex, dict[str, Any]]
 
 
 def by_learn_weights(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Learned:
-    method, reason = choose(args, table) if args.method == "auto" else (args.method, None)
-    found, misfit = attempt(table, method)
-    if misfit and table.complex.sizes[2] > MAX_TRIANGLES:
-        args.notes.append(
-            "These flows are not smooth in the way that the likelihood assumes, and the complex is "
-            "too large for the spectral method; treat the weights as rough."
-        )
-    elif misfit and args.method == "auto":
-        method, reason = "spectral", "the flows do not have the spectrum of smooth ones"
-        found = attempt(table, method)[0]
-    elif misfit:
-        args.notes.append(sentence(MISFIT))
-    print(f"method: {method}" + (f", as {reason}" if reason else ""))
-
-    check(args, found.converged, found.weights, f"the {method} method")
-    if still := int(found.zero_circulation.sum()):
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # `fits` says it
+        found = wsc.learn_weights(table.complex, table.flows, args.method)
+    print(f"method: {found.method}")
+    check(args, found.converged, found.weights, f"the {found.method} method")
+    if found.fits is not None and not found.fits:
+        args.notes.append(MISFITS[found.method])
+    if found.method != "equal" and (still := int(found.zero_circulation.sum())):
         args.notes.append(f"{still} triangles have zero circulation; their weights are capped.")
+
     columns = {"zero_circulation": found.zero_circulation}
     if isinstance(found, wsc.SpectralWeights):
         columns |= {"std": found.std, "undetermined": found.undetermined}
         write_spectrum(args, folder, found)
-        if not found.fits:
-            args.notes.append(sentence(NO_SPECTRUM))
         if loose := int(found.undetermined.sum()):
             args.notes.append(
                 f"The flows leave {loose} of the {len(found.weights)} weights undetermined; "
                 "see that column."
             )
     return wsc.with_weights(table.complex, 2, found.weights), columns
-
-
-def choose(args: argparse.Namespace, table: wsc.FlowTable) -> tuple[str, str]:
-    """The method to try first, and why. The likelihood is quick, and knows when it does not fit."""
-    cx = table.complex
-    if args.edge_weights:
-        return "spectral", "it alone uses edge weights"
-    if not is_reduced(cx, 2) or math.prod(largest_matrix(cx)) > DENSE_LIMIT**2:
-        args.notes.append("Theorem 1 needs many smooth flows, and is biased on dense networks.")
-        return "variation", "the complex is too large for the others"
-    if cx.sizes[2] > MAX_TRIANGLES:
-        return "likelihood", f"the spectral method stops at {MAX_TRIANGLES:,} triangles"
-    if len(table.flows) < ENOUGH:
-        return "spectral", "there are too few snapshots to check the likelihood's model"
-    return "likelihood", "the flows show no departure from its model"
-
-
-def attempt(table: wsc.FlowTable, method: Any) -> tuple[wsc.LearnedWeights, bool]:
-    """A method's result, and whether it said that the flows do not fit its model."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        found = wsc.learn_weights(table.complex, table.flows, method)
-    return found, any(str(warning.message) == MISFIT for warning in caught)
-
-
-def sentence(message: str) -> str:
-    return f"{message[0].upper()}{message[1:]}."
 
 
 def write_spectrum(args: argparse.Namespace, folder: Path, found: wsc.SpectralWeights) -> None:

@@ -42,7 +42,7 @@ def test_the_likelihood_is_maximised(prior, nu):
         return (a + nu * a.sum() / (8 * rank)) @ np.exp(log_w) - 8 * log_pdet - nu * log_w.sum()
 
     w = np.exp(optimize.minimize(loss, 0 * a, jac="3-point", tol=1e-7).x)
-    ref.close(wsc.learn_weights(CX, flows, prior=prior).weights, w / w.sum(), 1e-6)
+    ref.close(wsc.learn_weights(CX, flows, "likelihood", prior=prior).weights, w / w.sum(), 1e-6)
 
 
 @pytest.mark.parametrize("snapshots", [1, 1000])
@@ -50,7 +50,7 @@ def test_a_large_surface_meets_the_fixed_point_equation(snapshots):
     extra = np.array(ref.K4) + 1000
     cx = ref.weighted(wsc.from_simplices([wsc.simplices(ref.mesh(300), 2), extra]), decades=2)
     flows, b = smooth_flows(cx, snapshots), ref.incidence(cx, 2)
-    found, a = wsc.learn_weights(cx, flows), np.sum((flows @ b) ** 2, 0)
+    found, a = wsc.learn_weights(cx, flows, "likelihood"), np.sum((flows @ b) ** 2, 0)
     scaled = b * np.sqrt(np.asarray(found.weights))
     leverage = np.diag(np.linalg.pinv(scaled, 1e-10) @ scaled)
     w = (snapshots * leverage + 3) / (a + 3 * a.sum() / (snapshots * leverage.sum()))
@@ -77,9 +77,9 @@ def test_the_unit_of_flow_does_not_matter(method):
 
 def test_stopping_and_bad_input():
     flows = smooth_flows(CX, 100)
-    loose, tight = (wsc.learn_weights(CX, flows, tolerance=t) for t in (1e-2, 1e-8))
+    loose, tight = (wsc.learn_weights(CX, flows, "likelihood", tolerance=t) for t in (1e-2, 1e-8))
     assert loose.iterations < tight.iterations and tight.converged
-    assert not wsc.learn_weights(CX, flows, max_iterations=1).converged
+    assert not wsc.learn_weights(CX, flows, "likelihood", max_iterations=1).converged
     with pytest.raises(ValueError, match="prior"):
         wsc.learn_weights(CX, flows, "variation", prior=2)
     with pytest.raises(ValueError, match="choose"):
@@ -96,7 +96,7 @@ def test_a_dense_network_meets_the_fixed_point_equation():
         return np.linalg.pinv(b * np.asarray(w) @ b.T, 1e-10, hermitian=True)
 
     flows = ref.normal(20, cx.sizes[2]) * np.sqrt(cx.weights[2]) @ b.T @ inverse(cx.weights[2])
-    found, a = wsc.learn_weights(cx, flows), np.sum((flows @ b) ** 2, 0)
+    found, a = wsc.learn_weights(cx, flows, "likelihood"), np.sum((flows @ b) ** 2, 0)
     leverage = found.weights * np.sum(b * (inverse(found.weights) @ b), 0)
     w = (20 * leverage + 3) / (a + 3 * a.sum() / (20 * leverage.sum()))
     assert found.converged and cx.sizes[2] > 6000
@@ -106,9 +106,9 @@ def test_a_dense_network_meets_the_fixed_point_equation():
 @pytest.mark.parametrize("kind", [{"band": 0.5}, {"power": 1.0}])
 def test_the_likelihood_says_when_its_model_does_not_fit(kind):
     flows = wsc.smooth_flows(jax.random.key(0), CX, 1000, **kind)
-    for learn in (wsc.learn_weights, jax.jit(wsc.learn_weights)):
-        with pytest.warns(RuntimeWarning, match="set `method` to 'spectral'"):
-            assert learn(CX, flows).weights.block_until_ready().min() > 0
+    with pytest.warns(RuntimeWarning, match="not smooth.*leave `method` out"):
+        assert not wsc.learn_weights(CX, flows, "likelihood").fits
+    assert not jax.jit(lambda flows: wsc.learn_weights(CX, flows, "likelihood").fits)(flows)
 
 
 def test_theorem_1_takes_no_circulation_for_the_least_that_there_is():

@@ -1,5 +1,3 @@
-import pickle
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +5,7 @@ import pytest
 import reference as ref
 from jax.flatten_util import ravel_pytree
 from matplotlib import pyplot as plt
+from scipy.signal import lfilter
 
 import wscjax as wsc
 from experiments.any_spectrum import KINDS, Kind, draw, scores
@@ -33,8 +32,8 @@ def flows_of(cx, kind, snapshots=100):
 def test_it_recovers_the_weights_with_honest_error_bars(kind, snapshots, bound):
     found = scores(STUDY, KINDS[kind], snapshots)
     assert found["spectral"] < bound and found["converged"] == found["fits"] == 1
-    assert found["covered"] > 0.88
-    assert found["likelihood warns"] == 1
+    assert found["spectral covers"] > 0.9
+    assert found["default"] == found["spectral"] and found["chose the likelihood"] == 0
 
 
 @pytest.mark.parametrize("snapshots", [10, 100, 1000])
@@ -43,14 +42,51 @@ def test_on_smooth_flows_it_keeps_up_with_the_likelihood(snapshots):
     # On three complexes, chance moves the ratio by as much as its margin.
     ten = wsc.study_complexes(jax.random.key(0), wsc.MetricStudy())[:10]
     found = scores(ten, KINDS["Smooth"], snapshots)
-    assert found["spectral"] < 1.1 * found["likelihood"] and found["covered"] > 0.9
-    assert found["likelihood warns"] == 0
+    assert found["spectral"] < 1.1 * found["likelihood"] and found["spectral covers"] > 0.9
+    assert found["chose the likelihood"] == 1 and found["default covers"] > 0.9
 
 
 @pytest.mark.parametrize(("kind", "snapshots"), [("White", 10), ("White", 1000), ("Smooth", 10)])
 def test_it_does_no_harm_where_the_flows_say_little(kind, snapshots):
     found = scores(STUDY, KINDS[kind], snapshots)
-    assert found["spectral"] < 1.05 * found["equal"] and found["covered"] > 0.9
+    assert found["spectral"] < 1.05 * found["equal"] and found["spectral covers"] > 0.9
+    assert found["default"] < 1.05 * found["equal"] and found["default covers"] > 0.9
+
+
+@pytest.mark.parametrize(
+    ("kind", "snapshots"),
+    [("Upper half of the band", 5), ("The same, with noise of 1% of the energy", 1000)],
+)
+@pytest.mark.slow
+def test_the_error_bars_hold_where_the_search_ends_in_false_minima(kind, snapshots):
+    found = scores(STUDY, KINDS[kind], snapshots)
+    assert found["default covers"] > 0.9 and found["default"] < found["equal"]
+
+
+@pytest.mark.slow
+def test_a_second_search_finds_a_noisy_band_in_the_middle():
+    def power(frequencies):
+        return 1.0 * (abs(frequencies / jnp.median(frequencies) - 1) < 0.4)
+
+    cx = STUDY[0]
+    flows = wsc.smooth_flows(jax.random.key(0), cx, 1000, power=power)
+    flows += 0.2 * flows.std() * ref.normal(*flows.shape)
+    found, true = wsc.learn_weights(cx, flows), cx.weights[2]
+    assert np.linalg.norm(found.weights - true) < 0.2 * np.linalg.norm(true)
+
+
+@pytest.mark.parametrize("spoilt", ["in time", "in scale", "by a mean"])
+def test_snapshots_that_are_not_independent_count_for_less(spoilt):
+    cx, flows = flows_of(STUDY[0], Kind())
+    flows = {
+        "in time": lfilter([1], [1, -0.9], flows, 0),
+        "in scale": flows * np.exp(ref.normal(100, 1)),
+        "by a mean": flows + 2 * flows.std() * ref.normal(137),
+    }[spoilt]
+    found, true = wsc.learn_weights(cx, flows), cx.weights[2]
+    assert found.converged and not found.fits and found.undetermined.all()
+    assert np.linalg.norm(found.weights - true) < 1.05 * np.linalg.norm(true.mean() - true)
+    assert np.mean(abs(found.weights - true) < 1.96 * found.std) > 0.9
 
 
 def test_float32_at_any_unit_ignores_the_other_parts():
@@ -86,13 +122,12 @@ def test_it_gives_the_spectrum_and_names_what_the_flows_leave_open(with_an_islan
     plt.close("all")
 
 
-def test_the_record_unpacks_as_usual_and_keeps_its_attributes(with_an_island, tmp_path):
+def test_the_record_is_whole_when_saved_or_traced(with_an_island, tmp_path):
     cx, found = with_an_island
-    weights, _, converged, iterations = found
-    assert isinstance(found, wsc.LearnedWeights) and converged and iterations > 0
+    assert found.converged and found.iterations > 0
     wsc.save(tmp_path / "found.wsc", found)
-    copies = wsc.load(tmp_path / "found.wsc"), pickle.loads(pickle.dumps(found))
-    for copy in (*copies, jax.jit(lambda same: same)(found), found._replace(weights=weights)):
+    for copy in (wsc.load(tmp_path / "found.wsc"), jax.jit(lambda same: same)(found)):
+        assert copy.method == "spectral"
         ref.close(copy.std, found.std, 0)
     assert list(wsc.to_frame(cx, found))[3:6] == ["weight", "std", "undetermined"]
 
@@ -131,8 +166,7 @@ def test_it_stops_at_its_tolerance_or_says_that_it_stopped_short(with_an_island)
 def test_it_says_when_no_spectrum_fits_or_nothing_flows(with_an_island):
     cx, edges = with_an_island[0], with_an_island[0].sizes[1]
     mixed = ref.normal(1000, edges) @ ref.normal(edges, edges, seed=1) ** 3
-    with pytest.warns(RuntimeWarning, match="no weights were found"):
-        assert not wsc.learn_weights(cx, mixed, "spectral").fits
+    assert not wsc.learn_weights(cx, mixed, "spectral").fits
     still = wsc.learn_weights(cx, 0 * mixed, "spectral")
     ref.close(still.weights, 1 / cx.sizes[2])
     assert still.undetermined.all() and still.zero_circulation.all() and still.converged
@@ -164,7 +198,8 @@ def test_the_loss_and_the_information_match_their_dense_definitions():
     problem = jax.jit(fitting.set_up, static_argnums=4)(
         cx, rows, jnp.array(7.0), jnp.array(3.0), rank
     )
-    start, unflatten = ravel_pytree(fitting.init(problem).p)  # equal weights, so frequencies tie
+    equal = fitting.init(problem, np.zeros(cx.sizes[2]))  # so frequencies tie
+    start, unflatten = ravel_pytree(equal.p)
     s = problem.root.T @ problem.root + problem.floor * np.eye(rank)
     log_h = jax.jit(model.log_h)
 

@@ -36,9 +36,10 @@ def test_select_triangles_takes_the_mask_too():
     jax.tree.map(ref.close, found, wsc.select_triangles(CX, FLOWS[used.ravel()]))
 
 
-def test_rows_of_zeros_are_no_mask():
-    with pytest.warns(RuntimeWarning, match="33 of the 40 snapshots are all zero.*`used`"):
-        wsc.learn_weights(CX, FLOWS * (np.arange(40) < 7)[:, None], "variation")
+def test_snapshots_of_zeros_are_no_evidence():
+    padded = FLOWS * (np.arange(40) < 7)[:, None]
+    found = [wsc.learn_weights(CX, flows, "likelihood").weights for flows in (padded, FLOWS[:7])]
+    ref.close(*found)
 
 
 def test_a_mask_that_is_none_or_marks_nothing_is_refused():

@@ -12,59 +12,71 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.entry import entry
-from wscjax.estimators.weights.likelihood import likelihood, misfits
-from wscjax.estimators.weights.records import LearnedWeights, SpectralWeights
+from wscjax.core.loops import select
+from wscjax.core.runtime import warn_caller
+from wscjax.estimators.weights.likelihood import PRIOR, largest_matrix, likelihood
+from wscjax.estimators.weights.records import NAMES, LearnedWeights, SpectralWeights
+from wscjax.estimators.weights.smoothness import smoothness
 from wscjax.estimators.weights.snapshots import counted_flows
-from wscjax.estimators.weights.spectral.estimate import check_size, estimate
+from wscjax.estimators.weights.spectral.estimate import (
+    MAX_TRIANGLES,
+    check_size,
+    estimate,
+    estimate_unless_smooth,
+)
 from wscjax.estimators.weights.spectral.fitting import condense
 from wscjax.estimators.weights.spectral.posterior import Estimate
 from wscjax.estimators.weights.variation import circulation_energy, variation
 from wscjax.operators.calculus import up
-from wscjax.solvers.callbacks import warn_if
-from wscjax.solvers.numerics import magnitude
+from wscjax.operators.matrices import DENSE_LIMIT
+from wscjax.solvers.numerics import divide, magnitude
 from wscjax.topology.checks import check_number
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, pivots, size
 
-MISFIT = (
-    "these flows do not have the spectrum that the likelihood assumes, and may be bandlimited, so "
-    "its weights can be worse than equal ones; set `method` to 'spectral'"
+NOT_SMOOTH = (
+    "these flows are not smooth, as the likelihood assumes, so its weights can be worse than equal "
+    "ones; leave `method` out"
 )
-NO_SPECTRUM = (
-    "no weights were found whose Laplacian explains the correlations in these flows; treat the "
-    "weights as rough, and their error bars as too narrow"
-)
+ENOUGH = 10
+"""The snapshots from which a band is told from smooth flows."""
 
 
 @entry("flows", "prior", "used")
 def learn_weights(
     cx: Complex,
     flows: ArrayLike,
-    method: Literal["likelihood", "variation", "spectral"] = "likelihood",
+    method: Literal["auto", "likelihood", "variation", "spectral"] = "auto",
     *,
     prior: ArrayLike | None = None,
     tolerance: ArrayLike | None = None,
     max_iterations: int | None = None,
     used: ArrayLike | None = None,
-) -> LearnedWeights:
+) -> LearnedWeights | SpectralWeights:
     """Learn the triangle weights from snapshots of flows.
 
+    The result has the `method` that gave the weights, and whether its model `fits` the flows.
+
+    - "auto" takes the likelihood if ten or more snapshots look smooth, and else the spectral
+      method. It gives `SpectralWeights`, which add error bars. Past 1,200 triangles it gives
+      `LearnedWeights`, and flows that are not smooth leave the weights "equal". The choice is made
+      under `jit` and `vmap` too, where naming a method compiles and runs faster.
     - "spectral" learns the flows' spectrum together with the weights. It suits bandlimited flows
       and any others whose covariance is a function of the Laplacian, on up to 1,200 triangles. It
-      uses the edge weights of `cx`, and gives `SpectralWeights`, which add error bars. On a
-      noiseless band it is exact, but for the few directions that the band leaves free.
-    - "likelihood" fits smooth flows, `N(0, pinv(B2 W2 B2'))`. It is far quicker, and warns if the
-      flows are of another kind.
+      uses the edge weights of `cx`, and gives `SpectralWeights`. On a noiseless band it is exact,
+      but for the few directions that the band leaves free.
+    - "likelihood" fits smooth flows, `N(0, pinv(B2 W2 B2'))`, and is far quicker.
     - "variation" is Theorem 1: `w ~ 1 / a`, where `a` is each triangle's summed squared
       circulation. A zero in `a` counts as its smallest positive entry.
 
     Args:
         cx: The complex. Its triangle weights play no part.
-        flows: Snapshots of shape `(..., E)`. Their gradient and harmonic parts are ignored.
+        flows: Snapshots of shape `(..., E)`. Their gradient and harmonic parts are ignored, and
+            so are snapshots of zeros.
         method: One of the above.
         prior: How many snapshots the pull to equal weights is worth; 3 by default.
         tolerance: The likelihood stops when no weight changes by this fraction. The spectral
             method stops within this many standard errors of its optimum, 0.5 by default.
-        max_iterations: The limit: 500 for the likelihood, and 1,000 for the spectral method.
+        max_iterations: The limit: 500 for the likelihood, and 1,000 for each spectral search.
         used: A boolean mask of shape `(...)`. Only those snapshots count, and the others may hold
             anything. It may be traced, so one program serves any number of snapshots.
 
@@ -85,10 +97,33 @@ def learn_weights(
     return METHODS[method](cx, flows / magnitude(flows), snapshots, **options)
 
 
+def _by_choice(
+    cx: Complex,
+    flows: Array,
+    m: Array,
+    prior: Array | None = None,
+    tolerance: Array | None = None,
+    max_iterations: int | None = None,
+) -> LearnedWeights | SpectralWeights:
+    """The likelihood is quick and knows when it does not fit, so it goes first."""
+    options = prior, tolerance, max_iterations
+    if math.prod(largest_matrix(cx)) > DENSE_LIMIT**2:
+        if tolerance is not None or max_iterations is not None:
+            raise ValueError(f"{cx} gets a closed form; drop `tolerance` and `max_iterations`")
+        return _or_equal(cx, _fit_shrunk_variation(cx, flows, m, prior))
+    smooth, is_smooth = _fit_likelihood(cx, flows, m, *options)
+    if size(cx, 2) > MAX_TRIANGLES:
+        return _or_equal(cx, smooth)
+
+    a, rows = _condense(cx, flows, _width(cx))
+    fit = estimate_unless_smooth(cx, rows, m, is_smooth, smooth, *options)
+    return _spectral_record(cx, a, m, fit, is_smooth)
+
+
 @jax.jit
 def _by_variation(cx: Complex, flows: Array, m: Array) -> LearnedWeights:
     a = circulation_energy(cx, flows)
-    return _record(cx, a, m, variation(cx, a), jnp.array(True), jnp.zeros((), jnp.int32))
+    return _record("variation", cx, a, m, variation(cx, a))
 
 
 def _by_likelihood(
@@ -99,8 +134,10 @@ def _by_likelihood(
     tolerance: Array | None = None,
     max_iterations: int | None = None,
 ) -> LearnedWeights:
-    found, misfit = _fit_likelihood(cx, flows, m, prior, tolerance, max_iterations)
-    return found._replace(weights=warn_if(misfit, found.weights, MISFIT))
+    found, _ = _fit_likelihood(cx, flows, m, prior, tolerance, max_iterations)
+    if is_concrete(found.fits) and found.converged and not found.fits:
+        warn_caller(NOT_SMOOTH)
+    return found
 
 
 def _by_spectrum(
@@ -112,14 +149,10 @@ def _by_spectrum(
     max_iterations: int | None = None,
 ) -> SpectralWeights:
     check_size(cx)
-    rank, width = pivots(cx, 2).rank, min(size(cx, 1), size(cx, 2))
-    if is_concrete(rank):  # smaller matrices, in steps so that like complexes share a program
-        width = min(width, 16 * math.ceil(max(1, int(np.asarray(rank))) / 16))
     # Condensed apart, so that the long program serves any number of snapshots.
-    a, rows = _condense(cx, flows, width)
-    fit = estimate(cx, rows, m, width, prior, tolerance, max_iterations)
-    found, misfit = _spectral_record(cx, a, m, fit)
-    return found._replace(weights=warn_if(misfit, found.weights, NO_SPECTRUM))
+    a, rows = _condense(cx, flows, _width(cx))
+    fit = estimate(cx, rows, m, len(rows), prior, tolerance, max_iterations)
+    return _spectral_record(cx, a, m, fit, False)
 
 
 @jax.jit
@@ -127,8 +160,46 @@ def _fit_likelihood(
     cx: Complex, flows: Array, m: Array, prior: Array | None, *stopping: Any
 ) -> tuple[LearnedWeights, Array]:
     a = circulation_energy(cx, flows)
-    found = _record(cx, a, m, *likelihood(cx, a, m, prior, *stopping))
-    return found, found.converged & a.any() & misfits(cx, flows, m, found.weights, prior)
+    found = _record("likelihood", cx, a, m, *likelihood(cx, a, m, prior, *stopping))
+    return _checked(cx, flows, m, prior, found)
+
+
+@jax.jit
+def _fit_shrunk_variation(
+    cx: Complex, flows: Array, m: Array, prior: Array | None
+) -> LearnedWeights:
+    """Theorem 1, as if `prior` more snapshots had circulated alike around all triangles."""
+    a = circulation_energy(cx, flows)
+    per_snapshot = divide(a.sum(), (m * mask(cx, 2).sum()).astype(a.dtype))
+    nu = jnp.asarray(PRIOR if prior is None else prior, a.dtype)
+    found = _record("variation", cx, a, m, variation(cx, a + nu * per_snapshot))
+    return _checked(cx, flows, m, prior, found)[0]
+
+
+def _checked(
+    cx: Complex, flows: Array, m: Array, prior: Array | None, found: LearnedWeights
+) -> tuple[LearnedWeights, Array]:
+    """The record with `fits`, and whether the flows are so plainly smooth that it can stand."""
+    is_still = jnp.all(found.zero_circulation | ~mask(cx, 2))
+    smooth = smoothness(cx, flows, m, found.weights, PRIOR if prior is None else prior)
+    can_stand = smooth.typical & found.converged & (m >= ENOUGH)
+    return found._replace(fits=is_still | smooth.possible), can_stand
+
+
+@jax.jit
+def _or_equal(cx: Complex, found: LearnedWeights) -> LearnedWeights:
+    """Weights from a model that does not fit are often worse than equal ones."""
+    real = mask(cx, 2).astype(found.weights.dtype)
+    equal = found._replace(weights=divide(real, real.sum()), choice=_choice("equal"))
+    return select(found.fits, found, equal)
+
+
+def _width(cx: Complex) -> int:
+    """A bound on the rank of `B2`, in steps so that like complexes share a program."""
+    rank, width = pivots(cx, 2).rank, min(size(cx, 1), size(cx, 2))
+    if is_concrete(rank):
+        return min(width, 16 * math.ceil(max(1, int(np.asarray(rank))) / 16))
+    return width
 
 
 @partial(jax.jit, static_argnums=2)
@@ -139,20 +210,38 @@ def _condense(cx: Complex, flows: Array, width: int) -> tuple[Array, Array]:
 
 @jax.jit
 def _spectral_record(
-    cx: Complex, a: Array, m: Array, fit: Estimate
-) -> tuple[SpectralWeights, Array]:
-    usual = _record(cx, a, m, fit.weights, fit.converged, fit.iterations)
-    return SpectralWeights(**fit._asdict() | usual._asdict()), usual.converged & ~fit.fits
+    cx: Complex, a: Array, m: Array, fit: Estimate, is_smooth: ArrayLike
+) -> SpectralWeights:
+    usual = _record("spectral", cx, a, m, fit.weights, fit.converged, fit.iterations)
+    choice = jnp.where(is_smooth, _choice("likelihood"), usual.choice)
+    return SpectralWeights(**fit._asdict() | usual._asdict() | {"fits": fit.fits, "choice": choice})
 
 
 def _record(
-    cx: Complex, a: Array, m: Array, weights: Array, converged: Array, iterations: Array
+    method: str,
+    cx: Complex,
+    a: Array,
+    m: Array,
+    weights: Array,
+    converged: ArrayLike = True,
+    iterations: ArrayLike = 0,
 ) -> LearnedWeights:
     has_data = jnp.isfinite(a.sum()) & (m > 0)
-    return LearnedWeights(weights, mask(cx, 2) & (a == 0), converged & has_data, iterations)
+    return LearnedWeights(
+        weights,
+        zero_circulation=mask(cx, 2) & (a == 0),
+        converged=has_data & converged,
+        iterations=jnp.asarray(iterations, jnp.int32),
+        choice=_choice(method),
+    )
 
 
-METHODS: dict[str, Callable[..., LearnedWeights]] = {
+def _choice(method: str) -> Array:
+    return jnp.asarray(NAMES.index(method), jnp.int32)
+
+
+METHODS: dict[str, Callable[..., LearnedWeights | SpectralWeights]] = {
+    "auto": _by_choice,
     "likelihood": _by_likelihood,
     "variation": _by_variation,
     "spectral": _by_spectrum,

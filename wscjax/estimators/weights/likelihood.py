@@ -12,13 +12,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from wscjax.core.entry import precise
-from wscjax.operators.calculus import down, up
 from wscjax.operators.decomposition import padded_harmonic_basis
 from wscjax.operators.matrices import (
     DENSE_LIMIT,
@@ -29,19 +27,13 @@ from wscjax.operators.matrices import (
 )
 from wscjax.operators.projection import SMALL
 from wscjax.solvers.iteration import fixed_point
-from wscjax.solvers.numerics import divide, epsilon, magnitude, root, transposed
-from wscjax.topology.boundaries import lengths, polygon_matrix
+from wscjax.solvers.numerics import divide, epsilon, transposed
 from wscjax.topology.checks import scalar
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import ArrayLike, Complex, has_polygons, mask, pivots, size
 
 PRIOR = 3.0
 MAX_ITERATIONS = 500
-LEEWAY = 0.05
-"""The share by which the mean frequency may be off beyond chance, before it matters."""
-PRIOR_BIAS = 0.7
-"""The prior keeps light triangles too heavy, which lowers the logarithm of that frequency: by up
-to this, times the root of the prior's share of the evidence, for weights over three decades."""
 
 
 class Problem(NamedTuple):
@@ -90,35 +82,6 @@ def likelihood(
     )
     w = jnp.where(real, jnp.exp(log_w), 0)
     return divide(w, w.sum()), converged & settled, iterations
-
-
-def misfits(
-    cx: Complex, flows: Array, snapshots: Array, w: Array, prior: ArrayLike | None
-) -> Array:
-    """Whether the flows are clearly not of this model, even at the fitted weights `w`.
-
-    The model gives each frequency of `L = B2 W B2'` the same share of the total variation `x' L x`.
-    So the variation's mean frequency, `|L x|^2 / x' L x`, must be that of the spectrum itself.
-    """
-    flows, w = jax.lax.stop_gradient((flows, w / magnitude(w)))
-    circulations, rank = up(cx, flows, 1), pivots(cx, 2).rank.astype(w.dtype)
-    circulations /= magnitude(circulations)
-    measured = divide(jnp.sum(down(cx, w * circulations, 2) ** 2), jnp.sum(w * circulations**2))
-    mean = jnp.sum(lengths(cx, w.dtype) * w) / rank
-    mean_square = _sum_of_squared_frequencies(cx, w) / rank
-    m = jnp.asarray(snapshots, w.dtype)
-    error = root(2 * (mean_square / mean**2 - 1) / (m * rank))
-    nu = PRIOR if prior is None else prior
-    excess, allowed = jnp.log(measured / mean), LEEWAY + 4 * error
-    return (excess > allowed) | (excess < -allowed - PRIOR_BIAS * jnp.sqrt(nu / (m + nu)))
-
-
-def _sum_of_squared_frequencies(cx: Complex, w: Array) -> Array:
-    """`tr(L^2)`. The short form holds if cells share one side at most, and else falls short."""
-    if has_polygons(cx) and max(cx.sizes) <= DENSE_LIMIT // 2:
-        return jnp.sum(down(cx, w * polygon_matrix(cx, w.dtype), 2) ** 2)
-    sides = lengths(cx, w.dtype)
-    return jnp.sum(down(cx, w, 2, sign=1) ** 2) + jnp.sum(sides * (sides - 1) * w**2)
 
 
 def _newton_step(problem: Problem, project: Callable, log_w: Array) -> Array:

@@ -1,50 +1,57 @@
 """What `learn_weights` returns."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple
 
-import jax
+import numpy as np
 from jax import Array
 
-from wscjax.core.attributes import WithAttributes
+NAMES = ("likelihood", "spectral", "variation", "equal")
+"""Of the methods, by a record's `choice`. Saved files hold these positions, so only append."""
 
 
 class LearnedWeights(NamedTuple):
-    """Triangle weights, and what to know before trusting them."""
+    """Triangle weights, and what to know before trusting them.
+
+    `method` is the name of the method that gave them, or an array of names for a batch.
+    """
 
     weights: Array  # (T,) positive, with a sum of 1
     zero_circulation: Array  # (T,) true where no snapshot circulates, so that data sets no bound
     converged: Array  # ()
     iterations: Array  # () 0 for a closed form
+    fits: Array | None = None  # () false if the flows are clearly not smooth; None if unchecked
+    choice: Array | None = None  # () `method` as a number, which can be traced
+
+    @property
+    def method(self) -> Any:
+        return _name(self.choice)
 
 
-@jax.tree_util.register_pytree_with_keys_class
-class SpectralWeights(WithAttributes, LearnedWeights):
-    """`LearnedWeights`, which unpack as usual, with the spectrum and error bars as attributes.
+class SpectralWeights(NamedTuple):
+    """The fields of `LearnedWeights` and its `method`, with error bars and the flows' spectrum.
 
     The spectrum's three arrays have the length `min(E, T)`, and zeros follow the rank of `B2`.
     """
 
+    weights: Array  # (T,) positive, with a sum of 1
+    zero_circulation: Array  # (T,) true where no snapshot circulates
+    converged: Array  # ()
+    iterations: Array  # ()
     std: Array  # (T,) the posterior standard deviation of each weight
-    undetermined: Array  # (T,) true where the flows' power does not halve the prior's deviation
-    fits: Array  # () false if the flows are clearly of no spectrum at these weights
+    undetermined: Array  # (T,) true where the flows do not halve the prior's deviation
+    fits: Array  # () false if the snapshots are clearly not independent draws of the model
     frequencies: Array  # the curl's eigenvalues at the learned weights, ascending
     power: Array  # the learned spectrum: each frequency's share of the curl's energy
     measured: Array  # the shares that the flows have
+    choice: Array | int = NAMES.index("spectral")  # () `method` as a number, which can be traced
 
-    def __new__(
-        cls,
-        weights: Array,
-        zero_circulation: Array,
-        converged: Array,
-        iterations: Array,
-        std: Array,
-        undetermined: Array,
-        fits: Array,
-        frequencies: Array,
-        power: Array,
-        measured: Array,
-    ) -> Self:
-        self = tuple.__new__(cls, (weights, zero_circulation, converged, iterations))
-        self.std, self.undetermined, self.fits = std, undetermined, fits
-        self.frequencies, self.power, self.measured = frequencies, power, measured
-        return self
+    @property
+    def method(self) -> Any:
+        return _name(self.choice)
+
+
+def _name(choice: Array | int | None) -> Any:
+    if choice is None:
+        return None
+    names = np.array(NAMES)[np.asarray(choice)]
+    return names if names.ndim else str(names)

@@ -4,7 +4,7 @@ Each stage is a program of its own, so a plain call compiles only those that its
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,13 @@ from jax import Array
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import precise
 from wscjax.estimators.weights.likelihood import PRIOR
+from wscjax.estimators.weights.records import LearnedWeights
 from wscjax.estimators.weights.spectral import band as bands
 from wscjax.estimators.weights.spectral.band import Band
-from wscjax.estimators.weights.spectral.fitting import fit, set_up
+from wscjax.estimators.weights.spectral.fitting import set_up
 from wscjax.estimators.weights.spectral.model import Parameters, Problem
-from wscjax.estimators.weights.spectral.posterior import Estimate, of_band, of_rough_fit
+from wscjax.estimators.weights.spectral.posterior import Estimate, of_band, of_rough_fit, of_smooth
+from wscjax.estimators.weights.spectral.restarts import fit
 from wscjax.topology.checks import scalar
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, size
 
@@ -55,15 +57,39 @@ def estimate(
     max_iterations: int | None = None,
 ) -> Estimate:
     """The weights of `snapshots` flows, from `width` rows with their circulations' Gram matrix."""
-    problem, stopping, band = _start(
-        cx, circulations, snapshots, width, prior, tolerance, max_iterations
+    options = prior, tolerance, max_iterations
+    return _search(cx, circulations, *_start(cx, circulations, snapshots, width, *options))
+
+
+@precise
+def estimate_unless_smooth(
+    cx: Complex,
+    circulations: Array,
+    snapshots: Array,
+    is_smooth: Array,
+    smooth: LearnedWeights,
+    *options: Any,
+) -> Estimate:
+    """`estimate`, or for smooth flows the likelihood's weights with their error bars."""
+    problem, stopping, band = _start(cx, circulations, snapshots, len(circulations), *options)
+    # Under `vmap` the search runs for smooth flows too, and should then take no steps.
+    stopping = stopping._replace(limit=jnp.where(is_smooth, 0, stopping.limit))
+    return _either(
+        is_smooth,
+        lambda: _fit_smooth(cx, problem, smooth, circulations),
+        lambda: _search(cx, circulations, problem, stopping, band),
     )
+
+
+def _search(
+    cx: Complex, circulations: Array, problem: Problem, stopping: Stopping, band: Band
+) -> Estimate:
     if is_concrete(band.found) and band.found:
         return _fit_band(cx, problem, stopping, band)
 
     rough, p, is_near = _fit_roughly(cx, problem, stopping, circulations, band.found)
-    band = _when(is_near, lambda: _band_from_fit(problem, p, rough.iterations), band)
-    return _when(band.found, lambda: _fit_band(cx, problem, stopping, band), rough)
+    band = _either(is_near, lambda: _band_from_fit(problem, p, rough.iterations), lambda: band)
+    return _either(band.found, lambda: _fit_band(cx, problem, stopping, band), lambda: rough)
 
 
 @jit_quickly("width")
@@ -91,9 +117,18 @@ def _fit_roughly(
     cx: Complex, problem: Problem, stopping: Stopping, circulations: Array, is_needless: Array
 ) -> tuple[Estimate, Parameters, Array]:
     """The estimate, its parameters, and whether a band may be near."""
-    state = fit(problem, stopping.tolerance, jnp.where(is_needless, 0, stopping.limit))
-    is_near = ~is_needless & bands.is_near(problem, jax.lax.stop_gradient(state.p))
-    return of_rough_fit(cx, problem, state, circulations.any()), state.p, is_near
+    limit = jnp.where(is_needless, 0, stopping.limit)
+    state, counted = fit(problem, stopping.tolerance, limit)
+    is_near = (limit > 0) & bands.is_near(problem, jax.lax.stop_gradient(state.p))
+    return of_rough_fit(cx, problem, state, counted, circulations.any()), state.p, is_near
+
+
+@jit_quickly()
+@precise
+def _fit_smooth(
+    cx: Complex, problem: Problem, smooth: LearnedWeights, circulations: Array
+) -> Estimate:
+    return of_smooth(cx, problem, smooth, circulations.any())
 
 
 @jit_quickly()
@@ -110,7 +145,7 @@ def _fit_band(cx: Complex, problem: Problem, stopping: Stopping, band: Band) -> 
     return of_band(cx, problem, band, stopping.tolerance, jnp.where(band.found, stopping.limit, 0))
 
 
-def _when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+def _either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     if is_concrete(condition):
-        return compute() if condition else otherwise
-    return jax.lax.cond(condition, compute, lambda: otherwise)
+        return if_true() if condition else if_false()
+    return jax.lax.cond(condition, if_true, if_false)

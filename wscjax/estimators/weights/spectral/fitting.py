@@ -60,22 +60,25 @@ def step(problem: Problem, state: State, tolerance: Array, limit: Array) -> Stat
     return State(p, scale, state.round + 1, state.steps + steps, converged, is_last & (steps <= 1))
 
 
-def init(problem: Problem) -> State:
-    """Equal weights, and the prior's gently falling spectrum."""
-    p = Parameters(jnp.zeros_like(problem.b[0]), prior(problem.b.dtype)[0])
+def init(problem: Problem, log_w: Array) -> State:
+    """These weights, and the prior's gently falling spectrum."""
+    p = Parameters(log_w, prior(problem.b.dtype)[0])
     flat, none = ravel_pytree(p)[0], jnp.zeros((), jnp.int32)
     no = jnp.array(False)
     return State(p, jnp.eye(len(flat), dtype=flat.dtype), none, none, no, no)
 
 
-def fit(problem: Problem, tolerance: Array, limit: Array) -> State:
-    """The minimiser of the loss, with its implicit derivatives."""
-    fixed, tolerance = jax.lax.stop_gradient((problem, tolerance))
-    state = jax.lax.while_loop(
+def search(problem: Problem, log_w: Array, tolerance: Array, limit: Array) -> State:
+    """A minimiser of the loss from these weights, with no derivatives."""
+    return jax.lax.while_loop(
         lambda state: ~state.converged & ~state.stalled & (state.steps < limit),
-        lambda state: step(fixed, state, tolerance, limit),
-        init(fixed),
+        lambda state: step(problem, state, tolerance, limit),
+        init(problem, log_w),
     )
+
+
+def differentiable(problem: Problem, state: State) -> State:
+    """The end of a search, with its implicit derivatives."""
     return state._replace(p=with_derivatives(state.p, _as_minimizer, problem, state.scale))
 
 

@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.estimators.weights.spectral import fitting, free
+from wscjax.estimators.weights.likelihood import projection
+from wscjax.estimators.weights.records import LearnedWeights
+from wscjax.estimators.weights.spectral import correlations, fitting, free
 from wscjax.estimators.weights.spectral.band import NOISE, Band
-from wscjax.estimators.weights.spectral.information import prior_information, whitener
+from wscjax.estimators.weights.spectral.information import inverse_root, prior_information, whitener
 from wscjax.estimators.weights.spectral.invariance import invariance, settle
 from wscjax.estimators.weights.spectral.model import Parameters, Problem, laplacian, log_h, loss
+from wscjax.estimators.weights.spectral.power import prior
 from wscjax.operators.calculus import diagonals
 from wscjax.solvers.numerics import divide, eigh, epsilon, root
 from wscjax.topology.labelling import with_weights
@@ -20,17 +23,16 @@ from wscjax.topology.record import Complex, size
 EVIDENCE = 10
 """The log-likelihood by which a fit must beat white flows to get half the say. Fitting white flows
 gains a few units by chance."""
-LEEWAY = 0.2
-"""The share by which squared correlations may exceed chance, as the search stops a little short."""
 WIDENING = 1.5
-"""Of a noiseless band's error bars. All weights share its few free directions through their sum,
-so one miss would hit nearly all of them at once. This makes that a three-sigma event."""
+"""Of the error bars where a band has a sharp edge, at which the loss is far from a parabola. On a
+noiseless band, all weights also share its few free directions through their sum, so one miss would
+hit nearly all of them at once. This makes that a three-sigma event."""
 NEGLIGIBLE = 0.01
 """A weight whose ratio to the bulk the free directions move by less is determined."""
 
 
 class Estimate(NamedTuple):
-    """The fields of `SpectralWeights`, but for `zero_circulation`."""
+    """The fields of `SpectralWeights`, but for `zero_circulation` and `choice`."""
 
     weights: Array
     converged: Array
@@ -43,32 +45,81 @@ class Estimate(NamedTuple):
     measured: Array
 
 
-def of_rough_fit(cx: Complex, problem: Problem, state: fitting.State, has_flow: Array) -> Estimate:
-    """The fit, averaged with that of white flows, which leave the weights equal."""
-    p = state.p
+def of_smooth(cx: Complex, problem: Problem, found: LearnedWeights, has_flow: Array) -> Estimate:
+    """The likelihood's weights, with error bars from the information `M / 2 P^2` in `log w`."""
+    w = found.weights
+    relative = jnp.where(problem.real, w * problem.real.sum(dtype=w.dtype), 1)
+    p = Parameters(jnp.log(relative), prior(w.dtype)[0])
+    projector = projection(problem.b.T, problem.used, relative * problem.real)
+    information = has_flow * problem.m / 2 * projector**2 + jnp.diag(prior_information(problem, p))
+    variance = _variances(w, inverse_root(information))
+    return Estimate(
+        w,
+        found.converged & jnp.isfinite(variance.sum()),
+        found.iterations,
+        root(variance),
+        _is_undetermined(problem, w, variance),
+        jnp.array(True),
+        *_spectrum(cx, problem, w, lambda frequencies, _: divide(1, frequencies)),
+    )
+
+
+def of_rough_fit(
+    cx: Complex, problem: Problem, state: fitting.State, counted: Array, has_flow: Array
+) -> Estimate:
+    """The fit to `counted` snapshots, averaged with that of white flows, which is equal weights."""
+    p, fits = state.p, correlations.are_chance(problem, state.p)
+    problem = problem._replace(m=counted)
     belief = jax.nn.sigmoid(-loss(problem, p) - EVIDENCE) * has_flow
     equal = p._replace(log_w=jnp.zeros_like(p.log_w))
     fitted, flat = _weights(problem, p), _weights(problem, equal)
     weights = belief * fitted + (1 - belief) * flat
 
-    posterior = _variances(fitted, whitener(problem, p)[:, : len(flat)])
-    unseen = _variances(fitted, _prior_root(problem, p))  # the prior's, had there been no data
     white = _variances(flat, _prior_root(problem, equal))
-    # The band's edge bounds a silent triangle from one side only, which the curvature cannot tell.
-    posterior = jnp.where(_is_silent(problem, p), jnp.maximum(posterior, unseen), posterior)
-    variance = belief * posterior + (1 - belief) * white
+    variance = belief * _variance_of_fit(problem, p, white) + (1 - belief) * white
     variance += belief * (1 - belief) * (fitted - flat) ** 2
-    undetermined = variance > (belief * unseen + (1 - belief) * white) / 4
 
-    spectrum = _spectrum(cx, problem, p, weights, lambda h, _: belief * h + 1 - belief)
+    def power(frequencies: Array, _: Array) -> Array:
+        return belief * _h(problem, p, frequencies) + 1 - belief
+
     converged = (
         state.converged
         & _is_resolved(problem, equal)
         & jnp.isfinite(weights.sum() + variance.sum())
     )
-    return Estimate(
-        weights, converged, state.steps, root(variance), undetermined, _fits(problem, p), *spectrum
-    )
+    undetermined = _is_undetermined(problem, weights, variance) | (problem.real & ~fits)
+    spectrum = _spectrum(cx, problem, weights, power)
+    return Estimate(weights, converged, state.steps, root(variance), undetermined, fits, *spectrum)
+
+
+def _variance_of_fit(problem: Problem, p: Parameters, white: Array) -> Array:
+    """Laplace's, and what the curvature at one minimum cannot tell. `white` is the prior's."""
+    w = _weights(problem, p)
+    triangles, rank = problem.real.sum(dtype=w.dtype), problem.used.sum(dtype=w.dtype)
+    frequencies, vectors = eigh(laplacian(problem, p.log_w))
+    g = log_h(problem, p.power, frequencies)
+    variance = _variances(w, whitener(problem, p)[:, : len(w)])
+
+    # A band's edge is a jump of log h between neighbouring frequencies.
+    jump = jnp.max(abs(jnp.diff(g)) * problem.used[:-1], initial=0)
+    variance *= (1 + (WIDENING - 1) * jnp.tanh(jump)) ** 2
+    # Weights that are z deviations off add z^2 each to the correlations that remain.
+    variance *= 1 + correlations.excess(problem, p) / triangles
+    # If the spectrum rises, heavy and light triangles can change places until data outnumber them.
+    variance += problem.may_rise * jnp.minimum(1, triangles / (problem.m * rank)) ** 2 * white
+
+    # The edge bounds a triangle from one side only if its frequencies hold less signal than noise.
+    shares = (problem.b.T @ vectors) ** 2
+    noise = jnp.exp(p.power.log_noise) + problem.floor
+    is_silent = shares @ jnp.exp(g) < 2 * noise * shares.sum(1)
+    unseen = _variances(w, _prior_root(problem, p))
+    return jnp.where(is_silent, jnp.maximum(variance, unseen), variance)
+
+
+def _is_undetermined(problem: Problem, w: Array, variance: Array) -> Array:
+    """Where the flows do not halve the deviation that the prior gives a weight's logarithm."""
+    prior_root = jnp.diag(jnp.full_like(w, jnp.sqrt(2 / problem.nu)))
+    return variance > _variances(w, prior_root) / 4
 
 
 def of_band(cx: Complex, problem: Problem, band: Band, tolerance: Array, limit: Array) -> Estimate:
@@ -83,18 +134,21 @@ def of_band(cx: Complex, problem: Problem, band: Band, tolerance: Array, limit: 
     w = jnp.where(problem.real, jnp.maximum(w, epsilon(w.dtype) * w.max()), 0)
     weights = w / w.sum()
     spread = free.Spread(*(matrix[:, : len(w)] for matrix in state.spread))
-    variance = WIDENING**2 * _variances(weights, spread.posterior)
+    fits = correlations.are_chance(setting.within, p)
+    dependence = jnp.where(fits, 1, correlations.dispersion(setting.within, p))
+    variance = WIDENING**2 * dependence * _variances(weights, spread.posterior)
     variance += _variances(weights, divide(rounding, w)) + _variances(weights, band.doubt)
 
     whole = problem._replace(may_rise=setting.within.may_rise)
-    spectrum = _spectrum(cx, whole, p, weights, lambda h, measured: h * (measured > NOISE))
+    spectrum = _spectrum(
+        cx, problem, weights, lambda f, measured: _h(whole, p, f) * (measured > NOISE)
+    )
     converged = (
         state.converged
         & _is_resolved(problem, p._replace(log_w=jnp.zeros_like(w)))
         & jnp.isfinite(weights.sum() + variance.sum())
     )
     undetermined = problem.real & _is_left_open(problem, weights, spread)
-    fits = _fits(setting.within, p)
     steps = band.steps + state.steps
     return Estimate(weights, converged, steps, root(variance), undetermined, fits, *spectrum)
 
@@ -110,29 +164,10 @@ def _is_left_open(problem: Problem, weights: Array, spread: free.Spread) -> Arra
     return (after > before / 4) & (after > NEGLIGIBLE**2)
 
 
-def _is_silent(problem: Problem, p: Parameters) -> Array:
-    """The triangles whose frequencies carry less signal than noise, on average."""
-    problem, p = jax.lax.stop_gradient((problem, p))
-    values, vectors = eigh(laplacian(problem, p.log_w))
-    shares, h = (problem.b.T @ vectors) ** 2, jnp.exp(log_h(problem, p.power, values))
-    return shares @ h < 2 * (jnp.exp(p.power.log_noise) + problem.floor) * shares.sum(1)
-
-
 def _is_resolved(problem: Problem, equal: Parameters) -> Array:
     """Whether the dtype holds the frequencies, which uneven edge weights spread, to about 1%."""
     values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(laplacian(problem, equal.log_w)))
     return jnp.all(~problem.used | (values > 100 * epsilon(values.dtype) * values.max()))
-
-
-def _fits(problem: Problem, p: Parameters) -> Array:
-    """Whether the flows' coordinates in the fitted eigenbasis are uncorrelated, but for chance."""
-    problem, p = jax.lax.stop_gradient((problem, p))
-    rotated = problem.root @ eigh(laplacian(problem, p.log_w))[1]
-    rotated *= jax.lax.rsqrt(jnp.sum(rotated**2, 0) + problem.floor)
-    squares = jnp.triu(rotated.T @ rotated, 1) ** 2  # each has the mean 1 / m by chance
-    rank = problem.used.sum(dtype=squares.dtype)
-    pairs = rank * (rank - 1) / 2
-    return problem.m * squares.sum() <= (1 + LEEWAY) * pairs + 5 * jnp.sqrt(2 * pairs)
 
 
 def _weights(problem: Problem, p: Parameters) -> Array:
@@ -149,18 +184,19 @@ def _prior_root(problem: Problem, p: Parameters) -> Array:
     return jnp.diag(jax.lax.rsqrt(prior_information(problem, p)))
 
 
-def _spectrum(
-    cx: Complex, problem: Problem, p: Parameters, weights: Array, power: Callable
-) -> list[Array]:
+def _h(problem: Problem, p: Parameters, frequencies: Array) -> Array:
+    return jnp.exp(log_h(problem._replace(floor=0 * problem.floor), p.power, frequencies))
+
+
+def _spectrum(cx: Complex, problem: Problem, weights: Array, power: Callable) -> list[Array]:
     """The frequencies, and the modelled and measured shares of the energy; zeros come last.
 
-    `power` gives the modelled power from `h` and the measured one.
+    `power` gives the modelled power from the frequencies and the measured power.
     """
     log_w = jnp.log(jnp.where(problem.real, weights, 1))
     values, vectors = eigh(laplacian(problem, log_w))
-    h = jnp.exp(log_h(problem._replace(floor=0 * problem.floor), p.power, values))
     measured = jnp.sum((problem.root @ vectors) ** 2, 0)
-    columns = values, power(h, measured), measured
+    columns = values, power(values, measured), measured
     shares = [divide(a * problem.used, jnp.sum(a * problem.used)) for a in columns]
     weighted = with_weights(cx, 2, jnp.where(problem.real, weights, 1))
     shares[0] *= diagonals(weighted, 1, weights.dtype)[1].sum()  # the trace of L_up
