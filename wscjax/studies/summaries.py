@@ -125,7 +125,7 @@ def _by_complex_and_point(name: str, leaf: Any, stacked: tuple, points: tuple) -
             f"`{name}` has shape {leaf.shape}, not ({expected}); pass the `grid` and `complexes` "
             "of the sweep, and reduce each result to one number for each trial"
         )
-    scores = np.ma.asarray(leaf, bool if leaf.dtype == bool else float)
+    scores: np.ndarray = np.ma.asarray(leaf, bool if leaf.dtype == bool else float)
     return scores.reshape(math.prod(stacked), math.prod(points), -1)
 
 
