@@ -10,7 +10,7 @@ import wscjax as wsc
 from wscjax import gaps
 from wscjax.estimators.flow_model import precision
 from wscjax.estimators.flow_model.choosing.subsets import subcomplex
-from wscjax.estimators.weights import likelihood
+from wscjax.estimators.weights import likelihood, smoothness
 
 CX = ref.polygons()
 B2 = ref.incidence(CX, 2)
@@ -34,14 +34,13 @@ def test_algorithm_1_matches_cvxpy():
 
 
 def test_theorem_1_and_the_likelihood_of_smooth_flows():
-    """The likelihood warns of flows that do not fit it, so silence tests that check too."""
     values, vectors = np.linalg.eigh(B2 * ref.weights(CX, 2) @ B2.T)
     flows = ref.normal(20_000, 4) / np.sqrt(values[-4:]) @ vectors[:, -4:].T
     inverse = 1 / np.sum((flows @ B2) ** 2, 0)
     ref.close(wsc.learn_weights(CX, flows, "variation").weights, inverse / inverse.sum())
     truth = ref.weights(CX, 2) / ref.weights(CX, 2).sum()
     ref.close(wsc.learn_weights(CX, flows, "likelihood").weights, truth, 0.01)
-    ref.close(likelihood._sum_of_squared_frequencies(CX, CX.weights[2]), np.sum(values**2))
+    ref.close(smoothness._sum_of_squared_frequencies(CX, CX.weights[2]), np.sum(values**2))
 
 
 def test_leverages_from_the_edges():
