@@ -34,6 +34,20 @@ def test_it_gives_the_weights_of_the_method_that_it_names(method):
     assert error(found.weights) < 0.25
 
 
+@pytest.mark.parametrize("method", KINDS)
+def test_a_steady_flow_beside_the_snapshots_changes_little(method):
+    flows = flows_of(KINDS[method])
+    found = wsc.learn_weights(CX, flows + 3 * flows.std() * ref.normal(36))
+    assert found.method == method and found.fits
+    assert error(found.weights) < 1.1 * error(wsc.learn_weights(CX, flows).weights) + 0.01
+
+
+def test_one_flow_that_is_repeated_determines_nothing():
+    found = wsc.learn_weights(CX, np.tile(ref.normal(36), (300, 1)))
+    assert found.converged and found.undetermined.all()
+    ref.close(found.weights, np.full(CX.sizes[2], 1 / CX.sizes[2]))
+
+
 def test_the_likelihoods_error_bars_have_the_size_of_its_errors():
     rng = np.random.default_rng(0)
     fits = [wsc.learn_weights(CX, draw(rng, CX, Kind(), 300)[1]) for _ in range(20)]

@@ -17,7 +17,7 @@ from wscjax.core.runtime import warn_caller
 from wscjax.estimators.weights.likelihood import PRIOR, largest_matrix, likelihood
 from wscjax.estimators.weights.records import NAMES, LearnedWeights, SpectralWeights
 from wscjax.estimators.weights.smoothness import smoothness
-from wscjax.estimators.weights.snapshots import counted_flows
+from wscjax.estimators.weights.snapshots import centred, counted_flows
 from wscjax.estimators.weights.spectral.estimate import (
     MAX_TRIANGLES,
     check_size,
@@ -57,9 +57,10 @@ def learn_weights(
     The result has the `method` that gave the weights, and whether its model `fits` the flows.
 
     - "auto" takes the likelihood if ten or more snapshots look smooth, and else the spectral
-      method. It gives `SpectralWeights`, which add error bars. Past 1,200 triangles it gives
-      `LearnedWeights`, and flows that are not smooth leave the weights "equal". The choice is made
-      under `jit` and `vmap` too, where naming a method compiles and runs faster.
+      method. It first takes out the flows' mean, if they clearly have one. It gives
+      `SpectralWeights`, which add error bars. Past 1,200 triangles it gives `LearnedWeights`, and
+      flows that are not smooth leave the weights "equal". The choice is made under `jit` and
+      `vmap` too, where naming a method compiles and runs faster.
     - "spectral" learns the flows' spectrum together with the weights. It suits bandlimited flows
       and any others whose covariance is a function of the Laplacian, on up to 1,200 triangles. It
       uses the edge weights of `cx`, and gives `SpectralWeights`. On a noiseless band it is exact,
@@ -107,6 +108,7 @@ def _by_choice(
 ) -> LearnedWeights | SpectralWeights:
     """The likelihood is quick and knows when it does not fit, so it goes first."""
     options = prior, tolerance, max_iterations
+    flows, m = centred(cx, flows, m)
     if math.prod(largest_matrix(cx)) > DENSE_LIMIT**2:
         if tolerance is not None or max_iterations is not None:
             raise ValueError(f"{cx} gets a closed form; drop `tolerance` and `max_iterations`")

@@ -16,7 +16,7 @@ class LearnedWeights(NamedTuple):
     """
 
     weights: Array  # (T,) positive, with a sum of 1
-    zero_circulation: Array  # (T,) true where no snapshot circulates, so that data sets no bound
+    zero_circulation: Array  # (T,) true where no counted flow circulates, so data sets no bound
     converged: Array  # ()
     iterations: Array  # () 0 for a closed form
     fits: Array | None = None  # () false if the flows are clearly not smooth; None if unchecked
@@ -34,7 +34,7 @@ class SpectralWeights(NamedTuple):
     """
 
     weights: Array  # (T,) positive, with a sum of 1
-    zero_circulation: Array  # (T,) true where no snapshot circulates
+    zero_circulation: Array  # (T,) true where no counted flow circulates
     converged: Array  # ()
     iterations: Array  # ()
     std: Array  # (T,) the posterior standard deviation of each weight

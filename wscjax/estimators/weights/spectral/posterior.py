@@ -27,6 +27,8 @@ WIDENING = 1.5
 """Of the error bars where a band has a sharp edge, at which the loss is far from a parabola. On a
 noiseless band, all weights also share its few free directions through their sum, so one miss would
 hit nearly all of them at once. This makes that a three-sigma event."""
+STEEP = 2
+"""The exponent of the steepest power law that is taken for no edge at all."""
 NEGLIGIBLE = 0.01
 """A weight whose ratio to the bulk the free directions move by less is determined."""
 
@@ -100,8 +102,9 @@ def _variance_of_fit(problem: Problem, p: Parameters, white: Array) -> Array:
     g = log_h(problem, p.power, frequencies)
     variance = _variances(w, whitener(problem, p)[:, : len(w)])
 
-    # A band's edge is a jump of log h between neighbouring frequencies.
-    jump = jnp.max(abs(jnp.diff(g)) * problem.used[:-1], initial=0)
+    # A band's edge is a jump of log h between neighbours, beyond that of any usual power law.
+    steps = jnp.diff(jnp.log(jnp.maximum(frequencies, epsilon(w.dtype))))
+    jump = jnp.max((abs(jnp.diff(g)) - STEEP * steps) * problem.used[:-1], initial=0)
     variance *= (1 + (WIDENING - 1) * jnp.tanh(jump)) ** 2
     # Weights that are z deviations off add z^2 each to the correlations that remain.
     variance *= 1 + correlations.excess(problem, p) / triangles
