@@ -82,7 +82,7 @@ def error(found, expected, area):
 def worst_errors(cx):
     """Of the three parts, for each metric."""
     known = known_parts(cx.positions)
-    ours = wsc.decompose_field(cx, sum(known))
+    ours = wsc.decompose_field(cx, sum(known), coast=True)
     flow = wsc.field_to_flow(cx, sum(known))
     metrics = {"equal": cx, "barycentric": wsc.hodge_star_weights(cx, method="barycentric")}
     parts = {

@@ -39,15 +39,23 @@ def decompose_points(points: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarra
     lengths = abs(sides) ** 2
     mean = by_triangle(area / (lengths[:, NEXT] * lengths[:, PREVIOUS])).T
     total = mean.sum(1)
-    factors = splu((adjoint @ gradient).real[1:, 1:].tocsc(), "MMD_AT_PLUS_A", **TUNED)
+    stiffness = (adjoint @ gradient).real
+
+    def factored(free: np.ndarray) -> tuple:
+        return free, splu(stiffness[free][:, free].tocsc(), "MMD_AT_PLUS_A", **TUNED)
+
+    # The potential is zero on the boundary. Any gradient at all is divergent or harmonic.
+    systems = factored(np.flatnonzero(~on_boundary)), factored(np.arange(1, len(points)))
 
     def project(field: np.ndarray) -> np.ndarray:
         v = field[corners]
         along = ((v[:, NEXT] + v[:, PREVIOUS]).conj() * sides).real / 2
-        constant = np.sum(trust * v / 3 + (1 - trust) * along * whitney, 1)
-        potential = np.r_[0, factors.solve((adjoint @ constant).real[1:])]
-        return mean @ (gradient @ potential) / total
+        load = (adjoint @ np.sum(trust * v / 3 + (1 - trust) * along * whitney, 1)).real
+        potentials = np.zeros((2, len(points)))
+        for potential, (free, factors) in zip(potentials, systems, strict=True):
+            potential[free] = factors.solve(load[free])
+        return np.stack([mean @ (gradient @ potential) / total for potential in potentials])
 
     once = project(vectors @ [1, 1j])
-    divergent = (2 * once - project(once))[:, None].view(float)
-    return divergent, vectors - divergent
+    divergent, closed = (2 * once - project(once[1]))[..., None].view(float)
+    return divergent, vectors - closed

@@ -1,6 +1,6 @@
 """`decompose_field`, against fields whose parts are known."""
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ FAN = [(0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)]
 
 def errors(cx, positions=None):
     truth = known.known_parts(cx.positions)
-    parts = wsc.decompose_field(cx, sum(truth), positions)
+    parts = wsc.decompose_field(cx, sum(truth), positions, coast=True)
     assert parts.converged
     return np.array([known.error(*pair, parts.area) for pair in zip(parts, truth, strict=False)])
 
@@ -58,7 +58,7 @@ def test_potentials_derivatives_and_shares():
     cx = annulus("jittered", 23)
     points = np.asarray(cx.positions)
     truth = known.known_parts(points)
-    parts = wsc.decompose_field(cx, sum(truth))
+    parts = wsc.decompose_field(cx, sum(truth), coast=True)
     area = np.asarray(parts.area)
     ref.close(area.sum(), 3 * np.pi, 1e-3)
     ref.close(sum(parts[:3]), sum(truth))
@@ -73,6 +73,39 @@ def test_potentials_derivatives_and_shares():
 
     assert known.error(parts.divergence, laplacian(known.potential), area) < 0.05
     assert known.error(parts.vorticity, laplacian(known.stream_function), area) < 0.05
+
+
+def test_open_edges_walls_and_the_total_stream_function():
+    """The mesh is that of the last test, so only the values are new."""
+    cx = annulus("jittered", 23)
+    points = np.asarray(cx.positions)
+    x, y = points.T
+    radius = np.hypot(x, y)
+    is_inner = radius < 1.001
+
+    def parts_of(vectors, **options):
+        parts = wsc.decompose_field(cx, vectors, **options)
+        assert parts.converged
+        return parts
+
+    # A stream past a cylinder, which has the stream function -y (1 - 1 / r^2).
+    stream = (1 - (x + 1j * y) ** -2).conj()[:, None].view(float)
+    for coast in (False, is_inner):
+        parts = parts_of(stream, coast=coast)
+        assert parts.shares[2] > 0.9999
+        assert np.ptp(parts.total_stream_function + y * (1 - radius**-2)) < 0.01
+    np.testing.assert_array_equal(parts.coast, is_inner)
+
+    # The potential (r - 1)^2 - 1 is flat at the inner wall, and zero on the open rim.
+    spreading = 2 * (1 - 1 / radius)[:, None] * points
+    parts = parts_of(spreading, coast=is_inner)
+    assert parts.shares[0] > 0.9999
+    ref.close(parts.potential, (radius - 1) ** 2 - 1, 5e-3)
+    assert abs(parts_of(spreading).potential[is_inner]).max() == 0
+
+    source = parts_of(points / radius[:, None] ** 2)  # in the hole
+    assert source.shares[2] > 0.9999
+    assert not source.has_stream_function and source.total_stream_function is None
 
 
 def test_float32_in_any_unit_and_far_from_the_origin():
@@ -94,10 +127,12 @@ def test_float32_in_any_unit_and_far_from_the_origin():
 def test_slivers_on_a_hull_do_no_harm_and_scipy_agrees():
     points = 3 * np.random.default_rng(0).random((8000, 2))
     gradient = known.known_parts(points)[0]
-    parts = wsc.decompose_field(wsc.delaunay_complex(points), gradient)
+    cx = wsc.delaunay_complex(points)
+    parts = wsc.decompose_field(cx, gradient, coast=True)
     assert known.error(parts.gradient, gradient, parts.area) < 0.03  # 0.11 at full weight
     assert not parts.harmonic.any()
-    ref.close(parts.gradient, decompose_points(points, gradient)[0], 1e-7)
+    found = wsc.decompose_field(cx, gradient)
+    ref.close(np.array(found[:2]), np.array(decompose_points(points, gradient)), 1e-7)
 
 
 def test_right_angles_and_many_holes(monkeypatch):
@@ -109,14 +144,14 @@ def test_right_angles_and_many_holes(monkeypatch):
     cx = wsc.from_simplices(triangles, positions=points)
     offset = np.asarray(cx.positions) - 4
     vortex = offset[:, ::-1] * [-1, 1] / np.sum(offset**2, 1, keepdims=True)
-    parts = wsc.decompose_field(cx, np.stack([vortex, np.ones_like(vortex)]))
+    parts = wsc.decompose_field(cx, np.stack([vortex, np.ones_like(vortex)]), coast=True)
     assert parts.converged and wsc.betti(cx)[1] == 36
     assert parts.shares[0, 1] < 0.02 and parts.shares[0, 2] > 0.7
     ref.close(parts.gradient[1], np.ones_like(vortex))
 
     monkeypatch.setattr(closed_flows, "FEW_HOLES", 36)
     monkeypatch.setattr(closed_flows, "_latest", [])
-    hole_by_hole = wsc.decompose_field(cx, np.stack([vortex, np.ones_like(vortex)]))
+    hole_by_hole = wsc.decompose_field(cx, np.stack([vortex, np.ones_like(vortex)]), coast=True)
     ref.close(parts.harmonic, hole_by_hole.harmonic)
 
 
@@ -173,8 +208,10 @@ def test_pieces_are_apart_and_a_flat_mesh_in_space_faces_up():
     points = np.c_[np.r_[SQUARE, 3 - SQUARE[:, ::-1]], np.full(10, -7)]
     cx = wsc.from_simplices([*FAN, *np.add(FAN, 5)], positions=points)
     slope = np.repeat([[1.0, 0, 0], [0, 2, 0]], 5, 0)
-    parts = wsc.decompose_field(cx, np.stack([slope, np.cross([0, 0, 1], points)]))
-    ref.close(parts.gradient[0], slope)
+    walled = np.arange(10) < 5
+    parts = wsc.decompose_field(cx, np.stack([slope, np.cross([0, 0, 1], points)]), coast=walled)
+    ref.close(parts.gradient[0], slope * walled[:, None])
+    ref.close(parts.harmonic[0], slope * ~walled[:, None])
     ref.close((parts.area * parts.potential[0]).reshape(2, 5).sum(1), np.zeros(2))
     ref.close(parts.vorticity[1], np.full(10, 2))
 
@@ -185,11 +222,12 @@ def test_the_solver_for_accelerators_agrees(dtype):
     """An exported program has no host to call, so it iterates."""
     cx = annulus("obtuse", 11)
     vectors = sum(known.known_parts(cx.positions)).astype(dtype)
-    found = wsc.decompose_field(cx, vectors)
-    exported = jax.export.export(jax.jit(lambda v: tuple(wsc.decompose_field(cx, v))))(vectors)
+    decompose = partial(wsc.decompose_field, cx, coast=np.asarray(cx.positions)[:, 0] > 0)
+    found = decompose(vectors)
+    exported = jax.export.export(jax.jit(lambda v: tuple(decompose(v))))(vectors)
     iterated = wsc.FieldParts(*exported.call(vectors))
     assert iterated.converged
-    for a, b in zip(iterated[:5], found[:5], strict=True):
+    for a, b in zip((*iterated[:5], iterated[12]), (*found[:5], found[12]), strict=True):
         ref.close(a, b, 5e-4 if dtype == np.float32 else 1e-8)
 
 
@@ -197,7 +235,7 @@ def test_kept_factors_follow_the_positions():
     cx = annulus("jittered", 11)
     points = np.asarray(cx.positions)
     for positions in (points, points * [1, 3], points):
-        ref.close(wsc.decompose_field(cx, 1 + 0 * points, positions).gradient, 1 + 0 * points)
+        ref.close(wsc.decompose_field(cx, 1 + 0 * points, positions).harmonic, 1 + 0 * points)
 
 
 @pytest.mark.parametrize(
@@ -228,6 +266,8 @@ def test_a_faulty_mesh_is_named_or_flagged(triangles, centre, message):
         ({"vectors": SQUARE[:4]}, "from triangles to nodes"),
         ({"vectors": np.where(SQUARE == 0.4, np.nan, SQUARE)}, r"vector at \(4,\) is \[nan, 0.5\]"),
         ({"positions": np.ones((5, 4))}, "pass two or three"),
+        ({"coast": [0, 1]}, "a boolean for each of the 5 nodes"),
+        ({"positions": (5e6 + 3 * SQUARE).astype("f")}, "rounding bends the triangles"),
         ({"normals": np.ones((5, 3))}, "no use for `normals`"),
         ({"cx": wsc.from_simplices([(0, 1), (1, 2)])}, "is no surface"),
         ({"cx": wsc.from_simplices(FAN)}, "has no coordinates"),

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.fields.surface import Surface, measure
+from wscjax.solvers.numerics import epsilon
 from wscjax.topology.coordinates import KEEP_DIGITS, first_at_each_place
 from wscjax.topology.labelling import describe, node_labels
 from wscjax.topology.positions import node_positions
@@ -37,7 +38,11 @@ def checked_surface(
         raise ValueError(f"the positions have {dimension} coordinates; pass two or three")
     if normals is not None:
         normals = _checked_normals(cx, normals, points)
-    surface = measure(cx, points, normals)
+    given = cx.positions if positions is None else positions
+    precision = _precision(given, points.dtype)
+    if precision > epsilon(points.dtype):  # centring would hide how they were rounded
+        points = jnp.asarray(given, points.dtype)
+    surface = measure(cx, points, normals, precision)
     if is_concrete(surface.faults, points):
         _refuse_repeats(cx, np.asarray(points)[: np.asarray(cx.counts)[0]])
         _refuse_faults(cx, surface)
@@ -61,6 +66,18 @@ def checked_vectors(cx: Complex, vectors: Array, k: int, dimension: int, hint: s
     return vectors
 
 
+def checked_coast(cx: Complex, coast: ArrayLike) -> Array | np.ndarray:
+    """A mask of the nodes, from that or from one boolean."""
+    xp = np if is_concrete(coast) else jnp
+    walls = xp.asarray(coast)
+    if walls.dtype != bool or walls.shape not in ((), (size(cx, 0),)):
+        raise ValueError(
+            f"`coast` is {walls.dtype} of shape {walls.shape}; pass True, False, or a boolean for "
+            f"each of the {size(cx, 0)} nodes"
+        )
+    return xp.broadcast_to(walls, (size(cx, 0),))
+
+
 def _checked_normals(cx: Complex, normals: ArrayLike, points: Array) -> Array:
     if points.shape[1] == 2:
         raise ValueError("a mesh in the plane has no use for `normals`; leave them out")
@@ -76,6 +93,12 @@ def _checked_normals(cx: Complex, normals: ArrayLike, points: Array) -> Array:
     return normals / abs(normals).max(1, keepdims=True, initial=jnp.finfo(points.dtype).tiny)
 
 
+def _precision(given: ArrayLike, dtype: jnp.dtype) -> float:
+    """That of the positions, which may have been rounded before they came."""
+    kinds = dtype, getattr(given, "dtype", dtype)
+    return max(epsilon(kind) for kind in kinds if jnp.issubdtype(kind, jnp.floating))
+
+
 def _refuse_repeats(cx: Complex, points: np.ndarray) -> None:
     earliest = first_at_each_place(points)
     repeats = np.flatnonzero(earliest != np.arange(len(points)))
@@ -89,7 +112,12 @@ def _refuse_repeats(cx: Complex, points: np.ndarray) -> None:
 
 
 def _refuse_faults(cx: Complex, surface: Surface) -> None:
-    lone, loose, branching, flat, folded = map(np.flatnonzero, surface.faults)
+    lone, loose, branching, flat, folded, blurred = map(np.flatnonzero, surface.faults)
+    if blurred.size and not (lone.size or loose.size):
+        raise ValueError(
+            "the positions lie so far from the origin that their rounding bends the triangles; "
+            f"{KEEP_DIGITS}"
+        )
     rounded = _if_rounded(surface.area.dtype)
     for found, k, fault, remedy in (
         (lone, 0, "is in no triangle", CLEAN),

@@ -11,20 +11,22 @@ from jax import Array
 
 from wscjax.core.entry import entry
 from wscjax.core.runtime import warn_caller
-from wscjax.fields.checks import checked_surface, checked_vectors
+from wscjax.fields.checks import checked_coast, checked_surface, checked_vectors
 from wscjax.fields.conversions import around_triangles, combine, sum_on_edges, whitney_at_centres
 from wscjax.fields.orientation import SIGNS
-from wscjax.fields.projection import harmonic_flow_of, potential_of
+from wscjax.fields.projection import floats, harmonic_flow_of, potential_of
 from wscjax.fields.surface import NEXT, PREVIOUS, Surface, in_space, mean_at_nodes, tangent
 from wscjax.operators.calculus import up
 from wscjax.solvers.numerics import divide, dot, magnitude
-from wscjax.topology.components import components, less_mean
+from wscjax.topology.components import less_mean
 from wscjax.topology.record import ArrayLike, Complex, floating, is_concrete, size
 
 SLIVER = 3.0
 """A triangle is a sliver if an angle's cotangent is below minus this, at 162 degrees."""
 OFF_SURFACE = 0.05
 """A warning comes if a larger share of the energy points out of the surface."""
+LEAK = 0.01
+"""A field has no total stream function if that would miss a larger share of its energy."""
 
 
 class FieldParts(NamedTuple):
@@ -32,8 +34,8 @@ class FieldParts(NamedTuple):
 
     gradient: Array  # (..., N, d) the divergent part, grad(potential)
     curl: Array  # (..., N, d) the rotational part, n x grad(stream_function)
-    harmonic: Array  # (..., N, d) what circles the holes, with no divergence or vorticity
-    potential: Array  # (..., N) with a mean of zero on each connected piece
+    harmonic: Array  # (..., N, d) what passes through or circles holes: no divergence or vorticity
+    potential: Array  # (..., N) zero on open edges; on a piece with none, its mean is zero
     stream_function: Array | None  # (..., N) with a mean of zero on the boundary, or else overall
     divergence: Array  # (..., N) positive at a source
     vorticity: Array | None  # (..., N) positive where the field turns anticlockwise about n
@@ -42,21 +44,25 @@ class FieldParts(NamedTuple):
     area: Array  # (N,) that each node stands for
     orientable: Array  # () if not, stream_function and vorticity are None, or zero when traced
     converged: Array  # () the mesh is usable, the solves converged, and the parts are finite
+    total_stream_function: Array | None = None  # (..., N) of curl + harmonic, with a mean of zero
+    has_stream_function: Array | None = None  # (...) if not, the total one is None, or else zero
+    coast: Array | None = None  # (N,) the nodes of the boundary that were walls
 
 
-@entry("vectors", "positions", "normals")
+@entry("vectors", "positions", "normals", "coast")
 def decompose_field(
     cx: Complex,
     vectors: ArrayLike,
     positions: ArrayLike | None = None,
     *,
     normals: ArrayLike | None = None,
+    coast: ArrayLike = False,
 ) -> FieldParts:
     """The divergent, rotational and harmonic parts of a vector field on a mesh of triangles.
 
     The parts add up to the field, and converge as the mesh is refined, on obtuse and uneven meshes
-    too. At a boundary the divergent part takes all the flux, and the other two run along it. The
-    metric is that of the positions; the weights of `cx` play no part. See [the guide](fields.md).
+    too. The boundary is open, like the edge of a map, so flow that only passes through is harmonic.
+    The metric is that of the positions, not the weights of `cx`. See [the guide](fields.md).
 
     Args:
         cx: The mesh, in the plane or in space. It may have boundaries, holes and several pieces.
@@ -65,6 +71,8 @@ def decompose_field(
             coordinates here as a float64 NumPy array, which is centred before it is rounded.
         normals: `(N, 3)` for a surface in space, if they are known. By default they come from the
             triangles, and point out of a closed surface, or up from a fairly flat one.
+        coast: Where the boundary is a wall: everywhere, nowhere, or at the nodes that a mask `(N,)`
+            marks. The harmonic part runs along a wall, and the divergent part takes any flux.
 
     Raises:
         ValueError: Triangles are flat or folded, points are repeated, or vectors are not finite.
@@ -79,11 +87,14 @@ def decompose_field(
     surface, dimension = checked_surface(cx, positions, normals, vectors.dtype)
     on_triangles = vectors.shape[-2:-1] == (size(cx, 2),)
     hint = ". field_to_flow and flow_to_field take vectors from triangles to nodes" * on_triangles
-    parts = _decompose(cx, surface, checked_vectors(cx, vectors, 0, dimension, hint))
+    vectors = checked_vectors(cx, vectors, 0, dimension, hint)
+    parts = _decompose(cx, surface, vectors, checked_coast(cx, coast))
     if dimension == 3 and is_concrete(parts.normal, vectors):
         _warn_if_off_surface(parts)
     if is_concrete(parts.orientable) and not parts.orientable:
-        return parts._replace(stream_function=None, vorticity=None)
+        parts = parts._replace(stream_function=None, vorticity=None)
+    if is_concrete(parts.has_stream_function) and not np.asarray(parts.has_stream_function).any():
+        parts = parts._replace(total_stream_function=None)
     return parts
 
 
@@ -96,23 +107,27 @@ class Closed(NamedTuple):
 
 
 @jax.jit
-def _decompose(cx: Complex, surface: Surface, given: Array) -> FieldParts:
+def _decompose(cx: Complex, surface: Surface, given: Array, coast: Array) -> FieldParts:
     normal = surface.node_normal
     vectors = tangent(in_space(given), normal)
-    closed, first = _corrected(partial(_project, cx, surface, True), vectors)
+    is_open = surface.on_boundary & ~coast
+    closed, first = _corrected(partial(_project, cx, surface, is_open), vectors)
     curl = vectors - closed.gradient - closed.harmonic
     # A quarter turn takes n x grad(stream function) to its gradient.
-    turned, second = _corrected(partial(_project, cx, surface, False), jnp.cross(curl, normal))
+    turned, second = _corrected(partial(_project, cx, surface, None), jnp.cross(curl, normal))
+    passing, exists, third = _harmonic_stream(cx, surface, closed.harmonic, vectors)
 
-    piece = components(cx)
-    potential = less_mean(closed.potential, piece, surface.node_area)
-    has_boundary = jnp.zeros_like(surface.on_boundary).at[piece].max(surface.on_boundary)[piece]
-    reference = jnp.where(has_boundary, surface.on_boundary, True) * surface.node_area
+    piece, is_floating = floats(cx, is_open)
+    potential = less_mean(closed.potential, piece, is_floating * surface.node_area)
+    is_closed = floats(cx, surface.on_boundary)[1]
+    reference = (is_closed | surface.on_boundary) * surface.node_area
     stream_function = less_mean(turned.potential, piece, reference)
+    total = less_mean(turned.potential + passing, piece, surface.node_area)
     divergence, vorticity = _derivatives(surface, vectors)
 
     parts = jnp.stack([closed.gradient, curl, closed.harmonic])
-    is_finite = jnp.isfinite(parts).all() & jnp.isfinite(stream_function).all()
+    is_finite = jnp.isfinite(parts).all() & jnp.isfinite(total).all()
+    has_total = surface.orientable & exists
     return FieldParts(
         *parts[..., : given.shape[-1]],
         potential=surface.unit * potential,
@@ -123,7 +138,10 @@ def _decompose(cx: Complex, surface: Surface, given: Array) -> FieldParts:
         normal=dot(in_space(given), normal),
         area=surface.unit**2 * surface.node_area,
         orientable=surface.orientable,
-        converged=surface.is_usable & first & second & is_finite,
+        converged=surface.is_usable & first & second & third & is_finite,
+        total_stream_function=jnp.where(has_total[..., None], surface.unit * total, 0),
+        has_stream_function=has_total,
+        coast=surface.on_boundary & coast,
     )  # type: ignore[misc]
 
 
@@ -140,26 +158,54 @@ def _corrected(
     return jax.tree.map(lambda a, b: 2 * a - b, once, twice), first & second
 
 
-@partial(jax.jit, static_argnums=2)
-def _project(cx: Complex, surface: Surface, holes: bool, vectors: Array) -> tuple[Closed, Array]:
-    """The nearest gradient, by linear finite elements; with `holes`, the harmonic field too."""
-    whitney = whitney_at_centres(surface)
-    relief = _relief(surface)[:, None]
-    w = sum_on_edges(cx, relief * surface.cotangents / 2)
-    # load[e] = the integral of the field against that of a unit flow on edge e
-    products = dot(_on_triangles(surface, vectors)[..., None, :], whitney)
-    load = sum_on_edges(cx, relief * surface.area[:, None] * products * SIGNS.astype(w.dtype))
+@jax.jit
+def _project(
+    cx: Complex, surface: Surface, is_open: Array | None, vectors: Array
+) -> tuple[Closed, Array]:
+    """The nearest gradient of a potential that is zero on open edges, and the harmonic field.
+
+    Both are by linear finite elements. Without `is_open`, it is the nearest of all gradients alone.
+    """
+    w, load = _weak_form(cx, surface, vectors)
 
     def at_nodes(flow: Array) -> Array:
-        constant = combine(around_triangles(cx, flow), whitney)
+        constant = combine(around_triangles(cx, flow), whitney_at_centres(surface))
         return tangent(mean_at_nodes(surface, constant[..., None, :]), surface.node_normal)
 
-    potential, first = potential_of(cx, w, load)
+    held = jnp.zeros_like(surface.on_boundary) if is_open is None else is_open
+    potential, first = potential_of(cx, w, load, held)
     gradient = up(cx, potential, 0)
-    if not holes:
+    if is_open is None:
         return Closed(potential, at_nodes(gradient), jnp.zeros_like(vectors)), first
-    harmonic, second = harmonic_flow_of(cx, w, load - w * gradient)
+    harmonic, second = harmonic_flow_of(cx, w, load - w * gradient, held)
     return Closed(potential, at_nodes(gradient), at_nodes(harmonic)), first & second
+
+
+def _harmonic_stream(
+    cx: Complex, surface: Surface, harmonic: Array, vectors: Array
+) -> tuple[Array, Array, Array]:
+    """The harmonic part's stream function, whether it has one, and whether the solves converged.
+
+    No stream function gives a net flow out of a hole, or around a torus. After a quarter turn,
+    that flow is what circles the holes.
+    """
+    w, load = _weak_form(cx, surface, jnp.cross(harmonic, surface.node_normal))
+    none = jnp.zeros_like(surface.on_boundary)
+    stream_function, first = potential_of(cx, w, load, none)
+    leak, second = harmonic_flow_of(cx, w, load - w * up(cx, stream_function, 0), none)
+
+    speed = magnitude(vectors, (-2, -1))  # keeps the squares within range
+    missed = dot(leak / speed[..., 0], w * leak / speed[..., 0])
+    energy = dot(dot(vectors / speed, vectors / speed), surface.node_area)
+    return stream_function, missed <= LEAK * energy, first & second
+
+
+def _weak_form(cx: Complex, surface: Surface, vectors: Array) -> tuple[Array, Array]:
+    """The edges' weights, and the integral of the field against that of a unit flow on each."""
+    relief = _relief(surface)[:, None]
+    w = sum_on_edges(cx, relief * surface.cotangents / 2)
+    products = dot(_on_triangles(surface, vectors)[..., None, :], whitney_at_centres(surface))
+    return w, sum_on_edges(cx, relief * surface.area[:, None] * products * SIGNS.astype(w.dtype))
 
 
 def _obtuseness(surface: Surface) -> Array:

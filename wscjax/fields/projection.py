@@ -18,19 +18,29 @@ from wscjax.solvers.conjugate_gradient import conjugate_gradient
 from wscjax.solvers.numerics import epsilon, magnitude
 from wscjax.topology.components import components, less_mean
 from wscjax.topology.labelling import with_weights
-from wscjax.topology.record import Complex
+from wscjax.topology.record import Complex, size
 
 
-def potential_of(cx: Complex, w: Array, load: Array) -> tuple[Array, Array]:
-    """Some `u` with `B1 W B1' u = B1 load`, and whether the solve converged."""
-    fixed = jax.lax.stop_gradient((cx, w))
-    return jax.lax.custom_linear_solve(
-        partial(_stiffness, cx, w),
-        down(cx, load, 1),
+def potential_of(cx: Complex, w: Array, load: Array, held: Array) -> tuple[Array, Array]:
+    """Some `u` with `B1 W B1' u = B1 load`, and whether the solve converged.
+
+    At the `held` nodes, `u = 0` takes the place of that equation.
+    """
+    fixed = jax.lax.stop_gradient((cx, w, held))
+    u, converged = jax.lax.custom_linear_solve(
+        partial(_stiffness, cx, w, held),
+        jnp.where(held, 0, down(cx, load, 1)),
         lambda _, b: host_or_device(closed_flows.potential, _iterate_potential, *fixed, b),
         symmetric=True,
         has_aux=True,
     )
+    return jnp.where(held, 0, u), converged
+
+
+def floats(cx: Complex, held: Array) -> tuple[Array, Array]:
+    """Each node's connected piece, and whether that has no `held` node, and so a free constant."""
+    piece = components(cx)
+    return piece, ~jnp.zeros_like(held).at[piece].max(held)[piece]
 
 
 def closed_flow_of(cx: Complex, w: Array, load: Array) -> tuple[Array, Array]:
@@ -48,20 +58,21 @@ def closed_flow_of(cx: Complex, w: Array, load: Array) -> tuple[Array, Array]:
     )
 
 
-def harmonic_flow_of(cx: Complex, w: Array, rest: Array) -> tuple[Array, Array]:
-    """`closed_flow_of` a load that has no gradient part. Without holes that is exactly zero."""
-    return closed_flow_of(cx, w, jnp.where(betti_number(cx, 1) > 0, rest, 0))
+def harmonic_flow_of(cx: Complex, w: Array, rest: Array, held: Array) -> tuple[Array, Array]:
+    """`closed_flow_of` what `potential_of` leaves. With no hole and no `held` node it is zero."""
+    return closed_flow_of(cx, w, jnp.where((betti_number(cx, 1) > 0) | held.any(), rest, 0))
 
 
-def _stiffness(cx: Complex, w: Array, u: Array) -> Array:
-    return down(cx, w * up(cx, u, 0), 1)
+def _stiffness(cx: Complex, w: Array, held: Array, u: Array) -> Array:
+    return jnp.where(held, 0, down(cx, w * up(cx, jnp.where(held, 0, u), 0), 1))
 
 
 @jax.jit
-def _iterate_potential(cx: Complex, w: Array, b: Array) -> tuple[Array, Array]:
+def _iterate_potential(cx: Complex, w: Array, held: Array, b: Array) -> tuple[Array, Array]:
     # Rounding takes `b` out of the range of the singular matrix, where the iteration would diverge.
-    b = less_mean(b, components(cx), jnp.ones(b.shape[-1], b.dtype))
-    return conjugate_gradient(partial(_stiffness, cx, w), b, down(cx, w, 1, sign=1))
+    piece, is_floating = floats(cx, held)
+    b = jnp.where(held, 0, less_mean(b, piece, is_floating.astype(b.dtype)))
+    return conjugate_gradient(partial(_stiffness, cx, w, held), b, down(cx, w, 1, sign=1))
 
 
 @jax.jit
@@ -71,13 +82,14 @@ def _iterate_closed_flow(cx: Complex, w: Array, load: Array) -> tuple[Array, Arr
     Each of those stands for a harmonic flow of ours: itself, less its gradient part in `W`.
     """
     equal = with_weights(cx, 1, jnp.ones_like(w))
+    none = jnp.zeros(size(cx, 0), bool)
 
     def around_holes(x: Array) -> tuple[Array, Array]:
         gradient, curl, converged = split(equal, x, 1, Method("iterative", None, None))
         return x - gradient - curl, converged
 
     def gradient_part(load: Array) -> tuple[Array, Array]:
-        potential, converged = _iterate_potential(cx, w, down(cx, load, 1))
+        potential, converged = _iterate_potential(cx, w, none, down(cx, load, 1))
         return up(cx, potential, 0), converged
 
     def image(loops: Array) -> Array:

@@ -15,6 +15,8 @@ from wscjax.topology.record import Complex, mask, size
 
 NEXT = np.array([1, 2, 0], np.int32)
 PREVIOUS = np.array([2, 0, 1], np.int32)
+BLURRED = 0.04
+"""Where coordinates are rounded to this share of an edge, derivatives are off by about 1%."""
 
 
 class Faults(NamedTuple):
@@ -25,6 +27,7 @@ class Faults(NamedTuple):
     branching: Array  # (E,) in three triangles or more
     flat: Array  # (T,) no thicker than the rounding of its corners
     folded: Array  # (E,) its two triangles lie on the same side of it
+    blurred: Array  # () rounding has moved the corners of most triangles by much of their size
 
 
 class Surface(NamedTuple):
@@ -70,8 +73,11 @@ def normalized(vectors: Array) -> Array:
 
 @jax.jit
 @precise
-def measure(cx: Complex, points: Array, normals: Array | None = None) -> Surface:
-    """The surface whose nodes lie at `points`, and has these `normals` there if they are known."""
+def measure(cx: Complex, points: Array, normals: Array | None, precision: float) -> Surface:
+    """The surface whose nodes lie at `points`, and has these `normals` there if they are known.
+
+    The coordinates have been rounded to the relative `precision`.
+    """
     is_triangle = mask(cx, 2)
     is_plane = points.shape[1] == 2
     points = jnp.where(mask(cx, 0)[:, None], in_space(points), 0)
@@ -114,13 +120,15 @@ def measure(cx: Complex, points: Array, normals: Array | None = None) -> Surface
         node_normal = normalized(at_nodes((facing * share)[..., None] * normal[:, None]))
 
     height = divide(2 * area, root(lengths.max(1)))
-    rounding = epsilon(points.dtype) * abs(points).max(1)[corners].max(1)
+    reach = abs(points).max(1)[corners].max(1)
+    is_blurred = is_triangle & (precision * reach > BLURRED * root(lengths.max(1)))
     faults = Faults(
         lone=mask(cx, 0) & (down(cx, pairs.number, 1, sign=1) == 0),
         loose=mask(cx, 1) & (pairs.number == 0),
         branching=pairs.number > 2,
-        flat=is_triangle & ~(height > rounding),
+        flat=is_triangle & ~(height > epsilon(points.dtype) * reach),
         folded=folded,
+        blurred=2 * is_blurred.sum() > is_triangle.sum(),
     )
     on_boundary = down(cx, (pairs.number == 1).astype(area.dtype), 1, sign=1) > 0
     return Surface(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from wscjax.solvers.cholesky import cholesky
 from wscjax.solvers.host import by_signal, identity, on_host
@@ -29,14 +30,15 @@ RESIDUAL = 1e-6
 Solve = Callable[[np.ndarray], tuple[np.ndarray, bool]]
 
 
-def potential(cx: Complex, w: Array, b: Array) -> tuple[Array, Array]:
-    """One solution of `B1 W B1' u = b`, and whether it is accurate."""
-    return _apply(lambda system: system.potential, 0, cx, w, b)
+def potential(cx: Complex, w: Array, held: Array, b: Array) -> tuple[Array, Array]:
+    """One solution of `B1 W B1' u = b` that is zero at the `held` nodes, and if it is accurate."""
+    marked = dataclasses.replace(cx, weights=(held.astype(w.dtype), *cx.weights[1:]))
+    return _apply(lambda system, signed: system.potential(signed), 0, marked, w, b)
 
 
 def closed_flow(cx: Complex, w: Array, load: Array) -> tuple[Array, Array]:
     """The flow with no circulation that is nearest to `load / w`, and whether it is accurate."""
-    return _apply(lambda system: system.closed_flow, 1, cx, w, load)
+    return _apply(lambda system, _: system.closed_flow, 1, cx, w, load)
 
 
 class Stiffness:
@@ -50,11 +52,29 @@ class Stiffness:
             direct = _factor(_upper_stiffness(cx, self.free, self.w))
         self.gradients, self.loops = bases.result()
         self.solve = _checked(direct, self.gradients, self.w)
+        self.latest = np.zeros(0, bool), _fail
 
-    def potential(self, b: np.ndarray) -> tuple[np.ndarray, bool]:
-        u = np.zeros(len(b))
-        u[self.free], accurate = self.solve(b[self.free])
-        return u, accurate
+    def potential(self, cx: Complex) -> Solve:
+        """The nodes' weights mark those that are held. The factors for the latest such are kept."""
+        held = np.asarray(cx.weights[0])[: count(cx, 0)] != 0
+        if not held.any():
+            return _on_nodes(self.free, self.solve)
+        latest = self.latest
+        if not np.array_equal(latest[0], held):
+            latest = self.latest = held, self._held(cx, held)
+        return latest[1]
+
+    def _held(self, cx: Complex, held: np.ndarray) -> Solve:
+        head, tail = np.asarray(cx.faces[1])[: len(self.w)].T
+        links = sparse.coo_array((np.ones(len(head), bool), (head, tail)), (len(held), len(held)))
+        piece = connected_components(links, directed=False)[1]
+        is_free = np.isin(piece, piece[held])  # the other pieces keep their one grounded node
+        is_free[self.free] = True
+        free = np.flatnonzero(is_free & ~held)
+        if not free.size:
+            return lambda b: (np.zeros(len(b)), True)
+        direct = _factor(_upper_stiffness(cx, free, self.w))
+        return _on_nodes(free, _checked(direct, coboundary(cx, 1)[:, free], self.w))
 
     def gradient(self, load: np.ndarray) -> tuple[np.ndarray, bool]:
         u, accurate = self.solve(self.gradients.T @ load)
@@ -92,6 +112,17 @@ class Stiffness:
             return basis @ amounts, accurate
 
         return solve
+
+
+def _on_nodes(free: np.ndarray, solve: Solve) -> Solve:
+    """A solve on the `free` nodes, with zeros at the others."""
+
+    def padded(b: np.ndarray) -> tuple[np.ndarray, bool]:
+        u = np.zeros(len(b))
+        u[free], accurate = solve(b[free])
+        return u, accurate
+
+    return padded
 
 
 def _upper_stiffness(cx: Complex, free: np.ndarray, w: np.ndarray) -> sparse.csc_array:
@@ -141,7 +172,7 @@ _lock = threading.Lock()
 
 
 def _stiffness(cx: Complex) -> Stiffness:
-    """One decomposition makes six calls, and its derivative more, so the last factors are kept."""
+    """One decomposition makes eight calls, and its derivative more, so the last factors are kept."""
     key = identity(cx, 1)
     with _lock:
         if not (_latest and all(map(np.array_equal, _latest[0][0], key))):
@@ -151,12 +182,12 @@ def _stiffness(cx: Complex) -> Stiffness:
 
 
 def _apply(
-    choose: Callable[[Stiffness], Solve], k: int, cx: Complex, w: Array, b: Array
+    choose: Callable[[Stiffness, Complex], Solve], k: int, cx: Complex, w: Array, b: Array
 ) -> tuple[Array, Array]:
     """Apply one of the solves to each signal of order `k`."""
 
     def prepare(signed: Complex) -> Callable:
-        solve = choose(_stiffness(signed))
+        solve = choose(_stiffness(signed), signed)
 
         def write(b: np.ndarray, out: np.ndarray) -> bool:
             out[:], accurate = solve(b.astype(float))
