@@ -2,7 +2,8 @@
 
 It prints the error on an annulus with known parts, for three metrics as the mesh is refined. With
 a folder that holds `global.csv` and `parts.csv`, it also compares a real wind with its parts by
-spherical harmonics, and decomposes that wind with some regions cut out. That needs xarray.
+spherical harmonics: whole, with blanks, in regions, and with regions cut out. If there is an
+`ocean/agulhas.csv` beside that folder, it decomposes those currents too. These need xarray.
 """
 
 import sys
@@ -20,6 +21,9 @@ STEPS = (6, 11, 23, 45)
 """Across the annulus, from radius 1 to 2."""
 CUT_OUT = [(33, 88, 17), (5, 20, 22), (68, 320, 14), (-10, 300, 18), (-90, 0, 20)]
 """Discs by latitude, longitude and radius, in degrees."""
+REGIONS = [(30, 30), (40, 70), (30, 180)]
+"""Heights and widths, in degrees."""
+DIVERGENT = ("divergent_u", "divergent_v")
 
 
 def annulus(kind, steps, seed=0):
@@ -115,36 +119,87 @@ def convergence(picture):
     figure.savefig(picture, dpi=110)
 
 
-def wind(folder, picture):
+def read_wind(folder):
+    """The wind, and its parts by spherical harmonics."""
     import pandas as pd
 
     field, reference = (
-        pd.read_csv(folder / name, index_col=["latitude", "longitude"]).to_xarray()
+        pd.read_csv(folder / name, index_col=["latitude", "longitude"])
+        .to_xarray()
+        .sortby("latitude")
         for name in ("global.csv", "parts.csv")
     )
     field.u.attrs["units"] = field.v.attrs["units"] = "m/s"
+    return field, reference
+
+
+def energy(data, *names):
+    return float((data[list(names)].to_dataarray() ** 2 * np.cos(np.radians(data.latitude))).sum())
+
+
+def divergent_share(field, parts):
+    return energy(parts, *DIVERGENT) / energy(field, "u", "v")
+
+
+def divergent_error(found, expected):
+    return np.sqrt(energy(found - expected, *DIVERGENT) / energy(expected, *DIVERGENT))
+
+
+def whole_globe(field, reference):
     parts = wsc.decompose_xarray(field)
-    latitude = np.radians(field.latitude)
-    area = np.cos(latitude).broadcast_like(field.u).values.ravel()
-
-    def columns(data, *names):
-        return np.stack([data[name].values.ravel() for name in names], 1)
-
-    for ours, theirs in (
-        (("divergent_u", "divergent_v"), ("divergent_u", "divergent_v")),
-        (("potential",), ("velocity_potential",)),
-        (("stream_function",), ("stream_function",)),
-    ):
-        found = error(columns(parts, *ours), columns(reference, *theirs), area)
-        print(f"wind, {' and '.join(ours)}: off by {found:.4f}")
     print(f"wind, divergent share: {parts.divergent_share:.4%}")
+    print(f"wind, divergent part: off by {divergent_error(parts, reference):.4f}")
+    reference = reference.rename(velocity_potential="potential")
+    for name in ("potential", "stream_function"):
+        miss = energy(parts - reference, name) / energy(reference, name)
+        print(f"wind, {name}: off by {np.sqrt(miss):.4f}")
 
+    rng = np.random.default_rng(0)
+    for blanks in (10, 526):
+        draws = [rng.permutation(field.u.size).reshape(field.u.shape) >= blanks for _ in range(10)]
+        found = [wsc.decompose_xarray(field.where(is_kept)) for is_kept in draws]
+        harmonic = max(float(draw.harmonic_share) for draw in found)
+        miss = max(divergent_error(draw, parts) for draw in found)
+        print(f"{blanks} blanks, worst of 10: harmonic {harmonic:.2%}, divergent off by {miss:.4f}")
+
+
+def regions(field, reference):
+    """How far each region's divergent share lies above that of the globe's own part there."""
+    for height, width in REGIONS:
+        excess = []
+        for south in range(-90, 91 - height, 10):
+            for west in range(0, 360 - width, 15):
+                cut = {
+                    "latitude": slice(south, south + height),
+                    "longitude": slice(west, west + width),
+                }
+                own = divergent_share(field.sel(cut), reference.sel(cut))
+                excess.append(float(wsc.decompose_xarray(field.sel(cut)).divergent_share) - own)
+        print(f"{len(excess)} regions of {height} by {width} degrees: at most {max(excess):+.4f}")
+
+
+def cut_out(field, picture):
+    latitude = np.radians(field.latitude)
     for north, east, radius in np.radians(CUT_OUT):
         across = np.cos(latitude) * np.cos(north) * np.cos(np.radians(field.longitude) - east)
         field = field.where(np.sin(latitude) * np.sin(north) + across < np.cos(radius))
     parts = wsc.decompose_xarray(field)
-    print(f"with regions cut out, harmonic share: {parts.harmonic_share:.1%}")
+    shares = (f"{parts[f'{name}_share']:.2%}" for name in ("divergent", "rotational", "harmonic"))
+    print("with regions cut out:", " / ".join(shares))
     wsc.plot_field(parts)[0].figure.savefig(picture, dpi=100)
+
+
+def ocean(path):
+    import pandas as pd
+
+    table = pd.read_csv(path, index_col=["time", "latitude", "longitude"])
+    for coast in (None, True):
+        first = wsc.decompose_xarray(table.to_xarray(), coast=coast).isel(time=0)
+        ratio = np.sqrt(energy(first, "divergence") / energy(first, "vorticity"))
+        print(
+            f"ocean, coast={coast}: divergent {first.divergent_share:.2%};",
+            f"divergence over vorticity {ratio:.3f}",
+        )
 
 
 if __name__ == "__main__":
@@ -152,4 +207,10 @@ if __name__ == "__main__":
     Path("results").mkdir(exist_ok=True)
     convergence("results/convergence.png")
     if sys.argv[1:]:
-        wind(Path(sys.argv[1]), "results/wind.png")
+        folder = Path(sys.argv[1])
+        wind, harmonics = read_wind(folder)
+        whole_globe(wind, harmonics)
+        regions(wind, harmonics)
+        cut_out(wind, "results/wind.png")
+        if (currents := folder.parent / "ocean/agulhas.csv").exists():
+            ocean(currents)

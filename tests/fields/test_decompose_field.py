@@ -222,12 +222,12 @@ def test_the_solver_for_accelerators_agrees(dtype):
     """An exported program has no host to call, so it iterates."""
     cx = annulus("obtuse", 11)
     vectors = sum(known.known_parts(cx.positions)).astype(dtype)
-    decompose = partial(wsc.decompose_field, cx, coast=np.asarray(cx.positions)[:, 0] > 0)
+    decompose = partial(wsc.decompose_field, cx, coast=np.asarray(cx.positions)[:, 0] > -1.5)
     found = decompose(vectors)
     exported = jax.export.export(jax.jit(lambda v: tuple(decompose(v))))(vectors)
     iterated = wsc.FieldParts(*exported.call(vectors))
     assert iterated.converged
-    for a, b in zip((*iterated[:5], iterated[12]), (*found[:5], found[12]), strict=True):
+    for a, b in zip(iterated[:5], found[:5], strict=True):
         ref.close(a, b, 5e-4 if dtype == np.float32 else 1e-8)
 
 

@@ -41,7 +41,7 @@ def check(parts):
 def test_a_table_comes_back_in_its_own_order_with_a_picture(tmp_path, capsys):
     table = TABLE.assign(site=[f"s{i}" for i in range(20)]).sample(frac=1, random_state=0)
     table.to_csv("field.csv", index=False)
-    assert run("field.csv", picture="png") == 0
+    assert run("field.csv", "--coast", "all", picture="png") == 0
     parts = pd.read_csv("out/parts.csv")
     assert parts["site"].tolist() == table["site"].tolist()
     check(parts)
@@ -54,7 +54,7 @@ def test_a_table_comes_back_in_its_own_order_with_a_picture(tmp_path, capsys):
     ("text", "flags"),
     [
         (TABLE.to_csv(index=False, sep=";", decimal=","), []),
-        (TABLE.to_csv(index=False, header=False, sep=" "), []),
+        (TABLE.to_csv(index=False, header=False, sep=" "), ["--x", "0", "--y", "1"]),
         (TABLE.set_axis(["x", "y", "Vx (m/s)", "Vy (m/s)"], axis=1).to_csv(), []),
         (TABLE.to_csv(index=False).replace("\n", "\nm,m,m/s,m/s\n", 1), []),
         (TABLE.set_axis(list("xyab"), axis=1).to_csv(index=False), ["--u", "a", "--v", "3"]),
@@ -67,7 +67,7 @@ def test_tables_as_people_write_them(tmp_path, text, flags):
 
 
 @pytest.mark.slow
-def test_time_and_an_island_however_it_is_marked(capsys):
+def test_time_and_a_gap_however_it_is_marked(capsys):
     island = (X == 2) & (Y == 1)
     rows = [
         TABLE.assign(time="noon"),
@@ -75,12 +75,15 @@ def test_time_and_an_island_however_it_is_marked(capsys):
         TABLE.assign(time="two", u=TABLE["u"].mask(island, -999)),
     ]
     pd.concat(rows).to_csv("field.csv", index=False)
-    assert run("field.csv", "--missing=-999") == 0
+    assert run("field.csv") == 0 and "Took -999" in capsys.readouterr().err
+    parts = pd.read_csv("out/parts.csv")
+    assert np.flatnonzero(parts["filled"]).tolist() == [46]
+    check(parts)
+    assert run("field.csv", "--missing=-999", "--gaps", "land") == 0
     parts = pd.read_csv("out/parts.csv")
     assert np.flatnonzero(parts["potential"].isna()).tolist() == [46]
     check(parts.dropna())
     assert pd.read_csv("out/shares.csv")["snapshot"].tolist() == ["noon", "one", "two"]
-    assert run("field.csv") == 0 and "-999" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("format", ["NETCDF3_CLASSIC", "NETCDF4"])
@@ -115,14 +118,14 @@ def test_a_mesh_comes_back_as_a_mesh(name, data, flags):
     np.savetxt("vectors.txt", SLOPE)
     assert run(name, *flags, picture="png" if name == "mesh.obj" else "none") == 0
     if "vt" in name:
-        found = meshio.read("out/parts.vtu").point_data["divergent"]
+        found = meshio.read("out/parts.vtu").point_data["harmonic"]
     else:
         parts = (
             meshio.read("out/parts.ply").point_data
             if "ply" in name
             else pd.read_csv("out/parts.csv")
         )
-        found = np.column_stack([parts[f"divergent_{component}"] for component in "uvw"])
+        found = np.column_stack([parts[f"harmonic_{component}"] for component in "uvw"])
     ref.close(found, SLOPE)
 
 
@@ -138,6 +141,8 @@ def test_a_mesh_comes_back_as_a_mesh(name, data, flags):
         (TABLE.rename(columns={"x": "a"}), [], "set --x and --y, or --longitude and --latitude"),
         (TABLE.assign(x=TABLE["x"].mask(X == 2)), [], "line 4: a coordinate is missing"),
         (TABLE.assign(y=0.0, x=np.arange(20)), [], "they must span two"),
+        (TABLE.set_axis([""] * 4, axis=1), [], "no header to tell a plane from degrees"),
+        (TABLE.assign(time=Y), [], "set --time to that column if each is a snapshot, or to none"),
         (TABLE, ["--u", "x", "--v", "v"], "chosen twice"),
         (TABLE, ["--time", "when"], "--time is 'when'"),
         (TABLE, ["--vectors", "U"], "--vectors does not apply"),
@@ -149,3 +154,43 @@ def test_bad_input_is_one_line(tmp_path, capsys, table, flags, message):
     assert run("field.csv", *flags) == 1
     error = capsys.readouterr().err
     assert message in error and error.count("\n") == 1 and not (tmp_path / "out").exists()
+
+
+def test_a_calm_counts_for_nothing_in_the_shares(tmp_path):
+    calm = TABLE.assign(u=0, v=0, time=2)
+    pd.concat([TABLE.assign(time=1), calm, calm.assign(time=3)]).to_csv("field.csv", index=False)
+    assert run("field.csv") == 0
+    shares = json.loads((tmp_path / "out/summary.json").read_text())["shares"]
+    assert sum(shares.values()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("name", "holes", "part", "vorticity"),
+    [
+        *((name, 1, "harmonic", None) for name in ("valid-range.nc", "default-short-fill.nc")),
+        *((name, 1, "harmonic", None) for name in ("zero-land.nc", "masked-body.csv")),
+        ("point-mask.vtp", 1, "harmonic", None),
+        ("ugrid-island.nc", 1, "harmonic", None),
+        ("boundary-lines.vtu", 0, "harmonic", None),
+        ("uniform.csv", 0, "harmonic", 0),
+        *((name, 0, "rotational", None) for name in ("accuracies.nc", "texture.ply")),
+        *(
+            (name, 0, "rotational", None)
+            for name in ("eastward-on-a-map.nc", "staggered-same-shape.nc")
+        ),
+        *((f"{name}.csv", 0, None, 2) for name in ("mark", "one-gap", "millimetres", "two-units")),
+        *((f"{name}.nc", 0, None, 2e-5) for name in ("grid-relative-60", "staggered", "ulon-ulat")),
+        ("dummy-axes.nc", 0, "rotational", None),
+        ("moving-nest.nc", 0, None, 1.8e-4),
+        ("own-radius.nc", 0, "rotational", 1.2e-4),
+    ],
+)
+@pytest.mark.slow
+def test_files_of_many_kinds(shared, tmp_path, name, holes, part, vorticity):
+    assert run(str(shared / "faults/fields" / name)) == 0
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert summary["holes"] == holes and (part is None or summary["shares"][part] > 0.96)
+    if vorticity is not None:
+        parts = pd.read_csv("out/parts.csv") if "csv" in name else xr.load_dataset("out/parts.nc")
+        assert float(parts["vorticity"].max()) == pytest.approx(vorticity, 0.01)
+        assert abs(parts["divergence"]).max() <= 0.011 * vorticity

@@ -3,19 +3,19 @@
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from matplotlib import pyplot as plt
 
 from wscjax.fields.grids import find_grid
 from wscjax.fields.meshing import mesh_sites
-from wscjax.fields.samples import NAMES, SampleParts
+from wscjax.fields.samples import Scene
+from wscjax.fields.snapshots import FLAGS, PARTS
+from wscjax.files.fields.columns import TableOptions
 from wscjax.files.fields.meshes import read_mesh_field
-from wscjax.files.fields.netcdf import read_netcdf
-from wscjax.files.fields.tables import TableOptions, read_field_table
+from wscjax.files.fields.tables import read_field_table
 from wscjax.files.limits import MAX_BYTES
 from wscjax.files.unpacking import open_file
-from wscjax.interop.xarray import Layout
-from wscjax.plots.fields import plot_field, plot_sites
+from wscjax.plots.charts import chart
+from wscjax.plots.fields import plot_field, plot_scene
 
 TWELVE = np.arange(12.0)
 Y, X = np.mgrid[:4, :5].reshape(2, -1).astype(float)
@@ -57,15 +57,31 @@ def test_a_globe_stays_closed(more):
     assert euler(union(grid(np.arange(5, 360, 10), np.arange(-80, 81, 10)), more), True) == 2
 
 
-def test_an_absent_point_of_an_uneven_grid_is_an_island():
+def test_absent_points_and_lines_are_nodes_with_no_value():
     sites = grid(1.2**TWELVE, TWELVE)
-    assert euler(np.delete(sites, 5 * 12 + 5, 0)) == 0
+    np.testing.assert_array_equal(mesh_sites(np.delete(sites, 5 * 12 + 5, 0), False).points, sites)
+    np.testing.assert_array_equal(mesh_sites(sites[sites[:, 1] != 3], False).points, sites)
+    assert len(mesh_sites(grid((TWELVE - 5) % 360, TWELVE), True).points) == 144
+    assert euler(grid(np.arange(10, 360, 10), np.arange(-80, 81, 10)), True) == 2
 
 
-def test_a_long_step_cuts_a_grid_with_a_warning():
-    (doubt,) = mesh_sites(grid(TWELVE, [0, 1, 2, 4, 5]), False).doubts
-    assert "cut between y 2 and 4" in doubt
-    assert not mesh_sites(grid((TWELVE - 5) % 360, TWELVE), True).doubts
+def test_a_curved_grid_keeps_its_own_cells():
+    radius, angle = grid(1 + TWELVE / 12, np.arange(24) * np.pi / 12).T
+    ring = np.c_[radius * np.cos(angle), radius * np.sin(angle)]
+    assert mesh_sites(ring, False, shape=(24, 12)).cells.shape == (24 * 11, 4)
+    assert mesh_sites(ring[:144], False, shape=(12, 12)).cells.shape == (11 * 11, 4)
+
+
+def test_a_bay_is_left_out_whole():
+    sites = grid(range(30), range(30))
+    sites = sites[(abs(sites[:, 0] - 15) > 3) | (sites[:, 1] < 12)]
+    for seed in range(5):
+        assert euler(sites + np.random.default_rng(seed).uniform(-0.3, 0.3, sites.shape)) == 1
+
+
+def test_steps_that_float32_rounded_are_even_again():
+    sites = grid(5e5 + 3.3 * TWELVE, 5.1e6 + 3.3 * np.arange(40))
+    assert abs(find_grid(sites.astype("f").astype(float), False).sites - sites).max() < 0.04
 
 
 @pytest.mark.parametrize("decimals", [2, 3, 4])
@@ -89,102 +105,136 @@ def test_a_cylinder_is_a_hole_though_the_far_cells_are_larger():
     assert euler(np.c_[radius * np.cos(angle), radius * np.sin(angle)].round(6)) == 0
 
 
-def curved(**attrs):
-    row, column = np.mgrid[:4, :5].astype(float)
-    coords = {"lat": (("j", "i"), row + column**2 / 50), "lon": (("j", "i"), column)}
-    return xr.DataArray(1 + row + column / 10, coords, ("j", "i"), "u", attrs)
+def from_text(folder, *texts, **chosen):
+    paths = [folder / f"{number}.csv" for number in range(len(texts))]
+    for path, text in zip(paths, texts, strict=True):
+        path.write_text(text if isinstance(text, str) else text.to_csv(index=False))
+    return read_field_table(
+        [open_file(path, MAX_BYTES) for path in paths], chosen, TableOptions(), []
+    )
 
 
-def test_coordinates_that_repeat_in_time():
-    u = xr.concat([curved(), 2 * curved()], "time", coords="all")
-    assert u.lat.ndim == 3 and Layout(u, u).samples.vectors.shape == (2, 20, 2)
+def rows(table, **options):
+    return table.to_csv(index=False, header=False, **options)
 
 
-def test_land_with_no_coordinates():
-    u = curved().where(curved() > 1.15)
-    u = u.assign_coords(lat=u.lat.where(u.notnull()))
-    layout = Layout(u, u)
-    assert np.isfinite(layout.samples.sites).all()
-    values = {"potential": layout.samples.vectors[..., 0]}
-    found = SampleParts(values, np.zeros((1, 3)), np.zeros(1), [])
-    np.testing.assert_array_equal(layout.dataset(found, None, None).potential, u)
+@pytest.mark.parametrize(
+    ("texts", "scale"),
+    [
+        ([TABLE[["x", "y", "u"]], TABLE[["y", "x", "v"]][::-1]], (1, 1)),
+        ([TABLE.assign(v=100 * TABLE.v).set_axis(["x", "y", "u m/s", "v cm/s"], axis=1)], (1, 1)),
+        (
+            [TABLE.assign(y=Y / 10).set_axis(["x_mm", "y_cm", "u (kt)", "v (kt)"], axis=1)],
+            (1852 / 3600, 1e-3),
+        ),
+        (["x,y,u,v\nkm,km,cm/s,cm/s\n" + rows(TABLE)], (0.01, 1000)),
+        (
+            [
+                'TITLE = "a, b"\nVARIABLES = "x"\n"y"\n"u"\n"v"\nZONE I=5, J=4\n'
+                + rows(TABLE, sep=" ")
+            ],
+            (1, 1),
+        ),
+        (
+            [
+                '#DaVis 8.1 2D-vector 8 5 4 "position" "mm" "position" "mm" "velocity" "m/s"\n'
+                + rows(TABLE, sep="\t", decimal=",")
+            ],
+            (1, 1e-3),
+        ),
+        (
+            [
+                "%CTF: 1.00\n%TableColumnTypes: LOND LATD VELU VELV\n%% deg deg\n"
+                + rows(TABLE, sep=" ")
+                + "%TableEnd:\n1 2"
+            ],
+            (0.01, 1),
+        ),
+    ],
+    ids=["two files", "two units", "knots", "a row of units", "Tecplot", "DaVis", "CODAR"],
+)
+def test_tables_as_instruments_write_them(tmp_path, texts, scale):
+    ((samples, _, _),) = from_text(tmp_path, *texts).blocks
+    assert samples.units[:2] == pytest.approx(scale)
+    found = np.c_[samples.sites, samples.vectors[0]]
+    np.testing.assert_allclose(found, TABLE.sort_values(["x", "y"]))
 
 
-def from_table(table, folder):
-    table.to_csv(folder / "field.csv", index=False)
-    file = open_file(str(folder / "field.csv"), MAX_BYTES, None)
-    return read_field_table(file, {}, TableOptions(), [])
-
-
-def from_netcdf(data, folder, **chosen):
-    data.to_netcdf(folder / "field.nc")
-    return read_netcdf(open_file(str(folder / "field.nc"), MAX_BYTES, None), chosen, (), MAX_BYTES)
-
-
-def test_marks_of_missing_values(tmp_path):
-    with pytest.warns(UserWarning, match="line 9: -999"):
-        from_table(TABLE.assign(v=TABLE["v"].mask(TABLE.index == 7, -999)), tmp_path)
-    u = curved(standard_name="eastward_wind")
-    assert "999 dwarfs" in Layout(u, u.where(u > 1, -999)).doubts[0]
-    assert not Layout(u.clip(1, 1), u / 100).doubts
-    unwritten = u.where(u > 1, 9.969209968386869e36).astype("f")
-    found, _ = from_netcdf(xr.Dataset({"u": unwritten, "v": u}), tmp_path)
-    assert found.isnull().sum() == 1 and found.attrs == u.attrs
-
-
-@pytest.mark.parametrize("name", [None, "x_wind", "grid_eastward_wind", "eastward_wind"])
-def test_components_on_a_curved_grid_are_in_doubt(name):
-    u = curved(standard_name=name)
-    assert bool(Layout(u, u).doubts) == (name != "eastward_wind")
-    straight = u.assign_coords(lat=np.floor(u.lat))
-    assert not Layout(straight, straight).doubts
-
-
-def test_components_that_are_no_pair(tmp_path):
-    u = curved(units="cm/s", long_name="Eastward current")
-    assert "units 'cm/s', 'm/s'" in Layout(u, curved(units="m/s")).doubts[0]
-    with pytest.raises(TypeError, match="complex"):
-        Layout(u + 1j, u)
-    with pytest.raises(ValueError, match="chosen twice"):
-        from_netcdf(u.to_dataset(), tmp_path, u="u", v="u")
-
-
-@pytest.mark.filterwarnings("ignore:.*multiple fill values")
-def test_a_coordinate_with_two_marks_can_be_written_again(tmp_path):
-    data = xr.Dataset({"u": curved(), "v": curved()})
-    data.lat.attrs["missing_value"] = -999.0
-    from_netcdf(data, tmp_path)[0].to_netcdf(tmp_path / "again.nc")
+@pytest.mark.parametrize(
+    "marked",
+    [{"v": TABLE.v.mask(X == 1, -999)}, {"flags": 1 * (X == 1)}, {"CHC": 1 - 2 * (X == 1)},
+     {"isValid": X != 1}, {"mask": 1 * (X != 1)}],
+)  # fmt: skip
+def test_marks_of_missing_values(tmp_path, marked):
+    samples = from_text(tmp_path, TABLE.assign(**marked)).blocks[0].samples
+    np.testing.assert_array_equal(np.isnan(samples.vectors[0, :, 1]), samples.sites[:, 0] == 1)
 
 
 def test_measurements_do_not_split_snapshots(tmp_path):
     days = [TABLE.assign(year=2024, day=day, depth=X // 2, T=X + day * Y) for day in (1, 2)]
-    assert from_table(pd.concat(days), tmp_path).snapshots == ["2024 1", "2024 2"]
+    assert from_text(tmp_path, pd.concat(days)).snapshots == ["2024 1", "2024 2"]
     levels = [day.assign(depth=depth) for day in days for depth in (0, 5)]
-    assert from_table(pd.concat(levels), tmp_path).samples.vectors.shape == (4, 20, 2)
+    assert from_text(tmp_path, pd.concat(levels)).blocks[0].samples.vectors.shape == (4, 20, 2)
+    assert from_text(tmp_path, TABLE.assign(z=X % 2, time=range(20))).snapshots == [""]
 
 
 @pytest.mark.parametrize("name", ["frame", "z"])
-def test_points_that_do_not_recur_are_one_field_with_a_warning(tmp_path, name):
-    with pytest.warns(UserWarning, match=f"whatever their '{name}'"):
-        from_table(TABLE.assign(**{name: X % 2}), tmp_path)
+@pytest.mark.parametrize("shift", [0.5, 1])
+def test_points_that_move_have_a_mesh_each(tmp_path, name, shift):
+    table = pd.concat([TABLE.assign(**{name: i, "x": X + i * shift}) for i in range(2)])
+    first, second = from_text(tmp_path, table).blocks
+    np.testing.assert_array_equal(second.samples.sites, first.samples.sites + np.array([shift, 0]))
+
+
+@pytest.mark.parametrize(
+    ("label", "times", "kept"), [("Total", 3, 2), ("Total", 4, 3), ("3", 3, 3)]
+)
+def test_only_a_named_sum_is_left_out(tmp_path, label, times, kept):
+    steps = (("1", 1), ("2", 2), (label, times))
+    table = pd.concat([TABLE.assign(time=t, u=k * TABLE.u, v=k * TABLE.v) for t, k in steps])
+    assert len(from_text(tmp_path, table).blocks[0].snapshots) == kept
+
+
+def test_degrees_beside_a_plane(tmp_path):
+    assert from_text(tmp_path, TABLE.assign(lon=X, lat=Y)).blocks[0].samples.spherical
+    with pytest.raises(ValueError, match="an x that does not point east"):
+        from_text(tmp_path, TABLE.assign(lon=X - Y, lat=X + Y))
 
 
 def test_vectors_in_another_order_than_the_vertices(tmp_path):
     (tmp_path / "mesh.obj").write_text("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n")
-    (tmp_path / "vectors.csv").write_text("x,y,u,v\n0,0,1,2\n0,1,1,2\n1,0,1,2\n")
-    paths = (str(tmp_path / name) for name in ("mesh.obj", "vectors.csv"))
-    with pytest.warns(UserWarning, match="line 3: x is not that of the vertex"):
-        read_mesh_field(*paths, TableOptions(), [])
+    paths = [str(tmp_path / name) for name in ("mesh.obj", "vectors.csv")]
+    (tmp_path / "vectors.csv").write_text("x,y,u,v\n0,0,1,2\n0,1,3,2\n1,0,2,2\n")
+    assert read_mesh_field(*paths, None, TableOptions(), []).vectors[:, 0].tolist() == [1, 2, 3]
+    (tmp_path / "vectors.csv").write_text("x,y,u,v\n0,0,1,2\n0,0.5,3,2\n1,0,2,2\n")
+    with pytest.raises(ValueError, match=r"line 3: the point \(0.0, 0.5\) is not that of one"):
+        read_mesh_field(*paths, None, TableOptions(), [])
+
+
+def calm(sites, has_value=lambda points: points[:, 0] < 9):
+    mesh = mesh_sites(sites, True)
+    values = dict.fromkeys(PARTS, 0 * mesh.points) | dict.fromkeys(FLAGS, np.ones(len(mesh.points)))
+    return Scene(mesh.points, mesh.triangles(has_value(mesh.points)), values, np.zeros(3), True)
+
+
+def test_a_map_has_its_values_and_its_land_in_their_places():
+    scene = calm(grid(np.arange(5, 360, 10), np.arange(-80, 81, 10)), lambda p: p[:, 0] < 0.8)
+    pixels = chart(scene)
+    longitude, latitude = np.radians(np.meshgrid(pixels.x, pixels.y))
+    x = np.cos(longitude) * np.cos(latitude)
+    assert (
+        pixels.box == (0, 360, -90, 90) and abs(pixels.sample(scene.points[:, 0]) - x).max() < 0.02
+    )
+    assert pixels.land[x > 0.82].all() and not pixels.land[x < 0.68].any()
 
 
 def test_pictures_of_nothing():
-    values = dict.fromkeys(NAMES, np.zeros(24))
-    axes = plot_sites(grid(TWELVE, [59, 61]), True, values, np.zeros(3), None)
+    axes = plot_scene(calm(grid(TWELVE, [59, 61])))
     assert axes[1].get_title() == "divergent: none"
     assert axes[0].get_aspect() == pytest.approx(2)
     plt.close(axes[0].figure)
     with pytest.raises(ValueError, match="holds no parts"):
-        plot_field(curved().to_dataset())
+        plot_field(TABLE.to_xarray())
 
 
 def test_random_points_have_no_holes():

@@ -85,11 +85,11 @@ def test_a_coast_that_moves_and_further_dimensions():
     series = (
         xr.concat(frames, "time").expand_dims(depth=[5]).transpose("lon", "time", "lat", "depth")
     )
-    parts = wsc.decompose_xarray(series)
+    parts = wsc.decompose_xarray(series, gaps="land")
     assert parts.harmonic_u.dims == series.uo.dims and parts.potential.units == "m2 s-1"
     assert parts.holes.values.ravel().tolist() == [2, 0, 0, 2]
     xr.testing.assert_equal(parts.harmonic_u.isnull(), series.uo.isnull())
-    alone = wsc.decompose_xarray(frames[0])
+    alone = wsc.decompose_xarray(frames[0], gaps="land")
     ref.close(parts.harmonic_u.isel(time=3, depth=0).T.fillna(0), alone.harmonic_u.fillna(0))
     assert alone.harmonic_share > 0.02 and parts.harmonic_share[1] == 0
     with pytest.raises(ValueError, match="choose one with isel"):
@@ -117,35 +117,38 @@ def test_a_hole_among_scattered_points_is_found():
         xr.DataArray(a, {"x": ("p", points[:, 0]), "y": ("p", points[:, 1])}, "p")
         for a in sum(truth).T
     )
-    parts = wsc.decompose_xarray(u, v)
+    parts = wsc.decompose_xarray(u, v, coast=True)
     assert parts.holes == 1 and known.error(parts.harmonic_u.values, truth[2][:, 0], 1) < 0.03
     assert wsc.decompose_xarray(u, v, hole_radius=1.5).holes == 0
 
 
-@pytest.mark.slow
-def test_doubts():
+def test_a_wrong_pole_and_a_code_are_gaps():
     field = globe()
-    with pytest.warns(RuntimeWarning, match="at a pole are not those of one vector"):
-        wsc.decompose_xarray(field.u.where(field.lat < 90, 5), field.v)
-    with pytest.warns(RuntimeWarning, match="1e.20 dwarfs all others"):
-        wsc.decompose_xarray(field.u.where(abs(field.lat) > 50, 1e20), field.v)
-    with pytest.warns(RuntimeWarning, match=r"60 of the points with a value, such as \(0, -30\)"):
-        wsc.decompose_xarray(field.where((field.lat > 0) | (field.lat == -30)))
+    u = field.u.where(field.lat < 90, 5).where((field.lat != 30) | (field.lon > 40), 1e20)
+    parts = wsc.decompose_xarray(u, field.v, radius=1)
+    check(parts, field)
+    assert parts.filled.sum() == 60 + 7 and "Took 1e+20" in parts.comment
 
 
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
         (lambda f: f.rename(u="a"), {}, "cannot tell which of the variables"),
-        (lambda f: f.rename(lat="row"), {}, "named latitude and longitude, or x and y"),
+        (lambda f: f.rename(lat="row"), {}, "set `longitude` and `latitude`, or `x` and `y`"),
         (lambda f: f.rename(lat="longitude", lon="latitude"), {}, "swap latitude and longitude"),
-        (lambda f: f.assign(v=f.v.rename(lon="lon_v")), {}, "lie at different points"),
+        (
+            lambda f: f.assign(v=f.v.assign_coords(lon=f.lon + 1).rename(lon="lon_v")),
+            {},
+            "lie at different points",
+        ),
         (lambda f: f.where(f.lat > 99), {}, "no point has both components"),
         (lambda f: f.sel(lat=[30]), {}, "on one parallel"),
         (lambda f: f.sel(lat=30), {}, "that both vary"),
         (lambda f: f.where(f.lat == 0), {}, "there is no triangle"),
         (lambda f: f.assign_coords(lon=np.r_[f.lon[:-1], 360]), {}, r"\(360, .*are one place"),
         (lambda f: f.rename(lat="y", lon="x"), {"radius": 2}, "`radius` is for latitudes"),
+        (lambda f: f, {"gaps": "skip"}, "choose 'auto', 'fill' or 'land'"),
+        (lambda f: f, {"components": ("u", "w")}, "set `components` to variables among"),
         (lambda f: f, {"hole_radius": 2}, "lie on a grid"),
     ],
 )
@@ -174,3 +177,18 @@ def test_a_real_wind_against_spherical_harmonics(shared):
     assert error(parts[["potential"]], reference[["velocity_potential"]]) < 0.01
     assert error(parts[["stream_function"]], reference[["stream_function"]]) < 0.003
     assert abs(parts.divergent_share / 0.00277 - 1) < 0.01
+
+
+@pytest.mark.slow
+def test_a_real_wind_in_regions_and_with_blanks(shared):
+    field, reference = known.read_wind(shared / "data/wind")
+    for south, west in ((20, 230), (-15, 120), (-70, 0)):
+        cut = {"latitude": slice(south, south + 30), "longitude": slice(west, west + 30)}
+        own = known.divergent_share(field.sel(cut), reference.sel(cut))
+        assert wsc.decompose_xarray(field.sel(cut)).divergent_share < own + 0.01
+    complete = wsc.decompose_xarray(field)
+    for share in (0.001, 0.05):
+        blanks = wsc.decompose_xarray(
+            field.where(np.random.default_rng(0).random(field.u.shape) > share)
+        )
+        assert blanks.harmonic_share == 0 and known.divergent_error(blanks, complete) < 0.05

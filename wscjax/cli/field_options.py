@@ -5,14 +5,17 @@ import argparse
 from wscjax.cli.table_options import TABLE_OPTIONS, flag
 
 FIELD_COLUMNS = {
-    "x": "the column of the first coordinate in a plane, by name or 0-based position",
-    "y": "the column of the second",
-    "longitude": "instead, the column of longitudes, in degrees",
-    "latitude": "the column of latitudes",
-    "u": "the column or NetCDF variable of components along x, or eastward",
+    "x": "the column, by name or 0-based position, or the variable, of a plane's first coordinate",
+    "y": "that of the second",
+    "longitude": "instead, that of longitudes, in degrees",
+    "latitude": "that of latitudes",
+    "u": "that of components along x, or eastward",
     "v": "that of components along y, or northward",
-    "time": "the column, or columns with commas between, that name snapshots",
+    "time": "the column, or columns with commas between, that name snapshots; or none",
+    "mask": "what is not zero where there is no value; NAME=0 for what has that value there; "
+    "or none to ignore masks, flags and patches of zeros",
 }
+COASTS = {"auto": None, "all": True, "none": False}
 
 
 def add_field_options(field: argparse.ArgumentParser) -> None:
@@ -20,12 +23,27 @@ def add_field_options(field: argparse.ArgumentParser) -> None:
         "file", metavar="FILE", help="a table of points and vectors, a mesh, or NetCDF"
     )
     field.add_argument(
+        "second_file", metavar="FILE2", nargs="?", help="the other component, if FILE has only one"
+    )
+    field.add_argument(
+        "--gaps",
+        choices=("auto", "fill", "land"),
+        default="auto",
+        help="what places with no value are (default: land if the flow goes around, else filled)",
+    )
+    field.add_argument(
+        "--coast",
+        choices=tuple(COASTS),
+        default="auto",
+        help="how much of the boundary is a wall (default: where there is land)",
+    )
+    field.add_argument(
         "--vectors",
         metavar="NAME",
         help="on a mesh: its array, its properties as A,B,C, or a table with a row for each vertex",
     )
     field.add_argument(
-        "--radius", type=float, help="of the globe (default: the Earth's, in metres)"
+        "--radius", type=float, help="of the globe, in metres (default: the file's, or the Earth's)"
     )
     field.add_argument(
         "--hole-radius",
@@ -36,5 +54,10 @@ def add_field_options(field: argparse.ArgumentParser) -> None:
     reading = field.add_argument_group("reading the file")
     for option, meaning in FIELD_COLUMNS.items():
         reading.add_argument(flag(option), metavar="NAME", help=meaning)
+    reading.add_argument(
+        "--directions",
+        choices=("east", "grid"),
+        help="in NetCDF: whether the components point east and north, or along the grid",
+    )
     for option in ("missing", "encoding", "delimiter", "decimal", "sheet", "max_bytes"):
         reading.add_argument(flag(option), **TABLE_OPTIONS[option])

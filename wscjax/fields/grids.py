@@ -4,15 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-ABSENT = -1
+from wscjax.fields.rounding import MANY, even_if_rounded
+
 GAP = 1.75
 """A step so many times as long as those beside it skips a row or a column that has no site."""
 SAME = 1e-3
 """Coordinates that differ by less than this share of a step are the same."""
 ALIKE = 1.25
 """Steps within this factor of each other are of one spacing."""
-MANY = 8
-"""So many steps of one length are no accident."""
 SPARSEST = 100
 """With more crossings than this for each site, the sites are scattered."""
 
@@ -24,11 +23,10 @@ class Axis(NamedTuple):
 
 
 class Grid(NamedTuple):
-    sites: np.ndarray  # (N, 2) of the nodes
+    sites: np.ndarray  # (N, 2) of the nodes, which are all the crossings
     node: np.ndarray  # (P,) of each given site
-    cells: np.ndarray  # (C, 4) nodes around each cell, or ABSENT
+    cells: np.ndarray  # (C, 4) nodes around each cell
     caps: dict[int, np.ndarray]  # each pole that was added, and the ring of nodes around it
-    doubts: list[str]  # sentences that a user should read
 
 
 def find_grid(sites: np.ndarray, spherical: bool) -> Grid | None:
@@ -44,33 +42,52 @@ def find_grid(sites: np.ndarray, spherical: bool) -> Grid | None:
     if shape[1] < 2 or shape[0] * shape[1] > SPARSEST * len(sites):
         return None
 
-    crossing = rows.place * shape[1] + np.where(at_pole, 0, columns.place)
-    crossings, node = np.unique(crossing, return_inverse=True)
-    nodes = np.full(shape, ABSENT)
-    nodes.flat[crossings] = np.arange(len(crossings))
-    nodes[is_pole] = nodes[is_pole, :1]
-    if _mixes_grids(nodes != ABSENT, columns) or _mixes_grids(nodes.T != ABSENT, rows):
+    has_site = np.zeros(shape, bool)
+    has_site[rows.place, columns.place] = True
+    has_site[is_pole] = True
+    if _mixes_grids(has_site, columns) or _mixes_grids(has_site.T, rows):
         return None
-    latitudes = np.where(is_pole, 90 * np.sign(rows.values), _unrounded(rows))
-    places = np.c_[_unrounded(columns)[crossings % shape[1]], latitudes[crossings // shape[1]]]
+    crossings = np.arange(has_site.size).reshape(shape)
+    used = grid_triangles(_cells(crossings, rows.joined, columns.joined), has_site.ravel())
+    if len(np.unique(used)) < 0.8 * has_site.sum():
+        return None
 
-    below = np.flatnonzero(rows.joined)
-    cells = _cells(nodes[below], nodes[below + 1], columns.joined)
-    used = np.unique(grid_triangles(cells, np.ones(len(places), bool)))
-    if len(used) < 0.8 * len(places):
-        return None
-    grid = Grid(places, node, cells, {}, _doubt_gaps(columns, rows, spherical))
+    rows = rows._replace(values=np.where(is_pole, 90 * np.sign(rows.values), _unrounded(rows)))
+    rows = _completed(rows, False)
+    columns = _completed(columns._replace(values=_unrounded(columns)), spherical)
+    places = np.stack(np.meshgrid(columns.values, rows.values), -1)
+    is_repeat = spherical & (abs(places[..., 1]) == 90) & (np.arange(len(columns.values)) > 0)
+    nodes = np.cumsum(~is_repeat).reshape(is_repeat.shape) - 1
+    cells = _cells(nodes, rows.joined, columns.joined)
+    grid = Grid(places[~is_repeat], nodes[rows.place, columns.place], cells, {})
     if spherical and columns.joined.all():
         for last, before, pole in ((0, 1, -90), (-1, -2, 90)):
             step = abs(rows.values[last] - rows.values[before])
-            if not is_pole[last] and abs(pole - rows.values[last]) <= ALIKE * step:
+            if 0 < abs(pole - rows.values[last]) <= ALIKE * step:
                 grid = _with_cap(grid, nodes[last], pole)
     return grid
 
 
+def curved_cells(points: np.ndarray, nodes: np.ndarray) -> np.ndarray | None:
+    """The cells of an array of nodes, or None if they fold. It closes where its ends meet."""
+    joined = []
+    for lines in (points[nodes], points[nodes.T]):
+        step, seam = np.linalg.norm(lines[[1, -1]] - lines[0], axis=2)
+        closes = len(lines) > MANY and bool((seam <= GAP * step).all()) and bool(seam.any())
+        joined.append(np.r_[np.ones(len(lines) - 1, bool), closes])
+    cells = _cells(nodes, *joined)
+    corners = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))[cells]
+    up = corners if points.shape[1] == 3 else np.array([0, 0, 1])
+    turns = np.vecdot(
+        np.cross(np.roll(corners, 1, 1) - corners, np.roll(corners, -1, 1) - corners), up
+    )
+    is_single = len(np.unique(cells[:, 0])) == len(cells)
+    return cells if is_single and ((turns > 0).all() or (turns < 0).all()) else None
+
+
 def grid_triangles(cells: np.ndarray, has_value: np.ndarray) -> np.ndarray:
     """Two triangles in each cell whose corners have values, and one where a corner has none."""
-    is_there = np.r_[has_value, False][cells]
+    is_there = has_value[cells]
     has_diagonal = is_there[:, 0] & is_there[:, 2]
     triangles = []
     for corners, chosen in (
@@ -101,24 +118,21 @@ def _mixes_grids(has_site: np.ndarray, axis: Axis) -> bool:
     return False
 
 
-def _doubt_gaps(columns: Axis, rows: Axis, spherical: bool) -> list[str]:
-    """A long step may be land that a table leaves out, or only an uneven grid."""
-    doubts = []
-    names = ("longitude", "latitude") if spherical else ("x", "y")
-    for name, axis in zip(names, (columns, rows), strict=True):
-        is_gap = ~axis.joined
-        if name == "longitude":  # the widest gap is the outside
-            steps = np.diff(axis.values, append=axis.values[0] + 360)
-            is_gap[(is_gap * steps).argmax()] = False
-        else:
-            is_gap[-1] = False
-        for first in np.flatnonzero(is_gap)[:1]:
-            start, stop = np.roll(axis.values, -first)[:2]
-            doubts.append(
-                f"The grid was cut between {name} {start:.10g} and {stop:.10g}, as that step is "
-                "far longer than those beside it; if the field goes on there, interpolate it."
-            )
-    return doubts
+def _completed(axis: Axis, is_cyclic: bool) -> Axis:
+    """The axis with the lines that its long steps skip, so that they count as having no values."""
+    values = axis.values
+    steps = np.diff(values, append=values[0] + 360 if is_cyclic else values[-1])
+    beside = np.maximum(np.roll(steps, 1), np.roll(steps, -1))
+    parts = np.where(axis.joined, 1, np.round(steps / np.where(beside > 0, beside, np.inf)))
+    parts = np.clip(parts, 1, len(values)).astype(int)
+    joined = np.ones(len(values), bool)
+    outside = np.where(axis.joined, 0, steps).argmax() if is_cyclic else -1
+    if not (is_cyclic and (axis.joined.all() or steps[outside] < min(3.5 * beside[outside], 30))):
+        parts[outside], joined[outside] = 1, False
+    first = parts.cumsum() - parts
+    within = np.arange(parts.sum()) - first.repeat(parts)
+    lines = values.repeat(parts) + within * (steps / parts).repeat(parts)
+    return Axis(lines, first[axis.place], joined.repeat(parts))
 
 
 def _longer_neighbour(steps: np.ndarray) -> np.ndarray:
@@ -126,19 +140,20 @@ def _longer_neighbour(steps: np.ndarray) -> np.ndarray:
     return np.maximum(padded[:-2], padded[2:])
 
 
-def _cells(below: np.ndarray, above: np.ndarray, joined: np.ndarray) -> np.ndarray:
-    corners = below, np.roll(below, -1, -1), np.roll(above, -1, -1), above
-    return np.stack(corners, -1)[..., joined, :].reshape(-1, 4)
+def _cells(nodes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The four nodes of each cell, where these rows and columns are joined to the next."""
+    above = np.roll(nodes, -1, 0)
+    corners = nodes, np.roll(nodes, -1, 1), np.roll(above, -1, 1), above
+    return np.stack(corners, -1)[np.ix_(rows, columns)].reshape(-1, 4)
 
 
 def _with_cap(grid: Grid, ring: np.ndarray, latitude: float) -> Grid:
     """A global grid that stops one step short of a pole has no hole there."""
-    if (ring == ABSENT).any():
-        return grid
     pole = len(grid.sites)
-    cells = _cells(ring, np.full_like(ring, pole), np.ones(len(ring), bool))
+    rows = np.stack([ring, np.full_like(ring, pole)])
+    cells = _cells(rows, np.array([True, False]), np.ones(len(ring), bool))
     sites = np.r_[grid.sites, [[0, latitude]]]
-    return Grid(sites, grid.node, np.r_[grid.cells, cells], grid.caps | {pole: ring}, grid.doubts)
+    return Grid(sites, grid.node, np.r_[grid.cells, cells], grid.caps | {pole: ring})
 
 
 def _axis(coordinates: np.ndarray) -> Axis:
@@ -149,21 +164,9 @@ def _axis(coordinates: np.ndarray) -> Axis:
 
 
 def _unrounded(axis: Axis) -> np.ndarray:
-    """The values, with even steps where rounding explains the rest, as in 0.08, 0.17, 0.25."""
+    """The values, with even steps between any two long ones if rounding explains the rest."""
     runs = np.split(axis.values, np.flatnonzero(~axis.joined[:-1]) + 1)
-    return np.concatenate([_even_if_rounded(run) for run in runs])
-
-
-def _even_if_rounded(values: np.ndarray) -> np.ndarray:
-    steps = np.diff(values)
-    if len(steps) < MANY or np.ptp(steps) <= SAME * steps.min():
-        return values
-    digit = 10 ** np.round(np.log10(np.ptp(steps)))  # rounded steps differ by one in the last digit
-    is_rounded = abs(values / digit - np.round(values / digit)).max() < 0.1
-    number = np.arange(len(values))
-    even = np.polyval(np.polyfit(number, values, 1), number)
-    is_near = abs(even - values).max() < 0.75 * digit < steps.min() / 4
-    return even if is_rounded and is_near else values
+    return np.concatenate([even_if_rounded(run) for run in runs])
 
 
 def _longitudes(degrees: np.ndarray) -> Axis:

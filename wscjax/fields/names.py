@@ -1,15 +1,25 @@
-"""What people call coordinates and the components of vectors, in tables, arrays and meshes."""
+"""What people call coordinates and components, where a file has nothing else to tell them by."""
 
 import re
 from collections.abc import Iterable
 
-LONGITUDES = frozenset({"longitude", "lon", "long", "lng", "navlon", "xlong", "lonrho"})
-LATITUDES = frozenset({"latitude", "lat", "navlat", "xlat", "latrho"})
-XS = frozenset({"x", "easting", "xc", "projectionxcoordinate"})
-YS = frozenset({"y", "northing", "yc", "projectionycoordinate"})
-COORDINATES = LONGITUDES | LATITUDES | XS | YS
-
+_GRID, _POINT = r"(nav|geo|grid|[xuvtgc])?", r"(rho|psi|deg|dd|[uvtchqd]|\d)?"
+_ROLES = {
+    "longitude": rf"{_GRID}(lon|lons|long|lng|longitudes?){_POINT}",
+    "latitude": rf"{_GRID}(lat|lats|latitudes?){_POINT}",
+    "x": r"x(rho|[cghq])?|easting|rlon|projectionxcoordinate",
+    "y": r"y(rho|[cghq])?|northing|rlat|projectionycoordinate",
+}
 _COUNTERPARTS = (("u", "v"), ("x", "y"), ("east", "north"), ("zonal", "meridional"))
+
+
+def role(key: str) -> str | None:
+    """The coordinate that a name in lower case, with no punctuation, stands for.
+
+    >>> [role(key) for key in ("ulon", "latrho", "xc", "slant")]
+    ['longitude', 'latitude', 'x', None]
+    """
+    return next((role for role, form in _ROLES.items() if re.fullmatch(form, key)), None)
 
 
 def component_pairs(keys: Iterable[str]) -> list[tuple[str, str]]:
@@ -18,7 +28,7 @@ def component_pairs(keys: Iterable[str]) -> list[tuple[str, str]]:
     >>> component_pairs(["x", "y", "uwnd", "vwnd", "sst"]), component_pairs(["dx", "dy", "u", "v"])
     ([('uwnd', 'vwnd')], [('u', 'v')])
     """
-    names = [name for name in keys if name not in COORDINATES]
+    names = dict.fromkeys(name for name in keys if not role(name))
     if "u" in names and "v" in names:
         return [("u", "v")]
     pairs = []

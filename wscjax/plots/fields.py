@@ -1,30 +1,35 @@
 """A vector field and its three parts, as streamlines or arrows over each one's potential."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import pyplot as plt
-from matplotlib import ticker, tri
+from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap, Normalize, to_rgba
+from matplotlib.patches import Patch
 
+from wscjax.fields.coasts import find_domain
 from wscjax.fields.decomposition import FieldParts
-from wscjax.fields.meshing import mesh_sites
-from wscjax.fields.samples import PARTS
-from wscjax.interop.xarray import Layout
+from wscjax.fields.samples import Scene, at_nodes
+from wscjax.fields.snapshots import FLAGS, PARTS
+from wscjax.fields.units import Units
+from wscjax.files.fields.cf.components import Component
+from wscjax.files.fields.cf.layout import Layout
+from wscjax.files.tables.options import NONE
 from wscjax.plots.canvas import axes_row
-from wscjax.plots.surfaces import barycentric_coordinates, draw_surface
+from wscjax.plots.charts import Chart, chart, flattened
+from wscjax.plots.surfaces import draw_surface
 from wscjax.topology.labelling import node_rows
 from wscjax.topology.positions import node_positions
 from wscjax.topology.record import ArrayLike, Complex
 
-PIXELS = 400
-"""Along the longer side of the raster on which streamlines are traced."""
 NOTHING = 1e-12
 """A part with a smaller share of the energy is rounding, and gets no lines."""
-LAND = "#D9D4C7"
+LAND, COAST, FILLED = "#D9D4C7", "#6B5B3E", "#1B7837"
 INK = "#1A1A1A"
 
 
@@ -38,7 +43,7 @@ class Panel(NamedTuple):
     @property
     def colours(self) -> ScalarMappable:
         """Pale enough for dark lines. Potentials have a sign, and speeds have none."""
-        largest = abs(self.shading).max() or 1
+        largest = np.nanmax(abs(self.shading)) or 1
         if self.label == "speed":
             return ScalarMappable(Normalize(0, largest), _paler("YlOrRd", 0, 0.75))
         return ScalarMappable(Normalize(-largest, largest), _paler("RdBu_r", 0.12, 0.88))
@@ -53,7 +58,8 @@ def plot_field(
 ) -> list[Axes]:
     """Four panels: one field, and each of its parts over its potential or its speed.
 
-    A plane or a map gets streamlines, and a surface in space arrows.
+    A plane or a map gets streamlines, with its coasts, its land and an outline around each filled
+    gap. A surface in space gets arrows.
 
     Args:
         parts: What `decompose_field` or `decompose_xarray` gave, for one snapshot.
@@ -62,7 +68,7 @@ def plot_field(
         ax: Four axes to draw on, with `projection="3d"` for a surface in space.
     """
     if hasattr(parts, "data_vars") and cx is None and positions is None:
-        return _plot_dataset(parts, ax)
+        return plot_scene(_scene_of_dataset(parts), ax)
     if not isinstance(parts, FieldParts) or cx is None:
         raise TypeError("pass what decompose_field gave and its mesh, or a Dataset of parts alone")
     if parts.shares.ndim != 1:
@@ -72,152 +78,148 @@ def plot_field(
     given = cx.positions if positions is None else positions
     if node_positions(cx, positions).shape != parts.curl.shape:
         raise ValueError(f"the parts have the shape {parts.curl.shape}; pass their own mesh")
-    triangles = node_rows(cx, 2)
     nodes = slice(int(cx.counts[0]))
+    fields = PARTS | {name: name for name in ("potential", "stream_function", "coast")}
+    values = {name: getattr(parts, field) for name, field in fields.items()}
+    values = {name: np.asarray(a, float)[nodes] for name, a in values.items() if a is not None}
+    values = dict.fromkeys(FLAGS, np.zeros(nodes.stop)) | values
     points = np.asarray(given, float)[nodes]
-    stream_function = None if parts.stream_function is None else parts.stream_function[nodes]
-    panels = _panels(
-        np.array(parts[:3])[:, nodes], parts.potential[nodes], stream_function, parts.shares
-    )
-    if points.shape[1] == 2:
-        return _draw_plane(points, triangles, panels, False, ax)
+    return plot_scene(Scene(points, node_rows(cx, 2), values, np.asarray(parts.shares)), ax)
 
+
+def plot_scene(scene: Scene, ax: Sequence[Axes] | None = None) -> list[Axes]:
+    """The same for any snapshot at the nodes of a mesh. A globe is drawn as a map."""
+    scene = flattened(scene)
+    if scene.spherical or scene.points.shape[1] == 2:
+        return _draw_plane(scene, ax)
     if ax is None:
         ax = plt.subplots(
             2, 2, figsize=(11, 9), layout="constrained", subplot_kw={"projection": "3d"}
         )[1]
     axes = axes_row(ax, 4, (0, 0))
-    for axis, panel in zip(axes, panels, strict=True):
-        draw_surface(
-            axis,
-            points,
-            triangles,
-            panel.colours.to_rgba(panel.shading[triangles].mean(1)),
-            panel.vectors,
-        )
+    at_coast = scene.values["coast"][scene.triangles].sum(1) >= 2
+    for axis, panel in zip(axes, _panels(scene), strict=True):
+        colours = panel.colours.to_rgba(panel.shading[scene.triangles].mean(1))
+        colours[at_coast] = to_rgba(COAST)
+        draw_surface(axis, scene.points, scene.triangles, colours, panel.vectors)
         _finish(axis, panel, shrink=0.6)
     return axes
 
 
-def plot_sites(
-    sites: np.ndarray,
-    spherical: bool,
-    values: Mapping[str, np.ndarray],
-    shares: np.ndarray,
-    hole_radius: float | None,
-    ax: Sequence[Axes] | None = None,
-    units: Mapping[str, str | None] | None = None,
-) -> list[Axes]:
-    """The same for the parts of one snapshot of `Samples`. A globe is drawn as a map.
-
-    `units` are those of the colour bars, by their labels.
-    """
-    sites = np.c_[_unwrapped(sites[:, 0]), sites[:, 1]] if spherical else sites
-    mesh = mesh_sites(sites, False, hole_radius)
-    site = np.zeros(len(mesh.points), int)
-    site[mesh.node] = np.arange(len(sites))
-    triangles = mesh.triangles(np.isfinite(values["potential"][site]))
-    if not len(triangles):
-        raise ValueError("this snapshot has no parts to draw; choose another")
-    at_nodes = {name: np.nan_to_num(array[site]) for name, array in values.items()}
-    vectors = np.array([np.c_[at_nodes[f"{name}_u"], at_nodes[f"{name}_v"]] for name in PARTS])
-    panels = _panels(vectors, at_nodes["potential"], at_nodes["stream_function"], shares)
-    panels = [panel._replace(unit=(units or {}).get(panel.label)) for panel in panels]
-    return _draw_plane(mesh.points, triangles, panels, spherical, ax)
-
-
-def _plot_dataset(parts: Any, ax: Sequence[Axes] | None) -> list[Axes]:
+def _scene_of_dataset(parts: Any) -> Scene:
     if "potential" not in parts:
         raise ValueError("the Dataset holds no parts; pass what decompose_xarray gives for it")
-    layout = Layout(parts["potential"], parts["stream_function"])
-    if len(layout.samples.vectors) > 1:
+    options = parts.attrs.keys() & {"longitude", "latitude", "x", "y", "directions"}
+    chosen = {option: parts.attrs[option] for option in options} | {"mask": NONE}
+    u, v = (Component(parts[f"divergent_{axis}"], parts) for axis in "uv")
+    layout = Layout(u, v, chosen, [NONE])
+    if parts["divergent_share"].size > 1:
         raise ValueError(f"the parts have snapshots along {layout.others}; choose one with isel")
-    names = [name for name, array in parts.data_vars.items() if array.dims == layout.u.dims]
-    values = {name: np.ravel(parts[name])[layout.is_site] for name in names}
+
+    (samples,) = layout.series
+    mesh = samples.mesh(parts.attrs.get("hole_radius"))
+
+    def at_sites(name: str) -> np.ndarray:
+        return parts[name].transpose(..., *layout.at.space).values.ravel()[layout.is_site[0]]
+
+    values = {}
+    for name in PARTS:
+        components = np.c_[at_sites(f"{name}_u"), at_sites(f"{name}_v")]
+        values[name] = at_nodes(samples, mesh, components[None])[0]
+    for name in parts.keys() & {"potential", "stream_function", *FLAGS}:
+        values[name] = np.full(len(mesh.points), np.nan)
+        values[name][mesh.node] = at_sites(name)
+        for pole, ring in mesh.caps.items():
+            values[name][pole] = values[name][ring].mean()
+    values = dict.fromkeys(FLAGS, np.zeros(len(mesh.points))) | values
+
+    field = np.sum([values[name] for name in PARTS], 0)
+    is_empty = np.isnan(field).any(1)
+    if is_empty.all():
+        raise ValueError("this snapshot has no parts to draw; choose another")
+    triangles = find_domain(mesh, field[None], is_empty, "auto").triangles
     shares = np.array([parts[f"{name}_share"].item() for name in PARTS])
-    shown = {"speed": "divergent_u", "potential": "potential", "stream function": "stream_function"}
-    return plot_sites(
-        layout.samples.sites,
-        layout.samples.spherical,
-        values,
-        shares,
-        parts.attrs.get("hole_radius"),
-        ax,
-        {label: parts[name].attrs.get("units") for label, name in shown.items()},
-    )
+    units = layout.units._replace(of_potentials=parts["potential"].attrs.get("units"))
+    west = samples.sites[:, 0].min()
+    return Scene(mesh.points, triangles, values, shares, mesh.spherical, units, west)
 
 
-def _panels(vectors: np.ndarray, potential: Any, stream_function: Any, shares: Any) -> list[Panel]:
-    field = vectors.sum(0)
+def _panels(scene: Scene) -> list[Panel]:
+    field = np.sum([scene.values[name] for name in PARTS], 0)
     speed = np.linalg.norm(field, axis=1)
-    panels = [Panel("field", field if speed.any() else None, speed, "speed")]
-    shadings = (potential, "potential"), (stream_function, "stream function"), (None, "speed")
-    for name, part, share, (shading, label) in zip(PARTS, vectors, shares, shadings, strict=True):
-        if shading is None:
-            shading, label = np.linalg.norm(part, axis=1), "speed"
-        if share > NOTHING:
-            title = f"{name}: {100 * share:.3g}% of the energy"
-            panels.append(Panel(title, part, np.asarray(shading), label))
+    of_speed = "speed", scene.units.of_vectors
+    panels = [Panel("field", field if (speed > 0).any() else None, speed, *of_speed)]
+    shadings = "potential", "stream_function", None
+    for name, share, shading in zip(PARTS, scene.shares, shadings, strict=True):
+        part, title = scene.values[name], f"{name}: {100 * share:.3g}% of the energy"
+        if not share > NOTHING:
+            panels.append(Panel(f"{name}: none", None, 0 * speed, "potential"))
+        elif shading in scene.values:
+            label = shading.replace("_", " ")
+            panels.append(Panel(title, part, scene.values[shading], label, scene.units.of(shading)))
         else:
-            panels.append(Panel(f"{name}: none", None, np.zeros(len(part)), label))
+            panels.append(Panel(title, part, np.linalg.norm(part, axis=1), *of_speed))
     return panels
 
 
-def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
-    """Longitudes that ascend through the date line, from the far side of their widest gap."""
-    distinct = np.unique(longitudes)
-    gaps = np.diff(distinct)
-    if not len(gaps) or gaps.max() <= 1.5 * max(distinct[0] + 360 - distinct[-1], np.median(gaps)):
-        return longitudes
-    return np.where(longitudes <= distinct[gaps.argmax()], longitudes + 360, longitudes)
-
-
-def _draw_plane(
-    points: np.ndarray,
-    triangles: np.ndarray,
-    panels: list[Panel],
-    is_map: bool,
-    ax: Sequence[Axes] | None,
-) -> list[Axes]:
-    low = points.min(0)
-    extent = np.ptp(points, axis=0)
-    counts = np.maximum(PIXELS * extent / extent.max(), 20).astype(int)
-    x, y = (low[j] + extent[j] * (np.arange(counts[j]) + 0.5) / counts[j] for j in range(2))
-    sample = _sampler(points, triangles, *np.meshgrid(x, y))
-    aspect = 1 / np.cos(np.radians(y.mean())) if is_map else 1  # true to shape at the middle
+def _draw_plane(scene: Scene, ax: Sequence[Axes] | None) -> list[Axes]:
+    pixels = chart(scene)
+    x, y, box = pixels.x, pixels.y, pixels.box
+    extent = np.array([box[1] - box[0], box[3] - box[2]])
+    aspect = 1 / np.cos(np.radians(y.mean())) if pixels.is_map else 1  # true to shape at the middle
+    is_own = ax is None
     if ax is None:
         shape = np.clip(aspect * extent[1] / extent[0], 0.3, 1.2)
         width = 13 if shape < 0.7 else 11
-        size = (width, 0.78 * width * shape + 1.1)
+        size = (width, 0.78 * width * shape + 1.4)
         ax = plt.subplots(2, 2, figsize=size, sharex=True, sharey=True, layout="constrained")[1]
     axes = axes_row(ax, 4, (0, 0))
 
-    for axis, panel in zip(axes, panels, strict=True):
-        axis.set_facecolor(LAND)
+    for axis, panel in zip(axes, _panels(scene), strict=True):
         colours: Any = panel.colours
-        box = (low[0], low[0] + extent[0], low[1], low[1] + extent[1])
-        axis.imshow(sample(panel.shading), colours.cmap, colours.norm, origin="lower", extent=box)
+        axis.imshow(
+            pixels.sample(panel.shading), colours.cmap, colours.norm, origin="lower", extent=box
+        )
+        keys = _draw_land(axis, pixels, scene)
         if panel.vectors is not None:
-            u, v = map(sample, panel.vectors.T)
-            speed = np.hypot(u, v).filled(0)
-            widths = 0.3 + 1.1 * np.minimum(speed / (np.quantile(speed[speed > 0], 0.95)), 1)
-            if is_map:  # a degree of longitude shrinks towards the poles
+            u, v = pixels.sample_vectors(panel.vectors)
+            speed = np.ma.hypot(u, v).filled(0)
+            widths = 0.3 + 1.1 * np.minimum(speed / np.quantile(speed[speed > 0], 0.95), 1)
+            if pixels.is_map:  # a degree of longitude shrinks towards the poles
                 u = u / np.cos(np.radians(y))[:, None]
             density = 1.5 * np.maximum(extent / extent.max(), 0.3) ** 0.5
             axis.streamplot(x, y, u, v, tuple(density), widths, INK, arrowsize=0.7)
         axis.set(xlim=box[:2], ylim=box[2:], aspect=aspect)
-        if is_map:
+        if pixels.is_map:
             _label_degrees(axis)
+        else:
+            _label_lengths(axis, scene.units, is_own)
         _finish(axis, panel, shrink=0.8)
+    if keys and is_own:
+        axes[0].figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
     return axes
 
 
-def _sampler(points: np.ndarray, triangles: np.ndarray, x: np.ndarray, y: np.ndarray) -> Any:
-    """A function from values at the nodes to their linear interpolation, masked off the mesh."""
-    found: Any = tri.Triangulation(points[:, 0], points[:, 1], triangles).get_trifinder()(x, y)
-    corners = triangles[found]
-    barycentric = barycentric_coordinates(points[corners], np.stack([x, y], -1))
-    return lambda values: np.ma.masked_array(np.sum(barycentric * values[corners], -1), found < 0)
+def _draw_land(axis: Axes, pixels: Chart, scene: Scene) -> list[Patch]:
+    """Land with its coast, and an outline around what was filled. Gives their keys for a legend."""
+    keys = []
+    if len(pixels.coast):
+        land = np.ma.masked_array(pixels.land, ~pixels.land)
+        axis.imshow(land, ListedColormap([LAND]), origin="lower", extent=pixels.box)
+        axis.add_collection(LineCollection(list(pixels.coast), colors=COAST, lw=1.3, zorder=3))
+        keys.append(Patch(facecolor=LAND, edgecolor=COAST, label="land, whose coast is a wall"))
+    filled = pixels.sample(scene.values["filled"]).filled(0)
+    if filled.max() > 0.5:
+        axis.contour(pixels.x, pixels.y, filled, [0.5], colors=FILLED, linewidths=1.3, zorder=3)
+        keys.append(Patch(facecolor="none", edgecolor=FILLED, label="a gap that was filled"))
+    return keys
+
+
+def _label_lengths(axis: Axes, units: Units, is_shared: bool) -> None:
+    axis.set_xlabel(_with_unit("x", units.of_lengths), parse_math=False)
+    axis.set_ylabel(_with_unit("y", units.of_lengths), parse_math=False)
+    if is_shared:
+        axis.label_outer()
 
 
 def _label_degrees(axis: Axes) -> None:
@@ -234,8 +236,12 @@ def _label_degrees(axis: Axes) -> None:
 def _finish(axis: Axes, panel: Panel, shrink: float) -> None:
     axis.set_title(panel.title)
     if panel.vectors is not None:
-        label = f"{panel.label} in {panel.unit}" if panel.unit else panel.label
-        axis.figure.colorbar(panel.colours, ax=axis, label=label, shrink=shrink, pad=0.02)
+        bar = axis.figure.colorbar(panel.colours, ax=axis, shrink=shrink, pad=0.02)
+        bar.set_label(_with_unit(panel.label, panel.unit), parse_math=False)
+
+
+def _with_unit(label: str, unit: str | None) -> str:
+    return f"{label} in {unit}" if unit else label
 
 
 def _paler(name: str, start: float, stop: float) -> Any:

@@ -52,7 +52,7 @@ class Stiffness:
             direct = _factor(_upper_stiffness(cx, self.free, self.w))
         self.gradients, self.loops = bases.result()
         self.solve = _checked(direct, self.gradients, self.w)
-        self.latest = np.zeros(0, bool), _fail
+        self.latest: tuple[np.ndarray, Solve] = np.zeros(0, bool), _fail
 
     def potential(self, cx: Complex) -> Solve:
         """The nodes' weights mark those that are held. The factors for the latest such are kept."""
@@ -172,7 +172,7 @@ _lock = threading.Lock()
 
 
 def _stiffness(cx: Complex) -> Stiffness:
-    """One decomposition makes eight calls, and its derivative more, so the last factors are kept."""
+    """One decomposition makes eight calls, its derivative more, so the last factors are kept."""
     key = identity(cx, 1)
     with _lock:
         if not (_latest and all(map(np.array_equal, _latest[0][0], key))):

@@ -1,56 +1,69 @@
 """Meshes with vectors at their vertices, in the same file or in a table beside it."""
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy import spatial
 
 from wscjax.core.optional import require
 from wscjax.fields.names import component_pairs
+from wscjax.fields.units import Units, result_units
 from wscjax.files.complexes.reading import complex_format, read_with_node_data
-from wscjax.files.fields.tables import Columns, TableOptions, read_columns, read_components
+from wscjax.files.fields.columns import Columns, TableOptions, read_columns, read_components
+from wscjax.files.fields.masks import Flags, are_dead, find_masked, may_be_mask, without_codes
 from wscjax.files.tables.numbers import parse_column
 from wscjax.files.tables.vocabulary import key
 from wscjax.files.tables.writing import write_table
-from wscjax.files.text import quote, warn
+from wscjax.files.text import quote
+from wscjax.files.unpacking import open_file
 from wscjax.topology.labelling import node_rows
 
-_NOT_COMPONENTS = ("nx", "ny", "nz", "normal", "normals", "textureu", "texturev")
-_ROUNDING = 0.01  # of the mesh's size
+_NOT_VECTORS = re.compile(r"n[xyz]|normal[xyz]|\w*normals?|texture\w*|tcoords|uv|rgb|colou?rs?")
 
 
 class MeshField(NamedTuple):
     points: np.ndarray  # (N, 3)
     triangles: np.ndarray  # (T, 3)
     vectors: np.ndarray  # (N, 3) NaN where there is none
+    land: np.ndarray  # (N,) where the file states it
     kind: str  # what held the vectors: "ply", "vtk" or "table"
+    names: list[str]  # of the arrays or columns that did
+    units: Units = Units()
 
 
 def read_mesh_field(
-    path: str, vectors: str | None, options: TableOptions, notes: list[str]
+    path: str, vectors: str | None, mask: str | None, options: TableOptions, notes: list[str]
 ) -> MeshField:
     """`vectors` is a table, the name of an array, or names of properties with commas between."""
     in_table = vectors is not None and os.path.isfile(vectors)
     cx, data = read_with_node_data(path, options.max_bytes, wanted=not in_table)
     if cx.order != 2 or cx.positions is None:
         raise ValueError(f"{path} holds {cx}; pass a surface of triangles with coordinates")
-    points = _in_space(np.asarray(cx.positions))
+    points, triangles = _in_space(np.asarray(cx.positions)), node_rows(cx, 2)
     if vectors is not None and in_table:
-        found, kind = _from_table(vectors, points, options, notes), "table"
+        table = read_columns(open_file(vectors, options.max_bytes, options.sheet), options, notes)
+        field = _from_table(table, points, triangles, mask, options, notes)
     else:
-        if options != TableOptions(max_bytes=options.max_bytes):
+        if options != TableOptions(missing=options.missing, max_bytes=options.max_bytes):
             raise ValueError(f"options for tables do not apply to {path}; leave them out")
-        found, kind = _from_arrays(path, data, vectors), complex_format(path) or "vtk"
-    if len(found) != len(points):
-        raise ValueError(
-            f"there are {len(found):,} vectors for the {len(points):,} vertices of {path}; "
-            "pass one for each vertex, in their order"
+        names = _vector_names(path, data, vectors)
+        found = np.column_stack([data[name] for name in names]).astype(float)
+        found = without_codes(found, options.missing or (), notes)
+        flags = {n: Flags(a) for n, a in data.items() if a.ndim == 1 and may_be_mask(n, mask)}
+        masked = find_masked(flags, are_dead(found), mask, notes)
+        found[masked.no_value] = np.nan
+        field = MeshField(
+            points, triangles, found, masked.land, complex_format(path) or "vtk", names
         )
-    if found.shape[1] == 2 and np.ptp(points[:, 2]):
+    if field.vectors.shape[1] == 2 and np.ptp(points[:, 2]):
         raise ValueError(f"{path} is not flat, but the vectors have two components; pass three")
-    return MeshField(points, node_rows(cx, 2), _in_space(found), kind)
+    if np.isinf(field.vectors).any():
+        raise ValueError("some vectors are infinite; mark them as missing")
+    return field._replace(vectors=_in_space(field.vectors))
 
 
 def write_mesh_field(stem: Path, field: MeshField, values: Mapping[str, np.ndarray]) -> None:
@@ -91,52 +104,79 @@ def _in_space(rows: np.ndarray) -> np.ndarray:
     return np.pad(np.asarray(rows, float), ((0, 0), (0, 3 - rows.shape[1])))
 
 
-def _component_names(known: Mapping[str, object]) -> list[str] | None:
+def _component_names(known: Iterable[str]) -> list[str] | None:
     """The keys of one vector's two or three components, if there is just one such vector."""
-    pairs = component_pairs(name for name in known if name not in _NOT_COMPONENTS)
+    names = [name for name in known if not _NOT_VECTORS.fullmatch(name)]
+    pairs = component_pairs(names)
+    if pairs == [("u", "v")] and "w" not in names:  # beside another pair, they are a texture's
+        pairs = component_pairs(name for name in names if name != "u") or pairs
     if len(pairs) != 1:
         return None
     first, second = pairs[0]
     third = "".join(b if a == b else chr(ord(b) + 1) for a, b in zip(first, second, strict=False))
-    return [first, second, third][: 3 if third in known else 2]
+    return [first, second, third][: 3 if third in names else 2]
 
 
 def _from_table(
-    path: str, points: np.ndarray, options: TableOptions, notes: list[str]
-) -> np.ndarray:
-    table = read_columns(path, options, notes, width=2)
-    known = {key(name): j for j, name in table.header.items()}
-    if keys := _component_names(known):
-        _doubt_order(table, points, options, notes)
-        return read_components(table, [known[name] for name in keys], options, notes)
-    if len(table.header) not in (2, 3):
+    table: Columns,
+    points: np.ndarray,
+    triangles: np.ndarray,
+    mask: str | None,
+    options: TableOptions,
+    notes: list[str],
+) -> MeshField:
+    known = {table.key(j): j for j in table.header}
+    keys = (
+        ["u", "v", "w"][: 2 + ("w" in known)]
+        if {"u", "v"} <= known.keys()
+        else _component_names(known)
+    )
+    if not keys and len(table.header) not in (2, 3):
         raise ValueError(
-            f"cannot tell which of the columns {table.listed} of {path} are the vectors' "
-            "components; name them u, v and w"
+            f"cannot tell which of the columns {table.listed} of {table.rows.name} are the "
+            "vectors' components; name them u, v and w"
         )
-    return read_components(table, list(table.header), options, notes)
+    columns = [known[name] for name in keys] if keys else list(table.header)
+    read = read_components(table, columns, mask, options, notes)
+    axes = {k: known[name] for k, name in enumerate("xyz") if keys and name in known}
+    vertex = _vertices(table, axes if len(axes) > 1 else {}, points, options)
+    vectors, land = np.full((len(points), len(columns)), np.nan), np.zeros(len(points), bool)
+    vectors[vertex], land[vertex] = read.vectors, read.land
+    units = result_units(read.unit, table.unit(axes[0]) if 0 in axes else None)
+    names = [table.header[j] or str(j) for j in columns]
+    return MeshField(points, triangles, vectors, land, "table", names, units)
 
 
-def _doubt_order(
-    table: Columns, points: np.ndarray, options: TableOptions, notes: list[str]
-) -> None:
-    """Rows are matched to vertices by their order, which a table's own coordinates may belie."""
-    if len(table.rows) != len(points):
-        return
-    for name, expected in zip("xyz", points.T, strict=True):
-        if (j := table.among(frozenset({name}))) is None:
-            continue
-        miss = abs(parse_column(table.rows, j, options.decimal) - expected)
-        if (is_far := miss > _ROUNDING * np.ptp(points, axis=0).max()).any():
-            warn(
-                notes,
-                f"{table.rows.where(int(is_far.argmax()))}: {name} is not that of the vertex with "
-                "this number; rows go by their order, so sort them as the mesh's vertices are.",
+def _vertices(
+    table: Columns, axes: Mapping[int, int], points: np.ndarray, options: TableOptions
+) -> np.ndarray:
+    """Each row's vertex: by the coordinates in the columns `axes`, or with none by its order."""
+    rows = table.rows
+    if not axes:
+        if len(rows) != len(points):
+            raise ValueError(
+                f"there are {len(rows):,} vectors for {len(points):,} vertices; pass one for each "
+                "vertex in their order, or add the columns x, y and z"
             )
-            return
+        return np.arange(len(points))
+    places = np.stack([parse_column(rows, j, options.decimal) for j in axes.values()], 1)
+    points = points[:, list(axes)]
+    distances, nearest = spatial.KDTree(points).query(np.nan_to_num(places), 2)
+    if len(rows) == len(points):  # rows in the vertices' order may have few digits
+        miss = np.linalg.norm(places - points, axis=1)
+        if (miss <= np.minimum(3 * distances[:, 0], 0.01 * np.ptp(points, axis=0).max())).all():
+            return np.arange(len(points))
+    vertex = nearest[:, 0]
+    is_lost = ~(3 * distances[:, 0] < distances[:, 1]) | (np.bincount(vertex)[vertex] > 1)
+    for i in np.flatnonzero(is_lost | np.isnan(places).any(1))[:1]:
+        raise ValueError(
+            f"{rows.where(i)}: the point {tuple(places[i].tolist())} is not that of one vertex "
+            "alone; export the table with the mesh's coordinates, or with none to go by the order"
+        )
+    return vertex
 
 
-def _from_arrays(path: str, data: Mapping[str, np.ndarray], chosen: str | None) -> np.ndarray:
+def _vector_names(path: str, data: Mapping[str, np.ndarray], chosen: str | None) -> list[str]:
     if chosen is not None:
         names = [chosen] if chosen in data else chosen.split(",")
     else:
@@ -144,14 +184,19 @@ def _from_arrays(path: str, data: Mapping[str, np.ndarray], chosen: str | None) 
         names = [
             name
             for short, name in known.items()
-            if data[name].shape[1:] in ((2,), (3,)) and short not in _NOT_COMPONENTS
+            if data[name].shape[1:] in ((2,), (3,)) and not _NOT_VECTORS.fullmatch(short)
         ]
         if len(names) != 1:
             names = [] if names else [known[short] for short in _component_names(known) or ()]
+        if names == ["u", "v"] and all(0 <= data[n].min() < data[n].max() <= 1 for n in names):
+            raise ValueError(
+                f"u and v of {path} lie between 0 and 1, as a texture's coordinates do; set "
+                "`vectors` to u,v if they are the vectors, or to a table with a row for each vertex"
+            )
     if names and all(name in data for name in names):
-        found = np.column_stack([data[name] for name in names])
-        if found.shape[1] in (2, 3):
-            return found
+        width = sum(data[name].size // len(data[name]) for name in names)
+        if width in (2, 3):
+            return names
     listed = f"to one array or three of {quote(*data)}, or " if data else ""
     raise ValueError(
         f"cannot find the vectors in {path}; set `vectors` {listed}to a table with a row for each "

@@ -1,35 +1,52 @@
-"""The two components of a field from a NetCDF file, through xarray."""
+"""NetCDF files, through xarray."""
 
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from wscjax.core.optional import require
-from wscjax.fields.names import COORDINATES
+from wscjax.files.fields.cf.components import ANGLES, Component, Dataset, find_components
+from wscjax.files.fields.cf.coordinates import role
+from wscjax.files.fields.cf.layout import Layout
+from wscjax.files.fields.cf.ugrid import TABLES
+from wscjax.files.fields.masks import may_be_mask
 from wscjax.files.limits import require_few
-from wscjax.files.tables.numbers import parse_number
 from wscjax.files.tables.vocabulary import key
-from wscjax.files.text import parsing, quote
+from wscjax.files.text import parsing
 from wscjax.files.unpacking import File
-from wscjax.interop.xarray import find_components
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 _SIGNATURES = (*_CLASSIC, b"CDF\x05", b"\x89HDF")
-_UNWRITTEN = 9.969209968386869e36  # NetCDF's own fill value, which needs no attribute
 _REMEDY = "copy or download it again"
 
 
 def is_netcdf(file: File) -> bool:
+    if file.data.startswith(b"GRIB"):
+        raise ValueError(
+            f"{file.name} is GRIB; convert it to NetCDF first, as `cfgrib to_netcdf FILE` does"
+        )
     return file.data.startswith(_SIGNATURES) or file.suffix in (".nc", ".nc4")
 
 
 def read_netcdf(
-    file: File, chosen: Mapping[str, str], missing: Sequence[str], max_bytes: int
-) -> tuple[Any, Any]:
-    """Two `DataArray`s in memory. Times stay as they are stored, and are written back so."""
+    files: Sequence[File], chosen: Mapping[str, str], missing: Sequence[str], max_bytes: int
+) -> Layout:
+    """The field in one file or two. Times stay as they are stored, and are written back so."""
+    with ExitStack() as opened:
+        sources = [opened.enter_context(_opened(file)) for file in files]
+        pair = find_components(sources, chosen)
+        require_few(files[0].name, sum(c.array.size for c in pair), "values", max_bytes)
+        names = {id(source): file.name for source, file in zip(sources, files, strict=True)}
+        if len({id(c.data) for c in pair}) < len(files):
+            raise ValueError(f"both components are in {names[id(pair[0].data)]}; pass that alone")
+        u, v = (_loaded(c, names[id(c.data)], chosen, max_bytes) for c in pair)
+    return Layout(u, v, chosen, missing)
+
+
+@contextmanager
+def _opened(file: File) -> Iterator[Dataset]:
     xr = require("xarray", "reading NetCDF")
     require("netCDF4", "reading NetCDF", "xarray")
     # SciPy notices a classic file that is cut short, where the NetCDF library reads zeros.
@@ -39,37 +56,27 @@ def read_netcdf(
         with parsing(file.name, "NetCDF", _REMEDY):
             data = xr.open_dataset(path, engine=engine, decode_times=False, decode_timedelta=False)
         with data:
-            u, v = _components(_with_coordinates(data), file.name, chosen)
-            require_few(file.name, u.size + v.size, "values", max_bytes)
-            with parsing(file.name, "NetCDF", _REMEDY):
-                u, v = u.load().copy(), v.load().copy()
-    for coordinate in u.coords.values():  # xarray reads two different marks, but writes only one
-        if "_FillValue" in coordinate.encoding:
-            coordinate.encoding.pop("missing_value", None)
-    codes = [parse_number(mark) for mark in missing]
-    if None in codes:
-        raise ValueError(f"`missing` is {quote(*missing)}; in NetCDF it must be a number")
-    codes.append(_UNWRITTEN)
-    return _without(u, codes), _without(v, codes)
+            yield data
 
 
-def _with_coordinates(data: Any) -> Any:
-    """Some files keep latitude and longitude among their variables."""
-    return data.set_coords([name for name in data.data_vars if key(str(name)) in COORDINATES])
+def _loaded(c: Component, name: str, chosen: Mapping[str, str], max_bytes: int) -> Component:
+    """A component in memory, with all that may describe it, and without the other fields."""
+    stated = [str(a) for variable in c.data.variables.values() for a in variable.attrs.values()]
+    referred = {c.array.name, *chosen.values(), *TABLES, *" ".join(stated).split()}
+    others = [
+        other
+        for other, a in c.data.data_vars.items()
+        if a.ndim and other not in referred and not _may_describe(str(other), a, chosen.get("mask"))
+    ]
+    data = c.data.drop_vars(others)
+    require_few(name, max(a.size for a in data.variables.values()), "values", max_bytes)
+    with parsing(name, "NetCDF", _REMEDY):
+        data = data.load().copy(deep=True)
+    for variable in data.variables.values():  # xarray reads two different marks, but writes one
+        if "_FillValue" in variable.encoding:
+            variable.encoding.pop("missing_value", None)
+    return Component(data[c.array.name], data)
 
 
-def _components(data: Any, name: str, chosen: Mapping[str, str]) -> tuple[Any, Any]:
-    if not chosen:
-        return find_components(data, "set both `u` and `v`")
-    for option in "uv":
-        if chosen.get(option) not in data.data_vars:
-            variables = quote(*map(str, data.data_vars))
-            raise ValueError(f"set `{option}` to one of the variables of {name}: {variables}")
-    if chosen["u"] == chosen["v"]:
-        raise ValueError("one variable was chosen twice; set `u` and `v` to two components")
-    return data[chosen["u"]], data[chosen["v"]]
-
-
-def _without(array: Any, codes: list) -> Any:
-    stored = np.array(codes).astype(np.result_type(array.dtype, np.float32))
-    return array.where(~array.isin(stored))
+def _may_describe(name: str, array: Any, mask: str | None) -> bool:
+    return bool(role(name, array, True)) or may_be_mask(name, mask) or key(name) in ANGLES

@@ -1,237 +1,192 @@
 """Tables with a row for each point, or for each point and time."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from wscjax.fields import names
 from wscjax.fields.samples import Samples
-from wscjax.files.limits import MAX_BYTES, require_few
-from wscjax.files.tables.cells import Table, read_table
-from wscjax.files.tables.headers import split_header
-from wscjax.files.tables.missing import doubt_codes, with_marks
-from wscjax.files.tables.numbers import is_number, parse_column
-from wscjax.files.tables.vocabulary import has_word, key
-from wscjax.files.text import count, quote, warn
+from wscjax.fields.units import common_factor, result_units
+from wscjax.files.fields.cf.directions import TURNED, widest_turn
+from wscjax.files.fields.columns import Columns, TableOptions, joined, read_columns, read_components
+from wscjax.files.fields.snapshots import find_snapshots, total_snapshot
+from wscjax.files.limits import require_few
+from wscjax.files.tables.cells import Table
+from wscjax.files.tables.numbers import parse_column
+from wscjax.files.text import count, quote
 from wscjax.files.unpacking import File
 
-_TIMES = "time t date datetime timestamp step frame snapshot year month day hour"
-_LEVELS = "z level lev depth height altitude member"
-_SNAPSHOT_WORDS = frozenset(f"{_TIMES} {_LEVELS}".split())
-_TIMES_AND_Z = frozenset(f"{_TIMES} z".split())
-_HEADS = names.COORDINATES | {"u", "v", "w", "vx", "vy", "vz"}
+_KINDS = {True: ("longitude", "latitude"), False: ("x", "y")}  # by whether they are on the globe
+_COORDINATES = (*_KINDS[True], *_KINDS[False])
 
 
-@dataclass(frozen=True)
-class TableOptions:
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    missing: Sequence[str] | None = None
-    max_bytes: int = MAX_BYTES
+class Block(NamedTuple):
+    """The snapshots that have rows for the same points."""
 
-
-class Columns(NamedTuple):
-    """A table's rows of data, and the name of each column by its position."""
-
-    header: dict[int, str]
-    rows: Table
-
-    def find(self, option: str, given: str) -> int:
-        """The column that an option names, or gives the position of."""
-        for matches in (lambda name: name == given, lambda name: key(name) == key(given)):
-            if len(found := [j for j, name in self.header.items() if matches(name)]) == 1:
-                return found[0]
-        if given.isdecimal() and int(given) in self.header:
-            return int(given)
-        raise ValueError(
-            f"`{option}` is {given!r}, but {self.rows.name} has no one column of that name; "
-            f"choose from {self.listed}, or give a position from 0"
-        )
-
-    def among(self, keys: frozenset[str]) -> int | None:
-        found = [j for j, name in self.header.items() if key(name) in keys]
-        return found[0] if len(found) == 1 else None
-
-    @property
-    def listed(self) -> str:
-        return quote(*(name or str(j) for j, name in self.header.items()))
+    samples: Samples
+    snapshots: np.ndarray  # (M,) their numbers
+    rows: np.ndarray  # (M, P)
 
 
 class FieldTable(NamedTuple):
-    samples: Samples
+    blocks: list[Block]
     columns: dict[str, Any]  # as they came in
-    snapshot: np.ndarray  # (rows,) of each row
-    site: np.ndarray  # (rows,)
     snapshots: list[str]  # their names
-
-
-def read_columns(
-    source: str | File, options: TableOptions, notes: list[str], width: int
-) -> Columns:
-    table = read_table(
-        source,
-        notes,
-        encoding=options.encoding,
-        delimiter=options.delimiter,
-        sheet=options.sheet,
-        max_bytes=options.max_bytes,
-        width=width,
-    )
-    header, rows = split_header(table, notes, _HEADS)
-    if len(rows) > 1 and any(header.values()) and not any(map(is_number, rows.row(0))):
-        notes.append(f"{rows.where(0)} was taken for units, and skipped.")
-        rows = rows.take(slice(1, None))
-    return Columns(header, rows)
-
-
-def read_components(
-    table: Columns, columns: Sequence[int], options: TableOptions, notes: list[str]
-) -> np.ndarray:
-    """`(rows, len(columns))`, with NaN where a value is missing."""
-    marked = with_marks(table.rows, options.missing, options.decimal, notes)
-    vectors = np.stack([parse_column(marked, j, options.decimal) for j in columns], 1)
-    if options.missing is None:
-        larger = np.nan_to_num(abs(vectors)).argmax(1)  # a mark may stand in one component alone
-        values = vectors[np.arange(len(vectors)), larger]
-        doubt_codes(table.rows, values, np.zeros(len(vectors), int), notes)
-    return vectors
+    used: dict[str, str]  # the columns' names, by their roles
 
 
 def read_field_table(
-    file: File, chosen: Mapping[str, str], options: TableOptions, notes: list[str]
+    files: Sequence[File], chosen: Mapping[str, str], options: TableOptions, notes: list[str]
 ) -> FieldTable:
-    """`chosen` names columns for x, y, longitude, latitude, u, v or time; others are detected."""
-    table = read_columns(file, options, notes, width=4)
-    if not any(table.header.values()) and len(table.header) == 4 and not chosen:
-        warn(notes, f"{file.name} has no header, so it was read as x, y, u and v.")
-        table = table._replace(header=dict(zip(table.header, "xyuv", strict=True)))
+    """`chosen` has the user's options for columns; the others are found by their names."""
+    table, *second = (read_columns(file, options, notes) for file in files)
+    table = joined(table, *second) if second else table
     rows = table.rows
-    coordinates, spherical = _coordinate_columns(table, chosen, notes)
+    if not any(table.header.values()):
+        chosen = _by_position(table, chosen, options, notes)
     components = _component_columns(table, chosen)
+    coordinates, spherical = _coordinate_columns(table, components, chosen, options)
     if len({*coordinates, *components}) < 4:
         raise ValueError("one column was chosen twice; name two coordinates and two components")
     points = np.stack([parse_column(rows, j, options.decimal) for j in coordinates], 1)
     for i in np.flatnonzero(np.isnan(points).any(1))[:1]:
         raise ValueError(f"{rows.where(i)}: a coordinate is missing; fill it in, or delete the row")
-    given = read_components(table, components, options, notes)
+    read = read_components(table, components, chosen.get("mask"), options, notes)
+    require_few(rows.name, read.vectors.size, "values", options.max_bytes)
 
-    _, first, site = np.unique(points @ [1, 1j], return_index=True, return_inverse=True)
+    site = np.unique(points @ [1, 1j], return_inverse=True)[1]
     others = [j for j in table.header if j not in (*coordinates, *components)]
-    snapshots, snapshot = _snapshots(table, others, chosen.get("time"), site, notes)
-    _refuse_repeats(rows, snapshot * len(first) + site, points)
-    require_few(file.name, 2 * len(snapshots) * len(first), "values", options.max_bytes)
-    vectors = np.full((len(snapshots), len(first), 2), np.nan)
-    vectors[snapshot, site] = given
+    snapshots, snapshot = find_snapshots(table, others, chosen.get("time"), site, notes)
+    _refuse_repeats(rows, snapshot * len(site) + site, points)
+    total = total_snapshot(snapshots, snapshot, site, read.vectors)
+    if total is not None:
+        notes.append(
+            f"Left out {quote(snapshots[total])}, which is the sum of the other snapshots."
+        )
 
-    numbers = dict(zip((*coordinates, *components), (*points.T, *given.T), strict=True))
+    first, second_unit = map(table.unit, coordinates)
+    if not spherical:
+        sites = points * [1, common_factor((first, second_unit), "coordinates")]
+    else:
+        sites = np.degrees(points) if (first or "").startswith("rad") else points
+    units = result_units(read.unit, "m" if spherical else first or second_unit)
+    blocks = [
+        Block(
+            Samples(sites[at[0]], read.vectors[at], spherical, units, land=read.land[at]),
+            numbers,
+            at,
+        )
+        for numbers, at in _by_points(snapshot, site, total)
+    ]
+
+    places = (*components, *coordinates)
+    roles = dict(zip(places, ("u", "v", *_KINDS[spherical]), strict=True))
+    numbers = dict(zip(places, (*read.given.T, *points.T), strict=True))
     columns: dict[str, Any] = {}
     for j, name in table.header.items():
+        name = name or roles.get(j, "")
         name = name if name and name not in columns else f"{name}{j}"
         columns[name] = numbers[j] if j in numbers else rows.column(j)
-    return FieldTable(
-        Samples(points[first], vectors, spherical), columns, snapshot, site, snapshots
+    used = {role: table.header[j] or str(j) for j, role in roles.items()}
+    return FieldTable(blocks, columns, snapshots, used)
+
+
+def _by_points(
+    snapshot: np.ndarray, site: np.ndarray, left_out: int | None
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The numbers of snapshots with the same points, and their rows in the points' order."""
+    order = np.lexsort((site, snapshot))
+    groups: dict[bytes, dict[int, np.ndarray]] = {}
+    for number, rows in enumerate(np.split(order, np.bincount(snapshot).cumsum()[:-1])):
+        if number != left_out:
+            groups.setdefault(site[rows].tobytes(), {})[number] = rows
+    return [(np.array(list(group)), np.array(list(group.values()))) for group in groups.values()]
+
+
+def _by_position(
+    table: Columns, chosen: Mapping[str, str], options: TableOptions, notes: list[str]
+) -> Mapping[str, str]:
+    """Four columns with no header are two coordinates and two components."""
+    taken = {table.find(option, name) for option, name in chosen.items() if option in _COORDINATES}
+    rest = [str(j) for j in table.header if j not in taken]
+    if len(taken) == len(rest) == 2:
+        return dict(zip("uv", rest, strict=True)) | dict(chosen)
+    if taken:
+        return chosen
+    if len(rest) == 4:
+        reach = [
+            np.nanmax(abs(parse_column(table.rows, int(j), options.decimal))) for j in rest[:2]
+        ]
+        if min(reach) > 90 or max(reach) > 360:
+            notes.append(f"{table.rows.name} has no header, so it was read as x, y, u and v.")
+            return dict(zip("xyuv", rest, strict=True)) | dict(chosen)
+    raise ValueError(
+        f"{table.rows.name} has no header to tell a plane from degrees on the globe; set `x` and "
+        "`y`, or `longitude` and `latitude`, to positions from 0"
+        + ", and also `u` and `v`"
+        * (len(rest) != 4)
     )
 
 
 def _coordinate_columns(
-    table: Columns, chosen: Mapping[str, str], notes: list[str]
+    table: Columns, components: tuple[int, int], chosen: Mapping[str, str], options: TableOptions
 ) -> tuple[tuple[int, int], bool]:
-    kinds = {
-        True: {"longitude": names.LONGITUDES, "latitude": names.LATITUDES},
-        False: {"x": names.XS, "y": names.YS},
-    }
-    named = {kind: axes for kind, axes in kinds.items() if axes.keys() & chosen.keys()}
+    """The two columns, and whether they are on the globe."""
+    named = {kind: roles for kind, roles in _KINDS.items() if chosen.keys() & roles}
     if len(named) == 2:
         raise ValueError("the points lie on a plane or a globe; set `x` and `y`, or the other two")
-    found = []
-    for spherical, axes in (named or kinds).items():
+    found = {}
+    for spherical, roles in (named or _KINDS).items():
         first, second = (
-            table.find(option, chosen[option]) if option in chosen else table.among(keys)
-            for option, keys in axes.items()
+            table.find(role, chosen[role]) if role in chosen else table.with_role(role)
+            for role in roles
         )
         if first is not None and second is not None:
-            found.append(((first, second), spherical))
+            found[spherical] = first, second
     if not found:
         raise ValueError(
             f"cannot tell which of the columns {table.listed} of {table.rows.name} are "
             "coordinates; set `x` and `y`, or `longitude` and `latitude`"
         )
     if len(found) == 2:
-        warn(notes, "The vectors were taken to point east and north; else set `x` and `y`.")
-    return found[0]
+        spherical = _are_eastward(table, components[0], found, options)
+        return found[spherical], spherical
+    ((spherical, columns),) = found.items()
+    return columns, spherical or (not named and (table.unit(columns[0]) or "").startswith("deg"))
+
+
+def _are_eastward(
+    table: Columns, u: int, found: Mapping[bool, tuple[int, int]], options: TableOptions
+) -> bool:
+    """Of a table with both kinds of coordinates: by the component's name, or if x points east."""
+    if re.search("east|zonal", table.key(u)) or "x" in table.key(u):
+        return "x" not in table.key(u)
+    degrees, plane = (
+        np.stack([parse_column(table.rows, j, options.decimal) for j in found[kind]], 1)
+        for kind in (True, False)
+    )
+    known = np.isfinite(degrees + plane).all(1)
+    if known.any() and widest_turn(degrees[known], plane[known]) <= TURNED:
+        return True
+    raise ValueError(
+        f"{table.rows.name} has degrees and also an x that does not point east; set `longitude` "
+        "and `latitude` if the vectors point east and north, or else `x` and `y`"
+    )
 
 
 def _component_columns(table: Columns, chosen: Mapping[str, str]) -> tuple[int, int]:
     if "u" in chosen and "v" in chosen:
         return table.find("u", chosen["u"]), table.find("v", chosen["v"])
-    taken = {table.find(option, name) for option, name in chosen.items() if option != "time"}
-    keys = [key(name) for j, name in table.header.items() if j not in taken]
-    pairs = names.component_pairs(keys)
+    taken = {table.find(option, name) for option, name in chosen.items() if option in _COORDINATES}
+    pairs = names.component_pairs(table.key(j) for j in table.header if j not in taken)
     if len(pairs) != 1 or chosen.keys() & {"u", "v"}:
         raise ValueError(
             f"cannot tell which of the columns {table.listed} of {table.rows.name} are the "
             "vectors' components; set both `u` and `v`"
         )
     return table.find("u", pairs[0][0]), table.find("v", pairs[0][1])
-
-
-def _snapshots(
-    table: Columns, others: list[int], time: str | None, site: np.ndarray, notes: list[str]
-) -> tuple[list[str], np.ndarray]:
-    """Their names in the file's order, and each row's. Unless points recur, there is one."""
-    if time is not None:
-        columns = [table.find("time", name) for name in time.split(",")]
-    elif site.max() + 1 < len(site):
-        columns = [j for j in others if has_word(table.header[j], _SNAPSHOT_WORDS)]
-        columns = _without_measurements(table.rows, columns, site)
-    else:
-        columns = []
-        _doubt_one_snapshot(table, others, notes)
-    if not columns:
-        return [""], np.zeros(len(site), int)
-    numbers: dict[tuple, int] = {}
-    labels = map(tuple, table.rows.grid(columns))
-    snapshot = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
-    return [" ".join(label) for label in numbers], snapshot
-
-
-def _without_measurements(rows: Table, columns: list[int], site: np.ndarray) -> list[int]:
-    """Leave out those that vary within a snapshot, as a sea floor's depth or a temperature T do."""
-    if len(columns) < 2:
-        return columns
-    codes = {j: np.unique(rows.column(j), return_inverse=True)[1] for j in columns}
-
-    def distinct(chosen: list[int], groups: np.ndarray) -> int:
-        for j in chosen:
-            groups = np.unique(groups * len(site) + codes[j], return_inverse=True)[1]
-        return int(groups.max()) + 1
-
-    needed = columns
-    for j in sorted(columns, key=lambda j: codes[j].max(), reverse=True):
-        fewer = [other for other in needed if other != j]
-        if distinct(fewer, site) == len(site):
-            needed = fewer
-    together = np.zeros_like(site)
-    snapshots = distinct(needed, together)
-    return [j for j in columns if distinct([*needed, j], together) == snapshots]
-
-
-def _doubt_one_snapshot(table: Columns, others: list[int], notes: list[str]) -> None:
-    varying = [
-        table.header[j]
-        for j in others
-        if has_word(table.header[j], _TIMES_AND_Z) and len(set(table.rows.column(j))) > 1
-    ]
-    if varying:
-        warn(
-            notes,
-            f"No point recurs, so the rows were taken for one level at one time, whatever their "
-            f"{quote(*varying)}; if they are several fields, put each in a file of its own.",
-        )
 
 
 def _refuse_repeats(rows: Table, place: np.ndarray, points: np.ndarray) -> None:

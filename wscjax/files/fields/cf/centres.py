@@ -1,0 +1,89 @@
+"""Bringing staggered components to the centres of their cells, and naming those."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from wscjax.fields.meshing import in_degrees
+from wscjax.fields.staggering import Faces, find_faces
+from wscjax.files.fields.cf.components import Component
+from wscjax.files.fields.cf.coordinates import GLOBE, PLANE, Location, located, role
+from wscjax.files.fields.cf.directions import embedded, x_axis
+
+
+def are_same(first: Location, second: Location) -> bool:
+    """Whether two components lie at the same points, to within rounding."""
+    if first.sites.shape != second.sites.shape or first.spherical != second.spherical:
+        return False
+    points = [embedded(at.sites, at.spherical) for at in (first, second)]
+    rows = np.nan_to_num(points[0]).reshape(-1, points[0].shape[-1])
+    step = np.median(np.linalg.norm(np.diff(rows, axis=0), axis=1)) if len(rows) > 1 else 0
+    return not (np.linalg.norm(points[0] - points[1], axis=-1) > 0.01 * step).any()
+
+
+def staggered(u: Component, at_u: Location, at_v: Location) -> tuple[Faces, Faces]:
+    """How the two components lie on the cells' faces."""
+    faces = None
+    if len(at_u.space) == len(at_v.space) == 2 and at_u.spherical == at_v.spherical:
+        points = (embedded(at.sites[0], at.spherical) for at in (at_u, at_v))
+        faces = find_faces(*points, x_axis(u, at_u))  # type: ignore[call-arg, arg-type]
+    if faces is None:
+        raise ValueError(
+            f"the components lie at different points, of the shapes {at_u.sites.shape[1:-1]} and "
+            f"{at_v.sites.shape[1:-1]}, that are not half a cell apart; bring them to the same "
+            "ones, as with xarray's interp"
+        )
+    return faces
+
+
+def centres(
+    pair: list[Component], places: list[Location], faces: tuple[Faces, Faces]
+) -> tuple[Location, dict[str, Any]]:
+    """The cells' centres, and their coordinates for the results: the file's own, if it has them."""
+    (u, v), (at_u, at_v) = pair, places
+    points = faces[0].centres(embedded(at_u.sites, at_u.spherical))
+    space = list(at_u.space)
+    space[faces[0].axis] = at_v.space[faces[0].axis]
+    found = at_u._replace(sites=in_degrees(points) if at_u.spherical else points, space=space)
+    found = found._replace(stepped=None)
+
+    # On a straight grid, the centres have the x of v and the y of u.
+    sources = [(v, space[faces[0].axis]), (u, space[faces[1].axis])]
+    axes = {
+        n: a.variable for c, dim in sources for n, a in c.array.coords.items() if a.dims == (dim,)
+    }
+    roles = tuple(at_u.named)
+    named = dict(zip(roles, (at_v.named[roles[0]], at_u.named[roles[1]]), strict=True))
+    if axes.keys() >= set(named.values()):
+        return found._replace(named=named), axes
+    if stated := _stated_centres(u, found):
+        own = {name: u.data.variables[name] for name in stated.named.values()}
+        return stated._replace(plane=at_u.plane, radius=at_u.radius), own
+
+    roles = GLOBE if found.spherical else PLANE
+    units = ("degrees_east", "degrees_north") if found.spherical else (found.unit, found.unit)
+    sites = np.moveaxis(found.sites if found.moving else found.sites[0], -1, 0)
+    for name, unit, values in zip(roles, units, sites, strict=True):
+        axes[f"centre_{name}"] = ([*found.moving, *space], values, {"units": unit} if unit else {})
+    return found._replace(named={name: f"centre_{name}" for name in roles}), axes
+
+
+def _stated_centres(u: Component, expected: Location) -> Location | None:
+    roles = GLOBE if expected.spherical else PLANE
+    variables = u.data.variables
+    shape = expected.sites.shape[1:-1]
+    options = [
+        [name for name, a in variables.items() if a.shape[-2:] == shape and role(name, a) == wanted]
+        for wanted in roles
+    ]
+    points = embedded(expected.sites, expected.spherical)
+    step = np.nanmedian(np.linalg.norm(np.diff(points, axis=2), axis=-1))
+    for first, second in product(*options):
+        if variables[first].dims == variables[second].dims:
+            at = located(u.data, (first, second), roles, variables[first].dims)
+            if at.sites.shape == expected.sites.shape:
+                miss = np.linalg.norm(embedded(at.sites, at.spherical) - points, axis=-1)
+                if np.nanmedian(miss) < 0.15 * step:
+                    return at
+    return None

@@ -1,0 +1,200 @@
+"""Where a variable's values lie: its coordinates, and its map's projection."""
+
+import re
+from collections.abc import Callable, Hashable, Mapping
+from difflib import SequenceMatcher
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from wscjax.core.optional import require
+from wscjax.fields import names
+from wscjax.fields.rounding import even_if_rounded, smooth_if_rounded
+from wscjax.fields.units import common_factor
+from wscjax.files.fields.cf.components import Component, Dataset
+from wscjax.files.fields.cf.projections import radius_of, to_degrees
+from wscjax.files.tables.vocabulary import has_word, key, words
+from wscjax.files.text import quote
+
+GLOBE, PLANE = ("longitude", "latitude"), ("x", "y")
+Pair = tuple[str, str]
+
+_STANDARD = {"longitude": "longitude", "latitude": "latitude"}
+_STANDARD |= {"grid_longitude": "x", "projection_x_coordinate": "x"}
+_STANDARD |= {"grid_latitude": "y", "projection_y_coordinate": "y"}
+_TIME = frozenset({"time", "times", "t", "step", "date", "frame"})
+
+
+class Location(NamedTuple):
+    sites: np.ndarray  # (G, ..., 2) for each of G grids, of which there is one unless it moves
+    moving: list[Hashable]  # the dimensions along which it does
+    space: list[Hashable]
+    spherical: bool
+    named: dict[str, str]  # the variables that were used, by their roles
+    unit: str | None  # of the sites
+    plane: Pair | None = None  # a map's own x and y, if the sites are on the globe
+    radius: float | None = None
+    stepped: Callable[[], list[np.ndarray]] | None = None  # the sites, a little along x and along y
+
+
+def locate(u: Component, chosen: Mapping[str, str], notes: list[str]) -> Location:
+    """Longitudes and latitudes if there are any, or a projection gives them; or else a plane."""
+    if chosen.keys() & GLOBE and chosen.keys() & PLANE:
+        raise ValueError("the points lie on a plane or a globe; set `x` and `y`, or the other two")
+    globe = None if chosen.keys() & PLANE else _find_pair(u, GLOBE, chosen)
+    plane = _find_pair(u, PLANE, chosen, is_needed=globe is None)
+    mapping = grid_mapping(u)
+    if globe:
+        found = located(u.data, globe, GLOBE, u.array.dims)
+        return found._replace(plane=plane, radius=radius_of(u.data.variables.get(mapping)))
+    if plane is None:
+        raise ValueError(
+            f"cannot tell which of {quote(*map(str, _candidates(u))) or 'no variables'} are the "
+            f"coordinates of {u.array.name or 'the field'}, that both vary; set `longitude` and "
+            "`latitude`, or `x` and `y`"
+        )
+
+    found = located(u.data, plane, PLANE, u.array.dims)
+    if inverse := to_degrees(u.data.variables.get(mapping), found.unit):
+        steps = 1e-6 * np.diag(np.ptp(found.sites.reshape(-1, 2), axis=0))
+        return found._replace(
+            sites=inverse(found.sites),
+            spherical=True,
+            plane=plane,
+            radius=radius_of(u.data.variables[mapping]),
+            stepped=lambda: [inverse(found.sites + step) for step in steps],
+        )
+    if mapping:
+        notes.append(f"The projection {mapping!r} is absent or unknown, so x and y are a plane.")
+    return found._replace(spherical=key(found.unit or "").startswith("deg"))
+
+
+def located(data: Dataset, pair: Pair, roles: Pair, dims: tuple[Hashable, ...]) -> Location:
+    """The sites that two variables give, in the order of these dimensions."""
+    xr = require("xarray", "decompose_xarray")
+    variables = [data.variables[name] for name in pair]
+    units = tuple(str(a.attrs["units"]) if "units" in a.attrs else None for a in variables)
+    arrays = [xr.DataArray(np.asarray(a, float), dims=a.dims) for a in variables]
+    if all(a.ndim == 1 for a in arrays) and arrays[0].dims != arrays[1].dims:
+        arrays = [a.copy(data=_even_if_ordered(a.values)) for a in arrays]
+    if roles == GLOBE:
+        in_radians = [key(unit or "").startswith("rad") for unit in units]
+        arrays = [
+            np.degrees(a) if is_so else a for a, is_so in zip(arrays, in_radians, strict=True)
+        ]
+    elif not key(units[0] or "").startswith("deg"):
+        arrays[1] = arrays[1] * common_factor((units[0], units[1]), "coordinates")
+
+    both = xr.concat(xr.broadcast(*arrays), "pair of coordinates")
+    for dim in both.dims[1:]:  # WRF repeats its grid at each time
+        if not (abs(both - both.isel({dim: 0})) > 0).any():
+            both = both.isel({dim: 0})
+    varying = [dim for dim in dims if dim in both.dims]
+    moving = [dim for dim in varying if _is_time(data, dim) and _cover_areas(both, dim)][:1]
+    space = [dim for dim in varying if dim not in moving]
+    sites = both.transpose(*moving, *space, both.dims[0]).values
+    sites = sites if moving else sites[None]
+    if len(space) == 2 and variables[0].ndim > 1 and np.isfinite(sites).all():
+        sites = np.stack(list(map(smooth_if_rounded, sites)))
+    named = dict(zip(roles, pair, strict=True))
+    return Location(sites, moving, space, roles == GLOBE, named, units[0] or units[1])
+
+
+def grid_mapping(u: Component) -> str:
+    """The name of the variable that describes the projection, or an empty one."""
+    stated = u.stated("grid_mapping").replace(":", " ").split()
+    only = [name for name, a in u.data.variables.items() if "grid_mapping_name" in a.attrs]
+    return stated[0] if stated else only[0] if len(only) == 1 else ""
+
+
+def role(name: Hashable, variable: Any, is_listed: bool = False) -> str | None:
+    """Which coordinate a variable is: by its standard name, by its units, or else by its name."""
+    attributes = variable.attrs
+    if variable.dtype.kind not in "iuf" or not variable.ndim:
+        return None
+    if standard := _STANDARD.get(str(attributes.get("standard_name"))):
+        return standard
+    name = str(name)
+    by_name = names.role(key(name))
+    units = re.fullmatch("degrees?(e|n)(?:ast|orth)?", key(str(attributes.get("units"))))
+    if units and key(name) not in ("rlon", "rlat"):
+        return GLOBE[units[1] == "n"]
+    axis = str(attributes.get("axis") or attributes.get("cartesian_axis")).lower()
+    by_word = next(filter(None, map(names.role, words(name))), None) if is_listed else None
+    return by_name or (axis if axis in PLANE else by_word)
+
+
+def _candidates(u: Component) -> dict[str, Any]:
+    dims = set(u.array.dims)
+    return {name: a for name, a in u.data.variables.items() if a.ndim and dims.issuperset(a.dims)}
+
+
+def _find_pair(
+    u: Component, roles: Pair, chosen: Mapping[str, str], is_needed: bool = True
+) -> Pair | None:
+    """The best pair: that which `coordinates` lists, is named after `u`, or has most dimensions."""
+    variables, listed = _candidates(u), u.stated("coordinates").split()
+    options = []
+    for wanted in roles:
+        if wanted in chosen and chosen[wanted] not in u.data.variables:
+            raise ValueError(
+                f"set `{wanted}` to one of the variables {quote(*map(str, variables))}"
+            )
+        if chosen.get(wanted) in variables:
+            options.append([chosen[wanted]])
+            continue
+        is_coordinate = {name: name in listed or name in u.array.coords for name in variables}
+        fitting = [
+            name for name, a in variables.items() if role(name, a, is_coordinate[name]) == wanted
+        ]
+        options.append([name for name in fitting if name != u.array.name][:10])
+
+    def affix(name: str) -> str:
+        return re.sub("lon[g]?|lat|^[xy]", "", key(str(name)))
+
+    def rank(pair: Pair) -> tuple:
+        own = next((letter for letter in key(str(u.array.name)) if letter in "uv"), "u")
+        return (
+            sum(name in listed for name in pair),
+            sum(affix(name) == own for name in pair),
+            sum(variables[name].ndim for name in pair),
+            sum(affix(name) == "u" for name in pair),  # on a B grid, both lie at the U points
+            SequenceMatcher(None, affix(pair[0]), affix(pair[1])).ratio(),
+        )
+
+    def varies(pair: Pair) -> bool:
+        return any(bool(variables[name].max() > variables[name].min()) for name in pair)
+
+    pairs = sorted(filter(varies, product(options[0], options[1])), key=rank, reverse=True)
+    for rival in pairs[1:] if is_needed else ():
+        is_same = all(
+            variables[a].equals(variables[b]) for a, b in zip(pairs[0], rival, strict=True)
+        )
+        if rank(rival) == rank(pairs[0]) and not is_same:
+            raise ValueError(
+                f"{u.array.name} may lie at {quote(*pairs[0])} or at {quote(*rival)}; set "
+                f"`{roles[0]}` and `{roles[1]}`"
+            )
+    return pairs[0] if pairs else None
+
+
+def _even_if_ordered(values: np.ndarray) -> np.ndarray:
+    steps = np.diff(values)
+    return even_if_rounded(values) if (steps > 0).all() or (steps < 0).all() else values
+
+
+def _is_time(data: Dataset, dim: Hashable) -> bool:
+    axis = data[dim]
+    is_stated = axis.attrs.get("axis") == "T" or " since " in str(axis.attrs.get("units"))
+    return is_stated or axis.dtype.kind in "Mm" or has_word(str(dim), _TIME)
+
+
+def _cover_areas(both: Any, dim: Hashable) -> bool:
+    """Whether the sites at one time are a field of their own, unlike a line of a swath."""
+    first = both.isel({dim: 0}).values.reshape(2, -1)
+    first = first[:, np.isfinite(first).all(0)]
+    if first.shape[1] < 3:
+        return False
+    spread = np.linalg.eigvalsh(np.cov(first))
+    return both.ndim > 3 or bool(spread[0] > 0.01 * spread[1])

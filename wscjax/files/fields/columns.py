@@ -1,0 +1,189 @@
+"""The columns of a table of points: their names, their units and their numbers."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from wscjax.fields import names
+from wscjax.fields.units import common_factor
+from wscjax.files.fields.instruments import as_plain_table
+from wscjax.files.fields.masks import (
+    Flags,
+    Masked,
+    are_dead,
+    find_masked,
+    may_be_mask,
+    without_plain_codes,
+)
+from wscjax.files.limits import MAX_BYTES
+from wscjax.files.tables.cells import Table, read_table, typed_table
+from wscjax.files.tables.headers import split_header
+from wscjax.files.tables.missing import with_marks
+from wscjax.files.tables.numbers import is_number, parse_column, parse_number
+from wscjax.files.tables.options import NONE
+from wscjax.files.tables.vocabulary import key
+from wscjax.files.text import quote
+from wscjax.files.unpacking import File
+
+_HEADS = frozenset({"x", "y", "lon", "lat", "long", "longitude", "latitude", "easting", "northing"})
+_HEADS |= {"u", "v", "w", "vx", "vy", "vz"}
+_WITH_UNIT = (
+    re.compile(r"(.+?)\s*[(\[](.*)[)\]]"),
+    re.compile(r"(.+?)(?:,? |_| in | ?/ ?)((?:[mck\xb5]?m|pix(?:els?)?|px|deg\w*)(?:/\w+| ?s-1)?)"),
+)
+_TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    missing: Sequence[str] | None = None
+    max_bytes: int = MAX_BYTES
+
+
+class Columns(NamedTuple):
+    """A table's rows of data, and the name of each column by its position."""
+
+    header: dict[int, str]
+    rows: Table
+    units: dict[int, str]  # from a row below the header
+
+    def key(self, j: int) -> str:
+        """A column's name, without its unit, its letter case or its punctuation."""
+        return key(split_unit(self.header[j])[0])
+
+    def unit(self, j: int) -> str | None:
+        return self.units.get(j) or split_unit(self.header[j])[1]
+
+    def find(self, option: str, given: str) -> int:
+        """The column that an option names, or gives the position of."""
+        for matches in (
+            lambda j: self.header[j] == given,
+            lambda j: key(given) in (key(self.header[j]), self.key(j)),
+        ):
+            if len(found := list(filter(matches, self.header))) == 1:
+                return found[0]
+        if given.isdecimal() and int(given) in self.header:
+            return int(given)
+        raise ValueError(
+            f"`{option}` is {given!r}, but {self.rows.name} has no one column of that name; "
+            f"choose from {self.listed}, or give a position from 0"
+        )
+
+    def with_role(self, role: str) -> int | None:
+        """The one column whose name stands for this coordinate."""
+        found = [j for j in self.header if names.role(self.key(j)) == role]
+        plain = [j for j in found if self.key(j) in _HEADS]
+        return (plain or found)[0] if len(plain or found) == 1 else None
+
+    @property
+    def listed(self) -> str:
+        return quote(*(name or str(j) for j, name in self.header.items()))
+
+
+class Components(NamedTuple):
+    given: np.ndarray  # (rows, c) with NaN where a value is missing
+    vectors: np.ndarray  # the same in the first one's unit, and NaN where they are masked
+    land: np.ndarray  # (rows,)
+    unit: str | None
+
+
+def split_unit(name: str) -> tuple[str, str | None]:
+    """A column's name, and the unit that it ends in.
+
+    >>> [split_unit(name) for name in ("u [m/s]", "X mm", "y_km", "sea level")]
+    [('u', 'm/s'), ('X', 'mm'), ('y', 'km'), ('sea level', None)]
+    """
+    for form in _WITH_UNIT if len(name) < 200 else ():
+        if match := form.fullmatch(name):
+            return match[1], match[2].strip(" -") or None
+    return name, None
+
+
+def read_columns(file: File, options: TableOptions, notes: list[str]) -> Columns:
+    table = read_table(
+        as_plain_table(file),
+        notes,
+        encoding=options.encoding,
+        delimiter=options.delimiter,
+        sheet=options.sheet,
+        max_bytes=options.max_bytes,
+    )
+    header, rows = split_header(table, notes, _HEADS)
+    units = {}
+    if len(rows) > 1 and any(header.values()) and not any(map(is_number, rows.row(0))):
+        notes.append(f"{rows.where(0)} was taken for units.")
+        units = {j: cell.strip("()[]- ") for j, cell in enumerate(rows.row(0))}
+        rows = rows.take(slice(1, None))
+    return Columns(header, rows, units)
+
+
+def joined(first: Columns, second: Columns) -> Columns:
+    """The first table with the second's own columns. Rows match in the columns that both have."""
+    known = {first.key(j): j for j in first.header}
+    shared = [j for j in second.header if second.key(j) in known]
+    own = [j for j in second.header if j not in shared]
+    if len(shared) < 2 or not own:
+        raise ValueError(
+            f"{first.rows.name} and {second.rows.name} must have the same names for their "
+            "coordinates, and others for their components; rename the columns"
+        )
+    values = dict(zip(map(tuple, second.rows.grid(shared)), second.rows.grid(own), strict=True))
+    places = list(map(tuple, first.rows.grid([known[second.key(j)] for j in shared])))
+    if len(values) != len(second.rows) or values.keys() != set(places):
+        raise ValueError(
+            f"{first.rows.name} and {second.rows.name} do not have the same points, once each; "
+            "export both at the same ones"
+        )
+    cells = zip(first.rows.grid(list(first.header)), map(values.__getitem__, places), strict=True)
+    name = f"{first.rows.name} with {second.rows.name}"
+    rows = typed_table(name, ([*left, *right] for left, right in cells), first=1)
+    sources = [*((first, j) for j in first.header), *((second, j) for j in own)]
+    header = {i: table.header[j] for i, (table, j) in enumerate(sources)}
+    return Columns(
+        header, rows, {i: table.units.get(j, "") for i, (table, j) in enumerate(sources)}
+    )
+
+
+def read_components(
+    table: Columns,
+    columns: Sequence[int],
+    mask: str | None,
+    options: TableOptions,
+    notes: list[str],
+) -> Components:
+    """`mask` is the user's option."""
+    marked = with_marks(table.rows, options.missing, options.decimal, notes)
+    given = np.stack([parse_column(marked, j, options.decimal) for j in columns], 1)
+    if NONE not in (options.missing or ()):
+        given = without_plain_codes(given, notes)
+    units = [table.unit(j) for j in columns]
+    vectors = given * [common_factor((units[0], unit), "components") for unit in units]
+    masked = _masked(table, columns, are_dead(vectors), mask, notes)
+    vectors[masked.no_value] = np.nan
+    return Components(given, vectors, masked.land, next(filter(None, units), None))
+
+
+def _masked(
+    table: Columns,
+    components: Sequence[int],
+    is_dead: np.ndarray,
+    mask: str | None,
+    notes: list[str],
+) -> Masked:
+    arrays = {}
+    for j, name in table.header.items():
+        if j not in components and may_be_mask(name, mask):
+            texts, place = np.unique(table.rows.column(j), return_inverse=True)
+            numbers = [
+                _TRUTH.get(text.lower(), parse_number(text.replace(",", "."))) for text in texts
+            ]
+            if None not in numbers:
+                arrays[name] = Flags(np.array(numbers)[place])
+    return find_masked(arrays, is_dead, mask, notes)
