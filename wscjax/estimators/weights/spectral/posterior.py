@@ -9,7 +9,7 @@ from jax import Array
 
 from wscjax.estimators.weights.likelihood import projection
 from wscjax.estimators.weights.records import LearnedWeights
-from wscjax.estimators.weights.spectral import correlations, fitting, free
+from wscjax.estimators.weights.spectral import correlations, fitting, free, model
 from wscjax.estimators.weights.spectral.band import NOISE, Band
 from wscjax.estimators.weights.spectral.information import inverse_root, prior_information, whitener
 from wscjax.estimators.weights.spectral.invariance import invariance, settle
@@ -27,6 +27,8 @@ WIDENING = 1.5
 """Of the error bars where a band has a sharp edge, at which the loss is far from a parabola. On a
 noiseless band, all weights also share its few free directions through their sum, so one miss would
 hit nearly all of them at once. This makes that a three-sigma event."""
+MISSED = 0.1
+"""The share by which the learned power may miss the measured one, beyond chance."""
 STEEP = 2
 """The exponent of the steepest power law that is taken for no edge at all."""
 NEGLIGIBLE = 0.01
@@ -70,9 +72,10 @@ def of_rough_fit(
     cx: Complex, problem: Problem, state: fitting.State, counted: Array, has_flow: Array
 ) -> Estimate:
     """The fit to `counted` snapshots, averaged with that of white flows, which is equal weights."""
-    p, fits = state.p, correlations.are_chance(problem, state.p)
+    p, is_false = state.p, _is_false(problem, state.p)
+    fits = correlations.are_chance(problem, p) & ~is_false
     problem = problem._replace(m=counted)
-    belief = jax.nn.sigmoid(-loss(problem, p) - EVIDENCE) * has_flow
+    belief = jax.nn.sigmoid(-loss(problem, p) - EVIDENCE) * has_flow * ~is_false
     equal = p._replace(log_w=jnp.zeros_like(p.log_w))
     fitted, flat = _weights(problem, p), _weights(problem, equal)
     weights = belief * fitted + (1 - belief) * flat
@@ -117,6 +120,21 @@ def _variance_of_fit(problem: Problem, p: Parameters, white: Array) -> Array:
     is_silent = shares @ jnp.exp(g) < 2 * noise * shares.sum(1)
     unseen = _variances(w, _prior_root(problem, p))
     return jnp.where(is_silent, jnp.maximum(variance, unseen), variance)
+
+
+def _is_false(problem: Problem, p: Parameters) -> Array:
+    """Whether a spectrum that may rise misses the measured power, at very uneven weights.
+
+    Both searches then ended in false fits, which are far worse than equal weights.
+    """
+    problem, p = jax.lax.stop_gradient((problem, p))
+    frequencies, vectors = eigh(laplacian(problem, p.log_w))
+    measured = jnp.sum((problem.root @ vectors) ** 2, 0) + problem.floor
+    ratios = jnp.log(measured) - log_h(problem, p.power, frequencies)
+    chance = 2 / problem.m * jnp.maximum(correlations.dispersion(problem, p), 1)
+    misses = jnp.var(ratios, where=problem.used) > 3 * chance + MISSED**2
+    is_wild = jnp.var(model.weights(problem, p.log_w), where=problem.real) > 2 / problem.nu
+    return problem.may_rise & misses & is_wild
 
 
 def _is_undetermined(problem: Problem, w: Array, variance: Array) -> Array:
