@@ -36,7 +36,7 @@ def learn_conductances(
     *,
     observed: ArrayLike | None = None,
     noise: ArrayLike | None = None,
-    exponent: float | Literal["fit"] = 1.0,
+    exponent: float | Literal["fit"] | None = None,
     max_iterations: int = 200,
 ) -> LearnedConductances:
     """Learn the edge weights of a power grid, pipe network or circuit from snapshots of its flows.
@@ -55,7 +55,8 @@ def learn_conductances(
         noise: The meters' standard deviation in the flows' unit: one, or one for each edge. What
             the flows show beyond it is estimated, and by default all of it is.
         exponent: `n` in the law `flow |flow|^(n - 1) = weight * drop`, or "fit". It is 1 for
-            Ohm's law, and 1.852 for Hazen and Williams's.
+            Ohm's law, and 1.852 for Hazen and Williams's. By default it is exactly 1, unless the
+            flows show another.
         max_iterations: The limit on Gauss-Newton steps.
 
     >>> resistors = wsc.from_simplices([(0, 1), (0, 2), (1, 2)])
@@ -74,19 +75,24 @@ def learn_conductances(
     flows = raw_signal(cx, flows, 1)
     values = checks.snapshots(cx, flows, observed)
     levels = checks.noise_levels(cx, noise)
-    given = checks.given_exponent(exponent)
+    given = None if exponent is None else checks.given_exponent(exponent)
 
     ends = node_rows(cx, 1)
     peak = np.max(np.abs(values), axis=0, where=~np.isnan(values), initial=0)
     carries = peak > NO_FLOW * peak.max()
     network = graph.loops_of(ends, cx.sizes[0], carries)
 
-    fields = _without_loops(cx.sizes[1], given)
+    fields = _without_loops(cx.sizes[1], 1.0 if exponent is None else given)
     part = graph.components(ends[carries], cx.sizes[0])
     is_idle = ~carries & ~np.isnan(values).all(axis=0)
     fields["weights"][np.flatnonzero(is_idle & (part[ends[:, 0]] == part[ends[:, 1]]))] = OPEN
     if len(network.edges):
         on_edges, overall = _on_loops(network, values, levels, given, max_iterations)
+        if exponent is None and (
+            overall["misfit"] > MISFIT_LIMIT
+            or abs(overall["exponent"] - 1) < max(0.15, 3 * overall["exponent_std"])
+        ):
+            on_edges, overall = _on_loops(network, values, levels, 1.0, max_iterations)
         fields |= overall
         for name, column in on_edges.items():
             fields[name][network.edges] = column
