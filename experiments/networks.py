@@ -12,7 +12,6 @@ import csv
 import resource
 import sys
 import time
-import warnings
 from pathlib import Path
 
 import jax
@@ -201,8 +200,7 @@ def borders(folder):
         rows = []
         for end in np.linspace(SPLIT, hours, 4 if hours < SPLIT else 1, dtype=int):
             train = table.flows[end - hours : end]
-            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                found = wsc.learn_conductances(cx, train)  # the table shows the misfit
+            found = wsc.learn_conductances(cx, train)
             spread = np.maximum(train.std(0), 1e-3 * train.std())
             predictions = {
                 "equal weights": by_routing(cx, np.ones(cx.sizes[1]), train, test),

@@ -8,6 +8,7 @@ from scipy import linalg
 
 import wscjax as wsc
 from wscjax.estimators.conductances import fitting, gauss_newton, graph, objective, screening
+from wscjax.estimators.conductances.information import information
 from wscjax.estimators.conductances.records import Problem
 
 
@@ -34,7 +35,8 @@ def at_a_point(request):
     truth, flows = ref.simulate(cx, 0, snapshots=12)
     observed = np.random.default_rng(0).random(flows.shape) >= request.param
     network = graph.loops_of(wsc.simplices(cx, 1), 16, np.ones(24, bool))
-    problem = Problem(network, flows * observed, observed, np.zeros(24), True, 11 / 12)
+    squares = np.mean(flows**2, axis=0)
+    problem = Problem(network, flows * observed, observed, squares, np.zeros(24), True, 11 / 12)
     state = fitting.init(problem, 1.0)._replace(log_weights=np.log(truth) / 2)
     return cx, problem, *objective.terms(problem, state)
 
@@ -53,24 +55,37 @@ def test_the_objective_is_that_of_a_cycle_basis(at_a_point):
 
 def test_the_gradient_is_that_of_finite_differences(at_a_point):
     _, problem, state, sums = at_a_point
-    root = objective.prior_root(problem, state)
     descent = sum(gauss_newton.pull_back(term, term.rows - term.fitted) for term in sums)
-    descent -= root.T @ (root @ objective.from_prior_mean(problem, state))
+    descent -= objective.prior_precision(problem, state) * objective.from_prior_mean(problem, state)
     differences = [
-        objective.value(problem, state, sums, step) - objective.value(problem, state, sums, -step)
+        objective.move(problem, state, sums, step)[1]
+        - objective.move(problem, state, sums, -step)[1]
         for step in 1e-5 * np.eye(25)
     ]
     np.testing.assert_allclose(-2 * descent, np.array(differences) / 2e-5, rtol=1e-5, atol=1e-4)
 
 
-def test_the_dense_matrix_is_that_of_the_products(at_a_point):
-    _, problem, state, sums = at_a_point
-    root = objective.prior_root(problem, state)
-    patch = np.arange(3, 17)
-    columns = np.array([gauss_newton.product(sums, root, unit) for unit in np.eye(25)])
-    dense = sum(gauss_newton.information(term, patch, pooled=False)[0] for term in sums)
-    dense += gauss_newton.prior_precision(root, patch)
-    np.testing.assert_allclose(dense, columns[np.ix_(patch, patch)], atol=1e-6)
+def test_the_information_is_that_of_the_joint_problem_with_the_offset(at_a_point):
+    cx, _, state, sums = at_a_point
+    loops = linalg.null_space(ref.incidence(cx)).T / np.exp(state.log_weights)
+    deviations, mean = sums
+
+    def on_loops(precision):
+        return np.linalg.inv((loops / precision) @ loops.T)
+
+    precisions = [
+        on_loops(row) for row in np.broadcast_to(deviations.projection.precision, (12, 24))
+    ]
+    slopes = [loops * row for row in deviations.fitted + mean.fitted]
+    centre = np.linalg.solve(
+        sum(precisions), sum(p @ s for p, s in zip(precisions, slopes, strict=True))
+    )
+    expected = sum(
+        (s - centre).T @ p @ (s - centre) for p, s in zip(precisions, slopes, strict=True)
+    )
+    expected += centre.T @ on_loops(mean.projection.precision[0]) @ centre
+    found = information(sums, np.arange(24)).total
+    np.testing.assert_allclose(found, expected, atol=1e-5 * abs(expected).max())
 
 
 def test_patches_give_what_one_matrix_does(monkeypatch):
@@ -101,10 +116,3 @@ def test_screening_agrees_with_solving_each_outage_anew(exponent, monkeypatch):
         change[rest] = ref.pipe_flows(b[:, rest], truth[rest], b @ before, exponent) - before[rest]
         assert abs(found.change[edge]) == pytest.approx(abs(change).max(), rel=1e-4)
         assert found.change[edge] == pytest.approx(change[found.affected[edge]], rel=1e-4)
-
-
-def test_rounding_does_not_pass_for_information():
-    # The flows fix the sum of two log weights, and rounding has made their difference negative.
-    data = 1e8 * np.ones((2, 2)) - 10 * np.eye(2)
-    expected = [[0.5, -0.5], [-0.5, 0.5]]
-    np.testing.assert_allclose(gauss_newton.invert(data, np.eye(2)), expected, atol=1e-6)

@@ -128,7 +128,7 @@ def test_the_unit_does_not_matter(unit):
     np.testing.assert_allclose(found.loop_flow / unit, usual.loop_flow, atol=1e-7)
 
 
-@pytest.mark.parametrize("exponent", [1.852, "fit"])
+@pytest.mark.parametrize("exponent", [1.852, "fit", None])
 def test_a_pipe_law(exponent):
     truth, flows = ref.simulate(LATTICE, 0, exponent=1.852)
     found = wsc.learn_conductances(LATTICE, flows, exponent=exponent)
@@ -140,11 +140,10 @@ def test_a_pipe_law(exponent):
 
 
 @pytest.mark.parametrize("snapshots", [1, 50])
-def test_random_flows_get_a_warning(snapshots):
+def test_random_flows_do_not_fit(snapshots):
     cx = ref.lattice(8)
     flows = np.random.default_rng(0).normal(size=(snapshots, cx.sizes[1]))
-    with pytest.warns(RuntimeWarning, match="do not obey Kirchhoff"):
-        found = wsc.learn_conductances(cx, flows)
+    found = wsc.learn_conductances(cx, flows)
     assert not found.fits and found.undetermined.all()
 
 
@@ -194,13 +193,15 @@ def test_tracers_are_refused():
 
 def test_the_ac_grids(shared):
     scores = dict(networks.grids(shared / "data"))
-    for name, limits in {"ieee118": (0.06, 0.006, 0.075), "ieee30": (0.11, 0.012, 0.05)}.items():
+    for name, limits in {
+        "ieee118": (0.058, 0.0054, 0.075),
+        "ieee30": (0.107, 0.0114, 0.047),
+    }.items():
         row = scores[f"{name}, learned weights"]
         assert np.all(np.array([row["weights"], row["flows"], row["outages"]]) <= limits)
-        assert row["coverage"] >= 0.85
+        assert row["of the determined"] >= 0.9
 
 
 def test_road_traffic_does_not_obey_the_law(shared):
     table = wsc.read_flows(shared / "data/traffic/los_angeles.csv")
-    with pytest.warns(RuntimeWarning, match="do not obey Kirchhoff"):
-        assert not wsc.learn_conductances(table.complex, table.flows).fits
+    assert not wsc.learn_conductances(table.complex, table.flows).fits

@@ -28,9 +28,9 @@ def noise_levels(cx: Complex, noise: ArrayLike | None) -> np.ndarray:
     return levels
 
 
-def given_exponent(exponent: float | str) -> float | None:
-    """The exponent as a number, or None if it is to be fitted."""
-    if isinstance(exponent, str) and exponent == "fit":
+def given_exponent(exponent: float | str | None) -> float | None:
+    """The exponent as a number, or None if it is to be found."""
+    if exponent is None or (isinstance(exponent, str) and exponent == "fit"):
         return None
     number = np.asarray(exponent)
     if not number.ndim and number.dtype.kind in "iuf" and EXPONENTS[0] <= number <= EXPONENTS[1]:

@@ -3,25 +3,21 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from wscjax.estimators.conductances import gauss_newton, law, law_error, noise, objective
-from wscjax.estimators.conductances.chains import tie_chains
+from wscjax.estimators.conductances import gauss_newton, law, law_error, noise, objective, outliers
 from wscjax.estimators.conductances.gauss_newton import Preconditioner
 from wscjax.estimators.conductances.records import Problem, State, Term
 
 FIRST_NOISE = 0.1**2
-LONGEST_STEP = 1.5
-"""The most that one step changes a log weight."""
 EXPONENTS = (0.25, 4.0)
 """The range of the exponent."""
 TOLERANCE = 0.02
-"""Of a step in standard errors, and of the change in each log variance."""
-NEAR = 0.1
-APPROACH = 20
-"""The fit counts as near its optimum once it moves by less than `NEAR`, or after so many steps."""
+"""Of a full step in standard errors, and of the change in each log variance."""
+PATIENCE = 30
+LATE_TOLERANCE = 0.15
+"""It holds after so many steps, by when only what the flows hardly fix is still creeping."""
 DRIFT = 0.3
-"""The change in the noise's log variance within which chains and degrees of freedom still hold."""
+"""The change in the noise's log variance within which the degrees of freedom still hold."""
 SMALL = 500
 """Up to so many edges, a new preconditioner costs little, and each step gets one."""
 STALE = 12
@@ -29,6 +25,7 @@ STALE = 12
 
 
 class Fit(NamedTuple):
+    problem: Problem
     state: State
     sums: list[Term]
     preconditioner: Preconditioner
@@ -37,42 +34,55 @@ class Fit(NamedTuple):
 
 
 def init(problem: Problem, exponent: float) -> State:
-    """Equal weights, and much noise, so that the first steps are short."""
-    edges = problem.flows.shape[1]
-    mean = np.mean(law.power(problem.flows, exponent), axis=0, where=problem.observed)
+    """Equal drops on all edges, and much noise, so that the first steps are short."""
+    block = problem.network.block
+    log_size = exponent * np.log(problem.squares) / 2
+    trusted = outliers.unsuspected(problem)
+    mean = np.mean(law.power(problem.flows, exponent), axis=0, where=trusted)
     return State(
-        log_weights=np.zeros(edges),
+        log_weights=log_size - (np.bincount(block, log_size) / np.bincount(block))[block],
         exponent=exponent,
         mean=mean,
         fitted=np.broadcast_to(mean, problem.flows.shape),
         noise=np.array([FIRST_NOISE, FIRST_NOISE / 10]) * (problem.independent > 0),
         offset=FIRST_NOISE * np.ones(1),
+        trust=trusted.astype(float),
+        excess=np.ones_like(mean),
+        shift=np.zeros_like(mean),
         prior_std=law_error.PRIOR_STD,
-        inflation=1.0,
-        chains=sparse.csr_array((0, edges)),
+        stiffness=1.0,
     )
+
+
+def curvature(problem: Problem, state: State) -> np.ndarray:
+    """The prior's, along a step that is straight in the resistances; at least its precision."""
+    bend = np.append(np.maximum(state.log_weights, 0), 0)
+    return objective.prior_precision(problem, state) * (1 + bend)
 
 
 def step(
     problem: Problem, state: State, sums: list[Term], preconditioner: Preconditioner
 ) -> tuple[State, float, int]:
-    """The state after a Gauss-Newton step, its length in standard errors, and the solve's cost."""
-    # descent = J' P x - R' R (u, n)
-    prior_root = objective.prior_root(problem, state)
-    descent = -prior_root.T @ (prior_root @ objective.from_prior_mean(problem, state))
+    """The state after a step, the distance to the optimum in standard errors, and the cost."""
+    # descent = J' P x - prior precision (u, n)
+    descent = -objective.prior_precision(problem, state) * objective.from_prior_mean(problem, state)
     for term in sums:
         descent += gauss_newton.pull_back(term, term.rows - term.fitted)
 
     # change = H^-1 descent
-    change, products = gauss_newton.solve(sums, prior_root, preconditioner, descent, 0.1)
-    change, gain = _backtrack(problem, state, sums, change)
-    length = np.sqrt(gain / len(change))  # a full step gains change' H change
+    prior = curvature(problem, state)
+    change, products = gauss_newton.solve(sums, prior, preconditioner, descent, 0.1)
+    # This is the length of the full step, so that a search which stalls has not converged.
+    distance = np.sqrt(abs(descent @ change) / len(change))
+    change = _backtrack(problem, state, sums, change)
 
+    exponent = float(np.clip(state.exponent + change[-1], *EXPONENTS))
     state = state._replace(
         log_weights=state.log_weights + change[:-1],
-        exponent=float(np.clip(state.exponent + change[-1], *EXPONENTS)),
+        exponent=exponent,
+        fitted=law.power(state.fitted, exponent / state.exponent),
     )
-    return state, length, products
+    return state, distance, products
 
 
 def reestimate_noise(
@@ -91,58 +101,50 @@ def reestimate_noise(
 
 
 def fit(problem: Problem, exponent: float, max_iterations: int) -> Fit:
-    """Iterate until nothing moves.
-
-    The chains and the preconditioner depend on the noise, and are renewed when that has drifted.
-    """
+    """Iterate until nothing moves. The preconditioner is renewed when the noise has drifted."""
     network = problem.network
     state, sums = objective.terms(problem, init(problem, exponent))
     renew = True
-    near_optimum = False
     for iteration in range(1, max_iterations + 1):
         if renew:
-            state, sums = objective.terms(problem, tie_chains(network, state, sums))
-            at_renewal = sums
-        if renew or len(network.edges) <= SMALL:
-            prior_root = objective.prior_root(problem, state)
-            preconditioner = gauss_newton.precondition(sums, prior_root, network.patches)
+            prior = curvature(problem, state)
+            preconditioner = gauss_newton.precondition(sums, prior, network.patches)
             at_count = sums
-        state, length, products = step(problem, state, sums, preconditioner)
+        state, distance, products = step(problem, state, sums, preconditioner)
         if renew:
             first_products = products
         state, before = objective.terms(problem, state)
-        inflation = state.inflation
-        state = law_error.reweigh(problem, state, before, near_optimum)
+        state = law_error.reweigh(problem, state, before)
         state = reestimate_noise(state, before, preconditioner, at_count)
+        state = outliers.reweigh(problem, state, before, iteration)
         state, sums = objective.terms(problem, state)
 
-        reweighed = abs(np.log(state.inflation / inflation))
-        moved = max(length, _noise_change(before, sums), reweighed)
-        drift = _noise_change(at_renewal, sums)
-        if near_optimum and moved < TOLERANCE and drift < DRIFT:
-            return Fit(state, sums, preconditioner, True, iteration)
-        near_optimum |= moved < NEAR or iteration >= APPROACH
-        renew = products > 2 * first_products + STALE or moved < DRIFT <= drift
-    return Fit(state, sums, preconditioner, False, max_iterations)
+        moved = max(distance, _noise_change(before, sums))
+        drift = _noise_change(at_count, sums)
+        tolerance = TOLERANCE if iteration <= PATIENCE else LATE_TOLERANCE
+        if moved < tolerance and drift < DRIFT:
+            return Fit(problem, state, sums, preconditioner, True, iteration)
+        is_stale = products > 2 * first_products + STALE or moved < DRIFT <= drift
+        renew = is_stale or len(network.edges) <= SMALL
+    return Fit(problem, state, sums, preconditioner, False, max_iterations)
 
 
-def _backtrack(
-    problem: Problem, state: State, sums: list[Term], change: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The change, halved until it lowers the objective, and by how much it does."""
-    start = objective.value(problem, state, sums, np.zeros_like(change))
-    for halvings in range(30):
-        shorter = np.clip(change / 2**halvings, -LONGEST_STEP, LONGEST_STEP)
-        gain = start - objective.value(problem, state, sums, shorter)
-        if gain >= 0:
-            return shorter, gain
-    return np.zeros_like(change), 0.0
+def _backtrack(problem: Problem, state: State, sums: list[Term], change: np.ndarray) -> np.ndarray:
+    """The change of `(u, n)` after halving the step until it lowers the objective."""
+    start = objective.move(problem, state, sums, np.zeros_like(change))[1]
+    change = change / max(1, 4 * abs(change[-1]))  # x is taken as linear in n, which holds nearby
+    for halvings in range(20):
+        moved, value = objective.move(problem, state, sums, change / 2**halvings)
+        if value <= start:
+            return moved
+    return np.zeros_like(change)
 
 
 def _precision_changes(before: list[Term], after: list[Term]) -> list[np.ndarray]:
-    """Of each term, in logarithms."""
+    """Of each term and edge, in logarithms."""
     return [
-        np.log(new.projection.precision / old.projection.precision)
+        np.log(new.projection.precision).mean(axis=0)
+        - np.log(old.projection.precision).mean(axis=0)
         for old, new in zip(before, after, strict=True)
     ]
 

@@ -2,7 +2,7 @@
 
 The weights absorb most of the law's error, so the residuals of the deviations hide it. It shows in
 the offset: the weights that explain the deviations miss the mean by a relative `rho`. Where the
-law is exact and the noise white, `rho` is about zero, and nothing here changes the fit.
+law is exact and the noise white, `rho` is about zero, and the error bars are those of the noise.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ PRIOR_STD = 1.2
 UNSEEN = 2
 """The error that the law leaves in a weight, over `rho`."""
 PATTERNS = 20
-"""The law's error does not average out over snapshots, but only over so many patterns of flow."""
+"""The law's error does not average out over snapshots, but over at most so many patterns."""
 
 
 def rho_squared(problem: Problem, state: State) -> float:
@@ -32,24 +32,25 @@ def weight_variance(problem: Problem, state: State) -> float:
     return UNSEEN**2 * rho_squared(problem, state)
 
 
-def reweigh(problem: Problem, state: State, sums: list[Term], near_optimum: bool) -> State:
-    """The state with the balance between flows and prior that the residuals support.
-
-    Far from the optimum, residuals come from the weights, and are no reason to distrust the flows.
-    """
-    # Errors in the variables cost the square of the share that the law explains.
-    reliability = max(1 - noise.misfit(sums), 0.05)
-    state = state._replace(prior_std=max(PRIOR_STD, reliability * float(np.std(state.log_weights))))
-    if not near_optimum:
-        return state
-    return state._replace(inflation=_correlation(problem, state, sums[0]) / reliability**2)
+def reweigh(problem: Problem, state: State, sums: list[Term]) -> State:
+    """The state with the prior that the weights and the residuals support."""
+    reliability = max(1 - noise.misfit(problem, state, sums), 0.05)
+    prior_std = max(PRIOR_STD, reliability * float(np.std(state.log_weights)))
+    # Where the flows fix nothing, noise makes bumps in the sums that grow as sqrt(M). And errors in
+    # the variables cost the square of the share that the law explains.
+    stiffness = max(np.sqrt(len(problem.flows)) / 2, 1) / reliability**2
+    return state._replace(prior_std=prior_std, stiffness=stiffness)
 
 
-def _correlation(problem: Problem, state: State, deviations: Term) -> float:
+def inflation(problem: Problem, state: State, deviations: Term) -> float:
     """The factor by which the snapshots say less than as many with independent errors would."""
     precision = deviations.projection.precision * deviations.counted
     signal_to_noise = np.median(np.sum(precision * deviations.fitted**2, axis=0))
-    from_law = rho_squared(problem, state) * signal_to_noise / PATTERNS
+    # Loads that share a profile make few patterns. A hundred snapshots suffice to count them.
+    some = (np.sqrt(precision) * deviations.fitted)[:: -(-len(precision) // 100)]
+    power = np.linalg.eigvalsh(some @ some.T)
+    patterns = np.clip(np.sum(power > 1e-2 * power[-1]), 1, PATTERNS)
+    from_law = rho_squared(problem, state) * signal_to_noise / patterns
 
     # Residuals with the correlation a between successive snapshots: (1 + a) / (1 - a).
     residual = np.sqrt(precision) * (deviations.rows - deviations.fitted)

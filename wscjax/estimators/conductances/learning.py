@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from wscjax.core.entry import entry
-from wscjax.core.runtime import warn_caller
-from wscjax.estimators.conductances import checks, graph, law, pipes
-from wscjax.estimators.conductances.fitting import EXPONENTS, Fit, fit
+from wscjax.estimators.conductances import checks, graph, law, outliers, pipes
+from wscjax.estimators.conductances.exponent import choose
+from wscjax.estimators.conductances.fitting import EXPONENTS, Fit
 from wscjax.estimators.conductances.law_error import PRIOR_STD
-from wscjax.estimators.conductances.noise import independent_share, misfit
+from wscjax.estimators.conductances.noise import independent_share, mean_square, misfit
 from wscjax.estimators.conductances.objective import EXPONENT_MEAN, EXPONENT_STD
 from wscjax.estimators.conductances.records import LearnedConductances, Problem
 from wscjax.estimators.conductances.uncertainty import errors
@@ -23,10 +23,13 @@ NO_FLOW = 1e-12
 """An edge whose flow never exceeds this share of the largest carries only rounding errors."""
 OPEN = 1e-6
 """The weight of an edge that carries nothing, though current passes between its ends."""
+SWITCHED = 3
+"""An edge that reads exactly 0 so often is taken as switched off then, which says nothing of it."""
 NO_LAW = (
-    "these flows do not obey Kirchhoff's voltage law with any weights that were found, so the "
-    "weights mean little; if they are that noisy, pass `noise`, and for pipes set `exponent`"
+    "these flows do not obey Kirchhoff's voltage law with any weights that were found, so no "
+    "weight is determined; if they are that noisy, pass `noise`, and leave `exponent` to be found"
 )
+"""What to tell a user when `fits` is false."""
 
 
 @entry("flows", "observed", "noise")
@@ -43,7 +46,8 @@ def learn_conductances(
 
     The weights are the conductances with which the drops `flow / weight` add up to zero around
     every loop. Flows fix them only up to a scale in each biconnected block, not at all on bridges,
-    and only as a sum of resistances along a chain with no supply. It warns if no weights fit.
+    and only as a sum of resistances along a chain with no supply. Such weights are marked
+    `undetermined`, and all are if no weights fit. Gross errors in the flows are set aside.
 
     This runs in SciPy on the host, in float64, so it cannot be jitted, mapped or differentiated.
     The results have the dtype of the flows.
@@ -54,10 +58,10 @@ def learn_conductances(
         observed: A mask that broadcasts to the flows, to mark the gaps in place of NaN.
         noise: The meters' standard deviation in the flows' unit: one, or one for each edge. What
             the flows show beyond it is estimated, and by default all of it is.
-        exponent: `n` in the law `flow |flow|^(n - 1) = weight * drop`, or "fit". It is 1 for
-            Ohm's law, and 1.852 for Hazen and Williams's. By default it is exactly 1, unless the
-            flows show another.
-        max_iterations: The limit on Gauss-Newton steps.
+        exponent: `n` in the law `flow |flow|^(n - 1) = weight * drop`: 1 for Ohm's law, and 1.852
+            for Hazen and Williams's. By default it is exactly 1, unless the flows clearly show
+            another. With "fit" it is always fitted.
+        max_iterations: The limit on the Gauss-Newton steps of one fit.
 
     >>> resistors = wsc.from_simplices([(0, 1), (0, 2), (1, 2)])
     >>> found = wsc.learn_conductances(resistors, [[1.0, 4, 1], [3, 2, -2], [-1, 2, 2]])
@@ -75,7 +79,7 @@ def learn_conductances(
     flows = raw_signal(cx, flows, 1)
     values = checks.snapshots(cx, flows, observed)
     levels = checks.noise_levels(cx, noise)
-    given = None if exponent is None else checks.given_exponent(exponent)
+    given = checks.given_exponent(exponent)
 
     ends = node_rows(cx, 1)
     peak = np.max(np.abs(values), axis=0, where=~np.isnan(values), initial=0)
@@ -87,19 +91,16 @@ def learn_conductances(
     is_idle = ~carries & ~np.isnan(values).all(axis=0)
     fields["weights"][np.flatnonzero(is_idle & (part[ends[:, 0]] == part[ends[:, 1]]))] = OPEN
     if len(network.edges):
-        on_edges, overall = _on_loops(network, values, levels, given, max_iterations)
-        if exponent is None and (
-            overall["misfit"] > MISFIT_LIMIT
-            or abs(overall["exponent"] - 1) < max(0.15, 3 * overall["exponent_std"])
-        ):
-            on_edges, overall = _on_loops(network, values, levels, 1.0, max_iterations)
+        problem, unit = _problem(network, values, levels)
+        law_choice = exponent if given is None else given
+        found, on_edges, overall = _on_loops(problem, law_choice, max_iterations)
+        loop_flow, settled = _loop_flow(network, found)
+        on_edges["loop_flow"] = unit * loop_flow
+        overall["converged"] &= settled
         fields |= overall
         for name, column in on_edges.items():
             fields[name][network.edges] = column
 
-    fields["fits"] = fields["misfit"] <= MISFIT_LIMIT
-    if not fields["fits"]:
-        warn_caller(NO_LAW)
     arrays = {name: _to_jax(value, flows.dtype) for name, value in fields.items()}
     return LearnedConductances(complex=with_weights(cx, 1, arrays["weights"]), **arrays)
 
@@ -113,53 +114,65 @@ def _without_loops(edges: int, exponent: float | None) -> dict[str, Any]:
         "block": np.full(edges, -1),
         "loop_flow": np.zeros(edges),
         "converged": True,
+        "fits": True,
         "misfit": 0.0,
         "exponent": exponent or EXPONENT_MEAN,
         "exponent_std": 0.0 if exponent else EXPONENT_STD,
         "iterations": 0,
+        "outliers": 0,
     }
 
 
-def _on_loops(
-    network: graph.Network,
-    values: np.ndarray,
-    levels: np.ndarray,
-    exponent: float | None,
-    max_iterations: int,
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The record's fields for the network's edges, and those for the whole fit."""
+def _problem(
+    network: graph.Network, values: np.ndarray, levels: np.ndarray
+) -> tuple[Problem, float]:
+    """The flows on the network's edges in units of a typical flow, and that unit."""
     values = values[:, network.edges]
+    is_off = (values == 0) & (np.sum(values == 0, axis=0) >= SWITCHED)
+    values = np.where(is_off, np.nan, values)
     values = values[~np.isnan(values).all(axis=1)]
-    unit = np.median(np.nanmax(np.abs(values), axis=0))
+    plausible = outliers.plausible(values)
+    unit = np.median(np.max(np.abs(values), axis=0, where=plausible, initial=0))
+    flows = np.nan_to_num(values / unit)
     observed = ~np.isnan(values)
     problem = Problem(
         network=network,
-        flows=np.nan_to_num(values / unit),
+        flows=flows,
         observed=observed,
+        squares=mean_square(flows, plausible),
         known_variance=(levels[network.edges] / unit) ** 2,
-        fits_exponent=exponent is None,
+        fits_exponent=False,
         independent=independent_share(graph.loop_counts(network, observed), network.loops),
     )
-    found = fit(problem, exponent or EXPONENT_MEAN, max_iterations)
+    return problem, unit
+
+
+def _on_loops(
+    problem: Problem, exponent: float | str | None, max_iterations: int
+) -> tuple[Fit, dict[str, np.ndarray], dict[str, Any]]:
+    """The fit, the record's fields for the network's edges, and those for the whole."""
+    found, exponent_std, from_exponent, is_refuted = choose(problem, exponent, max_iterations)
     state = found.state
-    spread = errors(problem, found)
-    loop_flow, settled = _loop_flow(network, found)
+    unexplained = misfit(problem, state, found.sums)
+    fits = unexplained <= MISFIT_LIMIT and not is_refuted
+    spread = errors(found, from_exponent)
     on_edges = {
         "weights": np.exp(state.log_weights - spread.log_scale),
-        "std": np.sqrt(spread.variance),
-        "undetermined": spread.undetermined,
-        "block": network.block,
-        "loop_flow": unit * loop_flow,
+        "std": spread.std if fits else np.full_like(spread.std, state.prior_std),
+        "undetermined": spread.undetermined | (not fits),
+        "block": problem.network.block,
     }
-    at_a_bound = exponent is None and state.exponent in EXPONENTS
+    at_a_bound = found.problem.fits_exponent and state.exponent in EXPONENTS
     overall = {
-        "converged": found.converged and settled and not at_a_bound,
-        "misfit": misfit(found.sums),
+        "converged": found.converged and not at_a_bound,
+        "fits": fits,
+        "misfit": unexplained,
         "exponent": state.exponent,
-        "exponent_std": spread.exponent_std,
+        "exponent_std": exponent_std,
         "iterations": found.iterations,
+        "outliers": np.sum(problem.observed & (state.trust < 0.5)),
     }
-    return on_edges, overall
+    return found, on_edges, overall
 
 
 def _loop_flow(network: graph.Network, found: Fit) -> tuple[np.ndarray, bool]:

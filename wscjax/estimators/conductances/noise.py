@@ -10,7 +10,7 @@ losses, phase shifters and pumps. It is seen once for each loop, which supports 
 import numpy as np
 from scipy import special
 
-from wscjax.estimators.conductances.records import Term
+from wscjax.estimators.conductances.records import Problem, State, Term
 
 FLOOR = 1e-8
 """The least variance over the mean square. Less would drown the prior in rounding."""
@@ -40,9 +40,16 @@ def components(levels: np.ndarray, squares: np.ndarray) -> np.ndarray:
     return levels[:, None] * np.stack([squares, np.full_like(squares, np.median(squares))])
 
 
-def offset_variance(level: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """The (1, E) variances `c (mean_square[e] + median(mean_square))`."""
-    return level[:, None] * (squares + np.median(squares))
+def flow_variance(problem: Problem, state: State) -> np.ndarray:
+    """Of the noise on each edge's flow: the meters', and the two components."""
+    unknown = components(state.noise, problem.squares).sum(axis=0)
+    return problem.known_variance + unknown + FLOOR * problem.squares
+
+
+def offset_variance(problem: Problem, state: State) -> np.ndarray:
+    """The (1, E) variances `c (mean_square[e] + median(mean_square))`, in units of `x`."""
+    squares = problem.squares**state.exponent
+    return state.offset[:, None] * (squares + np.median(squares))
 
 
 def loop_shares(term: Term) -> np.ndarray:
@@ -83,15 +90,23 @@ def student(freedom: float) -> float:
     return float((special.stdtrit(freedom + 1, 0.975) / special.ndtri(0.975)) ** 2)
 
 
-def misfit(sums: list[Term]) -> float:
+def misfit(problem: Problem, state: State, sums: list[Term]) -> float:
     """The variance around loops that neither the law nor the meters explain, over the flows' own.
 
     It is that of the deviations, as a pump or a phase shifter may move the mean. One snapshot has
     only a mean.
     """
     deviations, mean = sums
-    term = deviations if deviations.independent else mean
-    on_loops = loop_shares(term)
-    unexplained = np.sum(on_loops * term.shares.sum(axis=0)) * term.independent
-    total = np.sum(on_loops * term.projection.precision * term.rows**2)
-    return float(unexplained / max(total, on_loops.sum() * term.independent, 1e-12))
+    if not problem.independent:
+        on_loops = loop_shares(mean) * mean.projection.precision
+        unexplained = offset_variance(problem, state) + state.shift
+        total = np.maximum(mean.rows**2, unexplained)
+        return float(np.sum(on_loops * unexplained) / np.sum(on_loops * total))
+    usual = flow_variance(problem, state)
+    unexplained = state.excess * usual - problem.known_variance - FLOOR * problem.squares
+    centre = np.average(problem.flows, axis=0, weights=state.trust)
+    total = np.average((problem.flows - centre) ** 2, axis=0, weights=state.trust)
+    total = np.maximum(total / problem.independent, usual)
+    unexplained = np.minimum(unexplained, total)
+    on_loops = loop_shares(deviations).mean(axis=0) / usual
+    return float(max(on_loops @ unexplained, 0) / (on_loops @ total))

@@ -6,6 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+Rows = slice | np.ndarray
+
+EXACT = 1e5
+"""The precision from which a solve's rounding would pass for a signal, so that it is refined."""
 COLUMNS = 32
 """Right-hand sides to solve for at once. More leave the processor's cache."""
 
@@ -20,16 +24,29 @@ class Projection:
         self.incidence = incidence
         self.weights = weights
         self.precision = precision
-        every_row = sparse.kron(sparse.eye_array(len(precision)), incidence, format="csc")
-        self._factor = _factor_laplacian(every_row, np.ravel(weights**2 * precision))
+        self._refines = np.median(precision[0]) > EXACT
+        # Under Ohm's law, the rows without a gap or an outlier share one factorisation.
+        self._common = precision.max(axis=0)
+        self._has_own = np.any(precision != self._common, axis=1)
+        if not self._has_own.all():
+            self._factor = _factor_laplacian(incidence, weights**2 * self._common)
+        if self._has_own.any():
+            own = precision[self._has_own]
+            every_row = sparse.kron(sparse.eye_array(len(own)), incidence, format="csc")
+            self._own_factor = _factor_laplacian(every_row, np.ravel(weights**2 * own))
 
     def fitted(self, x: np.ndarray) -> np.ndarray:
         """`W B' (B W D^-1 W B')^-1 B W D^-1 x`, for each row."""
+        fitted = self._solved(x)
+        return fitted + self._solved(x - fitted) if self._refines else fitted
+
+    def _solved(self, x: np.ndarray) -> np.ndarray:
         sources = self.incidence @ (self.weights * self.precision * x).T
-        if len(self.precision) == 1:
-            potentials = _solve(self._factor, sources)
-        else:
-            potentials = self._factor.solve(sources.T.ravel()).reshape(len(x), -1).T
+        own = self._has_own
+        potentials = np.empty_like(sources) if own.all() else _solve(self._factor, sources)
+        if own.any():
+            solved = self._own_factor.solve(sources[:, own].T.ravel())
+            potentials[:, own] = solved.reshape(own.sum(), -1).T
         return self.weights * (self.incidence.T @ potentials).T
 
     def residual(self, x: np.ndarray) -> np.ndarray:
@@ -41,23 +58,31 @@ class Projection:
 
     def hat_matrices(
         self, patch: np.ndarray, pooled: bool
-    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    ) -> Iterator[tuple[Rows, np.ndarray, np.ndarray]]:
         """Rows, their precision on a patch, and there the orthogonal projector `K` on currents.
 
         In units of the noise `fitted(x) = K x`. If `pooled`, all rows take their mean precision.
         """
-        precisions = self.precision.mean(axis=0, keepdims=True) if pooled else self.precision
-        for row, precision in enumerate(precisions):
-            factor = self._factor
-            if len(self.precision) > 1:
+        groups: list[tuple[Rows, np.ndarray]] = [(slice(None), self.precision.mean(axis=0))]
+        if self._has_own.any() and not pooled:
+            groups = [(row, self.precision[row[0]]) for row in np.argwhere(self._has_own)]
+            groups += [] if self._has_own.all() else [(~self._has_own, self._common)]
+        for rows, precision in groups:
+            if self._has_own.any():
                 factor = _factor_laplacian(self.incidence, self.weights**2 * precision)
+            else:
+                factor = self._factor
             # K = G' (G G')^-1 G. Differences of the inverse's entries would lose too many digits.
-            g = (self.incidence[:, patch] * (self.weights * np.sqrt(precision))[patch]).tocsc()
+            whole = (self.incidence * (self.weights * np.sqrt(precision))).tocsc()
+            g = whole[:, patch]
             hat = np.empty((len(patch), len(patch)))
             for start in range(0, len(patch), COLUMNS):
                 some = slice(start, start + COLUMNS)
-                hat[some] = (g.T @ factor.solve(g[:, some].toarray())).T
-            rows = slice(None) if len(precisions) == 1 else slice(row, row + 1)
+                sources = g[:, some].toarray()
+                potentials = factor.solve(sources)
+                if self._refines:
+                    potentials += factor.solve(sources - whole @ (whole.T @ potentials))
+                hat[some] = (g.T @ potentials).T
             yield rows, precision[patch], (hat + hat.T) / 2
 
 

@@ -1,42 +1,48 @@
-"""Error bars of the log weights: from the noise, from chains, and from the error of the law."""
+"""Error bars of the log weights: from the noise, the prior's pull, the exponent and the law.
+
+The law is linear in the resistances, so their relative errors are found first. The prior picks one
+of the weights that fit equally well, but narrows no error bar.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from wscjax.estimators.conductances import gauss_newton, law_error, noise, objective
-from wscjax.estimators.conductances.chains import chain_lengths
 from wscjax.estimators.conductances.fitting import Fit
-from wscjax.estimators.conductances.graph import block_mean
-from wscjax.estimators.conductances.records import Problem, Term
+from wscjax.estimators.conductances.graph import Network, block_mean
+from wscjax.estimators.conductances.information import information
+from wscjax.estimators.conductances.records import Term
 
+DETERMINED = 0.35
+"""The largest relative error of a determined resistance. Its log weight then has a `std` of 0.6."""
+ROUNDING = 1e-10
+"""The share of each edge's information that may be rounding error."""
 DRAWS = 8
 """From the posterior, for what the other patches add to a patch's variance."""
 
 
 class Errors(NamedTuple):
     log_scale: np.ndarray  # (E,) the mean of u over the determined edges of each edge's block
-    variance: np.ndarray  # (E,) of u less that mean
+    std: np.ndarray  # (E,) of u less that mean
     undetermined: np.ndarray  # (E,)
-    exponent_std: float
 
 
-def errors(problem: Problem, fit: Fit) -> Errors:
+def errors(fit: Fit, from_exponent: np.ndarray) -> Errors:
+    """`from_exponent` is how far the log weights move with one standard error of the exponent."""
+    problem, state = fit.problem, fit.state
     network = problem.network
-    state = fit.state
-    prior_root = objective.prior_root(problem, state)
-    covariances = [_covariance(fit.sums, prior_root, patch) for patch in network.patches]
-    exponent_std, with_exponent = _from_exponent(problem, fit, prior_root)
+    inflation = law_error.inflation(problem, state, fit.sums[0]) * _from_few_residuals(fit)
+    pull = objective.prior_precision(problem, state)[:-1] * state.log_weights
     # The covariance of u is the patches' blocks, plus factors @ factors.T.
-    factors = np.column_stack([with_exponent, *_between_patches(fit, prior_root)])
-
-    law_variance = law_error.weight_variance(problem, state)
-    inflation = state.inflation * _from_few_residuals(problem, fit)
-
-    # How a chain's resistance is shared among its edges is left to the prior.
-    lengths = chain_lengths(state.chains)
-    within_chain = state.prior_std**2 * (1 - 1 / lengths)
+    covariances = []
+    bias = np.zeros_like(pull)
+    for patch in network.patches:
+        covariance, bias[patch] = _covariance(fit.sums, patch, inflation, pull[patch])
+        covariances.append(covariance)
+    draws = [np.sqrt(inflation) * draw for draw in _between_patches(fit)]
+    factors = np.column_stack([bias, from_exponent, *draws])
 
     def variance_about(mean: sparse.csr_array) -> np.ndarray:
         # var(u[e] - a' u) = C[e, e] - 2 (C a)[e] + a' C a. Blocks are independent given n.
@@ -48,65 +54,68 @@ def errors(problem: Problem, fit: Fit) -> Errors:
             with_mean[patch] = covariance @ share[patch]
         variance = np.maximum(own - 2 * with_mean + (mean @ with_mean)[network.block], 0)
         variance += np.sum((factors - (mean @ factors)[network.block]) ** 2, axis=1)
-        return np.minimum(inflation * variance + law_variance + within_chain, state.prior_std**2)
+        return variance + law_error.weight_variance(problem, state)
 
-    limit = (state.prior_std / 2) ** 2
-    determined = (variance_about(block_mean(network, lengths == 1)) < limit) & (lengths == 1)
-    # A weight is only known against another.
+    # A weight is only known against others: those that the flows tie to its block's anchor.
+    determined = variance_about(block_mean(network, _anchors(network, covariances))) < DETERMINED**2
+    determined &= variance_about(block_mean(network, determined)) < DETERMINED**2
     determined &= np.bincount(network.block, determined)[network.block] > 1
     mean = block_mean(network, determined)
-    variance = variance_about(mean)
-    log_scale = (mean @ state.log_weights)[network.block]
-    undetermined = ~determined | (variance >= limit)
-    # A block with nothing determined has no scale on which a smaller variance would hold.
-    variance[(np.bincount(network.block, determined) == 0)[network.block]] = state.prior_std**2
-    return Errors(log_scale, variance, undetermined, exponent_std * np.sqrt(inflation))
+    relative = np.sqrt(np.minimum(variance_about(mean), DETERMINED**2))
+
+    # The interval of the log weight reaches the lower end of the resistance's.
+    std = np.where(determined, -np.log1p(-1.96 * relative) / 1.96, state.prior_std)
+    return Errors((mean @ state.log_weights)[network.block], std, ~determined)
 
 
-def _from_few_residuals(problem: Problem, fit: Fit) -> float:
-    """The factor on the variances for having estimated the noise, and the mean across gaps."""
+def _anchors(network: Network, covariances: list[np.ndarray]) -> np.ndarray:
+    """Marks the edge of each block whose ratios to the most others are known."""
+    ties = np.zeros(len(network.edges))
+    for patch, covariance in zip(network.patches, covariances, strict=True):
+        own = covariance.diagonal()
+        of_ratio = own[:, None] + own - 2 * covariance
+        together = network.block[patch, None] == network.block[patch]
+        ties[patch] = np.sum(np.maximum(1 - of_ratio / DETERMINED**2, 0), axis=1, where=together)
+    order = np.argsort(-ties, kind="stable")
+    first = np.unique(network.block[order], return_index=True)[1]
+    return np.isin(np.arange(len(ties)), order[first])
+
+
+def _from_few_residuals(fit: Fit) -> float:
+    """The factor on the variances for having estimated the noise."""
     deviations, mean = fit.sums
     values = sum(noise.loop_shares(term).sum() * term.independent for term in fit.sums)
     freedom = max(values - fit.preconditioner.parameters.sum(), 0)
-    estimated = (deviations if problem.independent else mean).shares.sum(axis=0).mean()
-    factor = 1 + estimated * (noise.student(freedom) - 1)
-    if problem.independent:  # with gaps, the mean takes more than one snapshot's worth
-        factor *= (1 - 1 / len(problem.flows)) / problem.independent
-    return float(factor)
+    estimated = (deviations if deviations.independent else mean).shares.sum(axis=0).mean()
+    return float(1 + estimated * (noise.student(freedom) - 1))
 
 
-def _covariance(sums: list[Term], prior_root: sparse.csr_array, patch: np.ndarray) -> np.ndarray:
-    """The sandwich covariance on a patch, given the other patches and the exponent.
+def _covariance(
+    sums: list[Term], patch: np.ndarray, inflation: float, pull: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """On a patch, given the rest: the sandwich covariance, and how far the prior's `pull` moves u.
 
     The score has the variance `A = J' P J`. Its slope is only `A - N`, as noise in the fitted
-    flows looks like information and is none. So the flows are worth `(A - N) A^-1 (A - N)`.
+    flows looks like information and is none. So the flows are worth `(A - N) A^-1 (A - N)`, and
+    nothing in a direction where `A` does not exceed `N`.
     """
-    score_variance = np.zeros((len(patch), len(patch)))
-    from_noise = np.zeros_like(score_variance)
-    for term in sums:
-        total, spurious = gauss_newton.information(term, patch, pooled=False)
-        score_variance += total
-        from_noise += spurious
-    prior = gauss_newton.prior_precision(prior_root, patch)
-    inverse = gauss_newton.invert(score_variance, 1e-2 * prior)
-    worth = score_variance - 2 * from_noise + from_noise @ inverse @ from_noise
-    return gauss_newton.invert(worth, prior)
+    total, from_noise, on_loops = information(sums, patch)
+
+    # Where the flows say nothing, an edge may have any drop up to that of its whole loop.
+    bound = inflation * np.clip(on_loops, 1e-6, 1)
+    spurious = gauss_newton.MARGIN * from_noise
+    spurious[np.diag_indices_from(spurious)] += bound + ROUNDING * np.abs(total.diagonal())
+
+    # In this basis N is diag(share), and A is diag(1 - share).
+    share, basis = linalg.eigh(spurious, total + spurious, overwrite_a=True, overwrite_b=True)
+    worth = np.maximum(1 - 2 * share, 0) ** 2 / np.maximum(1 - share, 0.5)
+    scaled = np.sqrt(bound)[:, None] * basis
+    root = linalg.cholesky(scaled.T @ scaled + np.diag(worth + 1e-14), lower=True)
+    spread = linalg.solve_triangular(root, basis.T, lower=True)
+    return inflation * (spread.T @ spread), basis @ (basis.T @ pull)
 
 
-def _from_exponent(
-    problem: Problem, fit: Fit, prior_root: sparse.csr_array
-) -> tuple[float, np.ndarray]:
-    """The exponent's standard error, and how far the log weights move with one such error."""
-    edges = len(fit.state.log_weights)
-    if not problem.fits_exponent:
-        return 0.0, np.zeros(edges)
-    last = np.append(np.zeros(edges), 1)
-    column = gauss_newton.solve(fit.sums, prior_root, fit.preconditioner, last, 1e-6)[0]
-    std = float(np.sqrt(column[-1]))
-    return std, column[:-1] / std
-
-
-def _between_patches(fit: Fit, prior_root: sparse.csr_array) -> list[np.ndarray]:
+def _between_patches(fit: Fit) -> list[np.ndarray]:
     """Draws of each patch's mean given the other patches, over the root of their number.
 
     With `b ~ N(0, H)`, `H^-1 b` is a draw from the posterior. Less the patch's own solve, it is
@@ -115,13 +124,14 @@ def _between_patches(fit: Fit, prior_root: sparse.csr_array) -> list[np.ndarray]
     if len(fit.preconditioner.patches) == 1:
         return []
     rng = np.random.default_rng(0)
+    prior = fit.preconditioner.prior
     held = [term._replace(by_exponent=np.zeros_like(term.rows)) for term in fit.sums]
     draws = []
     for _ in range(DRAWS):
-        b = prior_root.T @ rng.standard_normal(prior_root.shape[0])
+        b = np.sqrt(prior) * rng.standard_normal(len(prior))
         for term in held:
             white = rng.standard_normal(term.rows.shape) / np.sqrt(term.projection.precision)
             b += gauss_newton.pull_back(term, term.projection.residual(white))
-        draw = gauss_newton.solve(held, prior_root, fit.preconditioner, b, 0.03)[0]
+        draw = gauss_newton.solve(held, prior, fit.preconditioner, b, 0.03)[0]
         draws.append((draw[:-1] - fit.preconditioner.apply(b[:-1])) / np.sqrt(DRAWS))
     return draws
