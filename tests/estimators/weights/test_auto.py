@@ -86,6 +86,8 @@ def test_past_the_spectral_limit_other_flows_leave_the_weights_equal(method, mon
         found = wsc.learn_weights(cx, flows_of(kind, 100, cx))
         assert found.method == "equal" and not found.fits
         ref.close(found.weights, equal)
+    uneven = wsc.with_weights(cx, 2, 10 ** np.random.default_rng(0).uniform(-1.5, 1.5, len(equal)))
+    assert wsc.learn_weights(uneven, flows_of(Kind(), 100, uneven)).method == method
     few = wsc.learn_weights(cx, flows_of(Kind(), 5, cx))
     assert error(few.weights, cx) < 1.05 * error(equal, cx)
 

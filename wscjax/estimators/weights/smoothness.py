@@ -20,15 +20,12 @@ CLEARLY = 4
 """The standard errors from which a departure is no chance."""
 LEEWAY = 0.05
 """The share by which the spectrum may be off beyond chance, before it matters."""
-PRIOR_BIAS = 0.7
-"""The prior keeps light triangles too heavy, which lowers the logarithm of the mean frequency: by
-about its share of the evidence, and for weights over three decades by this times the root of it."""
 COMPARED = 512
 """The most snapshots that are compared in pairs."""
 
 
 class Smoothness(NamedTuple):
-    possible: Array  # () smooth flows could look like these, if their weights are very uneven
+    possible: Array  # () smooth flows could look like these, however uneven their weights
     typical: Array  # () smooth flows usually look like these, so no other model is worth a fit
 
 
@@ -38,15 +35,30 @@ def smoothness(cx: Complex, flows: Array, m: Array, w: Array, nu: ArrayLike) -> 
     circulations, m = up(cx, flows, 1), jnp.asarray(m, w.dtype)
     circulations /= magnitude(circulations)
 
-    excess, chance = _excess_frequency(cx, circulations, m, w)
     # Fitted weights can hide high frequencies in a few snapshots. Equal ones cannot.
-    at_equal, chance_at_equal = _excess_frequency(cx, circulations, m, mask(cx, 2).astype(w.dtype))
-    above = jnp.maximum(excess - chance, at_equal - chance_at_equal)
-    below = -excess - chance
+    excess, chance = _excess_frequency(cx, circulations, m, mask(cx, 2).astype(w.dtype))
+    above_at_equal = excess - chance
 
-    share, is_even = nu / (m + nu), ~_is_uneven(cx, circulations, w)
-    possible = is_even & (above <= LEEWAY) & (below <= LEEWAY + PRIOR_BIAS * jnp.sqrt(share))
-    return Smoothness(possible, typical=possible & (above <= LEEWAY / 10) & (below <= share))
+    def passes(w: Array, leeway: float) -> Array:
+        excess, chance = _excess_frequency(cx, circulations, m, w)
+        above = jnp.maximum(excess - chance, above_at_equal)
+        # The prior keeps light triangles too heavy, which lowers the excess by about its share.
+        below = -excess - chance - nu / (m + nu)
+        return (jnp.maximum(above, below) <= leeway) & ~_is_uneven(cx, circulations, w)
+
+    typical = passes(w, LEEWAY / 10)
+    return Smoothness(typical | passes(_without_prior(cx, circulations, m, w, nu), LEEWAY), typical)
+
+
+def _without_prior(cx: Complex, circulations: Array, m: Array, w: Array, nu: ArrayLike) -> Array:
+    """`w` less the prior's pull: `M leverage / a`, from `M leverage + nu = (a + nu) w`."""
+    real, rank = mask(cx, 2), pivots(cx, 2).rank.astype(w.dtype)
+    a = jnp.sum(circulations**2, 0)
+    a = m * rank * divide(a, a.sum())  # in the likelihood's unit, in which the prior expects 1
+    pull = (a + nu) * w
+    pull *= (m * rank + nu * real.sum(dtype=w.dtype)) / pull.sum()
+    free = divide(jnp.maximum(pull - nu, 0), a)
+    return free / magnitude(free)
 
 
 def _excess_frequency(cx: Complex, circulations: Array, m: Array, w: Array) -> tuple[Array, Array]:
