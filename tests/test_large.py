@@ -124,6 +124,25 @@ def test_the_callback_for_accelerators_agrees(monkeypatch):
     ref.close(found[1], x @ ref.projectors(cx, 1)[1].T)
 
 
+def test_the_callback_for_accelerators_keeps_float64_that_one_thread_asked_for(monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
+    cx, x = ref.mixed(), ref.normal(3, 14)
+
+    def callback(function, shapes, *args, **options):
+        """As on the runtime's own thread, which has the process's setting."""
+
+        def narrowing(*args):
+            with jax.enable_x64(False):
+                return [jax.device_put(a) for a in function(*jax.device_put(jax.device_get(args)))]
+
+        return real(narrowing, shapes, *args, **options)
+
+    real = jax.pure_callback
+    monkeypatch.setattr(jax, "pure_callback", callback)
+    found = jax.jit(lambda x: host.split(cx, x, 1, in_range=False))(x)
+    ref.close(found[1], x @ ref.projectors(cx, 1)[1].T, 1e-12)
+
+
 @pytest.mark.parametrize("function", [wsc.laplacian, wsc.spectrum, partial(wsc.incidence, k=2)])
 def test_dense_functions_refuse_with_an_alternative(function):
     with pytest.raises(ValueError, match=r"limit of 6,000 by 6,000 entries; (use|ask)"):

@@ -55,14 +55,42 @@ def on_host(prepare: Callable[[Complex], Callable], out: tuple, cx: Complex, *ar
     def in_place(_: Any, *arrays: Any) -> None:
         fill(*arrays)
 
-    # On a CPU, write into XLA's own buffers: a pure callback copies its results, and it fails
-    # inside `with jax.enable_x64()`.
+    # On a CPU, write into XLA's own buffers: a pure callback copies its results.
     return jax.lax.platform_dependent(
         dataclasses.replace(cx, positions=None),
         args,
         cpu=buffer_callback(in_place, shapes, vmap_method="expand_dims"),
-        default=partial(jax.pure_callback, allocate_and_fill, shapes, vmap_method="expand_dims"),
+        default=partial(_call_in_words, allocate_and_fill, shapes),
     )
+
+
+def _call_in_words(function: Callable[..., list], shapes: list, *args: Any) -> list:
+    """`jax.pure_callback`, with each number of 64 bits passed as two words of 32.
+
+    It would narrow them, as its thread knows nothing of a `with jax.enable_x64()` around the call.
+    """
+
+    def to_words(a: Array) -> Array:
+        return jax.lax.bitcast_convert_type(a, np.uint32) if a.dtype.itemsize == 8 else a
+
+    def from_words(words: Array, dtype: np.dtype) -> Array:
+        return jax.lax.bitcast_convert_type(words, dtype) if dtype.itemsize == 8 else words
+
+    def read(words: Any, dtype: np.dtype) -> np.ndarray:
+        return np.ascontiguousarray(words).view(dtype)[..., 0] if dtype.itemsize == 8 else words
+
+    def write(a: np.ndarray) -> np.ndarray:
+        return a[..., None].view(np.uint32) if a.dtype.itemsize == 8 else a
+
+    args = jax.tree.map(jnp.asarray, args)
+    dtypes = jax.tree.map(lambda a: a.dtype, args)
+    results = jax.pure_callback(
+        lambda *words: [write(a) for a in function(*jax.tree.map(read, words, dtypes))],
+        [jax.eval_shape(to_words, shape) for shape in shapes],
+        *jax.tree.map(to_words, args),
+        vmap_method="expand_dims",
+    )
+    return [from_words(words, shape.dtype) for words, shape in zip(results, shapes, strict=True)]
 
 
 def by_signal(solve: Callable[..., bool], n: int) -> Callable[..., None]:
