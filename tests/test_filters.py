@@ -201,6 +201,20 @@ def test_fit_filter_on_nodes_minimises_the_stated_loss_or_says_that_it_stopped_s
     assert at_once.converged and at_once.error > 1.1 * found.error
 
 
+def test_fit_filter_in_float32_goes_on_where_the_weights_matter_little():
+    cx, x = ref.mixed(), ref.normal(30, 10)
+    y = x + 0.003 * x @ ref.laplacians(ref.mixed(seed=1), 0)[1].T
+    best = wsc.fit_filter(cx, x, y, 1, k=0, prior=1e-4, tolerance=1e-9).complex.weights[1]
+    found = wsc.fit_filter(cx, np.float32(x), np.float32(y), 1, k=0)
+    assert found.converged and np.ptp(np.log(best / cx.weights[1])) > 0.5
+    np.testing.assert_allclose(found.complex.weights[1], best, 0.05)
+
+
+def test_a_design_that_rounding_spoils_is_refused():
+    with pytest.raises(ArithmeticError, match="lower `degree`"):
+        wsc.design_filter(ref.mesh(30), 25, lambda v: 1.0 * (v < 3))
+
+
 def test_a_loose_trend_filter_stops_sooner_and_within_its_tolerance():
     cx, y = wsc.with_weights(CX, 1, np.ones(E)), ref.normal(E)
     best = wsc.trend_filter(cx, y, 0.5, 0.8, 1).flow

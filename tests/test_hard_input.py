@@ -81,21 +81,23 @@ def test_an_offset_does_not_stop_the_trend_filter_early(offset):
     ref.close(np.asarray(found.flow, float) - offset, 0.25 + 0.5 * step, 2e-3)
 
 
-def test_too_low_a_degree_is_reported():
+def test_the_degree_is_raised_until_it_serves():
     star, x = wsc.from_simplices([(0, i) for i in range(1, 900)]), np.zeros(900)
     x[1:3] = 1, -1  # its frequency is 1
 
-    def run(cx, **options):
+    def run(cx, x=x, **options):
         return wsc.chebyshev_filter(cx, x, lambda v: jnp.exp(-v), k=0, **options)
 
-    for function in (run, jax.jit(run), jax.jit(lambda cx: jax.vmap(run)(wsc.stack([star] * 2)))):
-        with pytest.warns(RuntimeWarning, match="raise `degree`"):
-            function(star).block_until_ready()
-    with pytest.raises(ArithmeticError, match="raise `degree`"):
-        run(star, tolerance=1e-3)
-    assert np.isnan(jax.jit(lambda cx: run(cx, tolerance=1e-3))(star)).all()
-    assert np.isfinite(run(star, tolerance=1)).all()
+    ref.close(run(star), x / np.e, 1e-3)
+    ref.close(jax.jit(lambda x: run(star, x))(x), x / np.e, 1e-3)
     ref.close(run(star, degree=200), x / np.e, 1e-8)
+    with pytest.warns(RuntimeWarning, match="raise `degree`"):
+        assert np.isnan(jax.jit(lambda cx: jax.vmap(run)(wsc.stack([star] * 2)))(star)).all()
+    with pytest.warns(RuntimeWarning, match="raise `degree`"):
+        assert np.isfinite(run(star, degree=40)).all()
+    with pytest.raises(ArithmeticError, match="raise `degree`"):
+        run(star, degree=40, tolerance=1e-3)
+    assert np.isfinite(run(star, tolerance=1)).all()
 
 
 def test_a_numpy_response_works_or_is_named():

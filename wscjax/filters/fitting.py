@@ -18,6 +18,9 @@ from wscjax.topology.checks import check_number, complete_flows, learned_orders,
 from wscjax.topology.labelling import rescale_weights
 from wscjax.topology.record import ArrayLike, Complex, mask, size
 
+CLOSE = 0.05
+"""How far a log-weight on which the outputs hardly depend may end from its best value."""
+
 
 class FittedFilter(NamedTuple):
     """`polynomial_filter(complex, inputs, polynomial)` comes close to the outputs."""
@@ -41,7 +44,7 @@ def fit_filter(
     tolerance: ArrayLike | None = None,
     max_iterations: int = 2000,
 ) -> FittedFilter:
-    """Fit a polynomial filter and weights to pairs of signals, by L-BFGS from optax.
+    """Fit a polynomial filter and weights to pairs of signals, by L-BFGS.
 
     The problem is not convex in the weights, so this finds a minimum near those of `cx`.
 
@@ -54,7 +57,7 @@ def fit_filter(
         learn: The orders whose weights are fitted; by default `k - 1` and `k + 1`.
         prior: Weighs the mean squared change of the log-weights against the relative error. It
             also fixes their scale, which the coefficients could take over.
-        tolerance: The gradient at which the optimiser stops.
+        tolerance: The gradient at which the optimiser stops. By default it follows the `prior`.
         max_iterations: Its limit.
 
     >>> cx, x = wsc.from_simplices([(0, 1, 2), (2, 3)]), np.eye(4)
@@ -114,7 +117,9 @@ def _fit(
 
     theta, converged = jnp.zeros(sum(size(cx, j) for j in learn), dtype), jnp.array(True)
     if len(theta):
-        tolerance = epsilon(dtype) ** 0.4 if tolerance is None else tolerance
+        if tolerance is None:  # where the prior alone curves the loss, g = 2 prior (theta - best)
+            eps = epsilon(dtype)
+            tolerance = jnp.clip(2 * CLOSE * scalar("prior", prior, dtype), eps**0.75, eps**0.4)
         theta, converged = minimize(loss, theta, tolerance, max_iterations)
     polynomial, error = best(weighted(theta))
     polynomial = jax.tree.map(lambda a: ratio * a, polynomial)

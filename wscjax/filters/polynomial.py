@@ -18,7 +18,7 @@ from wscjax.operators.calculus import lower, spectral_bounds, upper
 from wscjax.operators.decomposition import decompose
 from wscjax.operators.projection import SMALL
 from wscjax.operators.spectra import spectrum_in
-from wscjax.solvers.callbacks import warn_if
+from wscjax.solvers.callbacks import refuse_if, warn_if
 from wscjax.solvers.numerics import divide, epsilon, magnitude, qr
 from wscjax.topology.checks import check_number, complete_flows, only_if, scalar
 from wscjax.topology.record import (
@@ -32,7 +32,9 @@ from wscjax.topology.record import (
 )
 
 SERIES_ACCURACY = 1e-3
-"""`chebyshev_filter` warns of a larger error, relative to the largest gain."""
+"""The error that is accepted, relative to the largest gain."""
+DEGREES = tuple(40 * 2**doublings for doublings in range(7))
+"""`chebyshev_filter` takes the first of these that is accurate."""
 
 
 class Polynomial(NamedTuple):
@@ -110,8 +112,8 @@ def design_filter(
     """The `Polynomial` nearest to the responses, by least squares over the complex's eigenvalues.
 
     The responses are those of `spectral_filter`. Powers lose accuracy above a degree of about 12
-    in float64 and 5 in float32, or sooner on a wide spectrum, and a warning says when they do.
-    `chebyshev_filter` has no such limit, and needs no spectrum.
+    in float64 and 5 in float32, or sooner on a wide spectrum, and a degree at which they spoil the
+    fit is refused. `chebyshev_filter` has no such limit, and needs no spectrum.
 
     >>> cx = wsc.from_simplices([(0, 1, 2), (2, 3), (3, 4), (2, 4)])
     >>> print(wsc.design_filter(cx, 1, curl=0).upper)
@@ -131,15 +133,17 @@ def design_filter(
         units.append(jnp.vander(unit[None], degree + 1, increasing=True)[0, 1:])
     # A trace of ridge settles the powers that too few distinct eigenvalues leave free.
     ridge = epsilon(dtype) ** 0.7 * jnp.eye(2 * degree + 1, dtype=dtype)
-    q, r = qr(jnp.concatenate([jnp.concatenate(columns, 1), ridge]))
+    powers = jnp.concatenate(columns, 1)
+    q, r = qr(jnp.concatenate([powers, ridge]))
     solution = solve_triangular(r, wanted @ q[: len(wanted)])
     lost = abs(jnp.diag(r)[1:]).reshape(2, degree) < 10 * ridge[0, 0]
     distinct = jnp.stack([_distinct(basis.values * part) for part in (basis.gradient, basis.curl)])
-    solution = warn_if(
-        jnp.any(lost & (jnp.arange(1, degree + 1) < distinct[:, None])),
+    misses = abs(powers @ solution - wanted).max() > SERIES_ACCURACY * magnitude(wanted)
+    solution = refuse_if(
+        misses & jnp.any(lost & (jnp.arange(1, degree + 1) < distinct[:, None])),
         solution,
-        f"{dtype} cannot tell the powers up to {degree} apart on this spectrum, so the fit is not "
-        "the nearest; lower `degree`, or use chebyshev_filter",
+        f"{dtype} cannot tell the powers up to {degree} apart on this spectrum, so the nearest fit "
+        "cannot be found; lower `degree`, or use chebyshev_filter",
     )
     return Polynomial(solution[0], *(solution[1:].reshape(2, degree) / jnp.stack(units)))
 
@@ -186,14 +190,28 @@ def _series_error(series: Array, points: Array, wanted: Array) -> Array:
     return abs(found - wanted) / magnitude(wanted)
 
 
+class _Interpolant(NamedTuple):
+    series: Array
+    reach: Array  # it holds from 0 to here
+    error: Array  # over the largest gain
+
+
+def _interpolant(response: Response, bound: Array, degree: int) -> _Interpolant:
+    reach = jnp.where(bound > 0, bound, 1)
+    series = _chebyshev_series(response, reach, degree)
+    points = _test_points(degree, bound.dtype)  # 0 is one, so a pole there is refused
+    errors = _series_error(series, points, gains(response, reach * points))
+    return _Interpolant(series, reach, jnp.where(bound > 0, errors.max(), errors[0]))
+
+
 @partial(jax.jit, static_argnames=("k", "terms"))
 def _series_filter(
-    cx: Complex, x: Array, k: int, terms: tuple[Callable, ...], series: Array, bound: Array
+    cx: Complex, x: Array, k: int, terms: tuple[Callable, ...], fit: _Interpolant
 ) -> Array:
     def apply(v: Array) -> tuple[Array, bool]:
-        return sum(term(cx, v, k) for term in terms) * divide(1, bound), True
+        return sum(term(cx, v, k) for term in terms) * divide(1, fit.reach), True
 
-    return _clenshaw(apply, series, x)[0]
+    return _clenshaw(apply, fit.series, x)[0]
 
 
 @entry("x")
@@ -206,7 +224,7 @@ def chebyshev_filter(
     gradient: Response | None = None,
     curl: Response | None = None,
     harmonic: Response | None = None,
-    degree: int = 40,
+    degree: int | None = None,
     tolerance: ArrayLike | None = None,
 ) -> Array:
     """`spectral_filter` at any size, by Chebyshev interpolation of the responses.
@@ -215,9 +233,10 @@ def chebyshev_filter(
     `decompose` as well, as no polynomial tells parts apart at frequency zero.
 
     The error is that of interpolating each response on the spectrum's range, so sharp responses and
-    wide spectra need a higher `degree`. An error above 0.1% of the largest gain gives a warning,
-    though not from traced code on an accelerator. With a `tolerance`, an error above that share
-    raises instead, or gives NaN when traced; `tolerance=1` accepts the ripple at a jump.
+    wide spectra need a high degree. By default it is doubled from 40 until the error is within
+    `tolerance` of the largest gain, or 0.1%. If 2,560 is too low, that is an error; `tolerance=1`
+    accepts the ripple at a jump. With a traced complex or response the degree stays at 40, and too
+    large an error gives NaN. A `degree` of your own, with no `tolerance`, only warns of it.
 
     >>> cx = wsc.from_simplices([(0, 1, 2)])
     >>> print(wsc.chebyshev_filter(cx, [4.0, 8.0, 2.0], lambda v: 1 / (1 + v)))
@@ -227,35 +246,35 @@ def chebyshev_filter(
     check_number("degree", degree, positive=True)
     check_number("tolerance", tolerance)
     responses = by_part(response, gradient, curl, harmonic)
-    bounds = jnp.stack(jax.jit(spectral_bounds, static_argnums=(1, 2))(cx, k, x.dtype))
-    errors = []
+    is_shared = gradient is None and curl is None and harmonic is None
+    goal = SERIES_ACCURACY if tolerance is None else tolerance
 
-    def series(x: Array, response: Response, bound: Array, *terms: Callable) -> Array:
-        reach = jnp.where(bound > 0, bound, 1)
-        coefficients = _chebyshev_series(response, reach, degree)
-        points = _test_points(degree, x.dtype)  # 0 is one, so a pole there is refused
-        error = _series_error(coefficients, points, gains(response, reach * points))
-        errors.append(jnp.where(bound > 0, error.max(), error[0]))
-        return _series_filter(cx, x, k, terms, coefficients, reach)
+    with jax.ensure_compile_time_eval():  # what a caller's `jit` closes over can choose the degree
+        bounds = jnp.stack(jax.jit(spectral_bounds, static_argnums=(1, 2))(cx, k, x.dtype))
+        ranges = [bounds.max()] if is_shared else list(bounds)
+        for tried in DEGREES if degree is None else (degree,):
+            fits = list(map(partial(_interpolant, degree=tried), responses, ranges))
+            error = jnp.stack([fit.error for fit in fits]).max()
+            is_far = ~(error <= scalar("tolerance", goal, x.dtype))
+            if not is_concrete(is_far) or not is_far:
+                break
 
-    if gradient is None and curl is None and harmonic is None:
-        out = series(x, responses[0], bounds.max(), lower, upper)
+    if is_shared:
+        out = _series_filter(cx, x, k, (lower, upper), fits[0])
     else:
         parts = decompose(cx, x, k)
         out = gains(responses[2], jnp.zeros((), x.dtype)) * parts.harmonic
-        out += series(parts.gradient, responses[0], bounds[0], lower)
-        out += series(parts.curl, responses[1], bounds[1], upper)
+        out += _series_filter(cx, parts.gradient, k, (lower,), fits[0])
+        out += _series_filter(cx, parts.curl, k, (upper,), fits[1])
         out = only_if(parts.converged, out, "the decomposition")
 
-    error = jnp.stack(errors).max()
-    problem = f"a polynomial of degree {degree} is far from the response on this spectrum"
-    remedy = "raise `degree`, use heat or tikhonov, or accept the error with `tolerance`"
-    if tolerance is None:
-        return warn_if(error > SERIES_ACCURACY, out, f"{problem}; {remedy}")
-    accurate = error <= scalar("tolerance", tolerance, x.dtype)
-    if is_concrete(accurate) and not accurate:
-        raise ArithmeticError(f"{problem}, by {error:.2g} of its largest gain; {remedy}")
-    return jnp.where(accurate, out, jnp.nan)
+    report = warn_if if degree is not None and tolerance is None else refuse_if
+    return report(
+        is_far,
+        out,
+        f"a polynomial of degree {tried} is far from the response on this spectrum; raise "
+        "`degree`, use spectral_filter, heat or tikhonov, or accept the error with `tolerance`",
+    )
 
 
 @entry("x", "time")

@@ -44,6 +44,11 @@ def by_part(
     response: Response | None, *parts: Response | None
 ) -> tuple[Response, Response, Response]:
     """The gradient, curl and harmonic responses: each its own, else the shared one, else 1."""
+    if response is None and all(part is None for part in parts):
+        raise TypeError(
+            "a filter with no response changes nothing; pass `response`, or `gradient`, `curl` or "
+            "`harmonic`"
+        )
     if response is not None and all(part is not None for part in parts):
         raise ValueError("`response` has no part left to act on; drop it, or one of the three")
     shared = 1.0 if response is None else response

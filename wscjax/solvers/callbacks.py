@@ -52,6 +52,15 @@ def warn_if(failed: Array, x: Array, message: str) -> Array:
     return jnp.where(never, 0, x)  # the compiler would drop a call whose result is not used
 
 
+def refuse_if(failed: Array, x: Array, message: str) -> Array:
+    """`x`, or an error if `failed`. Traced code cannot raise: it gives NaN, and warns if it can."""
+    if not is_concrete(failed):
+        return jnp.where(failed, jnp.nan, warn_if(failed, x, message))
+    if failed:
+        raise ArithmeticError(message)
+    return x
+
+
 def _run(*leaves: Any, **choices: Callable) -> list:
     with jax.disable_jit(False):
         return jax.jit(partial(_choice.bind, **choices))(*leaves)
