@@ -76,6 +76,22 @@ def test_a_padded_stack_under_vmap_learns_what_each_does_alone():
     ref.close(found.complex.weights[1][0, :14], alone.complex.weights[1], 1e-7)
 
 
+def test_few_snapshots_give_the_same_weights_in_any_unit():
+    flows = np.float32(ref.normal(12, 14))
+    changed = [1000 * flows, np.float32(flows * (1 + 1e-3 * ref.normal(12, 14, seed=1)))]
+    found = [wsc.learn_dictionary(CX, y, 1, progress=False) for y in (flows, *changed)]
+    first, scaled, disturbed = (np.concatenate(one.complex.weights) for one in found)
+    np.testing.assert_allclose(scaled, first, 1e-5)
+    np.testing.assert_allclose(disturbed, first, 0.15)
+
+
+@pytest.mark.slow
+def test_an_optimizer_with_a_line_search():
+    flows = planted(wsc.wavelets(ref.mixed()), 100, 0)
+    found = wsc.learn_dictionary(CX, flows, 1, optimizer=optax.lbfgs(), progress=False)
+    assert found.converged and found.errors.min() < found.errors[0] / 2
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimized")
 @pytest.mark.filterwarnings("ignore")

@@ -32,6 +32,9 @@ POWERS = (0.0, 0.25, 0.5, 1.0)
 """The start divides each weight by the best of these powers of its simplex's mean square."""
 RUNS = 4
 """The held-out snapshots lie in so many runs, since neighbours in a series are much alike."""
+LEVELS = 1000.618
+"""Fitted flows are rounded to so many levels of their largest, as the pursuit's choices amplify the
+last digits, which a change of unit alters. It is no whole number, so that those do not tie."""
 
 
 class LearnedDictionary(NamedTuple):
@@ -64,9 +67,10 @@ def learn_dictionary(
 ) -> LearnedDictionary:
     """Learn the weights at which `count` wavelets, or Fourier modes, best code these flows.
 
-    The loss is each snapshot's squared error after `sparse_code`, over its energy. Training stops
-    when that no longer falls on held-out snapshots, and gives the weights at which it was least. It
-    runs under `jit` and `vmap`, but has no derivatives. See [Sparse codes](sparse.md).
+    The loss is each snapshot's squared error after `sparse_code`, over its energy. A prior keeps
+    weights of which the snapshots say little at their start. Training stops when the error no
+    longer falls on held-out snapshots, and gives the weights at which it was least. It runs under
+    `jit` and `vmap`, but has no derivatives. See [Sparse codes](sparse.md).
 
     Args:
         cx: The complex. Learning starts from its weights.
@@ -149,13 +153,18 @@ def _split(flows: Array, observed: Array, is_held_out: np.ndarray) -> tuple[Snap
 
 
 @jax.jit
-def _take_rows(flows: Array, observed: Array, *rows: Array) -> tuple:
+def _take_rows(
+    flows: Array, observed: Array, fitted: Array, judged: Array
+) -> tuple[Snapshots, Snapshots]:
     """Each snapshot at unit length, as its error is relative."""
     observed = jnp.broadcast_to(observed, flows.shape).reshape(-1, flows.shape[-1])
     flows = flows.reshape(observed.shape)
     flows = flows / magnitude(flows, 1)
-    flows = divide(flows, jnp.sqrt(dot(flows, flows))[:, None])
-    return tuple(Snapshots(flows[own], observed[own]) for own in rows)
+
+    def snapshots(flows: Array, rows: Array) -> Snapshots:
+        return Snapshots(divide(flows, jnp.sqrt(dot(flows, flows))[:, None])[rows], observed[rows])
+
+    return snapshots(jnp.round(LEVELS * flows), fitted), snapshots(flows, judged)
 
 
 def _check_not_zero(fitted: Snapshots, judged: Snapshots) -> None:

@@ -1,9 +1,11 @@
 """Gradient steps on the logarithms of the weights, which stop on held-out snapshots.
 
     error(u) = mean over snapshots of |y - c' D(u)|^2 / |y|^2,       w = w_start exp(u)
+    loss(u) = log error(u) + PRIOR (1 + FEW / M) |u|^2 / (2 M)
 
 `D` are the atoms that the pursuit chooses for `y` at these weights, and `c` their coefficients.
-Those minimise the error for that choice, so the gradient holds both fixed.
+Those minimise the error for that choice, so the gradient holds both fixed. The prior holds the
+weights of which `M` snapshots say little, where the optimiser's steps would wander at random.
 """
 
 from collections.abc import Callable
@@ -17,6 +19,7 @@ from jax import Array
 
 from wscjax.core.entry import precise
 from wscjax.dictionaries.coding import code_of
+from wscjax.solvers.descent import optimizer_step
 from wscjax.solvers.numerics import divide, dot
 from wscjax.topology.labelling import rescale_weights
 from wscjax.topology.record import Complex, size
@@ -31,8 +34,12 @@ PROGRESS = 0.005
 """The share by which the held-out error must fall to count as that."""
 REACH = 6.0
 """A weight stays within a factor of e^6 of its start."""
-AVERAGING = 0.1
-"""The share of each step in the running mean of the logarithms, which smooths their noise."""
+PRIOR, FEW = 0.15, 40
+"""With fewer snapshots than that, a fainter prior leaves many minima that fit their accidents."""
+EXACT = 1e-4
+"""It is added to the error, whose logarithm would have no floor."""
+RECENCY = 4
+"""The running mean of the logarithms is mostly of the last quarter of the steps."""
 
 
 class Snapshots(NamedTuple):
@@ -115,18 +122,22 @@ def train_round(
 def _descend(
     key: Array, method: Method, start: Complex, fitted: Snapshots, state: State
 ) -> tuple[State, Complex]:
-    def error(logarithms: Array, snapshots: Snapshots) -> Array:
-        return coding_error(method, weighted(method, start, logarithms), snapshots)
+    strength = PRIOR * (1 + FEW / len(fitted.flows)) / len(fitted.flows)
 
-    def step(state: State, key: Array) -> tuple[State, None]:
-        gradient = jax.grad(error)(state.logarithms, _batch(key, fitted))
-        change, moments = method.optimizer.update(gradient, state.moments, state.logarithms)
-        logarithms = jnp.clip(state.logarithms + change, -REACH, REACH)
-        averaged = state.averaged + AVERAGING * (logarithms - state.averaged)
+    def loss(snapshots: Snapshots, logarithms: Array) -> Array:
+        logarithms = jnp.clip(logarithms, -2 * REACH, 2 * REACH)  # a line search may try any
+        error = coding_error(method, weighted(method, start, logarithms), snapshots)
+        return jnp.log1p(error / EXACT) + strength * dot(logarithms, logarithms) / 2
+
+    def step(state: State, number: Array) -> tuple[State, None]:
+        on_batch = partial(loss, _batch(jax.random.fold_in(key, number), fitted))
+        moved, moments = optimizer_step(method.optimizer, on_batch, state.logarithms, state.moments)
+        logarithms = jnp.clip(moved, -REACH, REACH)
+        share = RECENCY / (number.astype(moved.dtype) + RECENCY)
+        averaged = state.averaged + share * (logarithms - state.averaged)
         return state._replace(logarithms=logarithms, moments=moments, averaged=averaged), None
 
-    keys = jax.random.split(jax.random.fold_in(key, state.rounds), ROUND)
-    state, _ = jax.lax.scan(step, state, keys)
+    state, _ = jax.lax.scan(step, state, ROUND * state.rounds + jnp.arange(ROUND))
     return state, weighted(method, start, state.averaged)
 
 
