@@ -38,6 +38,23 @@ def invert_factor(lower: Array) -> Array:
     return inverse
 
 
+def solve_factor(lower: Array, b: Array) -> Array:
+    """`inv(lower @ lower.T) @ b`."""
+    if not on_host():
+        return linalg.cho_solve((lower, True), b)
+    return _lapack("potrs", lower, b, lower=True)
+
+
+def invert_lower(lowers: Array) -> Array:
+    """The inverse of each lower triangular matrix in a batch."""
+    if not lowers.size:
+        return lowers
+    if on_host():
+        return xp.stack([_lapack("trtri", lower.T).T for lower in lowers])
+    identity = jnp.broadcast_to(jnp.eye(lowers.shape[-1], dtype=lowers.dtype), lowers.shape)
+    return linalg.solve_triangular(lowers, identity, lower=True)
+
+
 def solve(matrices: Array, columns: Array) -> Array:
     """`inv(matrices) @ columns`, for a batch of each."""
     if not on_host():

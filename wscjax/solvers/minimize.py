@@ -19,7 +19,8 @@ from wscjax.solvers.dense import solve_upper
 from wscjax.solvers.numerics import dot, epsilon
 
 Loss = Callable[[Array], Array]
-ValueAndGradient = Callable[[Array], tuple[Array, Array]]
+ValueAndGradient = Callable[[Array], tuple[Array, ...]]
+"""A loss whose terms cancel gives a third result: the error that rounding leaves in its value."""
 
 MEMORY = 10
 """The steps from which the curvature is estimated."""
@@ -143,14 +144,15 @@ def _search(evaluate: ValueAndGradient, start: _Point, direction: Array) -> _Poi
 
     def attempt(search: _Search) -> _Search:
         x = start.x + search.length * direction
-        value, gradient = evaluate(x)
+        value, gradient, *cancelled = evaluate(x)
         trial = _Point(x, value.astype(x.dtype), gradient)
         rise = trial.value - start.value
         end_slope = dot(gradient, direction)
 
         by_values = rise <= DECREASE * search.length * slope
         # Hager and Zhang's test: on a parabola, the mean of the two slopes gives the rise.
-        by_slopes = (rise <= rounding) & ((slope + end_slope) / 2 <= DECREASE * slope)
+        is_level = rise <= sum(cancelled, rounding)
+        by_slopes = is_level & ((slope + end_slope) / 2 <= DECREASE * slope)
         fell = (by_values | by_slopes) & xp.isfinite(end_slope)
         done = fell & (end_slope >= CURVATURE * slope)
 

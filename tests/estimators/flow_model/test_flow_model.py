@@ -9,7 +9,9 @@ from scipy import optimize, stats
 
 import wscjax as wsc
 from experiments import planted_triangles, real_data
+from wscjax.solvers import callbacks
 
+KEY = jax.random.key(0)
 FLAT = wsc.from_simplices(ref.MIXED)
 TRUE = wsc.FlowModel(
     ref.weighted(FLAT, decades=2), ref.normal(14), np.array([2, 1, 0.3]), np.inf, True
@@ -113,8 +115,30 @@ def test_variances_past_the_dtype_are_flagged():
     """With nothing observed, the harmonic flows have the variance `1 / c`."""
     vague, nothing = TRUE._replace(coefficients=np.array([2, 1, 1e-20])), np.zeros((3, 14), bool)
     assert not wsc.interpolate(vague, FLOWS[:3], nothing).converged
+    with pytest.raises(ArithmeticError, match="too many decades"):
+        wsc.log_likelihood(vague, FLOWS[:3], SEEN[:3])
     with pytest.warns(RuntimeWarning, match="too many decades"):
-        wsc.log_likelihood(vague, FLOWS[:3], SEEN[:3]).block_until_ready()
+        assert np.isnan(jax.jit(wsc.sample_flows, static_argnums=2)(KEY, vague, 3)).all()
+
+
+def test_a_plain_draw_is_refused_where_no_callback_can_warn(monkeypatch):
+    monkeypatch.setattr(callbacks, "host_or_device", lambda host, device, *args: device(*args))
+    with pytest.raises(ArithmeticError, match="too many decades"):
+        wsc.sample_flows(KEY, TRUE._replace(coefficients=np.array([2, 1, 1e-20])), 4)
+
+
+def test_variances_past_float32_come_out_right():
+    wide = TRUE._replace(coefficients=np.array([2, 1, 1e-8]))
+    sigma = covariance(wide)
+    with jax.enable_x64(False):
+        model = jax.device_put(jax.device_get(wide))
+        draws = wsc.sample_flows(KEY, model, 4000)
+        found = wsc.interpolate(model, FLOWS[0], np.zeros(14, bool))
+        density = wsc.log_likelihood(model, FLOWS[0])
+    assert found.converged and {a.dtype for a in (draws, found.std, density)} == {np.dtype("f")}
+    ref.close(np.cov(np.asarray(draws).T), sigma, 0.1)
+    ref.close(found.std**2, sigma.diagonal(), 1e-4)
+    ref.close(density, wsc.log_likelihood(wide, FLOWS[0]), 1e-4)
 
 
 def test_nonnegative_fits_keep_estimates_and_samples_along_their_direction():

@@ -119,7 +119,10 @@ def test_the_gradient_by_hand_is_that_of_the_loss(k):
 
     family = family_on(cx)
     covariance = np.cov(ref.normal(cx.sizes[k], 30)) * np.outer(family.real, family.real)
-    loss = partial(objective.loss_and_gradient, family, covariance)
+
+    def loss(theta):
+        return objective.loss_at(family, covariance, theta)[:2]
+
     theta = ref.normal(len(family.scale), seed=1)
     automatic, by_hand = jax.jit(jax.grad(loss, has_aux=True))(theta)
     ref.close(by_hand, automatic, 1e-10)

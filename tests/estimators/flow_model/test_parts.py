@@ -200,6 +200,16 @@ def test_a_choice_without_a_finite_estimate_is_an_error():
         gaps.choose(KEY, DATA, {"broken": lambda *_: broken})
 
 
+def test_a_fit_that_does_not_converge_gives_way_to_one_that_does():
+    def stuck(key, data):
+        return gaps.ledoit_wolf()(key, data)._replace(converged=np.False_)
+
+    chosen = gaps.choose(KEY, DATA, {"stuck": stuck, "plain": gaps.least_divergence(0.01)})
+    assert chosen.errors["stuck"] < chosen.errors["plain"]
+    assert chosen.name == "plain" and chosen.model.converged and not chosen.model.averaged
+    assert not gaps.choose(KEY, DATA, {"stuck": stuck}).model.converged
+
+
 def test_a_minimiser_of_ones_own_finds_the_same_model():
     def by_scipy(value_and_gradient, start):
         found = optimize.minimize(value_and_gradient, start, jac=True, tol=1e-7)

@@ -51,6 +51,17 @@ def test_a_users_own_map_is_trained_by_their_optimizer():
     assert model.parameters[0] < -1 and abs(model.parameters[1]) < 0.4
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
+@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()])
+def test_a_gradient_is_filled_almost_exactly(optimizer):
+    cx = wsc.clique_complex([(a, b) for a in range(14) for b in range(a)])
+    flow, seen = np.float32(ref.normal(14) @ ref.incidence(cx, 1)), SEEN[:91] & SEEN[-91:]
+    model = wsc.fit_flow_model(cx, flow, observed=seen, training=wsc.Training(optimizer=optimizer))
+    found = wsc.interpolate(model, flow, seen)
+    assert found.converged and error(found.flow, flow, seen) < 1e-3**2
+
+
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_one_way_edges_get_a_mean_along_their_direction(dtype):
     direction = np.random.default_rng(1).choice([-1, 1], EDGES)

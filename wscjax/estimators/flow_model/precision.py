@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.core.arrays import add_at, xp
+from wscjax.core.arrays import add_at, stage, stop_gradient, xp
 from wscjax.estimators.flow_model.model import FlowModel
 from wscjax.operators.matrices import rows_of
 from wscjax.solvers.dense import invert
@@ -137,15 +137,16 @@ def pull_back(pattern: Pattern, terms: Terms, slope: Array) -> tuple[Weights, Ar
 
 def _gram(columns: Array, factors: Array) -> Array:
     """`A diag(factors) A'`, with the ridge."""
-    return _with_ridge((columns * factors) @ columns.T)
+    return with_ridge((columns * factors) @ columns.T)
 
 
 def _gram_slopes(columns: Array, slope: Array) -> Array:
     """The terms of `tr(slope a a')` for each column `a`, by its entries."""
-    return columns * (_with_ridge(slope) @ columns)
+    return columns * (with_ridge(slope) @ columns)
 
 
-def _with_ridge(matrix: Array) -> Array:
+def with_ridge(matrix: Array) -> Array:
+    """Such that rounding leaves it positive definite."""
     return matrix + RIDGE * epsilon(matrix.dtype) * xp.diag(matrix.diagonal())
 
 
@@ -179,3 +180,10 @@ def is_faithful(diagonal: Array, variances: Array) -> Array:
     """Whether the ridge on a precision's diagonal, and rounding, took under 1% from variances."""
     lost = RIDGE * epsilon(diagonal.dtype) * diagonal * variances
     return xp.all((lost < 0.01) & (variances >= 0))
+
+
+@stage()
+def is_resolved(model: FlowModel) -> Array:
+    """Whether the dtype resolves the variances of a dense model with nothing observed."""
+    q = snapshot_precision(stop_gradient(model))
+    return is_faithful(q.diagonal(), invert(q).diagonal())

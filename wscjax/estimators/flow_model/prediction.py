@@ -1,14 +1,16 @@
 """What a flow model says: of gaps, of the future, and of how likely flows are."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from wscjax.core.arrays import stage, stop_gradient, xp
-from wscjax.core.entry import entry
+from wscjax.core.arrays import stage
+from wscjax.core.entry import entry, precise
 from wscjax.estimators.flow_model.balance import checked_supply
 from wscjax.estimators.flow_model.data import Data, check_data
 from wscjax.estimators.flow_model.inference import direct, iterative
@@ -24,17 +26,17 @@ from wscjax.estimators.flow_model.model import (
     throughout,
     with_sign,
 )
-from wscjax.estimators.flow_model.precision import is_faithful, snapshot_precision
-from wscjax.solvers.callbacks import warn_if
-from wscjax.solvers.dense import invert
+from wscjax.estimators.flow_model.precision import is_resolved, snapshot_precision
+from wscjax.estimators.flow_model.widening import in_float64, may_widen
+from wscjax.solvers.callbacks import refuse_if
 from wscjax.solvers.numerics import root
 from wscjax.solvers.randomness import key_or_default
 from wscjax.topology.checks import check_number, only_if, partial_flows, scalar
 from wscjax.topology.record import ArrayLike, mask, size
 
-DISTORTED = (
-    "the model's variances span too many decades for this dtype, so the largest were cut; "
-    'call jax.config.update("jax_enable_x64", True) first, and use float64'
+UNRESOLVED = (
+    "the model's variances span too many decades for this dtype; use float64, and there raise the "
+    "least of its coefficients"
 )
 
 
@@ -78,7 +80,7 @@ def interpolate(
     y, observed, noise = _checked(model, y, observed, noise)
     supply = None if supply is None else checked_supply(model.complex, supply, y)
     question = Question(y, observed, times, noise, supply=supply)
-    return answer(key_or_default(key), model, question, solver)
+    return _answer(key_or_default(key), model, question, solver)
 
 
 @entry("model", "y", "observed", "noise")
@@ -110,7 +112,7 @@ def forecast(
     if not hasattr(steps, "__index__") or steps < 1:
         raise ValueError(f"steps is {steps}; pass a positive whole number")
     question = Question(y, observed, times, noise, ahead=int(steps))
-    return answer(key_or_default(key), model, question, solver)
+    return _answer(key_or_default(key), model, question, solver)
 
 
 @entry("model")
@@ -123,7 +125,7 @@ def fill(model: FlowModel, data: Data) -> Array:
     y, observed, _ = _checked(model, data.flows, data.observed, 0.0)
     question = Question(y, observed, data.times, supply=data.supply)
     unflagged = throughout(model, converged=True)  # so that the result speaks of the solves alone
-    found = answer(key_or_default(None), unflagged, question, MeansAlone())
+    found = _answer(key_or_default(None), unflagged, question, MeansAlone())
     return only_if(found.converged, found.flow, "filling the gaps")
 
 
@@ -142,14 +144,38 @@ def log_likelihood(
             f"the likelihood needs a model without lags and of at most {MAX_EDGES:,} edges; "
             "compare other models by their errors on hidden values, as choose_flow_model does"
         )
-    density, distorted = _log_likelihood(model, y, observed, noise)
-    return warn_if(distorted, density, DISTORTED)
+    return _if_resolved(_log_likelihood, model, y, observed, noise)
 
 
 @entry("model")
-@partial(jax.jit, static_argnames="count")
 def sample_flows(key: Array, model: FlowModel, count: int) -> Array:
     """`count` flows drawn from the model, of shape `(count, E)`. With lags, they are a series."""
+    return _if_resolved(_sample, key, model, count)
+
+
+def _answer(
+    key: Array, model: FlowModel, question: Question, solver: Solver | None
+) -> Interpolated:
+    def ask(model: FlowModel, question: Question) -> Interpolated:
+        return answer(key, model, question, solver)
+
+    found = ask(model, question)
+    if may_widen(found.converged, found.flow) and model.converged:
+        return in_float64(ask, model, question)
+    return found
+
+
+def _if_resolved(function: Callable[..., tuple[Array, Array]], *args: Any) -> Array:
+    """The first result of `function`. The second says whether the dtype resolves it."""
+    result, resolved = function(*args)
+    if may_widen(resolved, result):
+        result, resolved = in_float64(function, *args)
+    return refuse_if(~resolved, result, UNRESOLVED)
+
+
+@partial(jax.jit, static_argnames="count")
+@precise
+def _sample(key: Array, model: FlowModel, count: int) -> tuple[Array, Array]:
     cx = complex_of(model)
     edges = size(cx, model.k)
     dtype = model.coefficients.dtype
@@ -158,7 +184,7 @@ def sample_flows(key: Array, model: FlowModel, count: int) -> Array:
         lower = jnp.linalg.cholesky(snapshot_precision(model))
         white = jax.random.normal(key, (edges, count), dtype)
         z = solve_triangular(lower, white, trans=1, lower=True).T
-        faithful = _is_faithful_unobserved(model)
+        faithful = is_resolved(model)
     else:
         for_flows, for_noise = jax.random.split(key)
         system = iterative.build(model, observed=jnp.zeros((count, edges), bool))
@@ -167,7 +193,7 @@ def sample_flows(key: Array, model: FlowModel, count: int) -> Array:
         if model.sensor is not None:
             z += root(model.sensor) * jax.random.normal(for_noise, z.shape, dtype)
     flows = with_sign(model, jnp.where(mask(cx, model.k), model.mean + z, 0))
-    return warn_if(~faithful, flows, DISTORTED)
+    return flows, faithful
 
 
 def _checked(
@@ -185,10 +211,4 @@ def _log_likelihood(
     model = in_dtype(model, y.dtype)
     q = snapshot_precision(model)
     density = direct.log_density(q, *by_mask(y - model.mean, observed), noise)
-    return density.reshape(y.shape[:-1]), xp.logical_not(_is_faithful_unobserved(model))
-
-
-def _is_faithful_unobserved(model: FlowModel) -> Array:
-    """Whether the dtype resolves the variances of the model with nothing observed."""
-    q = snapshot_precision(stop_gradient(model))
-    return is_faithful(q.diagonal(), invert(q).diagonal())
+    return density.reshape(y.shape[:-1]), is_resolved(model)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.arrays import xp
+from wscjax.core.entry import masked_as_nan
 from wscjax.topology.record import ArrayLike, is_concrete
 
 MIN_STEPS = 4
@@ -76,7 +77,7 @@ def are_even(times: ArrayLike | None, snapshots: int) -> bool:
 def checked_times(times: ArrayLike, snapshots: int) -> np.ndarray:
     if not is_concrete(times):
         raise TypeError("`times` sets the shapes of arrays; close over it, do not trace it")
-    times = np.asarray(times, float)
+    times = np.asarray(masked_as_nan(times), float)
     if times.shape != (snapshots,) or not np.isfinite(times).all() or np.any(np.diff(times) <= 0):
         raise ValueError(f"`times` must be {snapshots} increasing numbers, one for each snapshot")
     return times

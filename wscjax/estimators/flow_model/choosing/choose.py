@@ -110,12 +110,7 @@ def _choose(key: Array, data: Data, fits: Fits, folds: Folds, report: Report) ->
         raise ArithmeticError(
             "no candidate gave finite estimates; change the unit of the flows, or use float64"
         )
-    lines = _lines_that_do_as_well(test, tried)
-    may_average = lines is None and not test.folds[0].ahead
-    best, shares = averaged(test, lines or tried[0], tried if may_average else [])
-
-    report(f"fitting {', '.join(shares)} to all values, and scaling the error bars")
-    model = _refitted(test, best)
+    best, shares, model = _winner(test, tried, report)
     model = model._replace(overrides=(*model.overrides, *_plain_overrides(test, best, tried)))
 
     errors: dict[str, float] = {}
@@ -123,6 +118,27 @@ def _choose(key: Array, data: Data, fits: Fits, folds: Folds, report: Report) ->
         errors.setdefault(trial.name, trials.relative_error(test, trial))
     plain = dict.fromkeys(trial.name for trial in tried if isinstance(trial.fit, Baseline))
     return ChosenModel(model, best.name, errors, tuple(plain), len(best.errors), shares=shares)
+
+
+def _winner(
+    test: Test, tried: list[Trial], report: Report
+) -> tuple[Trial, dict[str, float], FlowModel]:
+    """With its shares, and its model of all values. Fits that fail on those give way to others."""
+    lines = _lines_that_do_as_well(test, tried)
+    may_average = lines is None and not test.folds[0].ahead
+    best, shares = averaged(test, lines or tried[0], tried if may_average else [])
+
+    report(f"fitting {', '.join(shares)} to all values, and scaling the error bars")
+    model = _refitted(test, best)
+    if model.converged and all(other.converged for _, other in model.averaged):
+        return best, shares, model
+
+    def converges(trial: Trial) -> bool:
+        return bool(fitted(trial.fit, test.key, test.data).converged)
+
+    usable = (trial for trial in tried if np.isfinite(trial.errors).all())
+    sound = [trial for trial in usable if trial.name not in shares or converges(trial)]
+    return _winner(test, sound, report) if 0 < len(sound) < len(tried) else (best, shares, model)
 
 
 def _refitted(test: Test, trial: Trial) -> FlowModel:

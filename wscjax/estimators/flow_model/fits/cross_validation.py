@@ -8,6 +8,7 @@ from jax import Array
 from wscjax.core.arrays import stage, stop_gradient, xp
 from wscjax.core.loops import for_each, scan, select
 from wscjax.estimators.flow_model.fits import em
+from wscjax.estimators.flow_model.fits.maximum import State
 from wscjax.estimators.flow_model.fits.objective import (
     LBFGS,
     Family,
@@ -42,7 +43,7 @@ class HeldOut(NamedTuple):
 
 
 @stage()
-def choose_prior(family: Family, given: em.State, known: Known) -> tuple[Array, Array]:
+def choose_prior(family: Family, given: State, known: Known) -> tuple[Array, Array]:
     """The candidate that best predicts hidden edges, and its `theta` without each block.
 
     `given` is the fit with the given weights. The choice is discrete, and has no derivative.

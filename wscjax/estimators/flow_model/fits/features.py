@@ -20,12 +20,14 @@ from wscjax.core.entry import precise
 from wscjax.estimators.flow_model.data import Data, links_of
 from wscjax.estimators.flow_model.fits import network
 from wscjax.estimators.flow_model.fits.fit import Fit, as_fit, has_mean
+from wscjax.estimators.flow_model.fits.sharpening import Held, sharpened
 from wscjax.estimators.flow_model.hiding import covering_factor, turns
 from wscjax.estimators.flow_model.inference import iterative
 from wscjax.estimators.flow_model.inference.solvers import Iterative, Readings, fill_gaps
 from wscjax.estimators.flow_model.model import FlowModel
 from wscjax.estimators.flow_model.training import Training
 from wscjax.operators.calculus import diagonals
+from wscjax.solvers.descent import optimizer_step
 from wscjax.solvers.numerics import divide, epsilon, magnitude, root
 from wscjax.topology.labelling import rescale_weights
 from wscjax.topology.record import is_concrete, mask, metric
@@ -72,10 +74,8 @@ def step(
     key: Array, problem: Problem, optimizer: optax.GradientTransformation, state: State
 ) -> State:
     """One step of descent, on one snapshot with some of its values hidden."""
-    gradient = jax.grad(loss)(state.parameters, problem, key)
-    change, optimizer_state = optimizer.update(gradient, state.optimizer, state.parameters)
-    new = State(optax.apply_updates(state.parameters, change), optimizer_state)
-    return jax.tree.map(lambda a, old: a.astype(old.dtype), new, state)
+    on_snapshot = partial(loss, problem=problem, key=key)
+    return State(*optimizer_step(optimizer, on_snapshot, *state))
 
 
 @precise
@@ -151,11 +151,13 @@ def _trained(key: Array, data: Data, first: Any, training: Training) -> FlowMode
     for_calibration, for_steps = jax.random.split(key)
     parameters = _descend(for_steps, problem, first, training)
 
+    held = _held_out(for_calibration, scaled)
     model, force = model_at(problem, parameters)
+    model = sharpened(model, force, held)
     unobserved = iterative.build(model, jnp.zeros(len(force), bool))
     mean, solved = iterative.conditional_mean(unobserved, 0 * force, force)
     model = model._replace(mean=mean)
-    scale, calibrated = _scale_of_errors(for_calibration, key, scaled, model)
+    scale, calibrated = _scale_of_errors(key, held, model)
     if len(data.flows) > 1:  # a measured edge has a mean of its own, and the others follow
         own_mean, filled = fill_gaps(model, average / unit, counts > 0)
         mean = jnp.where(has_mean(counts), own_mean, mean)
@@ -220,15 +222,16 @@ def _deviations(data: Data, average: Array) -> tuple[Data, Array]:
     return data._replace(flows=y / unit, observed=usable), unit
 
 
-def _scale_of_errors(
-    for_hiding: Array, for_draws: Array, data: Data, model: FlowModel
-) -> tuple[Array, Array]:
-    """The factor on the model's deviations that hidden values call for, and whether it is sound."""
-    dtype = data.flows.dtype
+def _held_out(key: Array, data: Data) -> Held:
     snapshots = min(28, -(-CALIBRATION // data.flows.shape[1]))
-    keys = jax.random.split(for_hiding, snapshots)
-    y, seen, hidden = jax.vmap(hide, (0, None))(keys, data)
-    found = Iterative()(for_draws, model, Readings(y - model.mean, seen, jnp.zeros((), dtype)))
+    return Held(*jax.vmap(hide, (0, None))(jax.random.split(key, snapshots), data))
+
+
+def _scale_of_errors(key: Array, held: Held, model: FlowModel) -> tuple[Array, Array]:
+    """The factor on the model's deviations that hidden values call for, and whether it is sound."""
+    y, seen, hidden = held
+    dtype = y.dtype
+    found = Iterative()(key, model, Readings(y - model.mean, seen, jnp.zeros((), dtype)))
     misses = abs(divide(found.mean + model.mean - y, root(found.variance)))
     return jnp.maximum(covering_factor(misses, hidden), epsilon(dtype) ** 0.5), found.converged
 

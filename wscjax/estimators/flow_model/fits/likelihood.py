@@ -1,6 +1,6 @@
 """The dense fit to snapshots: the given weights, then learned ones if they pay, then the blend.
 
-Each step is a stage of its own, so that where they are jitted, the two runs of EM share a program.
+Each step is a stage of its own, so that where they are jitted, the two maxima share a program.
 """
 
 from collections.abc import Sequence
@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.arrays import stage, xp
+from wscjax.core.loops import select
 from wscjax.estimators.flow_model.data import Data
-from wscjax.estimators.flow_model.fits import em
 from wscjax.estimators.flow_model.fits.cross_validation import BLOCKS, TURNS, Known, choose_prior
 from wscjax.estimators.flow_model.fits.fit import Fit, as_fit, require_dense, standardize
+from wscjax.estimators.flow_model.fits.maximum import State, init, maximize
 from wscjax.estimators.flow_model.fits.objective import (
     LBFGS,
     Family,
@@ -29,9 +30,11 @@ from wscjax.estimators.flow_model.fits.priors import Penalty, Prior
 from wscjax.estimators.flow_model.fits.shrinkage import Blend, blend
 from wscjax.estimators.flow_model.hiding import turns_of_snapshots
 from wscjax.estimators.flow_model.model import FlowModel
+from wscjax.estimators.flow_model.precision import is_resolved, with_ridge
+from wscjax.estimators.flow_model.widening import in_float64, may_widen
 from wscjax.solvers.dense import invert
 from wscjax.topology.checks import learned_orders, scalar
-from wscjax.topology.record import is_concrete
+from wscjax.topology.record import has_valid_weights, is_concrete
 
 
 def by_likelihood(
@@ -40,10 +43,11 @@ def by_likelihood(
     prior: Prior | None = None,
     solver: Minimizer | None = None,
 ) -> Fit:
-    """The fit that maximises the likelihood of independent snapshots, by EM if they have gaps.
+    """The fit that maximises the likelihood of the observed values of independent snapshots.
 
     Unless the prior's strength is given, cross-validation chooses it, and how much of the sample
     covariance to blend in. That takes four snapshots; with fewer, the given weights are kept.
+    So they are if the fit of others does not converge, and the model's `prior` is then infinite.
 
     Args:
         learn: The orders whose weights are learned. `()` fits only `a`, `b` and `c`.
@@ -68,13 +72,22 @@ def _fit(
 ) -> FlowModel:
     require_dense(data, "the likelihood")
     learn = learned_orders(learn, range(max(3, data.k + 2)))
+    fit = partial(_most_likely, key, learn=learn, prior=prior, minimizer=minimizer)
+    model = fit(data)
+    return _safely_rounded(in_float64(fit, data)) if _needs_float64(model) else model
+
+
+def _most_likely(
+    key: Array, data: Data, learn: tuple[int, ...], prior: Prior, minimizer: Minimizer
+) -> FlowModel:
     snapshots, edges = data.flows.shape
     complete = _is_complete(data)
 
-    family, state, unit = _start(data, learn, prior.penalty, complete)
-    state = em.run(em.Problem(family, data.observed, minimizer), state, complete)
-    if not learn or (prior.snapshots is None and snapshots < BLOCKS):
-        return _model(family, state, unit, np.inf, None, learn)
+    family, state, unit = _start(data, learn, prior.penalty)
+    state = maximize(family, data.observed, minimizer, state, complete)
+    given = _model(family, state, unit, np.inf, None, ())
+    if not learn or (prior.snapshots is None and snapshots < BLOCKS) or _needs_float64(given):
+        return given
 
     family = _with_prior_covariance(family, state.theta)
     if prior.snapshots is None:
@@ -84,11 +97,17 @@ def _fit(
         strength = scalar("prior", prior.snapshots, data.flows.dtype)
 
     family = _with_prior(family, strength)
-    state = em.run(em.Problem(family, data.observed, minimizer), state, complete)
+    learned = maximize(family, data.observed, minimizer, state, complete)
     if prior.snapshots is not None:
-        return _model(family, state, unit, strength, None, learn)
+        return _model(family, learned, unit, strength, None, learn)
+    state, strength = _unless_stuck(learned, strength, state)
     blended = blend(family, state, known, strength, thetas, complete)
     return _model(family, state, unit, strength, blended, learn)
+
+
+def _needs_float64(model: FlowModel) -> bool:
+    is_plain_float32 = model.mean.dtype == np.float32 and is_concrete(model)
+    return is_plain_float32 and may_widen(_is_sound(model), model.mean)
 
 
 def _is_complete(data: Data) -> bool:
@@ -99,13 +118,23 @@ def _is_complete(data: Data) -> bool:
     return bool(np.asarray(data.observed)[:, :edges].all())
 
 
-@stage("learn", "penalty", "complete")
+@stage()
+def _is_sound(model: FlowModel) -> Array:
+    return model.converged & is_resolved(model)
+
+
+@stage()
+def _safely_rounded(model: FlowModel) -> FlowModel:
+    return model if model.sample is None else model._replace(sample=with_ridge(model.sample))
+
+
+@stage("learn", "penalty")
 def _start(
-    data: Data, learn: tuple[int, ...], penalty: Penalty | None, complete: bool
-) -> tuple[Family, em.State, Array]:
+    data: Data, learn: tuple[int, ...], penalty: Penalty | None
+) -> tuple[Family, State, Array]:
     y, mean, unit = standardize(data.flows, data.observed)
     family = family_of(data.complex, data.k, y.dtype, learn, len(y) // data.draws, penalty)
-    return family, em.init(family, y, data.observed, mean, complete), unit
+    return family, init(family, y, mean), unit
 
 
 @stage()
@@ -118,10 +147,16 @@ def _with_prior(family: Family, strength: Array) -> Family:
     return with_prior(family, strength, family.snapshots)
 
 
+@stage()
+def _unless_stuck(learned: State, strength: Array, given: State) -> tuple[State, Array]:
+    """Flows that are exactly conserved pin the edge weights in a valley too narrow to follow."""
+    return select(learned.solved, (learned, strength), (given, xp.full_like(strength, np.inf)))
+
+
 @stage("learn")
 def _model(
     family: Family,
-    state: em.State,
+    state: State,
     unit: Array,
     strength: Array | float,
     blended: Blend | None,
@@ -136,8 +171,12 @@ def _model(
 
     coefficients = coefficients / unit**2
     converged = state.solved & xp.isfinite(coefficients.sum()) & (coefficients[2] > 0)
+    converged &= has_valid_weights(cx, k)
     prior = xp.asarray(strength, unit.dtype)
     model = FlowModel(cx, unit * state.mean, coefficients, prior, converged, k=k)
+    if learn:  # rounding that the coefficients can bear would still move the weights
+        converged &= xp.isinf(prior) | is_resolved(model)
+        model = model._replace(converged=converged)
     if blended is None:
         return model
 

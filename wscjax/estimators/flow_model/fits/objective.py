@@ -1,7 +1,8 @@
 """The loss that fits `Q` to a covariance `S`, and the coordinates `theta` that it is minimised in.
 
     loss = (tr(Q S_shrunk) - log det Q) / 2 + (prior / M) penalty
-    S_shrunk = data_share S + (1 - data_share) prior_covariance,    data_share = M / (M + prior)
+    S_shrunk = data_share S + (1 - data_share) prior_covariance + FLOOR I
+    data_share = M / (M + prior)
 
 The prior covariance is that of the model that keeps the given weights. With it, an edge that no
 flow has crossed yet is not taken to be impassable.
@@ -9,7 +10,7 @@ flow has crossed yet is not taken to be impassable.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,10 +38,29 @@ from wscjax.topology.record import ArrayLike, Complex, mask
 
 REACH = 6.0
 """A weight stays within a factor of e^6 of the given one, also on edges that no flow crosses."""
+COEFFICIENT_REACH = 36.0
+"""The same for `a`, `b` and `c`. It only keeps a line search from overflowing."""
+FLOOR = 1e-11
+"""A variance that is added to each edge's. Without it, the likelihood of flows that obey a law
+exactly would rise for ever, and past what float64 resolves."""
+PACE = 3.0
+"""Their logarithms have a Cauchy prior of this scale, which a few values can overrule."""
 LOOSEST = 1e-3
 """A larger gradient can leave a coefficient twice too large, where the loss is flat."""
 
 Minimizer = Callable[[ValueAndGradient, Array], tuple[Array, Array]]
+
+
+class Loss(NamedTuple):
+    value: Array
+    gradient: Array
+    value_error: Array  # about what rounding leaves in them
+    gradient_error: Array
+
+    @property
+    def resolved_gradient(self) -> Array:
+        """Zero where its sign is not known, as for a pure gradient flow in float32."""
+        return xp.where(abs(self.gradient) < self.gradient_error, 0, self.gradient)
 
 
 @jax.tree_util.register_dataclass
@@ -83,13 +103,12 @@ class Family:
     given: Weights
     is_learned: Array  # for each of the weights, in one row
     scale: Array  # of each entry of theta, at which the loss is well conditioned
-    reach: Array  # of each, in units of REACH
+    reach: Array  # of each logarithm
     first_coefficients: Array  # (3,) at which each term is a third of a unit precision
     snapshots: int = field(metadata={"static": True})
     penalty: Penalty | None = field(metadata={"static": True})
     data_share: Array  # () from 0 for the given weights, to 1 for no prior
     on_penalty: Array  # () prior / M, or 0 for the given weights
-    on_coefficients: Array  # () their own faint prior, for when a part of the flows is zero
     prior_covariance: Array  # (E, E)
 
     @property
@@ -118,8 +137,8 @@ def family_of(
     first = divide(1, 3 * mean_weight * mean_diagonals)
 
     fixed = xp.zeros(len(is_learned), dtype)
-    scale = xp.concatenate([xp.full(3, edges**-0.5), fixed])
-    reach = xp.concatenate([xp.full(3, 3, dtype), fixed + 1])
+    scale = xp.concatenate([xp.full(3, PACE * edges**-0.5), fixed])
+    reach = xp.concatenate([xp.full(3, COEFFICIENT_REACH, dtype), fixed + REACH])
     return Family(
         pattern,
         given,
@@ -131,7 +150,6 @@ def family_of(
         penalty,
         data_share=xp.zeros((), dtype),
         on_penalty=xp.zeros((), dtype),
-        on_coefficients=1 / (snapshots * edges),
         prior_covariance=xp.zeros((len(given.own),) * 2, dtype),
     )
 
@@ -157,36 +175,64 @@ def precision_at(family: Family, theta: Array) -> Array:
     return precision(family.pattern, terms_of(family.pattern, *parameters(family, theta)))
 
 
-def loss_and_gradient(family: Family, covariance: Array, theta: Array) -> tuple[Array, Array]:
-    """The negative log-posterior for each snapshot. `covariance` is `S_shrunk`."""
+def loss_at(family: Family, covariance: Array, theta: Array) -> Loss:
+    """The negative log-posterior for each snapshot, given their covariance `S`."""
+    share = share_of_data(family)
+    shrunk = share * covariance + (1 - share) * family.prior_covariance
+    shrunk += xp.diag(family.real * shrunk.dtype.type(FLOOR))
     logarithms, rates = _logarithms(family, theta)
     terms = terms_of(family.pattern, *_parameters(family, logarithms))
     q = precision(family.pattern, terms)
     lower = cholesky(q)
-    loss = (xp.vdot(q, covariance) - log_determinant(lower)) / 2
+    value = (xp.vdot(q, shrunk) - log_determinant(lower)) / 2
 
-    slope = covariance - invert_factor(lower)  # twice the gradient in Q
+    slope = shrunk - invert_factor(lower)  # twice the gradient in Q
     in_weights, in_coefficients = pull_back(family.pattern, terms, slope)
     gradient = rates * xp.concatenate([in_coefficients, *in_weights]) / 2
 
+    # Terms of size Q_ee S_ee cancel: those of all edges for a coefficient, and of few for a weight.
+    lost = epsilon(q.dtype) * q.diagonal() * shrunk.diagonal()
+    errors = rates * xp.where(xp.arange(len(theta)) < 3, lost.sum(), 4 * lost.max())
+
     of_prior, prior_gradient = _prior_and_gradient(family, theta)
-    return loss + of_prior, gradient + prior_gradient
+    return Loss(value + of_prior, gradient + prior_gradient, 2 * lost.sum(), errors)
+
+
+def share_of_data(family: Family) -> Array:
+    """Of `S` in `S_shrunk`. With the given weights it is all."""
+    return xp.where(family.data_share > 0, family.data_share, 1)
 
 
 def best_theta(
     family: Family, covariance: Array, start: Array, minimizer: Minimizer
 ) -> tuple[Array, Array]:
     """The minimiser of the loss for the covariance `S`, and whether it converged."""
-    share = xp.where(family.data_share > 0, family.data_share, 1)
-    shrunk = share * covariance + (1 - share) * family.prior_covariance
-    fixed, start, minimizer = stop_gradient(((family, shrunk), start, minimizer))
-    theta, converged = minimizer(partial(loss_and_gradient, *fixed), start)
-    theta = xp.asarray(theta, start.dtype)
-    return with_derivatives(theta, _as_minimizer, family, shrunk), xp.asarray(converged)
+    theta, converged = lowest(loss_at, (family, covariance), start, minimizer)
+    return with_implicit_derivatives(loss_at, (family, covariance), theta), converged
 
 
-def _as_minimizer(theta: Array, family: Family, covariance: Array) -> Array:
-    return as_minimizer(lambda theta: loss_and_gradient(family, covariance, theta)[1], theta)
+def lowest(
+    loss: Callable[..., Loss], inputs: tuple, start: Array, minimizer: Minimizer
+) -> tuple[Array, Array]:
+    """Where `loss(*inputs, x)` is least, with no derivatives; and whether that was reached."""
+    inputs, start, minimizer = stop_gradient((inputs, start, minimizer))
+
+    def evaluate(x: Array) -> tuple[Array, ...]:
+        found = loss(*inputs, x)
+        pair = found.value, found.resolved_gradient
+        return (*pair, found.value_error) if isinstance(minimizer, LBFGS) else pair
+
+    x, converged = minimizer(evaluate, start)
+    return xp.asarray(x, start.dtype), xp.asarray(converged)
+
+
+def with_implicit_derivatives(loss: Callable[..., Loss], inputs: tuple, x: Array) -> Array:
+    """`x`, where `loss(*inputs, x)` is least, with its derivatives in the inputs."""
+
+    def rule(x: Array, *inputs: Any) -> Array:
+        return as_minimizer(lambda x: loss(*inputs, x).gradient, x)
+
+    return with_derivatives(x, rule, *inputs)
 
 
 def _logarithms(family: Family, theta: Array) -> tuple[Array, Array]:
@@ -194,8 +240,8 @@ def _logarithms(family: Family, theta: Array) -> tuple[Array, Array]:
 
     `theta` is scaled, and squashed to stay within reach.
     """
-    squashed = xp.tanh(family.scale * theta / REACH)
-    return REACH * family.reach * squashed, family.reach * family.scale * (1 - squashed**2)
+    squashed = xp.tanh(family.scale * theta / family.reach)
+    return family.reach * squashed, family.scale * (1 - squashed**2)
 
 
 def _parameters(family: Family, logarithms: Array) -> tuple[Weights, Array]:
@@ -212,8 +258,11 @@ def _prior_and_gradient(family: Family, theta: Array) -> tuple[Array, Array]:
     penalty, slopes = penalty_and_gradient(family.penalty, pattern.cx, pattern.k, changes)
     in_weights = family.on_penalty * scale * slopes
 
-    in_coefficients = family.on_coefficients * theta[:3]
-    value = in_coefficients @ theta[:3] / 2 + family.on_penalty * penalty
+    # The coefficients' faint prior settles those of which the flows say nothing.
+    rate = family.scale[:3] / PACE
+    distance = rate * theta[:3]
+    in_coefficients = rate * distance / (1 + distance**2) / family.snapshots
+    value = xp.log1p(distance**2).sum() / (2 * family.snapshots) + family.on_penalty * penalty
     return value, xp.concatenate([in_coefficients, in_weights])
 
 

@@ -20,6 +20,7 @@ from wscjax.estimators.flow_model.fits.cross_validation import (
     squared_errors,
     without_a_block,
 )
+from wscjax.estimators.flow_model.fits.maximum import State
 from wscjax.estimators.flow_model.fits.objective import Family, precision_at
 from wscjax.solvers.dense import invert
 
@@ -48,7 +49,7 @@ class Blend(NamedTuple):
 
 @stage("complete")
 def blend(
-    family: Family, state: em.State, known: Known, prior: Array, thetas: Array, complete: bool
+    family: Family, state: State, known: Known, prior: Array, thetas: Array, complete: bool
 ) -> Blend:
     """The blend that cross-validation prefers. `thetas` were fitted without each block."""
     completed = state.completed if complete else _refilled(family, state, known.observed)
@@ -58,7 +59,7 @@ def blend(
     return Blend(mean, _mix(weights, 0, covariance) / xp.where(share > 0, share, 1), share)
 
 
-def _refilled(family: Family, state: em.State, observed: Array) -> em.Completed:
+def _refilled(family: Family, state: State, observed: Array) -> em.Completed:
     topological = invert(precision_at(family, state.theta))
     share = len(observed) / (len(observed) + family.real.sum(dtype=topological.dtype))
 

@@ -36,6 +36,10 @@ class Block(NamedTuple):
         zeros = xp.zeros((len(x), self.size, x.shape[1]), x.dtype)
         return set_at(zeros, self._places(), x.mT).mT
 
+    def rows(self, matrix: Array) -> Array:
+        """From `(E, E)` to `(R, h, E)`."""
+        return matrix[None] if self.edges is None else matrix[self.edges]
+
     def submatrices(self, matrix: Array) -> Array:
         """From `(E, E)` to `(R, h, h)`."""
         return matrix[None] if self.edges is None else matrix.ravel()[self._entries()]

@@ -24,7 +24,7 @@ from wscjax.estimators.flow_model.model import (
 from wscjax.estimators.flow_model.precision import snapshot_precision
 from wscjax.estimators.flow_model.steps import Grid, even_grid, on_steps, padded, time_grid
 from wscjax.solvers.numerics import divide, root
-from wscjax.topology.record import ArrayLike, mask
+from wscjax.topology.record import ArrayLike, has_valid_weights, mask
 
 CALMEST = 0.7
 """With supply, usual snapshots lie well within the shrunk covariance, so surprise starts lower."""
@@ -155,7 +155,7 @@ def _estimate(
     flow = xp.where(real, flow, 0)
     std = xp.where(real, std, 0)
     converged = model.converged & found.converged & xp.isfinite(flow.sum() + std.sum())
-    return Interpolated(flow, std, converged)
+    return Interpolated(flow, std, converged & has_valid_weights(model.complex, model.k))
 
 
 def _for_forecasts(model: FlowModel) -> FlowModel:
