@@ -188,7 +188,12 @@ MODELS = {
     "a map by PROJ": lambda: [projected(mapping={"proj4": FORWARD.srs})],
     "a rotated pole": lambda: [rotated_pole()],
     "ROMS": lambda: [roms()],
+    "ROMS and its grid": lambda: [
+        roms()[["u", "v"]].reset_coords(drop=True),
+        roms()[["lon_rho", "lat_rho"]],
+    ],
     "WRF": lambda: [wrf()],
+    "WRF, trimmed": lambda: [wrf()[["U", "V", "XLAT", "XLONG"]]],
     "NEMO": lambda: list(nemo())[::-1],
     "UGRID": lambda: [ugrid()],
     "UGRID faces": lambda: [ugrid("face")],
@@ -233,6 +238,17 @@ def test_the_faces_of_land_are_walls():
     assert np.flatnonzero(samples.land).tolist() == [3 * 9 + 4]
     ref.close(samples.vectors[0, 3 * 9 + 3, 0], data.u[3, 2].item() / 2)
     assert np.isnan(samples.vectors[0, 1, 0])
+
+
+def test_a_mask_of_the_centres_and_land_with_no_coordinates():
+    data = roms().assign(mask_rho=(("eta_rho", "xi_rho"), 1 * (LAT < 40)))
+    np.testing.assert_array_equal(layout(data).series[0].land[0], LAT.ravel() >= 40)
+    files = list(nemo())
+    for one, name in zip(files, ("uo", "vo"), strict=True):
+        one[name] = one[name].copy()
+        one[name][:, :3, :3] = np.nan
+        one.nav_lon[:2, :2] = one.nav_lat[:2, :2] = -1
+    assert layout(*files).series[0].sites[:, 1].min() > 30
 
 
 def test_a_staggered_globe_closes():
@@ -343,7 +359,7 @@ def with_units(data, u, v):
         (curved, {"directions": "up"}, "choose 'east' or 'grid'"),
         (curved, {"longitude": "a"}, "set `longitude` to one of"),
         (curved, {"u": "u", "v": "u"}, "chosen twice"),
-        (projected, {"mask": "a"}, "no array of that name"),
+        (projected, {"mask": "a"}, "no such array"),
         (lambda: with_units(projected(), "m/s", "Pa"), {}, "cannot be converted"),
         (lambda: projected(standard_name="eastward_wind").drop_vars("crs"), {}, "'crs' is absent"),
         (

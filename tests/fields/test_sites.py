@@ -240,3 +240,8 @@ def test_pictures_of_nothing():
 def test_random_points_have_no_holes():
     clouds = np.random.default_rng(0).normal(size=(30, 300, 2))
     assert [euler(cloud) for cloud in clouds] == [1] * 30
+
+
+def test_rows_that_are_no_points(tmp_path):
+    text = TABLE.assign(site="a").to_csv(index=False) + ",,,,b\n40,30,0,15,Total\n"
+    assert len(from_text(tmp_path, text).blocks[0].samples.sites) == 20

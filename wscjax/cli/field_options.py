@@ -23,7 +23,7 @@ def add_field_options(field: argparse.ArgumentParser) -> None:
         "file", metavar="FILE", help="a table of points and vectors, a mesh, or NetCDF"
     )
     field.add_argument(
-        "second_file", metavar="FILE2", nargs="?", help="the other component, if FILE has only one"
+        "second_file", metavar="FILE2", nargs="?", help="the other component, or a model's grid"
     )
     field.add_argument(
         "--gaps",

@@ -22,7 +22,7 @@ def even_if_rounded(values: np.ndarray) -> np.ndarray:
     is_rounded = abs(values / digit - np.round(values / digit)).max() < 0.1
     if is_rounded and len(steps) >= MANY and miss < 0.75 * digit < steps.min() / 4:
         return even
-    refuse_coarse(values, float(np.median(steps)))
+    refuse_coarse(values, float(steps.mean()))
     return values
 
 
@@ -36,7 +36,7 @@ def smooth_if_rounded(sites: np.ndarray) -> np.ndarray:
     middle = sites.mean((0, 1))
     smooth = design @ np.linalg.lstsq(design, (sites - middle).reshape(-1, 2))[0]
     smooth = middle + smooth.reshape(sites.shape)
-    return smooth if abs(smooth - sites).max() < 1.25 * _last_bit(sites) else sites
+    return smooth if np.std(smooth - sites) < 0.75 * _last_bit(sites) else sites
 
 
 def refuse_coarse(coordinates: np.ndarray, step: float) -> None:

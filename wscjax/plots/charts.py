@@ -14,7 +14,7 @@ from wscjax.plots.surfaces import barycentric_coordinates
 PIXELS = 500
 """Along the longer side."""
 POLAR = 80
-"""A region that reaches this latitude is drawn as seen from above it."""
+"""A region that reaches this latitude is drawn as seen from above its pole."""
 _TURNS = np.array([[-360, 0], [0, 0], [360, 0]])
 
 
@@ -46,7 +46,7 @@ def flattened(scene: Scene) -> Scene:
         return scene
     if abs(in_degrees(scene.points)[:, 1]).max() < POLAR:
         return scene
-    middle = scene.points.mean(0)
+    middle = np.array([0, 0, np.sign(scene.points[:, 2].mean())])
     points = stereographic(scene.points, middle)
     values = dict(scene.values)
     for name in PARTS:
@@ -54,7 +54,7 @@ def flattened(scene: Scene) -> Scene:
         step = 1e-6 * values[name] / np.where(speed > 0, speed, 1)
         moved = stereographic(scene.points + step, middle) - points
         values[name] = speed * moved / np.maximum(np.linalg.norm(moved, axis=1)[:, None], 1e-9)
-    units = scene.units._replace(of_lengths="km, stereographic")
+    units = scene.units._replace(of_lengths="km from the pole")
     return scene._replace(points=EARTH / 1000 * points, values=values, spherical=False, units=units)
 
 

@@ -47,12 +47,16 @@ class Stiffness:
     def __init__(self, cx: Complex) -> None:
         self.w = weights(cx, 1).copy()  # the complex lies in buffers that XLA will reuse
         self.free = np.array(independent(cx, 1)[0])  # all nodes but one of each component
-        with ThreadPoolExecutor(1) as beside:  # QDLDL releases the GIL
-            bases = beside.submit(_closed_bases, cx, self.free)
-            direct = _factor(_upper_stiffness(cx, self.free, self.w))
-        self.gradients, self.loops = bases.result()
-        self.solve = _checked(direct, self.gradients, self.w)
+        beside = ThreadPoolExecutor(1)  # QDLDL releases the GIL
+        self.factoring = beside.submit(_factor, _upper_stiffness(cx, self.free, self.w))
+        beside.shutdown(wait=False)
+        self.gradients, self.loops = _closed_bases(cx, self.free)
         self.latest: tuple[np.ndarray, Solve] = np.zeros(0, bool), _fail
+
+    @cached_property
+    def solve(self) -> Solve:
+        """On the `free` nodes. The factors for open edges are made while these are awaited."""
+        return _checked(self.factoring.result(), self.gradients, self.w)
 
     def potential(self, cx: Complex) -> Solve:
         """The nodes' weights mark those that are held. The factors for the latest such are kept."""

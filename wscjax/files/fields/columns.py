@@ -1,6 +1,7 @@
 """The columns of a table of points: their names, their units and their numbers."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from wscjax.files.fields.masks import (
     are_dead,
     find_masked,
     may_be_mask,
+    require_mask,
     without_plain_codes,
 )
 from wscjax.files.limits import MAX_BYTES
@@ -32,7 +34,9 @@ _HEADS = frozenset({"x", "y", "lon", "lat", "long", "longitude", "latitude", "ea
 _HEADS |= {"u", "v", "w", "vx", "vy", "vz"}
 _WITH_UNIT = (
     re.compile(r"(.+?)\s*[(\[](.*)[)\]]"),
-    re.compile(r"(.+?)(?:,? |_| in | ?/ ?)((?:[mck\xb5]?m|pix(?:els?)?|px|deg\w*)(?:/\w+| ?s-1)?)"),
+    re.compile(
+        r"(.+?)(?:,? |_| in | ?/ ?)((?:[mck\u03bc]?m|pix(?:els?)?|px|deg\w*)(?:/\w+| ?s-1)?)"
+    ),
 )
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
@@ -101,7 +105,7 @@ def split_unit(name: str) -> tuple[str, str | None]:
     [('u', 'm/s'), ('X', 'mm'), ('y', 'km'), ('sea level', None)]
     """
     for form in _WITH_UNIT if len(name) < 200 else ():
-        if match := form.fullmatch(name):
+        if match := form.fullmatch(unicodedata.normalize("NFKC", name)):
             return match[1], match[2].strip(" -") or None
     return name, None
 
@@ -186,4 +190,5 @@ def _masked(
             ]
             if None not in numbers:
                 arrays[name] = Flags(np.array(numbers)[place])
+    require_mask(mask, arrays)
     return find_masked(arrays, is_dead, mask, notes)

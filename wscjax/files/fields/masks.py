@@ -1,7 +1,7 @@
 """Where a file says that it has no vector: by a mask, by a flag, or by a code such as -9999."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,11 @@ def may_be_mask(name: str, option: str | None) -> bool:
     return bool(_CANDIDATE.search(key(name)) or any(form.fullmatch(key(name)) for form in forms))
 
 
+def require_mask(option: str | None, found: Collection[str]) -> None:
+    if option not in (None, NONE) and not found:
+        raise ValueError(f"`mask` is {option!r}, but no such array lies where the vectors do")
+
+
 def find_masked(
     arrays: Mapping[str, Flags],
     is_dead: np.ndarray,
@@ -51,10 +56,6 @@ def find_masked(
 ) -> Masked:
     """What the arrays mask. A vector `is_dead` if it is zero or missing; a wind blows over land."""
     found = Masked(*np.zeros((2, *is_dead.shape), bool))
-    if option not in (None, NONE) and not arrays:
-        raise ValueError(
-            f"`mask` is {option!r}, but no array of that name lies where the vectors do"
-        )
     for name, flags in arrays.items():
         flags = flags._replace(values=np.broadcast_to(np.nan_to_num(flags.values), is_dead.shape))
         if option is None:

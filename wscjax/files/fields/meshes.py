@@ -14,7 +14,14 @@ from wscjax.fields.names import component_pairs
 from wscjax.fields.units import Units, result_units
 from wscjax.files.complexes.reading import complex_format, read_with_node_data
 from wscjax.files.fields.columns import Columns, TableOptions, read_columns, read_components
-from wscjax.files.fields.masks import Flags, are_dead, find_masked, may_be_mask, without_codes
+from wscjax.files.fields.masks import (
+    Flags,
+    are_dead,
+    find_masked,
+    may_be_mask,
+    require_mask,
+    without_codes,
+)
 from wscjax.files.tables.numbers import parse_column
 from wscjax.files.tables.vocabulary import key
 from wscjax.files.tables.writing import write_table
@@ -54,6 +61,7 @@ def read_mesh_field(
         found = np.column_stack([data[name] for name in names]).astype(float)
         found = without_codes(found, options.missing or (), notes)
         flags = {n: Flags(a) for n, a in data.items() if a.ndim == 1 and may_be_mask(n, mask)}
+        require_mask(mask, flags)
         masked = find_masked(flags, are_dead(found), mask, notes)
         found[masked.no_value] = np.nan
         field = MeshField(

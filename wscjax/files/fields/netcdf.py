@@ -38,10 +38,8 @@ def read_netcdf(
         sources = [opened.enter_context(_opened(file)) for file in files]
         pair = find_components(sources, chosen)
         require_few(files[0].name, sum(c.array.size for c in pair), "values", max_bytes)
-        names = {id(source): file.name for source, file in zip(sources, files, strict=True)}
-        if len({id(c.data) for c in pair}) < len(files):
-            raise ValueError(f"both components are in {names[id(pair[0].data)]}; pass that alone")
-        u, v = (_loaded(c, names[id(c.data)], chosen, max_bytes) for c in pair)
+        name = " or ".join(file.name for file in files)
+        u, v = (_loaded(c, name, chosen, max_bytes) for c in pair)
     return Layout(u, v, chosen, missing)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from wscjax.files.fields.columns import Columns
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.options import NONE
-from wscjax.files.tables.vocabulary import TOTAL_NAMES, TOTAL_WORDS, has_word
+from wscjax.files.tables.vocabulary import has_word, is_total
 from wscjax.files.text import quote
 
 _TIMES = frozenset({"time", "date", "datetime", "timestamp", "step", "frame", "snapshot", "zone"})
@@ -42,7 +42,7 @@ def total_snapshot(
     has_digits = [bool(re.search(r"\d", label)) for label in labels]
     for number, label in enumerate(labels if len(labels) > 2 else ()):
         is_odd = not has_digits[number] and has_digits.count(False) == 1
-        if is_odd or has_word(label, TOTAL_WORDS | TOTAL_NAMES):
+        if is_odd or is_total(label):
             signed = np.where((snapshot == number)[:, None], -1, 1) * np.nan_to_num(vectors)
             miss = np.stack([np.bincount(site, column) for column in signed.T])
             if abs(miss).max() <= 0.01 * abs(signed[snapshot == number]).max():

@@ -15,6 +15,7 @@ from wscjax.files.fields.snapshots import find_snapshots, total_snapshot
 from wscjax.files.limits import require_few
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.numbers import parse_column
+from wscjax.files.tables.vocabulary import is_total
 from wscjax.files.text import count, quote
 from wscjax.files.unpacking import File
 
@@ -43,13 +44,14 @@ def read_field_table(
     """`chosen` has the user's options for columns; the others are found by their names."""
     table, *second = (read_columns(file, options, notes) for file in files)
     table = joined(table, *second) if second else table
-    rows = table.rows
     if not any(table.header.values()):
         chosen = _by_position(table, chosen, options, notes)
     components = _component_columns(table, chosen)
     coordinates, spherical = _coordinate_columns(table, components, chosen, options)
     if len({*coordinates, *components}) < 4:
         raise ValueError("one column was chosen twice; name two coordinates and two components")
+    table = _without_idle_rows(table, coordinates, components, options, notes)
+    rows = table.rows
     points = np.stack([parse_column(rows, j, options.decimal) for j in coordinates], 1)
     for i in np.flatnonzero(np.isnan(points).any(1))[:1]:
         raise ValueError(f"{rows.where(i)}: a coordinate is missing; fill it in, or delete the row")
@@ -91,6 +93,25 @@ def read_field_table(
         columns[name] = numbers[j] if j in numbers else rows.column(j)
     used = {role: table.header[j] or str(j) for j, role in roles.items()}
     return FieldTable(blocks, columns, snapshots, used)
+
+
+def _without_idle_rows(
+    table: Columns,
+    coordinates: tuple[int, int],
+    components: tuple[int, int],
+    options: TableOptions,
+    notes: list[str],
+) -> Columns:
+    """Less the rows with neither a place nor a vector, and a last one that adds the others up."""
+    rows = table.rows
+    is_kept = (rows.grid([*coordinates, *components]) != "").any(1)
+    labels = [j for j, cell in enumerate(rows.row(len(rows) - 1)) if is_total(cell)]
+    if any(rows.column(j).count(rows.column(j)[-1]) == 1 for j in labels):
+        *parts, total = np.nan_to_num(parse_column(rows, components[0], options.decimal))
+        if abs(sum(parts) - total) <= 0.01 * np.abs(parts).sum():
+            is_kept[-1] = False
+            notes.append(f"Left out {rows.where(len(rows) - 1)}, which is the sum of the others.")
+    return table._replace(rows=rows.take(is_kept)) if is_kept.any() else table
 
 
 def _by_points(

@@ -92,7 +92,6 @@ def read_table(
     delimiter: str | None = None,
     sheet: str | int | None = None,
     max_bytes: int = MAX_BYTES,
-    width: int = 3,
 ) -> Table:
     """Read a file, whose content tells its kind, or a frame."""
     if not (is_table(source) or isinstance(source, File)):

@@ -9,7 +9,7 @@ import numpy as np
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.numbers import Mark, parse_number
 from wscjax.files.tables.options import NONE, Unsettled, listed
-from wscjax.files.text import count, quote, warn
+from wscjax.files.text import count, quote
 
 # Runs of nines and the like, and the limits of 16-bit and 32-bit integers.
 _CODE = re.compile(r"-?(?:9{3,}[0-8]?|8{4,}|7{4,})(?:\.9+|\.25)?|-99(?:\.9+)?|-888|-777|-1|-9")
@@ -98,16 +98,6 @@ def find_codes(values: np.ndarray, series: np.ndarray | None = None) -> Codes:
     doubtful = coded & (size < _FILL) & (((size > 10) & far) | signed | beyond)
     sure = np.isin(values, values[sure])  # A table has its code throughout.
     return Codes(sure, doubtful & ~sure)
-
-
-def doubt_codes(rows: Table, values: np.ndarray, edge: np.ndarray, notes: list[str]) -> None:
-    if (suspect := np.any(find_codes(values, edge), axis=0)).any():
-        warn(
-            notes,
-            f"{rows.where(int(suspect.argmax()))}: {', '.join(_spelt(values[suspect]))}, in "
-            f"{count(int(suspect.sum()), 'cell')}, looks like a mark of a missing value, but was "
-            f"read as an amount; set `missing` to it, or to {NONE} if it is real.",
-        )
 
 
 def _spelt(codes: np.ndarray) -> list[str]:

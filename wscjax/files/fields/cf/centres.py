@@ -12,6 +12,31 @@ from wscjax.files.fields.cf.coordinates import GLOBE, PLANE, Location, located, 
 from wscjax.files.fields.cf.directions import embedded, x_axis
 
 
+def with_face_coordinates(u: Component) -> Component:
+    """A staggered component gets coordinates, if its file has only those of the cells' centres."""
+    planes = {name: a for name, a in u.data.variables.items() if a.ndim > 1}
+    roles = {name: role(name, a, name in u.data.coords) for name, a in planes.items()}
+    has_own = any(roles[name] and set(a.dims) <= set(u.array.dims) for name, a in planes.items())
+    if has_own or u.array.ndim < 2:
+        return u
+    shape = np.array(u.array.shape[-2:])
+    near = {roles[name]: a for name, a in planes.items() if abs(shape - a.shape[-2:]).sum() == 1}
+    if not near.keys() >= set(GLOBE) or near["longitude"].dims != near["latitude"].dims:
+        return u
+
+    # The faces are to the centres what the centres are to the faces.
+    sites = np.stack([near[name].values for name in GLOBE], -1).astype(float)
+    more = shape - sites.shape[-3:-1]
+    axis = int(abs(more).argmax()) - 2
+    between = Faces(axis, -1 if more[axis] > 0 else 0, shape[axis], False)
+    degrees = in_degrees(between.centres(embedded(sites, True)))
+    dims = (*near["longitude"].dims[:-2], *u.array.dims[-2:])
+    data = u.data.copy()
+    for k, name in enumerate(GLOBE):
+        data[f"face_{name}"] = dims, degrees[..., k], {"standard_name": name}
+    return Component(u.array, data)
+
+
 def are_same(first: Location, second: Location) -> bool:
     """Whether two components lie at the same points, to within rounding."""
     if first.sites.shape != second.sites.shape or first.spherical != second.spherical:
@@ -43,6 +68,10 @@ def centres(
     """The cells' centres, and their coordinates for the results: the file's own, if it has them."""
     (u, v), (at_u, at_v) = pair, places
     points = faces[0].centres(embedded(at_u.sites, at_u.spherical))
+    if np.isnan(points).any():
+        points = np.where(
+            np.isnan(points), faces[1].centres(embedded(at_v.sites, at_v.spherical)), points
+        )
     space = list(at_u.space)
     space[faces[0].axis] = at_v.space[faces[0].axis]
     found = at_u._replace(sites=in_degrees(points) if at_u.spherical else points, space=space)

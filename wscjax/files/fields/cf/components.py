@@ -8,6 +8,7 @@ import numpy as np
 
 from wscjax.core.optional import require
 from wscjax.fields.names import component_pairs
+from wscjax.files.fields.masks import Flags, may_be_mask
 from wscjax.files.tables.vocabulary import key
 from wscjax.files.text import quote
 
@@ -57,7 +58,7 @@ def find_components(
         first, second = names.index(chosen["u"]), len(names) - 1 - names[::-1].index(chosen["v"])
         if first == second:
             raise ValueError(f"one variable was chosen twice; set {options} to two components")
-        return [variables[first], variables[second]]
+        return _with_grid([variables[first], variables[second]], sources)
 
     keys = list(map(key, names))
     pairs = [(keys.index(u), keys.index(v)) for u, v in component_pairs(keys)]
@@ -69,9 +70,9 @@ def find_components(
         likely = [names[i] for pair in pairs for i in pair] or names
         raise ValueError(
             f"cannot tell which of the variables {quote(*dict.fromkeys(likely))} are the vectors' "
-            f"components; set {options}"
+            f"components; set {options}" + ", or pass the other's file too" * (not pairs)
         )
-    return [variables[i] for i in pairs[0]]
+    return _with_grid([variables[i] for i in pairs[0]], sources)
 
 
 def stated_directions(u: Component, is_staggered: bool) -> str | None:
@@ -119,6 +120,38 @@ def valid_values(u: Component, dims: Sequence[Hashable]) -> np.ndarray:
             is_invalid |= is_beyond(values if limit.dtype.kind == "f" else packed, limit)
     values[is_invalid] = np.nan
     return values
+
+
+def flags_beside(
+    u: Component, dims: Sequence[Hashable], space: Sequence[Hashable], option: str | None
+) -> dict[str, Flags]:
+    """What may be masks, along all of `space` and any other `dims`, in the order of those."""
+    ancillary = u.stated("ancillary_variables").split() if option is None else []
+    found = {}
+    for name, a in u.data.variables.items():
+        meanings = str(a.attrs.get("flag_meanings", "")).split()
+        is_flag = may_be_mask(str(name), option) or (name in ancillary and meanings)
+        fits = set(space) <= set(a.dims) <= set(dims) and a.dtype.kind in "biuf"
+        if is_flag and fits and name != u.array.name:
+            codes = np.ravel(a.attrs.get("flag_values", [])).tolist()
+            values = a.set_dims(dims).transpose(*dims).values
+            found[str(name)] = Flags(values, dict(zip(codes, meanings, strict=False)))
+    return found
+
+
+def _with_grid(pair: list[Component], sources: Sequence[Dataset]) -> list[Component]:
+    """If one of two datasets has both components, the other describes their grid."""
+    own = pair[0].data
+    if len(sources) == 1 or own is not pair[1].data:
+        return pair
+    other = sources[own is sources[0]]
+    fitting = {
+        name: a
+        for name, a in other.variables.items()
+        if name not in own.variables and all(own.sizes.get(d, n) == n for d, n in a.sizes.items())
+    }
+    data = own.assign(fitting)
+    return [Component(data[c.array.name], data) for c in pair]
 
 
 def _standard_pairs(standard: list[str]) -> list[tuple[int, int]]:

@@ -94,7 +94,7 @@ def located(data: Dataset, pair: Pair, roles: Pair, dims: tuple[Hashable, ...]) 
     moving = [dim for dim in varying if _is_time(data, dim) and _cover_areas(both, dim)][:1]
     space = [dim for dim in varying if dim not in moving]
     sites = both.transpose(*moving, *space, both.dims[0]).values
-    sites = sites if moving else sites[None]
+    sites = _without_fills(sites if moving else sites[None])
     if len(space) == 2 and variables[0].ndim > 1 and np.isfinite(sites).all():
         sites = np.stack(list(map(smooth_if_rounded, sites)))
     named = dict(zip(roles, pair, strict=True))
@@ -179,9 +179,18 @@ def _find_pair(
     return pairs[0] if pairs else None
 
 
+def _without_fills(sites: np.ndarray) -> np.ndarray:
+    """NaN for a fill, and for the 0 or -1 that NEMO writes as both coordinates on some land."""
+    is_fill = (abs(sites) > 1e19).any(-1)
+    for code in (0, -1):
+        is_code = (sites == code).all(-1)
+        is_fill |= is_code & (is_code.sum() > 2 * len(sites))
+    return np.where(np.expand_dims(is_fill, -1), np.nan, sites)
+
+
 def _even_if_ordered(values: np.ndarray) -> np.ndarray:
     steps = np.diff(values)
-    return even_if_rounded(values) if (steps > 0).all() or (steps < 0).all() else values
+    return even_if_rounded(values) if (steps >= 0).all() or (steps <= 0).all() else values
 
 
 def _is_time(data: Dataset, dim: Hashable) -> bool:

@@ -1,58 +1,75 @@
 """From two components of any dimensions to snapshots at sites."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from wscjax.fields.meshing import east_and_north, in_degrees
 from wscjax.fields.samples import Samples
 from wscjax.fields.staggering import at_centres
 from wscjax.fields.units import common_factor, result_units
-from wscjax.files.fields.cf.centres import are_same, centres, staggered
-from wscjax.files.fields.cf.components import Component, valid_values
+from wscjax.files.fields.cf.centres import are_same, centres, staggered, with_face_coordinates
+from wscjax.files.fields.cf.components import Component, flags_beside, valid_values
 from wscjax.files.fields.cf.coordinates import Location, grid_mapping, locate
-from wscjax.files.fields.cf.directions import embedded, find_directions
-from wscjax.files.fields.cf.ugrid import Mesh, faces_to_nodes, find_mesh
+from wscjax.files.fields.cf.directions import find_directions
+from wscjax.files.fields.cf.ugrid import Mesh, find_mesh, to_nodes
 from wscjax.files.fields.masks import (
-    Flags,
     Masked,
     are_dead,
     find_masked,
-    may_be_mask,
+    require_mask,
     without_codes,
 )
 from wscjax.files.tables.vocabulary import key
 
 
-class Layout:
-    """`series` has the `Samples` of each place of the grid; one, unless it moves in time.
+class Read(NamedTuple):
+    """The vectors at the sites, for each of G places of the grid and M snapshots there."""
 
-    Arrays within have the axes (place of the grid, snapshot there, the grid's own...).
-    """
+    vectors: np.ndarray  # (G, M, ..., 2)
+    land: np.ndarray  # (G, M, ...)
+    directions: str
+    axes: np.ndarray | None  # (G, ..., 2, 2)
+    averaged: bool = False  # from other points
+
+
+class Layout:
+    """`series` has the `Samples` of each place of the grid: one, unless it moves in time."""
 
     def __init__(
         self, u: Component, v: Component, chosen: Mapping[str, str], missing: Sequence[str] = ()
     ) -> None:
         if not (u.array.size and v.array.size):
             raise ValueError(f"the field has the shape {u.array.shape}; pass one with values")
+        self.mesh = find_mesh(u)
+        if self.mesh is None:
+            u, v = with_face_coordinates(u), with_face_coordinates(v)
         self.u, self.chosen, self.missing = u, chosen, missing
         self.notes: list[str] = []
-        self.mesh = find_mesh(u)
+        self.masks: set[str] = set()  # the names of those that were looked at
+
         self.like = self.mesh.at_nodes if self.mesh else u  # has the dimensions of the results
         self.at = locate(self.like, chosen, self.notes)
-        self.others = [dim for dim in self.like.array.dims if dim not in self.at.space]
-        self.others.sort(key=lambda dim: dim not in self.at.moving)
         self.dims = list(self.like.array.dims)
+        self.others = [dim for dim in self.dims if dim not in self.at.space]
+        self.others.sort(key=lambda dim: dim not in self.at.moving)
         self.coords = {name: a.variable for name, a in self.like.array.coords.items()}
         self.coords |= {name: u.data.variables[name] for name in self.at.named.values()}
 
         units = u.stated("units") or None, v.stated("units") or None
         self.factor = common_factor(units, "components")
-        self.is_staggered = False
-        vectors, land, axes = self._on_mesh(v, self.mesh) if self.mesh else self._on_grid(v)
+        read = self._on_mesh(v, self.mesh) if self.mesh else self._on_grid(v)
+        require_mask(chosen.get("mask"), self.masks)
+        self.directions = read.directions
         self.units = result_units(units[0] or units[1], "m" if self.at.spherical else self.at.unit)
-        self.is_site = self._with_places(vectors)
-        self.series = [self._samples(g, vectors[g], land[g], axes) for g in range(len(vectors))]
+
+        # Ocean models may give land neither values nor coordinates.
+        self.is_site = np.isfinite(self.at.sites).all(-1).reshape(len(read.vectors), -1)
+        if not read.averaged:
+            self.is_site |= ~are_dead(read.vectors).all(1).reshape(self.is_site.shape)
+        self.is_site |= bool(self.mesh)
+        self.series = [self._samples(read, place) for place in range(len(read.vectors))]
 
         self.used = {"u": str(u.array.name or "u"), "v": str(v.array.name or "v"), **self.at.named}
         self.used["directions"] = self.directions
@@ -61,65 +78,57 @@ class Layout:
         if self.mesh:
             self.used["mesh"] = self.mesh.described_by[0]
 
-    def _on_grid(self, v: Component) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    def _on_grid(self, v: Component) -> Read:
         u, at_u = self.u, self.at
         v = _in_order(v, u)
         at_v = locate(v, self.chosen, [])
         _require_same_snapshots(u, v, at_u, at_v)
-        if are_same(at_u, at_v):
-            self.directions, axes = find_directions(u, at_u, self.chosen.get("directions"))
-            return *self._collocated(v, at_u.space), axes
+        if not are_same(at_u, at_v):
+            return self._on_faces(v, at_v)
+        directions = find_directions(u, at_u, self.chosen.get("directions"))
+        return Read(*self._collocated(v, at_u.space), *directions)
 
+    def _on_faces(self, v: Component, at_v: Location) -> Read:
+        u, at_u = self.u, self.at
         faces = staggered(u, at_u, at_v)
-        components = []
-        for c, at, letter in ((u, at_u, "v"), (v, at_v, "u")):
-            values = self._values(c, at.space)
-            masked = self._masked(c, at.space, are_dead(values[..., None]), letter)
-            components.append(np.where(masked.no_value, np.nan, values))
-        vectors, land = at_centres(components, faces)
         self.at, own = centres([u, v], [at_u, at_v], faces)
         renamed = dict(zip(at_u.space, self.at.space, strict=True))
         self.dims = [renamed.get(dim, dim) for dim in self.dims]
-        self.coords = {
-            n: a for n, a in self.coords.items() if renamed.keys().isdisjoint(a.dims)
-        } | own
-        self.is_staggered = True
+        self.coords = {n: a for n, a in self.coords.items() if not renamed.keys() & set(a.dims)}
+        self.coords |= own
+
+        components = []
+        for c, space, other in ((u, at_u.space, "v"), (v, at_v.space, "u")):
+            values = self._values(c, space)
+            masked = self._masked(c, space, are_dead(values[..., None]), other)
+            components.append(np.where(masked.no_value, np.nan, values))
+        vectors, land = at_centres([components[0], self.factor * components[1]], faces)
+        if self.at.space != at_u.space:  # else the faces had the centres' masks already
+            masked = self._masked(u, self.at.space, are_dead(vectors))
+            vectors[masked.no_value] = np.nan
+            land |= masked.land
         self.notes.append("The components are staggered, so the results are at the cells' centres.")
         at = self.at._replace(named=at_u.named)
-        self.directions, axes = find_directions(u, at, self.chosen.get("directions"), faces[0].axis)
-        return vectors * [1, self.factor], land, axes
+        directions = find_directions(u, at, self.chosen.get("directions"), faces[0].axis)
+        return Read(vectors, land, *directions, averaged=True)
 
-    def _on_mesh(
-        self, v: Component, mesh: Mesh
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    def _on_mesh(self, v: Component, mesh: Mesh) -> Read:
         u, at = self.u, self.at
         if dict(u.array.sizes) != dict(v.array.sizes):
-            raise ValueError(
-                "the components lie at different points; choose two that belong together"
-            )
-        self.directions, axes = find_directions(self.like, at, self.chosen.get("directions"))
+            raise ValueError("the components lie at different points; choose two that are a pair")
+        v = _in_order(v, u)
+        directions, axes = find_directions(self.like, at, self.chosen.get("directions"))
         if mesh.face_dim not in u.array.dims:
-            return *self._collocated(_in_order(v, u), at.space), axes
-
-        vectors = self._collocated(_in_order(v, u), [mesh.face_dim])[0]
-        sites = at.sites[0]
-        points = embedded(sites, at.spherical)
-        frames = np.broadcast_to(np.eye(2), (len(sites), 2, 2))
-        if at.spherical and axes is None:  # east turns quickly near a pole
-            frames = np.stack(east_and_north(sites), 1)
-            middles = points[mesh.faces].mean(1)
-            at_faces = np.stack(east_and_north(in_degrees(middles)), 1)
-            vectors = np.einsum("gmfc,fcd->gmfd", vectors, at_faces)
-        at_nodes = np.stack([faces_to_nodes(points, mesh.faces, part) for part in vectors])
-        vectors = np.einsum("gmnd,ncd->gmnc", at_nodes, frames)
+            return Read(*self._collocated(v, at.space), directions, axes)
+        on_faces = self._collocated(v, [mesh.face_dim])[0][0]
+        vectors = to_nodes(at.sites[0], at.spherical and axes is None, mesh.faces, on_faces)[None]
         self.notes.append("The components lie on the mesh's faces; the results are at its nodes.")
-        return vectors, np.zeros(vectors.shape[:-1], bool), axes
+        return Read(vectors, np.zeros(vectors.shape[:-1], bool), directions, axes, averaged=True)
 
     def _collocated(self, v: Component, space: list[Hashable]) -> tuple[np.ndarray, np.ndarray]:
         v_space = [v.array.dims[self.u.array.dims.index(dim)] for dim in space]
-        vectors = np.stack(
-            [self._values(self.u, space), self.factor * self._values(v, v_space)], -1
-        )
+        components = self._values(self.u, space), self.factor * self._values(v, v_space)
+        vectors = np.stack(components, -1)
         masked = self._masked(self.u, space, are_dead(vectors))
         vectors[masked.no_value] = np.nan
         return vectors, masked.land
@@ -135,47 +144,31 @@ class Layout:
     def _masked(
         self, c: Component, space: list[Hashable], is_dead: np.ndarray, other: str | None = None
     ) -> Masked:
-        """By the arrays at a component's points, less those named for the `other` component."""
-        option, dims = self.chosen.get("mask"), self._order(c, space)
-        ancillary = c.stated("ancillary_variables").split() if option is None else []
-        shape = [c.array.sizes[dim] for dim in dims]
+        """By the arrays along `space`, less those that are named for the `other` component."""
+        dims = self._order(c, space)
+        sizes = [*(c.array.sizes[dim] for dim in dims[: -len(space)]), *is_dead.shape[2:]]
         arrays = {}
-        for name, a in c.data.variables.items():
-            is_flag = may_be_mask(name, option) or (
-                name in ancillary and "flag_meanings" in a.attrs
-            )
-            is_others = key(str(name)).replace("wetdry", "").replace("mask", "") == other
-            fits = set(space) <= set(a.dims) <= set(dims) and a.dtype.kind in "biuf"
-            if is_flag and fits and not is_others and name != c.array.name:
-                values = np.broadcast_to(a.set_dims(dims).transpose(*dims).values, shape)
-                meanings = str(a.attrs.get("flag_meanings", "")).split()
-                codes = np.ravel(a.attrs.get("flag_values", [])).tolist()
-                arrays[str(name)] = Flags(
-                    values.reshape(is_dead.shape), dict(zip(codes, meanings, strict=False))
-                )
-        return find_masked(arrays, is_dead, option, self.notes, c.is_wind)
+        for name, flags in flags_beside(c, dims, space, self.chosen.get("mask")).items():
+            if re.sub("wetdry|mask", "", key(name)) != other:
+                values = np.broadcast_to(flags.values, sizes).reshape(is_dead.shape)
+                arrays[name] = flags._replace(values=values)
+        self.masks |= arrays.keys()
+        return find_masked(arrays, is_dead, self.chosen.get("mask"), self.notes, c.is_wind)
 
-    def _with_places(self, vectors: np.ndarray) -> np.ndarray:
-        """`(G, P)`. Ocean models may give land neither values nor coordinates."""
-        sites = self.at.sites.reshape(len(vectors), -1, 2)
-        has_value = ~are_dead(vectors).all(1).reshape(sites.shape[:2])
-        return np.isfinite(sites).all(2) | has_value | bool(self.mesh)
-
-    def _samples(
-        self, g: int, vectors: np.ndarray, land: np.ndarray, axes: np.ndarray | None
-    ) -> Samples:
-        kept, at = self.is_site[g], self.at
+    def _samples(self, read: Read, place: int) -> Samples:
+        kept, at = self.is_site[place], self.at
+        count = read.vectors.shape[1]
         return Samples(
-            sites=at.sites[g].reshape(-1, 2)[kept],
-            vectors=vectors.reshape(len(vectors), -1, 2)[:, kept],
+            sites=at.sites[place].reshape(-1, 2)[kept],
+            vectors=read.vectors[place].reshape(count, -1, 2)[:, kept],
             spherical=at.spherical,
             units=self.units,
             radius=at.radius,
-            land=land.reshape(len(land), -1)[:, kept],
-            axes=None if axes is None else axes[g].reshape(-1, 2, 2)[kept],
+            land=read.land[place].reshape(count, -1)[:, kept],
+            axes=None if read.axes is None else read.axes[place].reshape(-1, 2, 2)[kept],
             shape=at.sites.shape[1:-1] if kept.all() else (),
             triangles=self.mesh.triangles if self.mesh else None,
-            averaged=self.is_staggered,
+            averaged=read.averaged or read.axes is not None,
             is_sea=self.u.is_current,
         )
 
@@ -196,11 +189,9 @@ def _require_same_snapshots(u: Component, v: Component, at_u: Location, at_v: Lo
     for first, second in zip(u.array.dims, v.array.dims, strict=True):
         if first in at_u.space and second in at_v.space:
             continue
-        if (
-            (first in at_u.space) != (second in at_v.space)
-            or not np.array_equal(u.array[first], v.array[second])
-            or u.data[first].attrs.get("units") != v.data[second].attrs.get("units")
-        ):
+        is_same = np.array_equal(u.array[first], v.array[second])
+        is_same &= u.array[first].attrs.get("units") == v.array[second].attrs.get("units")
+        if first in at_u.space or second in at_v.space or not is_same:
             raise ValueError(
                 f"the components lie at different points along {first} and {second}; "
                 "select the same ones of each"

@@ -57,11 +57,12 @@ def _in_cells(layout: Layout, found: Sequence[SampleParts], name: str) -> np.nda
 
 def _attributes(layout: Layout, name: str) -> dict[str, str]:
     part, _, axis = name.rpartition("_")
-    meaning = _MEANINGS.get(name, name)
-    if part in PARTS:
-        meaning = f"{part} part, {DIRECTIONS[layout.directions][axis == 'v']}"
-    stated = {"long_name": meaning, "units": layout.units.of(name)}
-    stated["grid_mapping"] = layout.used.get("projection")
+    direction = DIRECTIONS[layout.directions][axis == "v"]
+    stated = {
+        "long_name": f"{part} part, {direction}" if part in PARTS else _MEANINGS.get(name, name),
+        "units": layout.units.of(name),
+        "grid_mapping": layout.used.get("projection"),
+    }
     if layout.mesh and "cf_role" in layout.u.data[layout.used["mesh"]].attrs:
         stated |= {"mesh": layout.used["mesh"], "location": "node"}
     return {attribute: text for attribute, text in stated.items() if text}

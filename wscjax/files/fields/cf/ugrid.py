@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wscjax.core.optional import require
+from wscjax.fields.meshing import east_and_north, in_degrees, on_sphere
 from wscjax.fields.sparse_mesh import averaging, incidence
 from wscjax.files.fields.cf.components import Component
 from wscjax.files.fields.cf.coordinates import role
@@ -67,7 +68,19 @@ def find_mesh(u: Component) -> Mesh | None:
     return Mesh(corners.astype(int), face_dim, _at_nodes(u, face_dim, nodes, listed), described_by)
 
 
-def faces_to_nodes(points: np.ndarray, faces: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def to_nodes(
+    sites: np.ndarray, is_eastward: bool, faces: np.ndarray, components: np.ndarray
+) -> np.ndarray:
+    """From `(M, F, 2)` to `(M, N, 2)`. A globe's go through space, as east turns at a pole."""
+    if not is_eastward:
+        return _at_corners(sites, faces, components)
+    points = on_sphere(sites)
+    at_faces = np.stack(east_and_north(in_degrees(points[faces].mean(1))), 1)
+    vectors = _at_corners(points, faces, np.einsum("mfc,fcd->mfd", components, at_faces))
+    return np.einsum("mnd,ncd->mnc", vectors, np.stack(east_and_north(sites), 1))
+
+
+def _at_corners(points: np.ndarray, faces: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """From `(M, F, d)` to `(M, N, d)`, exactly for a linear field. A face may have NaN.
 
     A node takes the mean of its faces. That lies off the node, most of all at a boundary, so it is
