@@ -15,7 +15,7 @@ from wscjax.operators.projection import LEFT_OVER, Method, split
 from wscjax.solvers import closed_flows
 from wscjax.solvers.callbacks import host_or_device
 from wscjax.solvers.conjugate_gradient import conjugate_gradient
-from wscjax.solvers.numerics import epsilon, magnitude
+from wscjax.solvers.numerics import divide, epsilon, magnitude
 from wscjax.topology.components import components, less_mean
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import Complex, size
@@ -69,10 +69,19 @@ def _stiffness(cx: Complex, w: Array, held: Array, u: Array) -> Array:
 
 @jax.jit
 def _iterate_potential(cx: Complex, w: Array, held: Array, b: Array) -> tuple[Array, Array]:
-    # Rounding takes `b` out of the range of the singular matrix, where the iteration would diverge.
     piece, is_floating = floats(cx, held)
-    b = jnp.where(held, 0, less_mean(b, piece, is_floating.astype(b.dtype)))
-    return conjugate_gradient(partial(_stiffness, cx, w, held), b, down(cx, w, 1, sign=1))
+    diagonal = down(cx, w, 1, sign=1)
+
+    def in_range(x: Array) -> Array:
+        """Rounding takes residuals out of the singular matrix's range, where they would diverge."""
+        return jnp.where(held, 0, less_mean(x, piece, is_floating.astype(x.dtype)))
+
+    return conjugate_gradient(
+        partial(_stiffness, cx, w, held),
+        in_range(b),
+        diagonal,
+        precondition=lambda residual: in_range(divide(in_range(residual), diagonal)),
+    )
 
 
 @jax.jit

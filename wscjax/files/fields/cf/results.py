@@ -39,9 +39,9 @@ def as_dataset(
     variables["holes"] = (layout.others, holes.reshape(outer))
 
     data, coords = layout.u.data, dict(layout.coords)
-    for name in _companions(layout):
-        if name in data.variables and name not in coords:
-            (coords if name in data.coords else variables)[name] = data.variables[name]
+    for other in _companions(layout):
+        if other in data.variables and other not in coords:
+            (coords if other in data.coords else variables)[other] = data.variables[other]
     notes = dict.fromkeys([*layout.notes, *(note for parts in found for note in parts.notes)])
     attrs = layout.used | dict(settings) | {"comment": " ".join(notes).replace("`", "")}
     return xr.Dataset(variables, coords, {name: value for name, value in attrs.items() if value})
@@ -68,7 +68,7 @@ def _attributes(layout: Layout, name: str) -> dict[str, str]:
     return {attribute: text for attribute, text in stated.items() if text}
 
 
-def _companions(layout: Layout) -> list[str | None]:
+def _companions(layout: Layout) -> list[Any]:
     """The names of the coordinates' bounds, of the projection, and of the mesh's variables."""
     given = [a for name, a in layout.u.data.variables.items() if name in layout.coords]
     bounds = [a.attrs.get("bounds") or a.encoding.get("bounds") for a in given]
