@@ -1,8 +1,8 @@
 """Physical networks, with all baselines: `networks.py FOLDER [CASE ...]`.
 
-The cases are `grids`, `exact`, `borders`, `supply` and `size`. The folder holds
-`grids/ieee30_*.csv`, `grids/ieee118_*.csv`, `hourly/europe.csv` and `hourly/europe_supply.csv`.
-Only the hourly tables are real.
+The cases are `grids`, `water`, `exact`, `ac`, `borders`, `supply` and `size`. The folder holds
+`grids/ieee30_*.csv`, `grids/ieee118_*.csv`, `water/net3_*.csv`, `hourly/europe.csv` and
+`hourly/europe_supply.csv`. Only the hourly tables are real. `ac` needs PYPOWER.
 
 No method sees a test value. To predict flows from inflows, all are given the training flows' mean.
 Ridge regression chooses its penalty and scaling on hidden training snapshots.
@@ -76,14 +76,23 @@ def log_errors(weights, truth, block):
 
 def weight_scores(found, truth):
     block = np.asarray(found.block)
-    errors = abs(log_errors(found.weights, truth, block))
-    covered = errors < 1.96 * np.asarray(found.std)[block >= 0]
-    determined = ~np.asarray(found.undetermined)[block >= 0]
+    determined = ~np.asarray(found.undetermined)
+    # The error bars are on the scale of each block's determined weights.
+    errors = np.log(np.asarray(found.weights) / truth)
+    for one in np.unique(block[determined]):
+        errors[block == one] -= errors[determined & (block == one)].mean()
+    covered = (abs(errors) < 1.96 * np.asarray(found.std))[determined]
     return {
-        "weights": np.median(errors),
-        "coverage": covered.mean(),
-        "of the determined": covered[determined].mean(),
+        "weights": np.median(abs(log_errors(found.weights, truth, block))),
+        "determined": determined[block >= 0].mean(),
+        "coverage": covered.mean() if covered.size else None,
     }
+
+
+def mean_scores(rows):
+    """Each score's mean over the rows that have it."""
+    columns = {score: [row[score] for row in rows if row[score] is not None] for score in rows[0]}
+    return {score: np.mean(values) if values else None for score, values in columns.items()}
 
 
 def read_edges(path, table, *values):
@@ -130,7 +139,7 @@ def grids(folder):
         truth = listed[np.argsort(edges)]
         found = wsc.learn_conductances(cx, table.flows)
 
-        blank = dict.fromkeys(("weights", "flows", "outages", "coverage", "of the determined"))
+        blank = dict.fromkeys(("weights", "flows", "outages", "determined", "coverage"))
         regressed = by_regression(cx, table.flows, test)
         yield f"{name}, ridge regression", blank | {"flows": flow_error(regressed, test)}
         methods = {"equal": np.ones_like(truth), "learned": found.weights, "true": truth}
@@ -145,10 +154,27 @@ def grids(folder):
             yield f"{name}, {method} weights", row
 
 
-def planar_network(rng, edges, snapshots=100):
+def water(folder):
+    """The largest block of Net3, with no options."""
+    table = wsc.read_flows(folder / "water/net3_flows.csv")
+    _, _, edges, _, (listed,) = read_edges(folder / "water/net3_truth.csv", table, "weight")
+    truth = np.ones(table.complex.sizes[1])
+    truth[edges] = listed
+    found = wsc.learn_conductances(table.complex, table.flows)
+    block = np.asarray(found.block)
+    others = block != np.bincount(block[block >= 0]).argmax()
+    largest = found._replace(
+        block=np.where(others, -1, block), undetermined=found.undetermined | others
+    )
+    overall = {"exponent": float(found.exponent), "converged": float(found.converged)}
+    yield "Net3", weight_scores(largest, truth) | overall
+
+
+def planar_network(rng, edges, snapshots=100, profiles=None, decades=None):
     """A random network with 1.5 edges to a node, its weights, and exact currents.
 
-    A fifth of the nodes have no supply. That of the others varies by 30% about its own mean.
+    A fifth of the nodes have no supply. That of the others varies by 30% about its own mean:
+    each node on its own, or with one of so many shared `profiles`.
     """
     nodes = edges * 2 // 3
     triangles = np.sort(Delaunay(rng.random((nodes, 2))).simplices)
@@ -158,10 +184,22 @@ def planar_network(rng, edges, snapshots=100):
     order = np.argsort(np.where(np.isin(lengths, tree.data), 0, 1 + rng.random(len(sides))))
     cx = wsc.from_simplices(sides[order[:edges]])
     truth = rng.lognormal(0, 0.8, edges)
+    if decades:
+        truth = 10 ** rng.uniform(0, decades, edges)
     supplied = rng.random(nodes) > 0.2
-    inflow = supplied * rng.normal(size=nodes) * rng.normal(1, 0.3, (snapshots, nodes))
+    inflow = supplied * rng.normal(size=nodes) * load_factors(rng, snapshots, nodes, profiles, 0.3)
     inflow -= supplied * inflow.sum(1, keepdims=True) / supplied.sum()
     return cx, truth, np.asarray(wsc.route(wsc.with_weights(cx, 1, truth), inflow).flow)
+
+
+def load_factors(rng, snapshots, nodes, profiles, spread):
+    factors = rng.normal(1, spread, (snapshots, profiles or nodes))
+    return factors[:, rng.integers(profiles, size=nodes)] if profiles else factors
+
+
+def with_gross_errors(rng, flows):
+    """One value in a thousand is ten times too large."""
+    return with_noise(rng, flows) * np.where(rng.random(flows.shape) < 1e-3, 10, 1)
 
 
 def with_noise(rng, flows, level=0.01, equal=False):
@@ -180,15 +218,59 @@ def exact(_):
         "20% gaps": lambda rng, flows: np.where(
             rng.random(flows.shape) < 0.2, np.nan, with_noise(rng, flows)
         ),
+        "gross errors": with_gross_errors,
     }
-    for name, measure in settings.items():
+    cases = {name: (measure, {}) for name, measure in settings.items()} | {
+        "weights over five decades": (with_noise, {"decades": 5}),
+        "one shared profile": (with_noise, {"profiles": 1}),
+        "three shared profiles": (with_noise, {"profiles": 3}),
+        "three shared profiles, no noise": (lambda rng, flows: flows, {"profiles": 3}),
+    }
+    for name, (measure, options) in cases.items():
         rows = []
         for seed in range(10):
             rng = np.random.default_rng(seed)
-            cx, truth, flows = planar_network(rng, 300)
+            cx, truth, flows = planar_network(rng, 300, **options)
             found = wsc.learn_conductances(cx, measure(rng, flows))
             rows.append(weight_scores(found, truth) | {"converged": float(found.converged)})
-        yield name, {score: np.mean([row[score] for row in rows]) for score in rows[0]}
+        least = min((row["coverage"] for row in rows if row["coverage"] is not None), default=None)
+        yield name, mean_scores(rows) | {"least coverage": least}
+
+
+def ac_flows(rng, name, profiles, snapshots=60):
+    """A case of PYPOWER with parallel lines merged, 1 / reactance, and sending-end flows."""
+    from pypower import api
+
+    case = getattr(api, name)()
+    lines = case["branch"]
+    ends = lines[:, :2].astype(int) - 1
+    pairs, edge = np.unique(np.sort(ends), axis=0, return_inverse=True)
+    ratio = np.where(lines[:, 8] == 0, 1, lines[:, 8])
+    flows = []
+    for factors in load_factors(rng, snapshots, len(case["bus"]), profiles, 0.15):
+        bus = case["bus"].astype(float)
+        bus[:, 2:4] *= 0.9 * factors[:, None]
+        gen = case["gen"].astype(float)
+        gen[:, 1] *= 1 if profiles else rng.normal(1, 0.15, len(gen))
+        gen[:, 1] *= bus[:, 2].sum() / gen[:, 1].sum()
+        solved, ok = api.runpf(case | {"bus": bus, "gen": gen}, api.ppoption(VERBOSE=0, OUT_ALL=0))
+        if ok:
+            along = np.sign(ends[:, 1] - ends[:, 0]) * solved["branch"][:, 13]
+            flows.append(np.bincount(edge.ravel(), along))
+    truth = np.bincount(edge.ravel(), 1 / (lines[:, 3] * ratio))
+    return wsc.from_simplices(pairs), truth, np.array(flows)
+
+
+def ac(_):
+    """More AC grids with 1% noise, whose loads vary on their own or share three profiles."""
+    for name in ("case9", "case14", "case24_ieee_rts", "case39", "case57"):
+        row = {}
+        for suffix, profiles in (("", None), (", shared", 3)):
+            rng = np.random.default_rng(0)
+            cx, truth, flows = ac_flows(rng, name, profiles)
+            scores = weight_scores(wsc.learn_conductances(cx, with_noise(rng, flows)), truth)
+            row |= {score + suffix: value for score, value in scores.items()}
+        yield name, row
 
 
 def borders(folder):
@@ -210,7 +292,7 @@ def borders(folder):
             }
             row = {method: flow_error(flows, test) for method, flows in predictions.items()}
             rows.append(row | {"misfit": found.misfit, "converged": float(found.converged)})
-        yield name, {score: np.mean([row[score] for row in rows]) for score in rows[0]}
+        yield name, mean_scores(rows)
 
 
 def size(_):
@@ -292,7 +374,7 @@ def main(folder, cases):
 
 
 if __name__ == "__main__":
-    known = {case.__name__: case for case in (grids, exact, borders, supply, size)}
+    known = {case.__name__: case for case in (grids, water, exact, ac, borders, supply, size)}
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= known.keys():
         sys.exit(__doc__)
     jax.config.update("jax_enable_x64", True)

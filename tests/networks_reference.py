@@ -37,12 +37,20 @@ def pipe_flows(b, weights, inflow, exponent):
     return through + loops @ solved.x
 
 
-def simulate(cx, seed, snapshots=60, noise=0.01, idle=(), exponent=1):
-    """Weights, and noisy flows of a connected network. The `idle` nodes have no supply."""
+def simulate(cx, seed, snapshots=60, noise=0.01, idle=(), exponent=1, profiles=0, decades=0):
+    """Weights, and noisy flows of a connected network. The `idle` nodes have no supply.
+
+    Supplies vary on their own, or share so many `profiles`.
+    """
     rng = np.random.default_rng(seed)
     weights = rng.lognormal(0, 0.7, cx.sizes[1])
     supplied = ~np.isin(np.arange(cx.sizes[0]), idle)
     inflow = supplied * (rng.normal(size=cx.sizes[0]) + rng.normal(size=(snapshots, cx.sizes[0])))
+    if decades:
+        weights = 10 ** rng.uniform(0, decades, cx.sizes[1])
+    if profiles:
+        which = rng.integers(profiles, size=cx.sizes[0])
+        inflow = inflow[0] * rng.normal(1, 0.3, (snapshots, profiles))[:, which]
     inflow -= supplied * inflow.sum(1, keepdims=True) / supplied.sum()
     flows = currents(cx, weights, inflow)
     if exponent != 1:
@@ -54,6 +62,6 @@ def log_errors(found, truth):
     """On the scale that the record promises: that of the determined weights of each block."""
     errors = np.log(np.asarray(found.weights, float) / truth)
     block = np.asarray(found.block)
-    for one in np.unique(block[block >= 0]):
+    for one in np.unique(block[~np.asarray(found.undetermined)]):
         errors[block == one] -= errors[(block == one) & ~np.asarray(found.undetermined)].mean()
     return errors

@@ -199,7 +199,7 @@ def test_the_ac_grids(shared):
     }.items():
         row = scores[f"{name}, learned weights"]
         assert np.all(np.array([row["weights"], row["flows"], row["outages"]]) <= limits)
-        assert row["of the determined"] >= 0.9
+        assert row["coverage"] >= 0.9
 
 
 def test_road_traffic_does_not_obey_the_law(shared):

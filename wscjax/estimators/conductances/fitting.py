@@ -9,6 +9,9 @@ from wscjax.estimators.conductances.gauss_newton import Preconditioner
 from wscjax.estimators.conductances.records import Problem, State, Term
 
 FIRST_NOISE = 0.1**2
+FIRST_PRIOR_STD = 3.0
+APPROACH = 6
+"""For so many steps the prior stays that wide, lest the noise grow to explain what it forbids."""
 EXPONENTS = (0.25, 4.0)
 """The range of the exponent."""
 TOLERANCE = 0.02
@@ -49,7 +52,7 @@ def init(problem: Problem, exponent: float) -> State:
         trust=trusted.astype(float),
         excess=np.ones_like(mean),
         shift=np.zeros_like(mean),
-        prior_std=law_error.PRIOR_STD,
+        prior_std=FIRST_PRIOR_STD,
         stiffness=1.0,
     )
 
@@ -114,7 +117,8 @@ def fit(problem: Problem, exponent: float, max_iterations: int) -> Fit:
         if renew:
             first_products = products
         state, before = objective.terms(problem, state)
-        state = law_error.reweigh(problem, state, before)
+        if iteration >= APPROACH:
+            state = law_error.reweigh(problem, state, before)
         state = reestimate_noise(state, before, preconditioner, at_count)
         state = outliers.reweigh(problem, state, before, iteration)
         state, sums = objective.terms(problem, state)
@@ -122,7 +126,7 @@ def fit(problem: Problem, exponent: float, max_iterations: int) -> Fit:
         moved = max(distance, _noise_change(before, sums))
         drift = _noise_change(at_count, sums)
         tolerance = TOLERANCE if iteration <= PATIENCE else LATE_TOLERANCE
-        if moved < tolerance and drift < DRIFT:
+        if iteration > APPROACH and moved < tolerance and drift < DRIFT:
             return Fit(problem, state, sums, preconditioner, True, iteration)
         is_stale = products > 2 * first_products + STALE or moved < DRIFT <= drift
         renew = is_stale or len(network.edges) <= SMALL

@@ -73,7 +73,7 @@ def reweigh(problem: Problem, state: State, sums: list[Term], iteration: int) ->
     size = np.abs(residual) / np.sqrt(variance)
 
     # An edge with a bad meter or another law has the variance that its residuals show.
-    usual = np.ma.median(np.ma.array(size, mask=~problem.observed), axis=0).data / NORMAL_MEDIAN
+    usual = _quantile(np.where(problem.observed, size, np.nan), 0.5) / NORMAL_MEDIAN
     excess = np.maximum(usual**2 * np.minimum(usual / 2, 1) ** 2, 1)
 
     # A value is judged against its own edge, so that most are always trusted.

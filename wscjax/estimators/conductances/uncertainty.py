@@ -17,6 +17,8 @@ from wscjax.estimators.conductances.records import Term
 
 DETERMINED = 0.35
 """The largest relative error of a determined resistance. Its log weight then has a `std` of 0.6."""
+ROOM = 4.0
+"""How far a drop that the flows leave open may be off, over the drops around its loop."""
 ROUNDING = 1e-10
 """The share of each edge's information that may be rounding error."""
 DRAWS = 8
@@ -101,8 +103,8 @@ def _covariance(
     """
     total, from_noise, on_loops = information(sums, patch)
 
-    # Where the flows say nothing, an edge may have any drop up to that of its whole loop.
-    bound = inflation * np.clip(on_loops, 1e-6, 1)
+    # Where the flows say nothing, an edge may have any drop up to a few times that of its loop.
+    bound = inflation * np.clip(on_loops, 1e-6, 1) / ROOM**2
     spurious = gauss_newton.MARGIN * from_noise
     spurious[np.diag_indices_from(spurious)] += bound + ROUNDING * np.abs(total.diagonal())
 
