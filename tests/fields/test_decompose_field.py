@@ -292,3 +292,19 @@ def test_a_padded_stack_of_meshes():
             ref.close(a[i, :nodes], b)
             assert not a[i, nodes:].any()
     assert found.converged.all()
+
+
+@pytest.mark.slow
+def test_derivatives_for_a_batch_of_coasts():
+    cx = wsc.from_simplices(FAN)
+    coasts = np.array([[False] * 5, [True, True, False, False, False], [True] * 5])
+    vectors, moves = np.sin(np.arange(20.0) ** 2).reshape(2, 5, 2)
+
+    def loss(t, coast):
+        parts = wsc.decompose_field(cx, vectors + t, SQUARE + t * moves, coast=coast)
+        return parts.shares[0] + jnp.sum(parts.potential**2 + parts.total_stream_function**2)
+
+    both = jax.jit(jax.vmap(jax.value_and_grad(loss), (None, 0)))
+    (low, _), (_, slopes), (high, _) = (both(t, coasts) for t in (-1e-5, 0.0, 1e-5))
+    ref.close(slopes, (high - low) / 2e-5, 1e-7)
+    assert len(set(slopes.tolist())) == 3
