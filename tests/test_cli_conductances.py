@@ -7,6 +7,7 @@ import networks_reference as ref
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 
 import wscjax as wsc
 from wscjax.cli.main import main
@@ -55,17 +56,74 @@ def test_from_flows_to_conductances_outages_and_a_picture(tmp_path, capsys):
         assert row.change == pytest.approx(change[affected], rel=0.01)
 
 
-def test_the_exponent_is_fitted(tmp_path):
+def test_the_exponent_is_found(tmp_path, capsys):
     flows = ref.simulate(NETWORK, 0, noise=0.001, exponent=2)[1]
-    assert run(tmp_path, flows, "--exponent", "fit", "--noise", "0.0005", "--picture", "none") == 0
+    assert run(tmp_path, flows, "--noise", "0.0005", "--picture", "none") == 0
     facts = json.loads((tmp_path / "out/summary.json").read_text())
     assert facts["exponent"] == pytest.approx(2, abs=0.01) and facts["converged"]
+    assert f"exponent: {facts['exponent']:.4g} +-" in capsys.readouterr().out
     assert not (tmp_path / "out/conductances.png").exists()
 
 
-def test_flows_that_obey_no_law_get_a_warning(tmp_path, capsys):
-    assert run(tmp_path, np.random.default_rng(0).normal(size=(50, 6)), "--picture", "none") == 0
+def test_flows_that_obey_no_law_give_no_error_bars_and_no_outages(tmp_path, capsys):
+    assert run(tmp_path, np.random.default_rng(0).normal(size=(50, 6)), "--picture", "none") == 3
     assert "warning: these flows do not obey" in capsys.readouterr().err
+    table = pd.read_csv(tmp_path / "out/conductances.csv")
+    assert table.undetermined.all() and table.low.isna().all()
+    assert pd.read_csv(tmp_path / "out/outages.csv").change.isna().all()
+
+
+def results(file, out):
+    assert main(["conductances", str(file), "--out", str(out), "--picture", "none"]) == 0
+    return (pd.read_csv(out / f"{name}.csv", index_col=0) for name in ("conductances", "outages"))
+
+
+def test_no_outage_is_predicted_from_undetermined_weights(shared, tmp_path):
+    _, outages = results(shared / "faults/networks/shared-profile.csv", tmp_path)
+    assert outages.undetermined.all() and outages.change.isna().all()
+
+
+def test_one_circuit_of_two_opens_alone(shared, tmp_path):
+    weights, outages = results(shared / "faults/networks/double-circuit.csv", tmp_path)
+    assert not (weights.undetermined.any() or outages.bridge.any())
+    assert outages.affected_line["L1"] == "L2"
+    assert outages.change["L1"] == pytest.approx(28.3, abs=0.05)
+    assert outages.change["L5"] == pytest.approx(outages.flow["L5"])
+
+
+@pytest.mark.parametrize("exponent", [1, 2])
+def test_unequal_and_opposite_twins_against_a_new_solve(tmp_path, exponent):
+    ends = np.array([(0, 1), (1, 0), (0, 2), (2, 1), (2, 3), (1, 3), (3, 4), (3, 4), (4, 5)])
+    truth = np.array([1, 3, 2, 0.5, 1, 2, 1, 4, 1])
+    incidence = np.eye(6)[ends[:, 1]] - np.eye(6)[ends[:, 0]]
+
+    def flow(potential, weights):
+        drive = weights * (potential @ incidence.T)
+        return np.sign(drive) * abs(drive) ** (1 / exponent)
+
+    rng = np.random.default_rng(0)
+    potentials = rng.normal(size=(40, 6))
+    exact = flow(potentials, truth)
+    flows = exact * rng.normal(1, 0.001, exact.shape)
+    flows[5, 0] = np.nan
+    rows = [(t, f"L{i}", *ends[i], flows[t, i]) for t in range(40) for i in range(9)]
+    pd.DataFrame(rows, columns=["step", "line", "from", "to", "flow"]).to_csv(tmp_path / "f.csv")
+    weights, outages = results(tmp_path / "f.csv", tmp_path / "out")
+
+    assert weights.undetermined.tolist() == [False] * 8 + [True]
+    for block in (slice(6), slice(6, 8)):
+        right = truth[block] / np.exp(np.log(truth[block]).mean())
+        np.testing.assert_allclose(weights.weight[block], right, rtol=0.01)
+    assert outages.bridge.sort_index().tolist() == [False] * 8 + [True]
+    for row in outages[:8].itertuples():
+        left = np.where(weights.index == row.Index, 0, truth)
+        before = exact[row.snapshot]
+        solved = optimize.least_squares(
+            lambda u, left=left, before=before: (flow(u, left) - before) @ incidence,
+            potentials[row.snapshot],
+        )
+        change = flow(solved.x, left) - before
+        assert row.change == pytest.approx(change[int(row.affected_line[1])], rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -38,6 +38,32 @@ def test_routing_and_every_outage_match_a_new_solve(solver, dtype, tolerance):
         assert not after[edge, :, edge].any()
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+def test_a_share_of_any_edge_opens_even_of_a_bridge(dtype, tolerance):
+    share = np.linspace(1, 0.1, 14)
+    flow = currents(W, INFLOW).astype(dtype)
+    after, converged = wsc.outage(CX, flow, np.arange(14), share=share)
+    assert converged and after.dtype == dtype
+    for edge in range(14):
+        ref.close(
+            after[edge], currents(W * (1 - share * (np.arange(14) == edge)), INFLOW), tolerance
+        )
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        wsc.outage(CX, flow, 1, share=2)
+
+
+def test_the_share_can_be_traced():
+    def after(share):
+        return wsc.outage(CX, currents(W, INFLOW[0]), 2, share=share)
+
+    def exact(share):
+        return currents(W * (1 - share * (np.arange(14) == 2)), INFLOW[0])
+
+    slope = jax.grad(lambda share: after(share).flow[1])(0.5)
+    ref.close(slope, (exact(0.5001) - exact(0.4999))[1] / 0.0002, 1e-6)
+    assert jax.jit(jax.vmap(after))(np.array([0, 1, 1.5])).converged.tolist() == [True, True, False]
+
+
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning", "ignore::RuntimeWarning")
 def test_the_ieee_118_bus_case_as_pypower_solves_it():
     from pypower import api

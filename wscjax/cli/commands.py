@@ -20,6 +20,7 @@ from wscjax.cli.learning import learn
 from wscjax.cli.messages import as_flags
 from wscjax.cli.outputs import chunk_folder
 from wscjax.cli.steps import (
+    DOUBTFUL,
     given,
     read,
     run_denoise,
@@ -32,9 +33,6 @@ from wscjax.cli.steps import (
 from wscjax.cli.table_options import TABLE_OPTIONS
 from wscjax.files.complexes.reading import holds_complex, holds_graph
 from wscjax.files.tables.writing import write_table
-
-UNCONVERGED = 3
-"""The exit status of a study that is written although some of its trials did not converge."""
 
 
 def run(args: argparse.Namespace) -> int:
@@ -115,10 +113,10 @@ def study(args: argparse.Namespace) -> None:
         save_picture(args, lambda: wsc.plot_study(result), folder / args.study)
     # How often a method converges is one of a study's findings, so the table is kept.
     if (worst := result.table["converged"].min()) < 1:
-        args.status = UNCONVERGED
+        args.status = DOUBTFUL
         args.warnings.append(
             f"{1 - worst:.2%} of one row's trials did not converge, and count in its mean; see "
-            f"the column 'converged'. The status is {UNCONVERGED}."
+            f"the column 'converged'. The status is {DOUBTFUL}."
         )
 
 

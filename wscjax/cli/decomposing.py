@@ -11,9 +11,9 @@ from wscjax.cli.steps import given, read, require, save_picture, summary, write_
 from wscjax.files.tables.writing import write_table
 from wscjax.files.text import quote
 from wscjax.interop import rankings
-from wscjax.interop.answers import PARTS, as_rows, refuse_means, tabulate, tabulate_rounds
+from wscjax.interop.answers import as_rows, refuse_means, shares_of, tabulate, tabulate_rounds
 from wscjax.interop.columns import cell_stops
-from wscjax.solvers.sparse import as_drops, energy_shares
+from wscjax.interop.lines import PARTS
 from wscjax.topology.loops import node_loops
 from wscjax.topology.polygons import JOINT
 from wscjax.topology.record import plural
@@ -26,9 +26,12 @@ FILES = {"edges": "components", "nodes": "nodes", "triangles": "circulation", "l
 def decompose(args: argparse.Namespace) -> None:
     table = read(args)
     cx, args.loops_known = table.complex, True
+    if args.currents is None and table.currents:
+        args.currents = True
+        args.notes.append("Split the flows as currents, with the weights as their conductances.")
     if args.currents:
         refuse_means(table)
-    if args.currents and args.edge_weights is None:
+    if args.currents and args.edge_weights is None and not table.currents:
         args.notes.append(
             "With equal conductances, currents and drops are the same; pass `edge_weights`."
         )
@@ -42,7 +45,7 @@ def decompose(args: argparse.Namespace) -> None:
         parts = wsc.decompose(cx, table.flows, **given(args, ["currents"]))
         require(parts.converged, "the decomposition")
         found = tabulate(table, parts, find_loops(args, cx), args.currents)
-        shares = energy_shares(cx, as_drops(cx, np.array(parts[:3]), args.currents))
+        shares = shares_of(table, np.array(parts[:3]), args.currents, pooled=True)
     report_groups(args, table, found)
     facts = summary(cx, table) | {"shares": dict(zip(PARTS, shares, strict=True))}
     print(f"energy shares, {' / '.join(PARTS)}: {' / '.join(f'{s:.3f}' for s in shares)}")

@@ -9,7 +9,7 @@ from wscjax.cli.field_options import add_field_options
 from wscjax.cli.table_options import SWITCH, TABLE_OPTIONS, flag
 
 METHODS = {
-    "auto": "whichever of the next three suits the size and the data (default)",
+    "auto": "the likelihood if the flows look smooth, and else the spectral method (default)",
     "spectral": "triangle weights of flows of any spectrum, such as bandlimited ones",
     "likelihood": "triangle weights of smooth flows",
     "variation": "the paper's Theorem 1",
@@ -111,8 +111,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parts.add_argument(
         "--currents",
-        **SWITCH,
-        help="the flows are currents, and the edge weights their conductances",
+        action=argparse.BooleanOptionalAction,
+        help="the flows are currents, and the edge weights their conductances (default: for "
+        "parallel lines, and where the headers say so)",
     )
     drawing(on_table("learn", "learn weights from flows")).add_argument(
         "--method",
@@ -129,10 +130,9 @@ def build_parser() -> argparse.ArgumentParser:
     network.add_argument(
         "--exponent",
         type=exponent,
-        default=1.0,
         metavar="N",
         help="the power of the flow to which a drop is proportional, such as 1.852 for water "
-        "pipes, or 'fit' (default: 1)",
+        "pipes, or 'fit' (default: 1 if that fits, and else fitted)",
     )
     on_table("denoise", "remove white noise from flows, with error bars").add_argument(
         "--noise", type=float, help="the noise's standard deviation (default: learned)"

@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,6 @@ from wscjax.cli.steps import (
     read,
     save_picture,
     summary,
-    write_edges,
     write_json,
     write_signals,
     writing,
@@ -28,8 +28,10 @@ from wscjax.cli.steps import (
 from wscjax.estimators.flow_model.choosing.subsets import needs_two_choices
 from wscjax.estimators.flow_model.model import throughout
 from wscjax.estimators.flow_model.steps import are_even, step_numbers, usual_interval
+from wscjax.files.tables.parallel import has_twins, with_twins_filled
 from wscjax.files.tables.writing import write_table
-from wscjax.interop.columns import edge_columns
+from wscjax.files.text import count
+from wscjax.interop.columns import edge_columns, long_form
 from wscjax.topology.checks import check_number
 
 
@@ -37,7 +39,8 @@ def interpolate(args: argparse.Namespace) -> None:
     check_number("noise", args.noise)
     if args.forecast is not None and args.forecast < 1:
         raise ValueError(f"`forecast` is {args.forecast}; pass a positive number of steps")
-    table = read(args, complete=False)
+    measured = read(args, complete=False)
+    table = with_twins(args, measured)
     saved = None if args.model is None else SavedModel(args, table)
     times = times_of(args, table)
     gaps = int(np.sum(~table.observed))
@@ -60,9 +63,12 @@ def interpolate(args: argparse.Namespace) -> None:
             check(args, found.converged, found.flow, "the flow model")
             flow, std = saved.to_table(found) if saved else map(np.asarray, found[:2])
         elif not args.forecast:
-            args.notes.append("There is nothing to fill or denoise, so no model was fitted.")
-        print(f"filled: {gaps} of {table.flows.size} values")
-        write_edges(folder / "interpolated.csv", table, flow=flow, std=std, observed=table.observed)
+            more = "" if table is measured else " else"
+            args.notes.append(f"There is nothing{more} to fill or denoise, so no model was fitted.")
+        columns = edge_columns(measured, {"flow": flow, "std": std, "observed": measured.observed})
+        readings = columns["observed"] if has_twins(table.links) else table.observed
+        print(f"filled: {np.sum(~readings)} of {readings.size} values")
+        write_table(folder / "interpolated.csv", long_form(table.snapshots, columns))
         if balance is not None:
             write_imbalances(table, balance, flow, folder)
         if args.forecast and saved:
@@ -80,6 +86,17 @@ def interpolate(args: argparse.Namespace) -> None:
         if model is not None and not saved:
             wsc.save(folder / "model.wsc", model)
             write_weights(args, table, model, folder)
+
+
+def with_twins(args: argparse.Namespace, table: wsc.FlowTable) -> wsc.FlowTable:
+    """The table with the gaps filled that follow from a parallel line's flow."""
+    if table.links is None or not has_twins(table.links):
+        return table
+    filled = replace(table, flows=with_twins_filled(table.links, table.flows))
+    if not (found := int(np.sum(filled.observed & ~table.observed))):
+        return table
+    args.notes.append(f"Filled {count(found, 'gap')} from the flow of a parallel line.")
+    return filled
 
 
 def times_of(args: argparse.Namespace, table: wsc.FlowTable) -> np.ndarray:
@@ -104,7 +121,7 @@ def choose(
         "features": table.features,
         "supply": table.supply,
         "direction": table.direction,
-        "link": table.links and table.links.of_edge,
+        "link": table.links.of_edge if table.links and args.directed else None,
         "nonnegative": is_nonnegative(args, table),
     }
     if table.observed.sum() < 2:

@@ -46,7 +46,8 @@ def expected(args: argparse.Namespace) -> list[str]:
             return [*tables, "summary.json", *picture("components")]
         case "learn":
             spectrum = ["spectrum.csv", *picture("spectrum")]
-            own = {"spectral": spectrum, "model": MODEL, "triangles": ["cliques.csv"]}
+            own = dict.fromkeys(("auto", "spectral"), spectrum)
+            own |= {"model": MODEL, "triangles": ["cliques.csv"]}
             return ["weights.csv", *picture("weights"), *own.get(args.method, [])]
         case "conductances":
             return ["conductances.csv", "outages.csv", "summary.json", *picture("conductances")]

@@ -25,6 +25,8 @@ from wscjax.interop.columns import edge_columns, label_columns, long_form
 from wscjax.interop.rankings import require_results
 from wscjax.topology.record import plural
 
+DOUBTFUL = 3
+"""The exit status of results that are written, though some did not converge or do not fit."""
 UNIDENTIFIED = (
     "the flows are not sparse enough to tell noise from them, so they are unchanged; "
     "pass `noise` if you know it"
@@ -126,7 +128,7 @@ def write_signals(
 
 
 def write_edges(path: Path, table: wsc.FlowTable, **values: Any) -> None:
-    """A row for each snapshot and edge; for one-way links, in the table's order and direction."""
+    """A row for each snapshot and edge; for lines and links, in the table's order and direction."""
     write_table(path, long_form(table.snapshots, edge_columns(table, values)))
 
 

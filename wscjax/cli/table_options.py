@@ -18,6 +18,11 @@ TABLE_OPTIONS: dict[str, dict[str, Any]] = {
         "help": "what the rows of a matrix are (default: sources, or as its corner or margins say)",
     },
     "link": {"help": "the column that holds both ends, as in 'A -> B'"},
+    "line": {"metavar": "COLUMN", "help": "the column of line ids, or 'none'"},
+    "links": {
+        "metavar": "TABLE",
+        "help": "rows of id, source, target, for flows that name their lines by id alone",
+    },
     "node": {"help": "for paths, the column of each step's node, or of whole sequences"},
     "route": {"help": "for paths, the column that names each path"},
     "step": {"help": "for paths, the column that orders the steps (default: the rows' order)"},
@@ -74,7 +79,10 @@ TABLE_OPTIONS: dict[str, dict[str, Any]] = {
         "help": "polygons to fill instead: a file with a loop on each row, or 'cycles' for a short "
         "basis of all cycles",
     },
-    "edge_weights": {"metavar": "FILE", "help": "rows of source, target, weight"},
+    "edge_weights": {
+        "metavar": "FILE",
+        "help": "rows of source, target, weight, or of line, weight",
+    },
     "triangle_weights": {"metavar": "FILE", "help": "rows of a, b, c, weight"},
     "encoding": {"help": "the text encoding, such as cp1252 (default: UTF-8)"},
     "delimiter": {"help": "one character, 'tab' or 'space' (default: detected)"},

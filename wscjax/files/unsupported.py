@@ -1,6 +1,7 @@
 """Formats that are known but not read, each with a way to convert it."""
 
 import os
+import re
 from typing import NamedTuple
 
 
@@ -58,6 +59,31 @@ _FORMATS = (
 )
 
 
+_SOLVE = "which is not read; solve it with"
+_RECIPE = "as docs/currents.md shows"
+# The files of network solvers are plain text under all sorts of names, so their content tells.
+_MODELS = {
+    rb"^[ \t]*(?:function\s+\S*mpc|mpc\.(?:bus|branch|baseMVA)\s*=)": (
+        f"a MATPOWER case, {_SOLVE} MATPOWER or PYPOWER, and save the branches' flows, {_RECIPE}"
+    ),
+    rb"^[ \t]*\[(?:JUNCTIONS|PIPES|RESERVOIRS|CONDUITS|TITLE)\]\s*$": (
+        f"an EPANET or SWMM model, {_SOLVE} WNTR or SWMM, and save the links' flows, {_RECIPE}"
+    ),
+    rb'"_class":\s*"pandapowerNet"': (
+        f"a pandapower net, {_SOLVE} pandapower, and save its res_line, {_RECIPE}"
+    ),
+    rb"END OF BUS DATA|/ *PSS(?:/|\(R\))E": (
+        f"a PSS/E case, {_SOLVE} PSS/E, or MATPOWER after psse2mpc, and save the flows as CSV"
+    ),
+    rb"^BUS DATA FOLLOWS": (
+        f"a case in IEEE common format, {_SOLVE} MATPOWER after cdf2mpc, and save the flows as CSV"
+    ),
+    rb'^[ \t]*new\s+(?:object=)?"?(?:circuit|line)\.\w': (
+        f"an OpenDSS script, {_SOLVE} OpenDSS, and save the lines' flows and ends as CSV"
+    ),
+}
+
+
 def refuse_known(name: str, data: bytes) -> None:
     """Refuse a file whose first bytes are those of a format that is not read.
 
@@ -66,6 +92,10 @@ def refuse_known(name: str, data: bytes) -> None:
     suffix, head = os.path.splitext(name)[1].lower(), data[:2000]
     structured = b"\0" in head or head.lstrip()[:1] in (b"<", b"{", b"*") or b"{" in head[:200]
     by_name = structured or suffix in (".mesh", ".fbx", ".pkl", ".pickle")
+    start = data[:20_000].removeprefix(b"\xef\xbb\xbf")
+    for form, advice in _MODELS.items():
+        if re.search(form, start, re.M | re.I):
+            raise ValueError(f"{name} is {advice}")
     for known in _FORMATS:
         if (by_name and suffix in known.suffixes.split()) or data.startswith(known.signatures):
             raise ValueError(f"{name} is {known.kind} that is not read; {known.remedy}")

@@ -11,8 +11,10 @@ from scipy import sparse
 
 from wscjax.core.optional import require
 from wscjax.files.tables.flow_table import FlowTable, without_absent_steps
+from wscjax.files.tables.parallel import has_twins, signs
 from wscjax.interop import rankings
 from wscjax.interop.columns import edge_columns, label_columns, long_form
+from wscjax.interop.lines import PARTS, between_twins
 from wscjax.operators.decomposition import Decomposition, decompose
 from wscjax.solvers.sparse import as_drops, energy_shares, integrate
 from wscjax.topology.boundaries import coboundary, count
@@ -21,14 +23,13 @@ from wscjax.topology.loops import node_loops
 from wscjax.topology.polygons import walk_text
 from wscjax.topology.record import ArrayLike, Complex, raw_signal
 
-PARTS = ("gradient", "curl", "harmonic")
 _OF_NODES = ("inflow", "potential", "group")
 
 
 class Explanation(NamedTuple):
     """Pandas frames, each with a first column `snapshot`."""
 
-    edges: Any  # source, target, flow, gradient, curl, harmonic
+    edges: Any  # line, if there are ids; source, target, flow, gradient, curl, harmonic
     nodes: Any  # node, inflow, potential, towards which flow runs; in a split ranking, group
     triangles: Any  # a, b, c, and the circulation from a to b to c; for polygons, loop
     loops: Any  # loop, such as "A > B > C > D > A", its length, and the circulation along it
@@ -36,7 +37,7 @@ class Explanation(NamedTuple):
 
 
 def explain(
-    table: FlowTable | Complex, flows: ArrayLike | None = None, *, currents: bool = False
+    table: FlowTable | Complex, flows: ArrayLike | None = None, *, currents: bool | None = None
 ) -> Explanation:
     """Decompose flows, and tabulate their sources, sinks, ranking and loops.
 
@@ -50,7 +51,8 @@ def explain(
     Args:
         table: From `read_flows`; or a complex.
         flows: Of shape `(..., E)`, with no gaps. By default, the table's.
-        currents: As in `decompose`. Potentials, circulations and shares are then the drops'.
+        currents: As in `decompose`. Potentials, circulations and shares are then the drops'. By
+            default, as the table says: true for parallel lines, and beside conductances.
 
     >>> found = wsc.explain(wsc.from_simplices([(0, 1, 2)], labels="xyz"), [4.0, 2.0, 1.0])
     >>> found.nodes.round(6)
@@ -61,6 +63,7 @@ def explain(
     """
     frame = require("pandas", "explain").DataFrame
     table = _as_table(table, flows)
+    currents = table.currents if currents is None else currents
     if currents:
         refuse_means(table)
     if rankings.has_own_weights(table):
@@ -101,8 +104,25 @@ def tabulate(
     split_drops = as_drops(cx, split, currents)
     nodes = _node_columns(cx, flows, split_drops[0])
     found = _labelled(table, flows, drops, split, nodes, _loop_columns(cx, loops, drops))
-    shares = energy_shares(cx, split_drops[:, :, None])
+    shares = shares_of(table, split, currents, pooled=False)
     return found._replace(shares=dict(zip(PARTS, shares, strict=True)))
+
+
+def shares_of(table: FlowTable, split: np.ndarray, currents: bool, pooled: bool) -> np.ndarray:
+    """The shares of the `(3, M, E)` parts in the energy: of each snapshot, or of all together."""
+    cx = table.complex
+    drops = as_drops(cx, split, currents)
+    shares = energy_shares(cx, drops if pooled else drops[:, :, None])
+    if not (currents and table.links and has_twins(table.links)):
+        return shares
+    # The current that circles between twins dissipates too.
+    unit = np.abs(np.asarray(table.links.flows)).max() or 1
+    weights = np.asarray(cx.weights[1])
+    own = table.links.share * weights[table.links.edge]
+    axis = None if pooled else 1
+    energy = shares * np.sum((table.flows / unit) ** 2 / weights, axis)
+    energy[1] += np.sum((between_twins(table, table.links) / unit) ** 2 / own, axis)
+    return energy / np.where(energy.any(0), energy.sum(0), 1)
 
 
 def tabulate_rounds(
@@ -169,7 +189,7 @@ def _labelled(
     nodes = label_columns(cx, 0) | nodes
     if table.weights is None or not (nodes["group"] > 1).any():
         del nodes["group"]
-    if table.links is not None:  # Midpoints come last, and are not the user's nodes.
+    if table.links is not None and table.links.flows is None:  # Midpoints come last.
         own = len(table.labels) - (np.sum(table.links.of_edge >= 0) - len(table.links.edge))
         nodes = {name: column[..., :own] for name, column in nodes.items()}
     corners = label_columns(cx, 2) if cx.order > 1 else dict.fromkeys("abc", np.zeros(0, object))
@@ -224,6 +244,13 @@ def _as_table(table: FlowTable | Complex, flows: ArrayLike | None) -> FlowTable:
         weights = None
     if weights is None and not known.all():
         raise ValueError("the flows hold NaN or infinity; fill the gaps with interpolate first")
+    if (
+        (lines := table.links)
+        and lines.flows is not None
+        and not np.array_equal(values, table.flows)
+    ):
+        own = values[:, lines.edge] * lines.share * signs(lines)
+        table = replace(table, links=lines._replace(flows=own))
     return replace(
         table, flows=values, snapshots=table.snapshots if same else numbers, weights=weights
     )

@@ -8,6 +8,9 @@ import numpy as np
 
 from wscjax.core.entry import masked_as_nan
 from wscjax.files.tables.flow_table import FlowTable
+from wscjax.files.tables.one_way import OneWayLinks
+from wscjax.files.tables.parallel import has_twins, signs
+from wscjax.interop.lines import on_lines
 from wscjax.topology.labelling import node_labels, node_rows
 from wscjax.topology.polygons import node_polygons, walk_text
 from wscjax.topology.record import Complex, has_polygons
@@ -39,17 +42,34 @@ def cell_stops(cx: Complex) -> list[tuple[str, ...]]:
 
 
 def edge_columns(table: FlowTable, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Arrays of shape `(..., E)` beside the ends of each edge, or of each one-way link."""
+    """Arrays of shape `(..., E)` beside the ends of each edge, or of each line or one-way link."""
     shown = np.broadcast_arrays(*map(masked_as_nan, values.values()))
     arrays = dict(zip(values, shown, strict=True))
-    if table.links is None:
-        return label_columns(table.complex, 1) | arrays
-    ends, edge = np.array(table.labels, object)[table.links.ends], table.links.edge
-    sign = np.asarray(table.direction)[edge]
-    return {"source": ends[:, 0], "target": ends[:, 1]} | {
-        name: a[..., edge] if name in UNSIGNED or a.dtype == bool else a[..., edge] * sign + 0.0
+    if (links := table.links) is None:
+        return edge_names(table) | arrays
+    if has_twins(links):
+        arrays = on_lines(table, links, arrays)
+    else:
+        arrays = {name: array[..., links.edge] for name, array in arrays.items()}
+    sign = link_signs(table, links)
+    return edge_names(table) | {
+        name: a if name in UNSIGNED or a.dtype == bool else a * sign + 0.0
         for name, a in arrays.items()
     }
+
+
+def edge_names(table: FlowTable) -> dict[str, np.ndarray]:
+    """`source` and `target` of each edge, line or one-way link, after `line` if it has an id."""
+    if table.links is None:
+        return label_columns(table.complex, 1)
+    source, target = np.array(table.labels, object)[table.links.ends].T
+    ids = {} if table.links.names is None else {"line": np.array(table.links.names, object)}
+    return ids | {"source": source, "target": target}
+
+
+def link_signs(table: FlowTable, links: OneWayLinks) -> np.ndarray:
+    """1 for each line or one-way link that runs along its edge, and else -1."""
+    return np.asarray(table.direction)[links.edge] if links.flows is None else signs(links)
 
 
 def long_form(

@@ -9,11 +9,10 @@ import numpy as np
 from wscjax.core.entry import masked_as_nan
 from wscjax.core.optional import require
 from wscjax.files.tables.flow_table import FlowTable
-from wscjax.interop.columns import edge_columns, label_columns, long_form
+from wscjax.interop.columns import edge_columns, edge_names, label_columns, long_form
+from wscjax.interop.lines import PARTS
 from wscjax.studies.results import StudyResult
 from wscjax.topology.record import Complex, check_order, plural, size
-
-PARTS = ("gradient", "curl", "harmonic")
 
 # The fields of each record by order, the default order first. `None` stands for any order.
 FIELDS: dict[str, dict[int | None, tuple[str, ...]]] = {
@@ -72,8 +71,9 @@ def to_frame(
         k, values = _signals(cx, data, k)
         keys, keep = label_columns(cx, k), np.arange(size(cx, k)) < int(cx.counts[k])
         if k == 1 and table is not None and table.links is not None:
+            keys = edge_names(table)
             by_row = edge_columns(table, values)
-            keys, values = ({name: by_row[name] for name in part} for part in (keys, values))
+            values = {name: by_row[name] for name in values}
             keep = np.ones(len(table.links.edge), bool)
     if clash := {"snapshot", *keys} & set(values):
         raise ValueError(

@@ -68,8 +68,15 @@ def route(cx: Complex, inflow: ArrayLike, *, solver: Solver = "auto") -> Current
     return found
 
 
-@entry("flow", "edge")
-def outage(cx: Complex, flow: ArrayLike, edge: ArrayLike, *, solver: Solver = "auto") -> Currents:
+@entry("flow", "edge", "share")
+def outage(
+    cx: Complex,
+    flow: ArrayLike,
+    edge: ArrayLike,
+    *,
+    share: ArrayLike = 1.0,
+    solver: Solver = "auto",
+) -> Currents:
     """The currents after an edge is opened, with the same inflows at all nodes.
 
     What the edge carried takes the other ways between its ends, in the shares that their
@@ -80,6 +87,8 @@ def outage(cx: Complex, flow: ArrayLike, edge: ArrayLike, *, solver: Solver = "a
         flow: `(..., E)` the currents before. They may be measured, and need not obey the law.
         edge: The edge's index. With an array of them, each is opened alone, all from one
             factorisation, and the array's axes come first in the result.
+        share: The part of the edge's conductance that is lost, from 0 to 1: a half if one of two
+            equal circuits opens. One number, or one for each opened edge.
         solver: As in `decompose`.
 
     Raises:
@@ -89,13 +98,16 @@ def outage(cx: Complex, flow: ArrayLike, edge: ArrayLike, *, solver: Solver = "a
     >>> resistors = wsc.from_simplices([(0, 1), (0, 2), (1, 2)], {(0, 2): 2.0})
     >>> wsc.outage(resistors, [1.0, 4.0, 1.0], 1).flow.round(6).tolist()
     [5.0, 0.0, 5.0]
+    >>> wsc.outage(resistors, [1.0, 4.0, 1.0], 1, share=0.5).flow.round(2).tolist()
+    [1.67, 3.33, 1.67]
     """
     flow = complete_flows(cx, flow)
     edge = _checked_edges(cx, edge)
     check_dense(edge.size, size(cx, 1), "this screening", "open fewer edges in each call")
-    found, is_bypassed = _outage(cx, flow, edge, Method(solver, None, None))
-    if is_concrete(is_bypassed, edge):
-        _refuse_cuts(cx, np.asarray(edge)[~np.asarray(is_bypassed)])
+    share = _checked_shares(share, edge, flow.dtype)
+    found, is_bypassed = _outage(cx, flow, edge, share, Method(solver, None, None))
+    if is_concrete(is_bypassed, edge, share):
+        _refuse_cuts(cx, np.asarray(edge)[~np.asarray(is_bypassed) & (np.asarray(share) == 1)])
     return found
 
 
@@ -126,7 +138,9 @@ def _route(cx: Complex, inflow: Array, method: Method) -> tuple[Currents, Array]
 
 
 @partial(jax.jit, static_argnames="method")
-def _outage(cx: Complex, flow: Array, edge: Array, method: Method) -> tuple[Currents, Array]:
+def _outage(
+    cx: Complex, flow: Array, edge: Array, share: Array, method: Method
+) -> tuple[Currents, Array]:
     """Also gives, for each edge, whether any current can bypass it."""
     opened = edge.ravel()
     is_opened = opened[:, None] == jnp.arange(size(cx, 1))  # (K, E)
@@ -135,16 +149,22 @@ def _outage(cx: Complex, flow: Array, edge: Array, method: Method) -> tuple[Curr
     transfer = columns_of(cx, 1, opened, flow.dtype).T  # (K, N)
     shares, solved = _currents(cx, transfer, method)
     detours = jnp.where(is_opened, 0, shares)
-    bypass = jnp.sum(transfer * down(cx, detours, 1), 1, keepdims=True) / 2
+    around = jnp.sum(transfer * down(cx, detours, 1), 1, keepdims=True) / 2
+    lost = share.reshape(-1, 1)
+    bypass = around + (1 - lost) * (1 - around)  # by the other edges, and by what is left of it
 
     # No current is off by more than all the nodes together are out of balance.
     error = abs(down(cx, shares, 1) - transfer).sum(1, keepdims=True) + epsilon(flow.dtype)
     is_bypassed = bypass > MARGIN * error
-    factors = jnp.where(is_opened, -1, divide(detours, jnp.where(is_bypassed, bypass, 0)))
+    moved = divide(lost * detours, jnp.where(is_bypassed, bypass, 0))
+    # What is left of the edge keeps (1 - lost) / bypass of its current: nothing if it is all lost.
+    kept = divide(1 - lost, jnp.where(is_bypassed, bypass, 0))
+    factors = jnp.where(is_opened, kept - 1, moved)
 
     before = flow.reshape(-1, size(cx, 1))
     after = before + before.T[opened][:, :, None] * factors[:, None, :]
     is_valid = jnp.all((is_opened & mask(cx, 1)).any(1)) & jnp.isfinite(after.sum())
+    is_valid &= jnp.all((lost >= 0) & (lost <= 1))
     found = Currents(after.reshape(*edge.shape, *flow.shape), solved & is_bypassed.all() & is_valid)
     return found, is_bypassed.reshape(edge.shape)
 
@@ -162,6 +182,18 @@ def _checked_edges(cx: Complex, edge: ArrayLike) -> Array:
         if (outside := indices[(indices < 0) | (indices >= edges)]).size:
             raise ValueError(f"there is no edge {outside[0]}; pass an index from 0 to {edges - 1}")
     return edge
+
+
+def _checked_shares(share: ArrayLike, edge: Array, dtype: np.dtype) -> Array:
+    if np.shape(share) not in ((), edge.shape):
+        raise ValueError(
+            f"share has shape {np.shape(share)}; pass one number, or one for each edge {edge.shape}"
+        )
+    if is_concrete(share) and not np.all((np.asarray(share) >= 0) & (np.asarray(share) <= 1)):
+        raise ValueError(
+            "share is not between 0 and 1; pass the part of the conductance that opens"
+        )
+    return jnp.broadcast_to(jnp.asarray(share, dtype), edge.shape)
 
 
 def _refuse_imbalance(cx: Complex, inflow: np.ndarray, excess: np.ndarray) -> None:

@@ -20,7 +20,7 @@ def plot_conductances(found: LearnedConductances, strongest: int | None) -> list
     _, (network, bars) = plt.subplots(
         1, 2, figsize=(13, 6.5), width_ratios=(3, 2), layout="constrained"
     )
-    plot_complex(with_weights(graph, 1, found.weights), ax=network, strongest=strongest)
+    plot_complex(with_weights(graph, 1, cx.weights[1]), ax=network, strongest=strongest)
     network.set_title("conductances" if found.fits else "the flows do not obey the law")
 
     order = np.argsort(found.weights)
@@ -34,7 +34,7 @@ def plot_conductances(found: LearnedConductances, strongest: int | None) -> list
         high = (weights * factor)[shown]
         bars.vlines(rank + 1, low, high, color=colour, alpha=0.5, linewidth=1)
         bars.plot(rank + 1, weights[shown], ".", color=colour, markersize=4, label=name)
-    bars.set(yscale="log", title="95% intervals", xlabel="edges on loops, by weight")
+    bars.set(yscale="log", title="95% intervals", xlabel="lines on loops, by weight")
     bars.set_ylabel("weight, on its block's scale")
     bars.xaxis.get_major_locator().set_params(integer=True)
     bars.legend(loc="upper left")

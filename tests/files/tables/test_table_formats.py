@@ -251,3 +251,7 @@ def test_any_text_gives_numbers_or_a_one_line_refusal(tmp_path_factory, pieces):
         assert len(links.values) == len(links.rows) == len(links.ends) > 0
     except ValueError as error:
         assert str(error).startswith(str(path)) and "\n" not in str(error)
+
+
+def test_decimal_commas_between_spaces_need_no_header(net):
+    assert net("a b 1,5\nb c 2,5\nc a 3,5\n") == {"a>b": 1.5, "b>c": 2.5, "c>a": 3.5}

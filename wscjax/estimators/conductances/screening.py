@@ -8,11 +8,13 @@ import numpy as np
 from wscjax.estimators.conductances import graph, law, pipes
 from wscjax.operators.currents import outage
 from wscjax.solvers.host import factorize
-from wscjax.topology.labelling import node_rows
+from wscjax.topology.labelling import node_rows, with_weights
 from wscjax.topology.record import Complex
 
 CHUNK = 2**19
 """The most flows after outages to hold at once."""
+MINOR = 0.1
+"""An outage is predicted only if no undetermined edge could take this share of the opened flow."""
 
 
 class Screening(NamedTuple):
@@ -22,28 +24,62 @@ class Screening(NamedTuple):
     snapshot: np.ndarray  # in which it carries most
     flow: np.ndarray  # what it carries then; NaN if it was never measured
     affected: np.ndarray  # the other edge whose flow then changes most; -1 if there is none
-    change: np.ndarray  # along that edge; NaN for a bridge, or without a flow
+    change: np.ndarray  # along that edge; NaN for a bridge, without a flow, or if undetermined
+    undetermined: np.ndarray  # the changes depend on a weight that is
     converged: bool
 
 
-def screen(cx: Complex, flows: np.ndarray, exponent: float) -> Screening:
-    """Open each edge in the snapshot in which it carries most. `flows` has NaN in its gaps."""
+def screen(
+    cx: Complex,
+    flows: np.ndarray,
+    exponent: float,
+    doubt: np.ndarray | None = None,
+    line: np.ndarray | None = None,
+) -> Screening:
+    """Open each edge in the snapshot in which it carries most.
+
+    Args:
+        cx: The network, with its conductances.
+        flows: `(M, E)`, with NaN in the gaps.
+        exponent: Of the law.
+        doubt: The deviation of each undetermined log weight, and NaN for the other edges.
+        line: A number that the edges of one line share. A line is not affected by its own outage.
+    """
     edges = cx.sizes[1]
     bridge = graph.blocks(node_rows(cx, 1), cx.sizes[0])[0] < 0
     snapshot = np.nan_to_num(np.abs(flows), nan=-1).argmax(axis=0)
     peak = flows[snapshot, np.arange(edges)]
-    to_open = np.flatnonzero(~bridge & (np.abs(peak) > 0))
+    carries = ~bridge & (np.abs(peak) > 0)
+    undetermined = np.zeros(edges, bool)
+    if doubt is not None:
+        undetermined = _depend_on_doubt(cx, carries, np.where(bridge, np.nan, doubt))
+    to_open = np.flatnonzero(carries & ~undetermined)
+    line = np.arange(edges) if line is None else line
 
     affected = np.full(edges, -1)
     change = np.where(~bridge & (peak == 0), 0.0, np.nan)
     converged = True
     for opened, changes, solved in _changes(cx, flows, exponent, to_open, snapshot):
         rows = np.arange(len(opened))
-        changes[rows, opened] = 0
+        changes[line[opened, None] == line] = 0
         affected[opened] = np.abs(changes).argmax(axis=1)
         change[opened] = changes[rows, affected[opened]]
         converged &= solved
-    return Screening(bridge, snapshot, peak, affected, change, converged)
+    return Screening(bridge, snapshot, peak, affected, change, undetermined, converged)
+
+
+def _depend_on_doubt(cx: Complex, to_open: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+    """The mask of the outages that reach an undetermined edge, at the top of its 95% interval."""
+    loose = ~np.isnan(doubt)
+    depend = to_open & loose
+    if loose.any():
+        high = np.asarray(cx.weights[1]) * np.exp(1.96 * np.nan_to_num(doubt))
+        unit = np.ones((1, len(high)))
+        others = np.flatnonzero(to_open & ~loose)
+        first = np.zeros(len(high), int)
+        for opened, changes, _ in _changes(with_weights(cx, 1, high), unit, 1, others, first):
+            depend[opened] = np.abs(changes[:, loose]).max(axis=1) > MINOR
+    return depend
 
 
 def _changes(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from wscjax.files.tables import absences, netting, one_way
+from wscjax.files.tables import absences, netting, one_way, parallel
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.cleaning import are_means, are_parallel, clean_links
 from wscjax.files.tables.flow_table import FlowTable
@@ -20,9 +20,11 @@ from wscjax.files.tables.renaming import Naming
 from wscjax.files.tables.simplex_tables import SimplexReader
 from wscjax.files.tables.snapshots import Snapshots, is_series
 from wscjax.files.tables.supply import read_supply
+from wscjax.files.tables.vocabulary import CURRENT_WORDS, DROP_WORDS, has_word
+from wscjax.files.tables.weights import weigh
 from wscjax.files.text import count, quote, require_size
 from wscjax.topology.builders import clique_complex, from_simplices
-from wscjax.topology.labelling import locate, with_weights
+from wscjax.topology.labelling import locate, node_rows, with_weights
 from wscjax.topology.record import Complex
 
 _NAME = 200  # Bytes for the name of a snapshot, while it is made.
@@ -57,8 +59,8 @@ def assemble(table: Table, options: Options, setting: Setting, notes: list[str])
     naming = Naming(nodes, renaming, twins=NONE not in listed(options.merge))
     routed = None
     if options.directed:
-        parallel = are_parallel(links, options)
-        routed = one_way.route(links, snapshots.of(links.stamp), parallel, notes)
+        separate = are_parallel(links, options)
+        routed = one_way.route(links, snapshots.of(links.stamp), separate, notes)
         links = routed.links
 
     beside = SimplexReader(partial(setting.read, notes=notes), options.decimal, notes, naming)
@@ -71,22 +73,44 @@ def assemble(table: Table, options: Options, setting: Setting, notes: list[str])
     )
     size = (len(snapshots.names), cx.sizes[1])
     slots = netting.Slots(snapshots.of(links.stamp), *locate(cx, vertices[links.ends]), size)
-    netting.note_repeats(slots, mean, routed is not None, notes)
-    flows = _net(links, slots, mean, options, notes)
-    first_gap = _first_gap(links, flows.ravel()[slots.slot], notes)
-    absent = _absent(links, slots, snapshots, mean, bool(gaps), options, notes)
+    own, lines = slots, None  # Each line has its own readings and gaps.
+    if links.line is not None and routed is None:
+        own, lines = parallel.by_line(links, slots, node_rows(cx, 1))
+        require_size(
+            f"{table.name}: the flows of its lines", 8 * size[0] * own.shape[1], setting.max_bytes
+        )
+    netting.note_repeats(own, mean, routed is not None or lines is not None, notes)
+    flows = _net(links, own, mean, options, notes)
+    first_gap = _first_gap(links, flows.ravel()[own.slot], notes)
+    absent = _absent(links, own, snapshots, mean, bool(gaps), options, notes)
     if open_steps:
         absent[np.bincount(slots.snapshot, None, size[0]) == 0] = True
     flows[absent] = np.nan
+
+    if lines is not None:
+        lines = lines._replace(flows=flows * parallel.signs(lines) + 0.0)
+        flows = parallel.on_edges(lines, flows)
+        absent = parallel.on_edges(lines, absent) > 0
+        cx = with_weights(cx, 1, np.bincount(lines.edge))
+        if twins := int(parallel.are_twins(lines).sum()):
+            notes.append(
+                f"{twins:,} lines are parallel; their flows and weights add up on an edge."
+            )
+        mean = False
 
     counts = None
     if mean and setting.edge_weights is None:
         counts = netting.row_counts(links, slots)
         cx = with_weights(cx, 1, np.maximum(counts.sum(0), 1))
         notes.append("Each edge has its number of rows as its weight.")
-    for k, weights in ((1, setting.edge_weights), (2, setting.triangle_weights)):
-        if weights is not None:
-            cx = beside.weigh(cx, k, weights)
+    currents = parallel.has_twins(lines)
+    if setting.edge_weights is not None:
+        cx, lines, conductances = weigh(beside, cx, 1, setting.edge_weights, lines)
+        amount = links.header("value")
+        currents |= conductances or has_word(amount, CURRENT_WORDS)
+        currents &= not (has_word(amount, DROP_WORDS) or mean or links.contest)
+    if setting.triangle_weights is not None:
+        cx = weigh(beside, cx, 2, setting.triangle_weights).complex
     if setting.positions is not None:
         cx = beside.place(cx, setting.positions, routed)
     own_weights = None
@@ -107,9 +131,10 @@ def assemble(table: Table, options: Options, setting: Setting, notes: list[str])
         direction=netting.directions(slots),
         features=netting.edge_features(links, slots, notes),
         feature_names=tuple(links.features),
-        links=routed and one_way.on_edges(routed, vertices, slots),
+        links=one_way.on_edges(routed, vertices, slots) if routed else lines,
         weights=own_weights,
         supply=supply,
+        currents=currents,
         notes=tuple(notes),
     )
 

@@ -202,13 +202,16 @@ def _delimited_rows(text: str, name: str, delimiter: str, max_bytes: int) -> Row
 def _frame_values(frame: Any) -> Iterator[Iterable[object]]:
     """The names of the columns, if they have any, then the rows.
 
-    The index counts too if it has a name or dates, or labels the rows of a matrix or a wide table.
+    The index counts too if it has a name or dates, or labels the rows of a matrix, a wide table
+    or pandapower's results.
     """
     if frame.ndim == 1 or any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     elif _has_labels_in_index(frame):
         frame = frame.rename_axis(index="").reset_index(allow_duplicates=True)
-    elif _has_names(frame) and frame.index.dtype.name.startswith(("datetime", "period")):
+    elif _has_names(frame) and (
+        frame.index.dtype.name.startswith(("datetime", "period")) or "p_from_mw" in frame.columns
+    ):
         frame = frame.assign(**{"": frame.index})  # Last, so that the columns keep their positions.
     yield map(str, frame.columns) if _has_names(frame) else ()
     yield from frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)

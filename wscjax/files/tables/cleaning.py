@@ -75,10 +75,12 @@ def are_parallel(links: Links, options: Options) -> bool:
 
 
 def _renaming(links: Links, supply: Table | None, options: Options, notes: list[str]) -> Renaming:
-    """Besides a node, `drop` may name a snapshot, a wide table's column or a supply's node."""
+    """Besides a node, `drop` may name a snapshot, a column, a line or a supply's node."""
     others = {"", *chain(*links.stamps.columns)}
     if links.columns is not None and not links.header("source") and not links.header("link"):
         others.update(links.columns.names.values())
+    if links.columns is not None and options.links is not None and options.drop is not None:
+        others.update(links.columns.rows.cells)
     if supply is not None and options.drop is not None:
         others.update(supply.cells)
     return find_renaming(links, options.merge, options.drop, others, notes)

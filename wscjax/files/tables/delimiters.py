@@ -9,6 +9,7 @@ from wscjax.files.text import lines
 COMMENT = re.compile(r"[#%~]+(?:\s+|$)|```")
 
 _DELIMITERS = "\t;|, "  # From the rarest within a cell.
+_TEXT_COMMA = re.compile(r"(?<!\d),|,(?!\d)")
 _HEAD = 4_000_000  # The sample is taken from this many characters,
 _LINES = 100  # has this many lines,
 _LONGEST = 500  # and this many characters of each.
@@ -22,6 +23,8 @@ def find_delimiter(text: str) -> str:
     marks = [mark for mark in _DELIMITERS if usual[mark]]
     if " " in marks and any(usual[mark] > 1 for mark in marks[:-1]):
         marks.remove(" ")  # It is part of a label or a time.
+    if marks == [",", " "] and usual[" "] > 1 and not any(map(_TEXT_COMMA.search, sample)):
+        marks.remove(",")  # It is a decimal mark.
     if len(marks) < 2:  # Importing CleverCSV takes longer than reading most tables.
         return marks[0] if marks else ","
 

@@ -24,10 +24,11 @@ class FlowTable:
     direction: np.ndarray | None = field(default=None, repr=False)  # (E,) of its rows; 0 if both.
     features: np.ndarray | None = field(default=None, repr=False)  # (E, F), NaN where unknown.
     feature_names: tuple[str, ...] = field(default=(), repr=False)
-    links: OneWayLinks | None = field(default=None, repr=False)  # With `directed`.
+    links: OneWayLinks | None = field(default=None, repr=False)  # With line ids or `directed`.
     # (M, E) each snapshot's own edge weights, for means and rankings; 0 where a pair did not meet.
     weights: np.ndarray | None = field(default=None, repr=False)
     supply: np.ndarray | None = field(default=None, repr=False)  # (M, N) NaN where unknown.
+    currents: bool = field(default=False, repr=False)  # The edge weights are their conductances.
 
     @property
     def observed(self) -> np.ndarray:
@@ -59,6 +60,8 @@ def without_absent_steps(table: FlowTable) -> FlowTable:
         return table
     arrays = {name: getattr(table, name) for name in ("flows", "times", "weights", "supply")}
     arrays = {name: array[kept] for name, array in arrays.items() if array is not None}
+    if table.links is not None and table.links.flows is not None:
+        arrays["links"] = table.links._replace(flows=table.links.flows[kept])
     return replace(
         table, snapshots=tuple(table.snapshots[m] for m in np.flatnonzero(kept)), **arrays
     )

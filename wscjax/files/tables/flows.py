@@ -7,11 +7,12 @@ from functools import partial
 from typing import Any
 
 from wscjax.files.tables.assembly import Setting, assemble
-from wscjax.files.tables.cells import Table, read_table
+from wscjax.files.tables.cells import Table, read_table, typed_table
 from wscjax.files.tables.dates import DATE_ORDERS
 from wscjax.files.tables.flow_table import FlowTable
 from wscjax.files.tables.options import Column, Columns, Options, check_choice
 from wscjax.files.tables.refusals import settle
+from wscjax.files.tables.shapes.by_id import with_index
 from wscjax.files.tables.shapes.orientation import ROWS
 from wscjax.files.tables.shapes.recognition import SHAPES
 from wscjax.files.text import MAX_BYTES, Undecodable
@@ -28,6 +29,8 @@ def read_flows(
     shape: str | None = None,
     rows: str | None = None,
     link: Column | None = None,
+    line: Column | None = None,
+    links: Any = None,
     node: Column | None = None,
     route: Column | None = None,
     step: Column | None = None,
@@ -82,6 +85,10 @@ def read_flows(
         rows: What the rows of a matrix are: "sources" or "targets". By default sources, unless
             its corner or its margins say otherwise.
         link: A column that holds both ends, as in "A -> B".
+        line: The column of line ids, or "none". Parallel lines share an edge, on which their flows
+            and weights add up, and results are listed by line. See [Lines](currents.md#lines).
+        links: For a table that names its lines by id alone: a file or frame of id, source and
+            target, or a mapping from ids to pairs of labels.
         node: For paths, the column of the node at each step, or of whole sequences.
         route: The column that names each path.
         step: The column that orders a path's nodes. By default, the order of the rows.
@@ -107,14 +114,14 @@ def read_flows(
         drop: A node, a snapshot or a wide table's column to leave out, or several; "" for the rows
             that lack an end; or "none", if no node or snapshot is a total.
         where: Keeps the rows that have a text in a column: a mapping, or texts "COLUMN=TEXT".
-        directed: Each row is a one-way link, and opposite rows are not netted. See `links`.
+        directed: Each row is a one-way link, and opposite rows are not netted.
         features: Columns that describe each edge; "*" in a name matches any text.
         positions: A file or frame of node, x and y, or a mapping from labels to coordinates.
         triangles: A file, frame or list of triples of labels. By default, all 3-cliques.
         cells: Polygons to fill instead: "cycles" for those of `cycle_complex`, or a file, frame or
             list with a loop of labels in each row. See [Polygons](polygons.md#files-of-loops).
         edge_weights: A file or frame of source, target and weight, or a mapping from pairs of
-            labels to weights. Edges that are not listed have weight 1.
+            labels to weights. Lines may be named by id. What is not listed has weight 1.
         triangle_weights: The same for triples of labels.
         supply: A file or frame of each node's outflow less its inflow: a row for each time and a
             column for each node, or rows of time, node and supply.
@@ -144,6 +151,12 @@ def read_flows(
         )
     notes: list[str] = []
     read = partial(read_table, max_bytes=max_bytes)
+    if isinstance(links, Mapping):
+        ends_of = ((name, *ends) for name, ends in links.items())
+        links = typed_table("`links`", [("line", "source", "target"), *ends_of], first=-1)
+    elif links is not None:
+        links = _read_beside(read, encoding, with_index(links), notes)
+    path = path if links is None else with_index(path)
     table = read(path, notes, encoding=encoding, delimiter=delimiter, sheet=sheet)
     options = Options(
         source=source,
@@ -151,6 +164,8 @@ def read_flows(
         value=value,
         snapshot=snapshot,
         link=link,
+        line=line,
+        links=links,
         count=count,
         minus=minus,
         outcome=outcome,

@@ -67,6 +67,19 @@ def split_header(
     return {j: name for j, name in enumerate(header) if name or j in used}, rows
 
 
+def first_row_as_header(table: Table) -> tuple[Table, dict[int, str]]:
+    """The rows of data and the names above them, for a header of numbers that looks like data."""
+    content = without_comments(table)
+    content = content[np.argmax(table.lengths[content] > 1) :] if len(content) else content
+    if len(content) < 2:
+        raise ValueError(f"{table.name} has no rows of data below a header; export it again")
+    header = table.row(content[0])
+    rows = table.take(content[1:])
+    if table.delimiter is not None:
+        _require_width(rows, len(header), "the header")
+    return rows, dict(enumerate(header))
+
+
 def _find_header(
     table: Table, top: np.ndarray, names: Collection[str], is_data: Callable[[str], bool]
 ) -> int | None:

@@ -35,21 +35,29 @@ class Links:
     sides: tuple[list[str], list[str]] | None = None  # A matrix's rows and columns.
     columns: Search | None = None  # Of a table with a header, whose unused columns may matter.
     guessed_snapshots: bool = False  # The user neither named them nor ruled them out.
+    line: np.ndarray | None = None  # (R,) places in `line_names`, if the table has line ids.
+    line_names: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.values)
 
     @cached_property
     def pair(self) -> np.ndarray:
-        """A number for each value's source and target, in that order."""
-        return np.unique(self.ends @ [len(self.labels), 1], return_inverse=True)[1]
+        """A number for each value's source and target, in that order, and line."""
+        return self._numbered(self.ends)
 
     @cached_property
     def edge(self) -> np.ndarray:
-        """A number for each value's two ends, in either order."""
-        ends = np.zeros((self.pair.max() + 1, 2), np.int64)
-        ends[self.pair] = self.ends
-        return np.unique_inverse(np.sort(ends) @ [len(self.labels), 1])[1][self.pair]
+        """A number for each value's two ends, in either order, and line."""
+        example = np.zeros(self.pair.max() + 1, np.int64)
+        example[self.pair] = np.arange(len(self))
+        return self._numbered(np.sort(self.ends[example]), example)[self.pair]
+
+    def _numbered(self, ends: np.ndarray, places: np.ndarray | slice = slice(None)) -> np.ndarray:
+        number = np.unique_inverse(ends @ [len(self.labels), 1])[1]
+        if self.line is None:
+            return number
+        return np.unique_inverse(number * len(self.line_names) + self.line[places])[1]
 
     def kinds(self, snapshot: np.ndarray) -> np.ndarray:
         """A number that values share if one end reports them for one direction and snapshot."""
@@ -86,6 +94,7 @@ class Links:
             stamp=self.stamp[chosen],
             features={name: column[chosen] for name, column in self.features.items()},
             imports=None if self.imports is None else self.imports[chosen],
+            line=None if self.line is None else self.line[chosen],
         )
 
 
@@ -93,6 +102,14 @@ def code_ends(tails: Sequence[str], heads: Sequence[str]) -> tuple[list[str], np
     """The distinct labels, and the `(R, 2)` places of the ends among them."""
     numbers = {label: i for i, label in enumerate(dict.fromkeys(chain(tails, heads)))}
     return list(numbers), np.stack([encode(tails, numbers), encode(heads, numbers)], axis=1)
+
+
+def occurrence(keys: np.ndarray) -> np.ndarray:
+    """How many equal keys come before each."""
+    order = np.argsort(keys, kind="stable")
+    counts = np.empty(len(keys), int)
+    counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return counts
 
 
 def stamps_of(rows: Table, names: dict[int, str], columns: Sequence[int]) -> Stamps:

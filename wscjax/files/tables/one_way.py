@@ -9,17 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wscjax.files.tables.links import Links
+from wscjax.files.tables.links import Links, occurrence
 from wscjax.files.tables.netting import Slots
 from wscjax.files.text import count
 
 
 class OneWayLinks(NamedTuple):
-    """The links of a table that was read with `directed`, in the order of its rows."""
+    """A table's lines, or its links if it was read with `directed`, in the order of its rows.
 
-    ends: np.ndarray  # (L, 2) the vertices where each link starts and ends.
-    edge: np.ndarray  # (L,) an edge that carries its flow, times the table's `direction` there.
-    of_edge: np.ndarray  # (E,) the link that each edge carries, or -1.
+    Each runs from its first end to its second. Parallel lines share an edge; links do not.
+    """
+
+    ends: np.ndarray  # (L, 2) the vertices where each starts and ends.
+    edge: np.ndarray  # (L,) an edge that carries its flow.
+    of_edge: np.ndarray  # (E,) the link that each edge carries, or -1; of lines, the first.
+    names: tuple[str, ...] | None = None  # The ids, if the table has any.
+    flows: np.ndarray | None = None  # (M, L) of lines, each in its own direction; NaN in gaps.
+    share: np.ndarray | None = None  # (L,) of lines: each one's part of its edge's weight.
 
 
 class Routed(NamedTuple):
@@ -35,7 +41,7 @@ def route(links: Links, snapshot: np.ndarray, parallel: bool, notes: list[str]) 
     """Give each link its edges. If `parallel`, repeated rows in a snapshot are separate links."""
     n = len(links.labels)
     pair = links.pair
-    lane = _occurrence(snapshot * len(links) + pair) if parallel else 0
+    lane = occurrence(snapshot * len(links) + pair) if parallel else 0
     _, first, link = np.unique(lane * len(links) + pair, return_index=True, return_inverse=True)
     by_row = np.argsort(first)
     first, link = first[by_row], np.argsort(by_row)[link]
@@ -44,7 +50,7 @@ def route(links: Links, snapshot: np.ndarray, parallel: bool, notes: list[str]) 
     # The direct edge goes to the link from the earlier label, whatever the order of the rows.
     rank = np.argsort(np.argsort(np.array(links.labels, object)))[ends]
     order = np.argsort(rank[:, 0] > rank[:, 1], kind="stable")
-    detours = np.sort(order[_occurrence((np.sort(ends) @ [n, 1])[order]) > 0])
+    detours = np.sort(order[occurrence((np.sort(ends) @ [n, 1])[order]) > 0])
     middle = np.full(len(ends), -1)
     middle[detours] = n + np.arange(len(detours))
     names = _midpoint_names(links, ends[detours])
@@ -62,15 +68,11 @@ def on_edges(routed: Routed, vertices: np.ndarray, slots: Slots) -> OneWayLinks:
     """The links in the numbering of the complex. `vertices` numbers the labels."""
     of_edge = np.full(slots.shape[1], -1)
     of_edge[slots.edge] = routed.link
-    return OneWayLinks(vertices[routed.ends], slots.edge[routed.first], of_edge)
-
-
-def _occurrence(keys: np.ndarray) -> np.ndarray:
-    """How many equal keys come before each."""
-    order = np.argsort(keys, kind="stable")
-    counts = np.empty(len(keys), int)
-    counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return counts
+    links = routed.links
+    names = None
+    if links.line is not None:
+        names = tuple(links.line_names[i] for i in links.line[routed.first])
+    return OneWayLinks(vertices[routed.ends], slots.edge[routed.first], of_edge, names)
 
 
 def _midpoint_names(links: Links, ends: np.ndarray) -> list[str]:

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from wscjax.files.tables.cells import Table
+
 Column = str | int
 Columns = Column | Sequence[Column]
 
 NONE = "none"
 # The options that only some shapes of table have a use for.
 _LAYOUT = (
-    "source target value snapshot link count minus outcome direction features node route step rows"
+    "source target value snapshot link line count minus outcome direction features node route step "
+    "rows"
 )
 
 
@@ -25,6 +28,8 @@ class Options:
     value: Column | None = None
     snapshot: Columns | None = None
     link: Column | None = None
+    line: Column | None = None
+    links: Table | None = None  # The ends of each line, as read.
     count: bool = False
     minus: Column | None = None
     outcome: Column | None = None

@@ -129,6 +129,22 @@ def without_copies(
                 "go back; give the times their offsets from UTC, or set `repeats` to mean or sum",
                 {"repeats": "mean"},
             )
+    if (
+        links.line is not None
+        and not differing
+        and (links.guessed_snapshots or links.stamps.columns)
+    ):
+        i = int(np.flatnonzero(rows > 1)[-1])
+        twice = f"{links.rows.where(i)}: the line {quote(links.line_names[links.line[i]])}"
+        if not copied:
+            raise Unsettled(
+                f"{twice} has several rows in one snapshot; set `snapshot`, or `repeats` to mean "
+                "or sum",
+                {"repeats": "mean"},
+            )
+        left = count(len(links) - len(originals), "row")
+        notes.append(f"{twice} is listed twice; left out {left} as copies.")
+        return links.take(np.sort(originals))
     if not parallel:
         _refuse_twice(links, kind, copied and not differing, dense)
     return links

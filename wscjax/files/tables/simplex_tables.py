@@ -1,6 +1,5 @@
-"""Triangles, weights and positions that name their nodes by label, from files or memory."""
+"""Triangles and positions that name their nodes by label, from files or memory."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain, compress
@@ -18,8 +17,7 @@ from wscjax.files.tables.one_way import Routed
 from wscjax.files.tables.renaming import Naming
 from wscjax.files.tables.shapes.margins import misspelt
 from wscjax.files.tables.vocabulary import END_WORDS, INDEX_NAMES, has_word, key
-from wscjax.files.text import count, quote
-from wscjax.topology.labelling import simplices, with_weights
+from wscjax.files.text import quote
 from wscjax.topology.record import Complex
 
 WEIGHT_NAMES = frozenset({"weight", "weights", "w"})
@@ -51,8 +49,8 @@ class SimplexReader:
         def is_data(cell: str) -> bool:
             return self.naming(as_label(cell)) in data or cell.isdecimal()
 
-        rows, names = self._rows(source, "triangles", 3, is_data)
-        rows, columns = self._renamed(rows, _vertex_labels(rows, names, list(names), 3))
+        rows, names = self.rows(source, "triangles", 3, is_data)
+        rows, columns = self._renamed(rows, vertex_labels(rows, names, list(names), 3))
         if not len(rows):
             return [[], [], []]
         if known.isdisjoint(chain(*columns)):
@@ -69,41 +67,6 @@ class SimplexReader:
         if is_table(source) and not any(names.values()) and rows.row(0) == sorted(letters):
             self.notes.append(f"{rows.where(0)} was read as the triangle a, b, c, not a header.")
         return columns
-
-    def weigh(self, cx: Complex, k: int, source: Any) -> Complex:
-        """Set the weights of order `k`. Simplices that are not listed keep theirs."""
-        kind = "edge" if k == 1 else "triangle"
-        if isinstance(source, Mapping):
-            source = [(*_as_row(simplex), weight) for simplex, weight in source.items()]
-        if isinstance(source, list | tuple) and not source:
-            return cx
-        rows, names = self._rows(source, f"{kind}_weights", k + 2, is_number)
-        j = next((j for j in names if key(names[j]) in WEIGHT_NAMES), max(names))
-        columns = _vertex_labels(rows, names, [i for i in names if i != j], k + 1)
-        rows, columns = self._renamed(rows, columns)
-        values = parse_column(rows, j, fallback=self.decimal)
-
-        numbers = {label: v for v, label in enumerate(cx.labels or ())}
-        present = simplices(cx, k).tolist()
-        places = {tuple(simplex): place for place, simplex in enumerate(present)}
-        given: dict[int, float] = {}
-        for i, (weight, *labels) in enumerate(zip(values.tolist(), *columns, strict=True)):
-            place = places.get(tuple(sorted(numbers.get(label, -1) for label in labels)))
-            if place is None:
-                problem = "is not in the complex; correct its labels, or delete the row"
-            elif not weight > 0:
-                shown = "no weight" if math.isnan(weight) else f"weight {weight:g}"
-                problem = f"has {shown}; give it a positive one"
-            elif given.setdefault(place, weight) != weight:
-                problem = f"already has weight {given[place]:g}; keep one of the two rows"
-            else:
-                continue
-            raise ValueError(f"{rows.where(i)}: the {kind} {quote(*labels)} {problem}")
-        if left := len(places) - len(given):
-            self.notes.append(f"Weight 1 is kept for {count(left, kind)} not in {rows.name}.")
-        weights = np.array(cx.weights[k])
-        weights[list(given)] = list(given.values())
-        return with_weights(cx, k, weights)
 
     def place(self, cx: Complex, source: Any, routed: Routed | None) -> Complex:
         """Set the positions. The midpoint of a one-way link lies a little to its right."""
@@ -126,8 +89,8 @@ class SimplexReader:
 
     def _points(self, source: Any, known: set[str]) -> dict[str, np.ndarray]:
         if isinstance(source, Mapping):
-            source = [(label, *_as_row(point)) for label, point in source.items()]
-        rows, names = self._rows(source, "positions", 3, is_number)
+            source = [(label, *as_row(point)) for label, point in source.items()]
+        rows, names = self.rows(source, "positions", 3, is_number)
         axes = [next((j for j in names if has_word(names[j], axis)), -1) for axis in _AXES]
         axes = axes if min(axes) >= 0 else list(names)[1:]
         others = [j for j in names if j not in axes]
@@ -147,7 +110,7 @@ class SimplexReader:
         kept = np.array([len(set(row) - {""}) == len(new) for row in zip(*new, strict=True)], bool)
         return rows.take(kept), [list(compress(column, kept)) for column in new]
 
-    def _rows(
+    def rows(
         self, source: Any, option: str, width: int, is_data: Callable[[str], bool]
     ) -> tuple[Table, dict[int, str]]:
         if is_table(source):
@@ -156,17 +119,17 @@ class SimplexReader:
                 is_data = is_number  # This is a header, whatever the labels are.
             names, rows = split_header(table, self.notes, set().union(*END_WORDS.values()), is_data)
             return rows, names
-        rows = typed_table(f"`{option}`", map(_as_row, source), first=0)
+        rows = typed_table(f"`{option}`", map(as_row, source), first=0)
         for i in np.flatnonzero(rows.widths != width)[:1]:
             raise ValueError(f"{rows.where(i)}: give {width} entries, not {quote(*rows.row(i))}")
         return rows, dict.fromkeys(range(width), "")
 
 
-def _as_row(item: Any) -> Any:
+def as_row(item: Any) -> Any:
     return (item,) if isinstance(item, str) or not np.iterable(item) else item
 
 
-def _vertex_labels(
+def vertex_labels(
     rows: Table, names: dict[int, str], free: list[int], size: int
 ) -> list[list[str]]:
     """The `size` columns of vertices: those with the usual names, or else all that can be."""

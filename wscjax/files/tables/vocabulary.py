@@ -39,6 +39,16 @@ LAST_RESORT_ENDS = {
     "source": _set("start u i o node1 nodea"),
     "target": _set("end v j d node2 nodeb"),
 }
+# The two ends of a line, as PyPSA, OpenDSS, MATPOWER and pandapower call them.
+BUS_PAIRS = (
+    ("bus0", "bus1"),
+    ("bus1", "bus2"),
+    ("fbus", "tbus"),
+    ("frombus", "tobus"),
+    ("hvbus", "lvbus"),
+)
+# The power that enters a line at its first end, and a column that must stand beside it.
+LINE_RESULTS = {"pfrommw": "pfrommw", "phvmw": "phvmw", "pf": "pt", "p0": "p1"}
 REPORTER, PARTNER = _set("reporter reporting declarant"), _set("partner counterpart")
 HOME, AWAY = _set("home host"), _set("away visitor visiting guest")
 # These name the ends only when both are there. Flow runs to the winner, who then ranks higher.
@@ -118,12 +128,35 @@ VERSION_WORDS = _set(
     "actual forecast scheduled planned measured modelled modeled simulated provisional "
     "preliminary revised final capacity price quantity value min max mean average"
 )
+CONDUCTANCE_WORDS = _set("conductance conductances susceptance admittance siemens")
+RESISTANCE_WORDS = _set("resistance reactance impedance ohm ohms")
+CURRENT_WORDS = _set("current currents amp amps ampere amperes")
+DROP_WORDS = _set("drop voltage volts potential pressure headloss angle")
 ZONE_WORDS = _set("timezone tz offset dst fold")
 
 LINK_WORDS = _set("link edge border pair od corridor connection interconnector route")
 NODE_WORDS = _set("node vertex location station stop place state page zone site airport city")
 ROUTE_WORDS = _set("trajectory path route trip journey track walk sequence session user vehicle")
 STEP_WORDS = _set("step order sequence seq position rank index t")
+
+
+_ID = "(?:id|name|no|nr|num|number|code|idx|index)"
+_LINE = re.compile(f"{_ID}?(?:line|circuit|ckt|cable|pipe|branch|wire|transformer|trafo){_ID}?")
+_THING = re.compile(f"id|name|(?:link|edge|element|asset|component){_ID}?")
+
+
+def names_line(name: str) -> bool:
+    """Whether a column is named as one of the ids of lines.
+
+    >>> names_line("Line ID"), names_line("ckt"), names_line("line_length")
+    (True, True, False)
+    """
+    return _LINE.fullmatch(key(name)) is not None
+
+
+def may_name_line(name: str) -> bool:
+    """Whether it is named as one of ids, which may be those of lines or of rows."""
+    return _THING.fullmatch(key(name)) is not None
 
 
 def is_short_header(cells: list[str]) -> bool:

@@ -15,6 +15,7 @@ from wscjax.files.tables.vocabulary import (
     ID_WORDS,
     IMPORTS,
     INDEX_NAMES,
+    LINE_RESULTS,
     MARGIN_WORDS,
     PARTNER,
     PLACE_WORDS,
@@ -28,6 +29,7 @@ from wscjax.files.tables.vocabulary import (
     VALUE_NAMES,
     has_word,
     key,
+    names_line,
     words,
 )
 from wscjax.files.text import quote
@@ -85,7 +87,9 @@ def read_imports(rows: Table, j: int) -> np.ndarray:
 
 def find_value(search: Search, repeated: bool, notes: list[str]) -> None:
     """Give a column the role of the value, unless the rows are trips to count."""
-    if usual := search.named(VALUE_NAMES):
+    keys = set(map(key, search.names.values()))
+    entering = frozenset(name for name, beside in LINE_RESULTS.items() if beside in keys)
+    if usual := search.named(VALUE_NAMES) or search.named(entering):
         search.choose("value", usual, _COUNT)
         return
     skipped = {
@@ -96,6 +100,7 @@ def find_value(search: Search, repeated: bool, notes: list[str]) -> None:
     }
     left = [j for j in search.free if j not in skipped and not is_id(search.names[j])]
     numeric = [j for j in left if search.holds_numbers(j)]
+    numeric = [j for j in numeric if not names_line(search.names[j])] or numeric
     facts = [j for j in numeric if has_word(search.names[j], TRIP_WORDS)]
     if repeated and facts and facts == numeric:
         notes.append(

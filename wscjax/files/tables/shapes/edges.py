@@ -13,7 +13,7 @@ from wscjax.files.tables.shapes import amounts, ends, matches
 from wscjax.files.tables.vocabulary import PARTNER, REPORTER, has_word
 from wscjax.files.text import count, quote
 
-_TAKES = "source target value snapshot link count minus outcome direction features"
+_TAKES = "source target value snapshot link line count minus outcome direction features"
 _AMOUNTS = ("value", "exports", "outcome")  # The roles that a row's amount may come from.
 
 
@@ -81,7 +81,8 @@ def _by_position(search: Search, options: Options) -> None:
     if missing and len(search.free) > len(missing):
         raise Unsettled(
             f"{rows.where(0)}: {len(search.names)} columns ({first}) and no header; set `source`, "
-            "`target`, `value` and any `snapshot` to positions counted from 0, or set `shape`",
+            "`target`, `value` and any `snapshot` to positions counted from 0, or set `shape`, or "
+            "`links` if the first row has the ids of lines",
             _likely_positions(search, missing),
         )
     for role in missing:

@@ -14,6 +14,7 @@ from wscjax.files.tables.numbers import parse_number
 from wscjax.files.tables.options import Column, Options, Unsettled, listed
 from wscjax.files.tables.unusable import require_usable
 from wscjax.files.tables.vocabulary import (
+    BUS_PAIRS,
     END_WORDS,
     ID_WORDS,
     LAST_RESORT_ENDS,
@@ -36,7 +37,10 @@ _WEAK_MARKS = tuple(
     map(re.compile, (r"\s+[-\u2013]\s+", "\u2013", "-", "__", "_", "/", r"\|", ":"))
 )
 _WIDEST = 100  # Ends are suggested from among this many columns.
-_OTHER_SHAPES = ", or set `link` to a column with both ends, or `shape` if it is no list of edges"
+_OTHER_SHAPES = (
+    ", or set `link` to a column with both ends, `links` to the ends of lines that it names by id, "
+    "or `shape` if it is no list of edges"
+)
 
 
 class Ends(NamedTuple):
@@ -69,6 +73,12 @@ def are_named(search: Search) -> bool:
     """Whether two different columns are named as ends."""
     sources, targets = _candidates(search, set(END_WORDS)).values()
     return bool(set(sources) - set(targets) and set(targets) - set(sources))
+
+
+def named_ends(search: Search) -> list[int]:
+    """The columns of the source and the target, if their names leave no doubt."""
+    sources, targets = _candidates(search, set(END_WORDS)).values()
+    return sources + targets if len(sources) == len(targets) == 1 and sources != targets else []
 
 
 def take_given(search: Search, options: Options) -> None:
@@ -175,6 +185,10 @@ def _candidates(search: Search, missing: Iterable[str]) -> dict[str, list[int]]:
     exact = {role: search.named(END_WORDS[role]) for role in roles}
     if all(exact.values()):
         return exact
+    for buses in BUS_PAIRS:
+        both = [search.named(frozenset({bus})) for bus in buses]
+        if len(roles) == 2 and all(both):
+            return dict(zip(END_WORDS, both, strict=True))
     worded = {
         role: _places(search, search.worded(END_WORDS[role]))
         or search.named(LAST_RESORT_ENDS[role])

@@ -3,10 +3,11 @@
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.headers import split_header
+from wscjax.files.tables.line_ids import identify
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import is_number
-from wscjax.files.tables.options import Options
-from wscjax.files.tables.shapes import edges, ends, matrices, paths, wide
+from wscjax.files.tables.options import NONE, Options
+from wscjax.files.tables.shapes import by_id, edges, ends, matrices, paths, wide
 from wscjax.files.tables.vocabulary import (
     END_WORDS,
     LINK_WORDS,
@@ -23,6 +24,10 @@ SHAPES = ("edges", "matrix", "links", "periods", "paths")
 
 def find_links(table: Table, shape: str | None, options: Options, notes: list[str]) -> Links:
     """Read the table in the given shape, or in the only one that it can have."""
+    if options.links is not None:
+        links = by_id.read_by_id(table, options.links, options, notes)
+        notes += [links.columns.note()] if links.columns else []
+        return links
     unnamed = options.given() <= {"snapshot"}
     if shape is None and options.given() - {"snapshot"} == {"rows"}:
         shape = None if matrices.names_both_ends(table) else "matrix"
@@ -34,6 +39,8 @@ def find_links(table: Table, shape: str | None, options: Options, notes: list[st
 
     search = _header(table, options, notes)
     search.keep(options.where)
+    if options.line not in (None, NONE):
+        search.take("line", options.line)
     shape = shape or _guess(search, options)
     readers = {
         "edges": edges.read_edges,
@@ -42,6 +49,8 @@ def find_links(table: Table, shape: str | None, options: Options, notes: list[st
         "paths": paths.read_paths,
     }
     links = readers[shape](search, options, notes)
+    if shape in ("edges", "periods"):
+        links = identify(links.with_stamps(), search, options)
     notes.append(search.note())
     return links
 
@@ -55,6 +64,7 @@ def _guess(search: Search, options: Options) -> str:
             return "links"
         if paths.has_paths(search):
             return "paths"
+        by_id.refuse_without_ends(search)
     if not given & {"value", "count", "outcome"} and wide.has_period_columns(search):
         return "periods"
     return "edges"
@@ -62,7 +72,7 @@ def _guess(search: Search, options: Options) -> str:
 
 def _header(table: Table, options: Options, notes: list[str]) -> Search:
     given: tuple = (options.source, options.target, options.value, options.link, options.node)
-    given += (options.outcome,)
+    given += (options.outcome, options.line)
     expected = {key(c) for c in given if isinstance(c, str) and not c.isdecimal()}
     known = expected.union(VALUE_NAMES, SNAPSHOT_NAMES, *END_WORDS.values())
     names, rows = split_header(table, notes, known)

@@ -10,7 +10,8 @@ import numpy as np
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.dates import readings
 from wscjax.files.tables.labels import twin_key
-from wscjax.files.tables.links import Links, code_ends, parse_grid, stamps_of
+from wscjax.files.tables.line_ids import with_lines
+from wscjax.files.tables.links import Links, code_ends, occurrence, parse_grid, stamps_of
 from wscjax.files.tables.options import NONE, Options, Unsettled, listed
 from wscjax.files.tables.shapes import amounts, ends
 from wscjax.files.tables.snapshots import Stamps
@@ -24,6 +25,7 @@ from wscjax.files.tables.vocabulary import (
     is_side,
     is_total,
     key,
+    names_line,
 )
 from wscjax.files.text import count, quote
 
@@ -33,28 +35,48 @@ _DECORATION = re.compile(
 _YEAR = re.compile(r"[XY]?((?:1[6-9]|2[01])\d\d)\s*(?:\[.*\]|\(.*\)|\*+|[pe])?")
 _UNIT = re.compile(r"[(\[]([kMG]?Wh?)[)\]]$")
 _JOINT = re.compile(r"(?i)[\W_]+to[\W_]+|[\W_]+")
+_CIRCUIT = re.compile(
+    r"(.*\D)\.\d|(.+?) ?(?:#\d|\(\d\))"
+)  # The first is how pandas marks a repeat.
 _NOT_NODES = VALUE_NAMES.union(*END_WORDS.values())
 
 
 def has_link_columns(search: Search) -> bool:
     """Whether most columns are named after links."""
-    return 2 * len(_link_columns(search, insist=False)) > len(_amount_columns(search))
+    return 2 * len(_link_columns(search, insist=False)) > len(amount_columns(search))
 
 
 def read_link_columns(search: Search, options: Options, notes: list[str]) -> Links:
     options.allow("snapshot", "a table with a column for each link")
-    rows, times = search.rows, search.take_several("snapshot", options.snapshot)
+    rows = search.rows
+    search.take_several("snapshot", options.snapshot)
     search.free = [j for j in search.free if search.names[j] not in listed(options.drop)]
     if not (pairs := _link_columns(search, insist=True)):
         raise ValueError(
             f"{rows.name}: the columns ({search.describe(*search.names)}) do not each name two "
             "ends; write them as A>B, or change `shape`"
         )
+    pairs, marked = _without_circuit_marks(pairs)
+    links = from_link_columns(search, pairs, options, notes)
+    _refuse_others(search, pairs)
+    circuit = occurrence(links.pair[: len(pairs)])
+    if not circuit.any() or options.repeats == "mean" or (options.directed and options.repeats):
+        return links
+    if options.repeats is None and not options.directed:
+        _refuse_copies(search, links, list(pairs), marked)
+    return with_lines(links, list(map(str, circuit + 1)) * len(rows))
+
+
+def from_link_columns(
+    search: Search, pairs: dict[int, tuple[str, str]], options: Options, notes: list[str]
+) -> Links:
+    """The values of the columns that have these ends, with a snapshot for each row."""
+    rows = search.rows
+    times = search.roles.get("snapshot", [])
     search.free = [j for j in search.free if j not in pairs]
     if options.snapshot is None:
         leading = [j for j in search.free if j < min(pairs)]
         times = search.choose_snapshots(search.times(by_content=True) or leading[-1:])
-    _refuse_others(search, pairs)
     first = next(iter(pairs))
     notes.append(
         f"Read {count(len(pairs), 'column')} as links, such as {quote(search.names[first])} from "
@@ -78,7 +100,9 @@ def has_period_columns(search: Search) -> bool:
 
 
 def read_period_columns(search: Search, options: Options, notes: list[str]) -> Links:
-    options.allow("source target link snapshot features", "a table with a column for each period")
+    options.allow(
+        "source target link line snapshot features", "a table with a column for each period"
+    )
     if options.snapshot not in (None, NONE):
         raise ValueError(
             f"the columns are the snapshots here; drop `snapshot`, or set it to {NONE}"
@@ -88,7 +112,8 @@ def read_period_columns(search: Search, options: Options, notes: list[str]) -> L
     ends.find(search)
     periods = _period_columns(search)
     if len(periods) < 2:
-        periods = {j: search.names[j] or str(j) for j in search.free if search.holds_numbers(j)}
+        amounts_only = search.where(lambda name: not names_line(name))
+        periods = {j: search.names[j] or str(j) for j in amounts_only if search.holds_numbers(j)}
     if not periods:
         raise ValueError(f"{search.rows.name} has no columns of numbers; change `shape`")
     if len(set(periods.values())) < len(periods):
@@ -110,7 +135,7 @@ def read_period_columns(search: Search, options: Options, notes: list[str]) -> L
     )
 
 
-def _amount_columns(search: Search) -> list[int]:
+def amount_columns(search: Search) -> list[int]:
     """The free columns that are no index or time."""
     return search.where(
         lambda name: (
@@ -121,7 +146,7 @@ def _amount_columns(search: Search) -> list[int]:
 
 
 def _link_columns(search: Search, insist: bool) -> dict[int, tuple[str, str]]:
-    names = {j: _DECORATION.sub("", search.names[j]) for j in _amount_columns(search)}
+    names = {j: _DECORATION.sub("", search.names[j]) for j in amount_columns(search)}
     names = {j: name for j, name in names.items() if _may_hold_flows(search, j)}
     clear = {
         j: pair[name] for j, name in names.items() if (pair := ends.split_links([name], False))
@@ -153,6 +178,38 @@ def _between(names: dict[int, str], pairs: Iterable[tuple[str, str]]) -> dict[in
     return found
 
 
+def _without_circuit_marks(
+    pairs: dict[int, tuple[str, str]],
+) -> tuple[dict[int, tuple[str, str]], set[int]]:
+    """Read "a>b #2" beside "a>b" as a second line. Also gives the columns that a person marked."""
+    found = dict(pairs)
+    marked = set()
+    sources = {tail for tail, _ in pairs.values()}
+    nodes = sources.union(head for _, head in pairs.values())
+    plain = set(pairs.values())
+    for j, (tail, head) in pairs.items():
+        if head in sources or not (mark := _CIRCUIT.fullmatch(head)):
+            continue
+        if (tail, mark[1] or mark[2]) in plain or mark[2] in nodes:
+            found[j] = tail, mark[1] or mark[2]
+            marked |= {j} if mark[2] else set()
+    return found, marked
+
+
+def _refuse_copies(search: Search, links: Links, columns: list[int], marked: set[int]) -> None:
+    """Refuse two columns of one link with the same values: equal twins, or one line twice."""
+    seen = set()
+    values = np.nan_to_num(links.values).reshape(-1, len(columns)).T
+    for j, pair, column in zip(columns, links.pair, values, strict=False):
+        if (pair, column.tobytes()) in seen and column.any() and j not in marked:
+            raise Unsettled(
+                f"{search.rows.name}: the column {search.describe(j)} repeats another; set "
+                "`repeats` to sum if they are parallel lines, or to mean if it is a copy",
+                {"repeats": "sum"},
+            )
+        seen.add((pair, column.tobytes()))
+
+
 def _refuse_others(search: Search, pairs: dict[int, tuple[str, str]]) -> None:
     """Refuse links in different units, and a column of numbers that may be one more link."""
     units = {j: unit[1] for j in pairs if (unit := _UNIT.search(search.names[j]))}
@@ -164,7 +221,7 @@ def _refuse_others(search: Search, pairs: dict[int, tuple[str, str]]) -> None:
             {"drop": [search.names[j] for j in odd]},
         )
     nodes = {twin_key(node) for node in chain(*pairs.values())}
-    for j in filter(search.holds_numbers, _amount_columns(search)):
+    for j in filter(search.holds_numbers, amount_columns(search)):
         name = _DECORATION.sub("", search.names[j])
         parts = _JOINT.split(name)
         facts = any(is_side(part) or is_total(part) for part in parts)
