@@ -145,6 +145,7 @@ def test_headers_say_what_is_a_current(file, value, weight, currents):
     "text",
     [
         "name,0,1,2,3\n2031-03-01 00:00,1.5,3.5,5,-5\n2031-03-01 01:00,2.5,4.5,6,-6",
+        "Flows, by line\ntime,0 (MW),1 (MW),2.0,3.0\n0,1.5,3.5,5,-5\n1,2.5,4.5,6,-6",
         ",3,2,1,0\n0,-5,5,3.5,1.5\n1,-6,6,4.5,2.5",
         "line,2031-03-01,2031-03-02\n0,1.5,2.5\n1,3.5,4.5\n2,5,6\n3,-5,-6",
         ",0,1\n0,1.5,2.5\n1,3.5,4.5\n2,5,6\n3,-5,-6",
@@ -153,11 +154,11 @@ def test_headers_say_what_is_a_current(file, value, weight, currents):
 )
 def test_tables_by_line_id(file, net, text):
     assert net(text, links=file(ENDS)) == FLOWS
+    text = text.removeprefix("Flows, by line\n")
     frames = [pd.read_csv(io.StringIO(table), index_col=0) for table in (text, ENDS)]
     assert net(frames[0], links=frames[1]) == FLOWS
-    if not text.startswith(",0,1"):  # Numbers on both sides may be a matrix's nodes.
-        with pytest.raises(ValueError, match="`links`"):
-            net(text)
+    with pytest.raises(ValueError, match="`links`"):
+        net(text)
 
 
 def test_ends_in_other_forms_and_unknown_ids(file, net, settled):
@@ -179,6 +180,8 @@ def test_power_flow_results_open_with_no_options(net):
     text = ",from_bus,to_bus,p_from_mw,p_to_mw,pl_mw\n0,0,1,12.5,-12.4,.1\n4,0,1,12.5,-12.4,.1\n"
     frame = pd.read_csv(io.StringIO(text), index_col=0)
     assert net(text) == net(frame) == net(frame.to_csv(index=False)) == {"0>1": 25}
+    with pytest.raises(ValueError, match="does not say where"):
+        net(frame.iloc[:, 2:])
     assert wsc.read_flows(frame).links.names == ("0", "4")
     assert net("F_BUS,T_BUS,BR_X,PF,PT\n1,2,.1,7.5,-7\n1,2,.1,7.5,-7") == {"1>2": 15}
 

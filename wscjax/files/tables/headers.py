@@ -70,7 +70,9 @@ def split_header(
 def first_row_as_header(table: Table) -> tuple[Table, dict[int, str]]:
     """The rows of data and the names above them, for a header of numbers that looks like data."""
     content = without_comments(table)
-    content = content[np.argmax(table.lengths[content] > 1) :] if len(content) else content
+    usual = np.median(table.lengths[content]) if len(content) else 0
+    full = (table.lengths[content] > 1) & (table.lengths[content] >= usual)
+    content = content[full.argmax() :] if full.any() else content
     if len(content) < 2:
         raise ValueError(f"{table.name} has no rows of data below a header; export it again")
     header = table.row(content[0])

@@ -55,6 +55,7 @@ class Options:
     def given(self) -> set[str]:
         """The options that concern the layout and are set."""
         values = {name: getattr(self, name) for name in _LAYOUT.split()}
+        values["line"] = None if self.line == NONE else self.line
         return {name for name, value in values.items() if value is not None and value is not False}
 
     def allow(self, allowed: str, shape: str) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.headers import first_row_as_header, without_comments
-from wscjax.files.tables.labels import as_label, label_column
+from wscjax.files.tables.labels import as_label, as_seen, label_column
 from wscjax.files.tables.line_ids import with_lines
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import is_number, parse_number
@@ -29,6 +30,7 @@ from wscjax.files.text import count, quote
 
 Ends = Mapping[str, tuple[str, str]]
 
+_AFTER_ID = re.compile(r"(?i)\s*[(\[](?:[kmg]?wh?|k?a|m3/[sh]|l/s)[)\]]$|(?<=\d)\.0$")
 _STEP = re.compile(r"(?i)(?:t|h|s|hour|step|period|time|snapshot)?[ _]?\d+(?:\.\d+)?")
 
 
@@ -50,9 +52,9 @@ def read_by_id(table: Table, lines: Table, options: Options, notes: list[str]) -
     search = Search(*first_row_as_header(table))
     search.keep(options.where)
     times = search.named(SNAPSHOT_NAMES)
-    header = {j: as_label(name) for j, name in search.names.items() if j not in times}
+    header = {j: _as_id(name) for j, name in search.names.items() if j not in times}
     columns = _id_columns(search, options)
-    cells = {j: set(map(as_label, set(search.rows.column(j)))) - {""} for j in columns}
+    cells = {j: set(map(_as_id, set(search.rows.column(j)))) - {""} for j in columns}
     known = _ends_of_lines(lines, [set(header.values()), *cells.values()])
 
     # Numbered times may pass for numbered lines, so the side that is more like the ids has them.
@@ -82,14 +84,30 @@ def refuse_without_ends(search: Search) -> None:
     times = search.named(SNAPSHOT_NAMES) or [j for j in search.free[:1] if search.holds_dates(j)]
     ids = search.where(lambda name: names_line(name) or may_name_line(name))
     index = search.named(INDEX_NAMES)[:1] if search.has_header else []
-    others = [j for j in search.free if j not in (*times, *ids, *index, *search.named(VALUE_NAMES))]
-    nodes = (j for j in others if not any((parse_number(c) or 0) % 1 for c in search.sample(j)))
-    if (times or ids or index) and len(list(nodes)) < 2 and not ends.link_columns(search):
-        raise ValueError(
-            f"{search.rows.name} does not say where its flows start and end; if it names lines by "
-            "id, set `links` to a table of each id, source and target, and else set `source` and "
-            f"`target` among {search.describe(*search.names)}, or name its columns as A>B"
-        )
+    spared = {*times, *ids, *index, *search.named(VALUE_NAMES)}
+    others = (j for j in search.free if j not in spared)
+    nodes = [j for j in others if not any((parse_number(c) or 0) % 1 for c in search.sample(j))]
+    few_nodes = (times or ids or index) and len(nodes) < 2
+    # A header of numbered lines is taken for data, though it has no date above the dates.
+    below = Search(search.rows.take(slice(1, None)), search.names)
+    numbered = not (search.has_header or times) and below.holds_dates(0)
+    numbered = numbered and all(map(is_number, search.rows.row(0)[1:]))
+    if (few_nodes or numbered) and not ends.link_columns(search):
+        raise without_ends(search)
+
+
+def without_ends(search: Search) -> ValueError:
+    return ValueError(
+        f"{search.rows.name} does not say where its flows start and end; if it names lines by "
+        "id, set `links` to a table of each id, source and target, and else set `source` and "
+        f"`target` among {search.describe(*search.names)}, or name its columns as A>B"
+    )
+
+
+@lru_cache(maxsize=2**16)
+def _as_id(cell: str) -> str:
+    """An id without a unit after it, and without the .0 that a column of floats gives it."""
+    return _AFTER_ID.sub("", as_seen(as_label(cell)))
 
 
 def _id_columns(search: Search, options: Options) -> list[int]:
@@ -124,7 +142,7 @@ def _ends_of_lines(table: Table, used: list[set[str]]) -> Ends:
     search.free = [j for j in search.free if j not in pair]
     rows = search.rows
     named = search.where(names_line) + search.where(may_name_line) + search.named(INDEX_NAMES)
-    columns = [list(map(as_label, rows.column(j))) for j in named + search.free[:1]]
+    columns = [list(map(_as_id, rows.column(j))) for j in named + search.free[:1]]
     if not columns:
         raise ValueError(f"{table.name} has no ids; give `links` the header line,source,target")
     ids = max(columns, key=lambda ids: max(_likeness(cells, ids) for cells in used))
@@ -142,7 +160,7 @@ def _ends_of_lines(table: Table, used: list[set[str]]) -> Ends:
 def _from_columns(search: Search, known: Ends, options: Options, notes: list[str]) -> Links:
     options.allow("snapshot", "a table with a column for each line")
     search.take_several("snapshot", options.snapshot)
-    ids = {j: as_label(search.names[j]) for j in search.free}
+    ids = {j: _as_id(search.names[j]) for j in search.free}
     pairs = {j: known[name] for j, name in ids.items() if name in known}
     others = [j for j in wide.amount_columns(search) if j not in pairs and j > 0]
     _refuse_unknown(search, [ids[j] for j in others if search.holds_numbers(j)], known, options)
@@ -157,7 +175,7 @@ def _from_rows(search: Search, j: int, known: Ends, options: Options, notes: lis
     """Give the rows a source and a target, and read them as any others."""
     if search.names[j] in known:
         raise ValueError(f"{search.rows.name} has no header; add one, such as time,line,flow")
-    ids = list(map(as_label, search.rows.column(j)))
+    ids = list(map(_as_id, search.rows.column(j)))
     _refuse_unknown(search, list(filter(None, dict.fromkeys(ids))), known, options)
     known = {name: pair for name, pair in known.items() if not _is_dropped(name, known, options)}
     width = max(search.names) + 1
@@ -178,7 +196,7 @@ def _from_rows(search: Search, j: int, known: Ends, options: Options, notes: lis
     by_period = options.shape == "periods" or (by_period and not (options.shape or options.value))
     read = wide.read_period_columns if by_period else edges.read_edges
     links = read(search, replace(options, source=width, target=width + 1), notes)
-    return with_lines(links, links.rows.column(j))
+    return with_lines(links, list(map(_as_id, links.rows.column(j))))
 
 
 def _is_dropped(name: str, known: Ends, options: Options) -> bool:

@@ -75,7 +75,8 @@ def _by_position(search: Search, options: Options) -> None:
         )
     if not rows.row(0)[0] and "source" in missing:
         raise Unsettled(
-            f"{rows.where(0)}: the first cell is empty; fill it in, or set `shape` to matrix",
+            f"{rows.where(0)}: the first cell is empty; fill it in, or set `shape` to matrix, or "
+            "`links` if the first row has the ids of lines",
             {"shape": "matrix"},
         )
     if missing and len(search.free) > len(missing):

@@ -58,6 +58,7 @@ def require_nodes(links: Links, rows: Sequence[str], columns: Sequence[str]) -> 
     shared = set(rows) & set(columns)
     lone_rows = [label for label in rows if label not in shared]
     lone_columns = [label for label in columns if label not in shared]
+    _refuse_series(links, rows, columns)
     for label in lone_rows[:_LONE]:
         facing = [c for c in columns[rows.index(label) :][:1] if c in lone_columns]
         for twin in (facing * (len(rows) == len(columns)) + misspelt(label, lone_columns))[:1]:
@@ -78,6 +79,19 @@ def require_nodes(links: Links, rows: Sequence[str], columns: Sequence[str]) -> 
                     "`drop` to it if it is no node, or `shape` to matrix if it is one",
                     {"drop": [label]},
                 )
+
+
+def _refuse_series(links: Links, rows: Sequence[str], columns: Sequence[str]) -> None:
+    """Refuse numbered steps by numbered lines, whose numbers only seem to be shared labels."""
+    steps = list(rows) == list(map(str, range(len(rows))))
+    if not steps or len(rows) == len(columns) or not all(map(str.isdecimal, columns)):
+        return
+    oblong = max(len(rows), len(columns)) >= 2 * min(len(rows), len(columns))
+    if (links.values < 0).any() or (oblong and (links.values % 1 > 0).any()):
+        raise ValueError(
+            f"{links.rows.name} has numbered rows and columns; if those are times and lines, set "
+            "`links` to a table of each line's id, source and target, and else `shape` to matrix"
+        )
 
 
 def misspelt(label: str, known: Sequence[str]) -> list[str]:

@@ -59,6 +59,9 @@ def _guess(search: Search, options: Options) -> str:
     given = options.given()
     if given & {"node", "route", "step"}:
         return "paths"
+    results = [] if given & {"source", "target", "link"} else search.named(frozenset({"pfrommw"}))
+    if results and (ends.named_ends(search) or results)[0] in results:
+        raise by_id.without_ends(search)
     if not given & {"source", "target", "link", "outcome"} and not ends.are_named(search):
         if given <= {"snapshot"} and wide.has_link_columns(search):
             return "links"
