@@ -48,8 +48,8 @@ def of_lines(found: LearnedConductances, lines: OneWayLinks) -> LearnedConductan
 
     log_weights = np.log(np.asarray(found.weights, float)[lines.edge]) + exponent * np.log(share)
     counted = ~loose & (block >= 0)
-    scale = np.bincount(block + 1, counted * log_weights)
-    scale = scale / np.maximum(np.bincount(block + 1, counted), 1)
+    sums = np.bincount(block + 1, counted * log_weights)
+    scale = sums / np.maximum(np.bincount(block + 1, counted), 1)
     fields: dict = {
         "weights": np.exp(log_weights - scale[block + 1]),
         "std": std,
