@@ -51,7 +51,7 @@ def test_no_weight_that_exact_flows_leave_open_is_determined(gaps):
     assert scores(found, truth).max() < 1.96
 
 
-@pytest.mark.parametrize("factor", [10, -1, 1e6])
+@pytest.mark.parametrize("factor", [10, -1, 1e6, 1e30])
 def test_gross_errors_are_set_aside(factor):
     flows = ref.simulate(LATTICE, 0, snapshots=100, idle=[0])[1]
     clean = wsc.learn_conductances(LATTICE, flows)

@@ -13,7 +13,7 @@ from wscjax.estimators.conductances.records import Problem, State, Term
 PRIOR_STD = 1.2
 """Of the log weights, unless they turn out to spread more widely."""
 # These two are empirical: they were chosen for coverage on simulated AC flows of IEEE grids.
-UNSEEN = 2
+UNSEEN = 2.5
 """The error that the law leaves in a weight, over `rho`."""
 PATTERNS = 20
 """The law's error does not average out over snapshots, but over at most so many patterns."""

@@ -83,7 +83,8 @@ def learn_conductances(
 
     ends = node_rows(cx, 1)
     peak = np.max(np.abs(values), axis=0, where=~np.isnan(values), initial=0)
-    carries = peak > NO_FLOW * peak.max()
+    largest = np.max(np.abs(values), where=outliers.plausible(values), initial=0)
+    carries = peak > NO_FLOW * largest
     network = graph.loops_of(ends, cx.sizes[0], carries)
 
     fields = _without_loops(cx.sizes[1], 1.0 if exponent is None else given)
