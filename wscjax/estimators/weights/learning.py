@@ -216,7 +216,8 @@ def _spectral_record(
 ) -> SpectralWeights:
     usual = _record("spectral", cx, a, m, fit.weights, fit.converged, fit.iterations)
     choice = jnp.where(is_smooth, _choice("likelihood"), usual.choice)
-    return SpectralWeights(**fit._asdict() | usual._asdict() | {"fits": fit.fits, "choice": choice})
+    fit = fit._replace(converged=usual.converged)
+    return SpectralWeights(**fit._asdict(), zero_circulation=usual.zero_circulation, choice=choice)
 
 
 def _record(
