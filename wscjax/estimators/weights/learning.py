@@ -215,7 +215,7 @@ def _spectral_record(
     cx: Complex, a: Array, m: Array, fit: Estimate, is_smooth: ArrayLike
 ) -> SpectralWeights:
     usual = _record("spectral", cx, a, m, fit.weights, fit.converged, fit.iterations)
-    choice = jnp.where(is_smooth, _choice("likelihood"), usual.choice)
+    choice = jnp.where(is_smooth, _choice("likelihood"), _choice("spectral"))
     fit = fit._replace(converged=usual.converged)
     return SpectralWeights(**fit._asdict(), zero_circulation=usual.zero_circulation, choice=choice)
 
