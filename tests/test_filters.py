@@ -271,3 +271,9 @@ def test_a_polynomial_of_matrices_mixes_channels():
 def test_the_simplicial_network_gains_from_learning_its_weights(optimized):
     errors = simplicial_network.main(nodes=20, edges=60, steps=300)
     assert errors["learned weights"] < errors["equal weights"] < errors["noisy input"]
+
+
+@pytest.mark.parametrize("name", ["spectral_filter", "chebyshev_filter", "design_filter"])
+def test_a_filter_asks_for_a_response(name):
+    with pytest.raises(TypeError, match="pass `response`"):
+        getattr(wsc, name)(CX, 2 if name == "design_filter" else np.ones(E))

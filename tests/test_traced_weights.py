@@ -21,6 +21,9 @@ FLAGGED = {
     "estimate_flow": lambda cx: wsc.estimate_flow(cx, X, 0).converged,
     "spectral_filter": lambda cx: ~jax.numpy.isnan(wsc.spectral_filter(cx, X, curl=0)).all(),
     "design_filter": lambda cx: ~jax.numpy.isnan(wsc.design_filter(cx, 1, curl=0).upper).all(),
+    "tikhonov": lambda cx: wsc.tikhonov(cx, X, 1.0, 2.0).converged,
+    "trend_filter": lambda cx: wsc.trend_filter(cx, X, 1.0, 2.0, max_iterations=2000).converged,
+    "fit_filter": lambda cx: wsc.fit_filter(cx, X[None], X[None] ** 2, 1, learn=()).converged,
     "betti": lambda cx: wsc.betti(cx).max() >= 0,
 }
 

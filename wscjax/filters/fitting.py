@@ -16,7 +16,7 @@ from wscjax.solvers.minimize import minimize
 from wscjax.solvers.numerics import divide, epsilon, magnitude, qr
 from wscjax.topology.checks import check_number, complete_flows, learned_orders, scalar
 from wscjax.topology.labelling import rescale_weights
-from wscjax.topology.record import ArrayLike, Complex, mask, size
+from wscjax.topology.record import ArrayLike, Complex, has_valid_weights, mask, size
 
 CLOSE = 0.05
 """How far a log-weight on which the outputs hardly depend may end from its best value."""
@@ -123,4 +123,5 @@ def _fit(
         theta, converged = minimize(loss, theta, tolerance, max_iterations)
     polynomial, error = best(weighted(theta))
     polynomial = jax.tree.map(lambda a: ratio * a, polynomial)
-    return FittedFilter(weighted(theta), polynomial, error, converged & jnp.isfinite(error))
+    converged &= jnp.isfinite(error) & has_valid_weights(cx, k)
+    return FittedFilter(weighted(theta), polynomial, error, converged)

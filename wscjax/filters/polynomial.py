@@ -138,9 +138,11 @@ def design_filter(
     solution = solve_triangular(r, wanted @ q[: len(wanted)])
     lost = abs(jnp.diag(r)[1:]).reshape(2, degree) < 10 * ridge[0, 0]
     distinct = jnp.stack([_distinct(basis.values * part) for part in (basis.gradient, basis.curl)])
-    misses = abs(powers @ solution - wanted).max() > SERIES_ACCURACY * magnitude(wanted)
+    is_lost = jnp.any(lost & (jnp.arange(1, degree + 1) < distinct[:, None]))
+    misses = powers @ solution - wanted
+    is_held_back = jnp.sum((ridge @ solution) ** 2) > 0.01 * jnp.sum(misses**2)
     solution = refuse_if(
-        misses & jnp.any(lost & (jnp.arange(1, degree + 1) < distinct[:, None])),
+        (is_lost | is_held_back) & (abs(misses).max() > SERIES_ACCURACY * magnitude(wanted)),
         solution,
         f"{dtype} cannot tell the powers up to {degree} apart on this spectrum, so the nearest fit "
         "cannot be found; lower `degree`, or use chebyshev_filter",

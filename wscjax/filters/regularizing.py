@@ -14,7 +14,7 @@ from wscjax.solvers.conjugate_gradient import solve_definite
 from wscjax.solvers.derivatives import implicit
 from wscjax.solvers.numerics import clamp, divide, epsilon, magnitude, soft_threshold
 from wscjax.topology.checks import check_number, scalar
-from wscjax.topology.record import ArrayLike, Complex, mask, metric, signal, size
+from wscjax.topology.record import ArrayLike, Complex, has_valid_weights, mask, metric, signal, size
 
 ENTRY_ERROR = 0.01
 """The share of its largest change by which `trend_filter` may miss any entry, by default."""
@@ -57,7 +57,8 @@ def smooth(cx: Complex, y: ArrayLike, lower: ArrayLike, upper: ArrayLike, k: int
     def matvec(x: Array) -> Array:
         return w * (x + a * calculus.lower(cx, x, k) + b * calculus.upper(cx, x, k))
 
-    return Filtered(*solve_definite(matvec, w * y, w * (1 + a * below + b * above)))
+    x, solved = solve_definite(matvec, w * y, w * (1 + a * below + b * above))
+    return Filtered(x, solved & has_valid_weights(cx, k))
 
 
 @entry("y", "lower", "upper")
@@ -168,4 +169,4 @@ def _trend(
     unit = magnitude(given, -1)
     change, converged = jax.vmap(solve)(given / unit, bounds[None] / unit)
     x = y - (unit * change).reshape(y.shape)
-    return Filtered(x, converged.all() & jnp.isfinite(x).all())
+    return Filtered(x, converged.all() & jnp.isfinite(x).all() & has_valid_weights(cx, k))

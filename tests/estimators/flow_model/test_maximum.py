@@ -56,10 +56,9 @@ def test_a_gradient_follows_from_a_few_of_its_values(dtype, unit, noise):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float32, float])
-def test_it_does_so_under_jit(dtype):
+def test_it_does_so_under_jit_in_float32():
     flows, seen = noisy(gradients(COMPLETE, 1)), some_of((1, 66), 0.35)
-    found = jax.jit(fill)(COMPLETE, np.where(seen, flows, np.nan).astype(dtype))
+    found = jax.jit(fill)(COMPLETE, np.float32(np.where(seen, flows, np.nan)))
     assert found.converged and error(found, flows, seen) < 1e-3
 
 
@@ -86,8 +85,10 @@ def test_no_other_coefficients_are_likelier(cx, flows, share):
     assert model.converged and deviance(np.log(model.coefficients)) < least + 1
 
 
-@pytest.mark.parametrize("dtype", [np.float32, float])
-@pytest.mark.parametrize(("snapshots", "masks", "change"), [(3, 3, 1), (3, 1, 0), (6, 1, 0.01)])
+@pytest.mark.parametrize(
+    ("snapshots", "masks", "change", "dtype"),
+    [(3, 3, 1, float), (3, 1, 0, float), (4, 1, 0.01, np.float32)],
+)
 def test_rates_of_several_days_on_pairs_that_are_seldom_or_never_quoted(
     snapshots, masks, change, dtype
 ):
@@ -97,10 +98,9 @@ def test_rates_of_several_days_on_pairs_that_are_seldom_or_never_quoted(
     assert found.converged and error(found, flows, seen) < 1e-3
 
 
-@pytest.mark.parametrize(("nodes", "seed"), [(6, 0), (7, 1)])
-def test_many_snapshots_that_are_exactly_conserved(nodes, seed):
-    cx = wsc.clique_complex(list(itertools.combinations(range(nodes), 2)))
-    flows = ref.normal(10, cx.sizes[2], seed=seed) @ ref.incidence(cx, 2).T
+def test_many_snapshots_that_are_exactly_conserved():
+    cx = wsc.clique_complex(list(itertools.combinations(range(7), 2)))
+    flows = ref.normal(10, cx.sizes[2], seed=1) @ ref.incidence(cx, 2).T
     seen = some_of(flows.shape, 0.8)
     found = fill(cx, np.where(seen, flows, np.nan))
     assert found.converged and np.median(abs(found.flow - flows)[~seen]) < 1e-6

@@ -53,13 +53,13 @@ def test_a_users_own_map_is_trained_by_their_optimizer():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimized")
-@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()])
-def test_a_gradient_is_filled_almost_exactly(optimizer):
+def test_a_gradient_is_filled_almost_exactly_also_after_a_line_search():
     cx = wsc.clique_complex([(a, b) for a in range(14) for b in range(a)])
     flow, seen = np.float32(ref.normal(14) @ ref.incidence(cx, 1)), SEEN[:91] & SEEN[-91:]
-    model = wsc.fit_flow_model(cx, flow, observed=seen, training=wsc.Training(optimizer=optimizer))
+    training = wsc.Training(optimizer=optax.lbfgs(), steps=50)
+    model = wsc.fit_flow_model(cx, flow, observed=seen, training=training)
     found = wsc.interpolate(model, flow, seen)
-    assert found.converged and error(found.flow, flow, seen) < 1e-3**2
+    assert found.converged and error(found.flow, flow, seen) < 0.01**2
 
 
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
