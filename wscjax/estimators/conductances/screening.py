@@ -14,7 +14,9 @@ from wscjax.topology.record import Complex
 CHUNK = 2**19
 """The most flows after outages to hold at once."""
 MINOR = 0.1
-"""An outage is predicted only if no undetermined edge could take this share of the opened flow."""
+"""The share of the opened flow by which undetermined weights may move a predicted change."""
+DRAWS = 8
+"""Of the undetermined weights, to see how far they move the changes."""
 
 
 class Screening(NamedTuple):
@@ -69,16 +71,22 @@ def screen(
 
 
 def _depend_on_doubt(cx: Complex, to_open: np.ndarray, doubt: np.ndarray) -> np.ndarray:
-    """The mask of the outages that reach an undetermined edge, at the top of its 95% interval."""
+    """The mask of the undetermined edges, and of the outages that their weights move."""
     loose = ~np.isnan(doubt)
     depend = to_open & loose
-    if loose.any():
-        high = np.asarray(cx.weights[1]) * np.exp(1.96 * np.nan_to_num(doubt))
-        unit = np.ones((1, len(high)))
-        others = np.flatnonzero(to_open & ~loose)
-        first = np.zeros(len(high), int)
-        for opened, changes, _ in _changes(with_weights(cx, 1, high), unit, 1, others, first):
-            depend[opened] = np.abs(changes[:, loose]).max(axis=1) > MINOR
+    if not loose.any():
+        return depend
+    # The first row is the fit. In the others, each loose weight is one deviation up or down.
+    signs = np.random.default_rng(0).choice([-1, 1], (DRAWS, len(doubt)))
+    factors = np.exp(np.r_[np.zeros((1, len(doubt))), signs * np.nan_to_num(doubt)])
+    unit = np.ones((1, len(doubt)))
+    first = np.zeros(len(doubt), int)
+    others = np.flatnonzero(to_open & ~loose)
+    networks = (with_weights(cx, 1, w) for w in factors * np.asarray(cx.weights[1]))
+    screenings = [_changes(network, unit, 1, others, first) for network in networks]
+    for (opened, fitted, _), *drawn in zip(*screenings, strict=True):
+        variance = np.mean([(changes - fitted) ** 2 for _, changes, _ in drawn], axis=0)
+        depend[opened] = variance.max(axis=1) > MINOR**2
     return depend
 
 
