@@ -20,6 +20,7 @@ from wscjax.cli.steps import (
     writing,
 )
 from wscjax.files.tables.writing import write_table
+from wscjax.interop.columns import edge_columns
 
 MISFITS = {
     "likelihood": "These flows are not smooth, as the likelihood assumes, so its weights can be "
@@ -95,8 +96,8 @@ def by_model(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Le
         args.notes.append("The snapshots give no reason to change the weights, so they are kept.")
     wsc.save(folder / "model.wsc", model)
     cx = learned_complex(model)
-    for k, name in enumerate(("node_weights.csv", "edge_weights.csv")):
-        write_signals(folder / name, cx, k, weight=cx.weights[k])
+    write_signals(folder / "node_weights.csv", cx, 0, weight=cx.weights[0])
+    write_table(folder / "edge_weights.csv", edge_columns(table, {"weight": cx.weights[1]}))
     return cx, {}
 
 
