@@ -297,7 +297,7 @@ def borders(folder):
 
 def size(_):
     """The memory is the whole process's peak so far, so run this case alone."""
-    for edges in (2_000, 20_000):
+    for edges in (2_000, 6_000):
         rng = np.random.default_rng(0)
         cx, truth, flows = planar_network(rng, edges)
         start = time.process_time()

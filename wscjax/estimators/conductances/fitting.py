@@ -11,7 +11,10 @@ from wscjax.estimators.conductances.records import Problem, State, Term
 FIRST_NOISE = 0.1**2
 FIRST_PRIOR_STD = 3.0
 APPROACH = 6
-"""For so many steps the prior stays that wide, lest the noise grow to explain what it forbids."""
+"""For so many steps the prior stays that wide, lest the noise grow to explain what it forbids.
+
+That is a risk with few loops. A large network skips it, as it would double the time.
+"""
 EXPONENTS = (0.25, 4.0)
 """The range of the exponent."""
 TOLERANCE = 0.02
@@ -52,7 +55,7 @@ def init(problem: Problem, exponent: float) -> State:
         trust=trusted.astype(float),
         excess=np.ones_like(mean),
         shift=np.zeros_like(mean),
-        prior_std=FIRST_PRIOR_STD,
+        prior_std=FIRST_PRIOR_STD if len(block) <= SMALL else law_error.PRIOR_STD,
         stiffness=1.0,
     )
 
@@ -117,7 +120,7 @@ def fit(problem: Problem, exponent: float, max_iterations: int) -> Fit:
         if renew:
             first_products = products
         state, before = objective.terms(problem, state)
-        if iteration >= APPROACH:
+        if iteration >= APPROACH or len(network.edges) > SMALL:
             state = law_error.reweigh(problem, state, before)
         state = reestimate_noise(state, before, preconditioner, at_count)
         state = outliers.reweigh(problem, state, before, iteration)
