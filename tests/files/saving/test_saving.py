@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import wscjax as wsc
+from wscjax.files.saving.records import RECORDS, record_class
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
@@ -236,3 +237,11 @@ def test_the_file_opens_without_wscjax(path):
     with np.load(path) as archive:
         name = json.loads(archive["wscjax.json"])["value"]["numpy"]
         assert archive[name].tolist() == [0, 1, 2]
+
+
+def test_every_public_record_can_be_saved():
+    for name in wsc.__all__:
+        value = getattr(wsc, name)
+        if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+            assert record_class(name) is value
+    assert all(record_class(name).__name__ == name for name in RECORDS)

@@ -1,13 +1,49 @@
-"""The classes that a file may name."""
+"""The records that a file may name. A file can make nothing else."""
 
-import dataclasses
+import importlib
 from typing import Any
 
-import wscjax
+RECORDS = {
+    "ChosenModel": "wscjax.estimators.flow_model.choosing.choose",
+    "Complex": "wscjax.topology.record",
+    "Currents": "wscjax.operators.currents",
+    "Decomposition": "wscjax.operators.decomposition",
+    "Denoised": "wscjax.estimators.denoising.denoise",
+    "DiracFiltered": "wscjax.filters.dirac",
+    "DiracParts": "wscjax.operators.dirac",
+    "DiracSpectrum": "wscjax.operators.dirac",
+    "Explanation": "wscjax.interop.answers",
+    "FieldParts": "wscjax.fields.decomposition",
+    "Filtered": "wscjax.filters.regularizing",
+    "FinishedTrials": "wscjax.files.saving.sweeps",
+    "FittedFilter": "wscjax.filters.fitting",
+    "FlowEstimate": "wscjax.estimators.joint.interface",
+    "FlowModel": "wscjax.estimators.flow_model.model",
+    "FlowStudy": "wscjax.studies.flow",
+    "FlowTable": "wscjax.files.tables.flow_table",
+    "Fourier": "wscjax.filters.spectral",
+    "InferredCells": "wscjax.estimators.cells.records",
+    "Interpolated": "wscjax.estimators.flow_model.inference.posterior",
+    "LearnedConductances": "wscjax.estimators.conductances.records",
+    "LearnedDictionary": "wscjax.dictionaries.learning",
+    "LearnedWeights": "wscjax.estimators.weights.records",
+    "MetricStudy": "wscjax.studies.metric",
+    "OneWayLinks": "wscjax.files.tables.one_way",
+    "Polynomial": "wscjax.filters.polynomial",
+    "Potentials": "wscjax.operators.decomposition",
+    "Slepians": "wscjax.dictionaries.slepians",
+    "SolvedSignals": "wscjax.estimators.joint.problem",
+    "SolvedWeights": "wscjax.estimators.joint.problem",
+    "SparseCode": "wscjax.dictionaries.coding",
+    "SpectralWeights": "wscjax.estimators.weights.records",
+    "Spectrum": "wscjax.operators.spectra",
+    "StudyResult": "wscjax.studies.results",
+    "Training": "wscjax.estimators.flow_model.training",
+    "TriangleSelection": "wscjax.estimators.weights.selection",
+}
+"""The module of each, by the name that files store. A record may move, but its name stays here."""
 
 
 def record_class(name: str) -> Any:
-    """The public record of that name, if there is one. A file can make nothing else."""
-    cls = getattr(wscjax, name) if name in dir(wscjax) else None
-    is_record = isinstance(cls, type) and (dataclasses.is_dataclass(cls) or hasattr(cls, "_fields"))
-    return cls if is_record else None
+    """The record of that name, if there is one."""
+    return getattr(importlib.import_module(RECORDS[name]), name) if name in RECORDS else None
