@@ -7,15 +7,15 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 TOPICS = {
-    "complexes": ("Complexes", ["topology", "estimators.cells"]),
+    "complexes": ("Complexes", ["topology", "cell_inference"]),
     "operators": ("Operators", ["operators", "solvers"]),
     "filters": ("Filters", ["filters"]),
     "sparse": ("Sparse codes", ["dictionaries"]),
     "fields": ("Vector fields", ["fields", "interop.xarray"]),
-    "denoising": ("Denoising and Algorithm 1", ["estimators.denoising", "estimators.joint"]),
-    "weights": ("Learning weights", ["estimators.weights", "estimators.conductances"]),
-    "flow-model": ("Gaps and forecasts", ["estimators.flow_model"]),
-    "studies": ("Sweeps and studies", ["studies"]),
+    "denoising": ("Denoising and Algorithm 1", ["denoising", "paper"]),
+    "weights": ("Learning weights", ["weights", "conductances"]),
+    "flow-model": ("Gaps and forecasts", ["gaps"]),
+    "studies": ("Sweeps and studies", ["sweeps", "studies"]),
     "files": ("Files", ["files"]),
     "libraries": ("Frames and other libraries", ["interop"]),
     "pictures": ("Pictures", ["plots"]),
@@ -77,8 +77,7 @@ def exported(path: str) -> dict[str, set[str]]:
     public: dict[str, set[str]] = {}
     for node in ast.parse((ROOT / path).read_text()).body:
         if isinstance(node, ast.ImportFrom) and node.module:
-            module = node.module.removeprefix("wscjax.")
-            public.setdefault(module, set()).update(name.name for name in node.names)
+            public.setdefault(node.module, set()).update(name.name for name in node.names)
     return public
 
 
@@ -114,8 +113,8 @@ def topics() -> dict[str, tuple[str, dict[str, str]]]:
         found[page] = title, own
 
     parts = {"gaps": "[Filling gaps](../gaps.md#parts) shows how these compose."}
-    for module, names in exported("wscjax/gaps.py").items():
-        parts |= entries(module, names, "gaps.")
+    for module, names in exported("wscjax/gaps/__init__.pyi").items():
+        parts |= entries(f"gaps.{module}", names, "gaps.")
     return found | {"gaps": ("Parts of the flow model", parts)}
 
 

@@ -18,8 +18,9 @@ from jax.sharding import SingleDeviceSharding
 from test_transformations import CASES, CX, LARGE, model, score, seen, timed
 
 import wscjax as wsc
-from wscjax.studies import metric, sweeping, wishart
-from wscjax.studies.running import Finished, Runner
+from wscjax.studies import metric, wishart
+from wscjax.sweeps import sweeping
+from wscjax.sweeps.running import Finished, Runner
 
 Devices = Sequence[Any]
 

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 import wscjax as wsc
-from wscjax.studies import checkpoints, wishart
+from wscjax.studies import wishart
+from wscjax.sweeps import checkpoints
 
 METRIC = wsc.MetricStudy(nodes=14, edges=40, complexes=6, draws=2, snapshots=(5,))
 FLOW = wsc.FlowStudy(nodes=10, edges=20, triangles=8, complexes=2, draws=2, noise=(0.1,))

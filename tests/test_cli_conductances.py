@@ -11,7 +11,7 @@ from scipy import optimize
 
 import wscjax as wsc
 from wscjax.cli.main import main
-from wscjax.estimators.conductances.screening import screen
+from wscjax.conductances.screening import screen
 
 EDGES = [(0, 1), (0, 2), (0, 3), (1, 2), (2, 3), (3, 4)]
 NETWORK = wsc.from_simplices(EDGES)

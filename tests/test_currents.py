@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 from test_cli import _no_cache, column, command  # noqa: F401
 
 import wscjax as wsc
-from wscjax.estimators.conductances import screening
+from wscjax.conductances import screening
 from wscjax.solvers import sparse
 from wscjax.topology.components import components
 

@@ -15,7 +15,8 @@ from scipy import stats
 
 import wscjax as wsc
 from experiments import flow_study, metric_study
-from wscjax.studies import checkpoints, metric, portable, wishart
+from wscjax.studies import metric, portable, wishart
+from wscjax.sweeps import checkpoints
 
 
 def means(result, panel, method, column="mean"):

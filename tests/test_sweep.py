@@ -16,7 +16,7 @@ import reference as ref
 import sweep_worker
 
 import wscjax as wsc
-from wscjax.studies import checkpoints, running
+from wscjax.sweeps import checkpoints, running
 
 KEY = jax.random.key(3)
 STACK = wsc.stack([ref.mixed(), wsc.from_simplices(ref.C4), wsc.from_simplices(ref.K4)])

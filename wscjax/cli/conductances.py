@@ -17,9 +17,9 @@ from wscjax.cli.steps import (
     write_json,
     writing,
 )
-from wscjax.estimators.conductances import twins
-from wscjax.estimators.conductances.learning import NO_LAW
-from wscjax.estimators.conductances.screening import Screening, screen
+from wscjax.conductances import twins
+from wscjax.conductances.learning import NO_LAW
+from wscjax.conductances.screening import Screening, screen
 from wscjax.files.tables.parallel import signs
 from wscjax.files.tables.writing import write_table
 from wscjax.files.text import count

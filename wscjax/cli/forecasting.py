@@ -13,12 +13,12 @@ from wscjax.cli.steps import (
     is_nonnegative,
     progress,
 )
-from wscjax.estimators.flow_model.choosing import trials
-from wscjax.estimators.flow_model.choosing.calibration import calibrated
-from wscjax.estimators.flow_model.choosing.candidates import time_fit
-from wscjax.estimators.flow_model.choosing.folds import first_tested_step
-from wscjax.estimators.flow_model.steps import MIN_STEPS
 from wscjax.files.tables.writing import write_table
+from wscjax.gaps.choosing import trials
+from wscjax.gaps.choosing.calibration import calibrated
+from wscjax.gaps.choosing.candidates import time_fit
+from wscjax.gaps.choosing.folds import first_tested_step
+from wscjax.gaps.steps import MIN_STEPS
 from wscjax.interop.columns import edge_columns, long_form
 from wscjax.solvers.randomness import key_or_default
 

@@ -8,7 +8,7 @@ import numpy as np
 import wscjax as wsc
 from wscjax.cli.decomposing import leading, print_line
 from wscjax.cli.steps import write_signals
-from wscjax.estimators.flow_model.balance import Balance, balance_on, doubts
+from wscjax.gaps.balance import Balance, balance_on, doubts
 
 
 def checked_balance(args: argparse.Namespace, table: wsc.FlowTable) -> Balance | None:

@@ -25,12 +25,12 @@ from wscjax.cli.steps import (
     write_signals,
     writing,
 )
-from wscjax.estimators.flow_model.choosing.subsets import needs_two_choices
-from wscjax.estimators.flow_model.model import throughout
-from wscjax.estimators.flow_model.steps import are_even, step_numbers, usual_interval
 from wscjax.files.tables.parallel import has_twins, with_twins_filled
 from wscjax.files.tables.writing import write_table
 from wscjax.files.text import count
+from wscjax.gaps.choosing.subsets import needs_two_choices
+from wscjax.gaps.model import throughout
+from wscjax.gaps.steps import are_even, step_numbers, usual_interval
 from wscjax.interop.columns import edge_columns, long_form
 from wscjax.topology.checks import check_number
 

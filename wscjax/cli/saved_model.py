@@ -6,8 +6,8 @@ import numpy as np
 
 import wscjax as wsc
 from wscjax.cli.steps import given
-from wscjax.estimators.flow_model.model import longest_lag, uses_supply
 from wscjax.files.text import quote
+from wscjax.gaps.model import longest_lag, uses_supply
 from wscjax.topology.labelling import node_labels, node_rows
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
-from wscjax.estimators.conductances.records import LearnedConductances
+from wscjax.conductances.records import LearnedConductances
 from wscjax.plots.canvas import BLUE, ORANGE
 from wscjax.plots.complexes import plot_complex
 from wscjax.topology.builders import from_simplices

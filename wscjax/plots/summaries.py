@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from wscjax.core.entry import masked_as_nan
 from wscjax.plots.canvas import axes_row, curve_styles, number_log_scale
-from wscjax.studies.summaries import STATISTICS
+from wscjax.sweeps.summaries import STATISTICS
 
 PANELS_IN_A_ROW = 4
 WIDE = 30

@@ -1,1 +1,1 @@
-"""Monte Carlo sweeps and the two studies of the paper."""
+"""The two studies of the paper."""

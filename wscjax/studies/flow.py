@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.estimators.denoising.denoise import denoise
-from wscjax.estimators.joint.interface import BOUNDS, estimate_flow
+from wscjax.denoising.denoise import denoise
+from wscjax.paper.interface import BOUNDS, estimate_flow
 from wscjax.sharding.calls import on_any_mesh
 from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.solvers.numerics import divide
 from wscjax.studies import portable
 from wscjax.studies.flows import sparse_flows
 from wscjax.studies.results import StudyResult, check_config, collect, stage, statistics
-from wscjax.studies.sweeping import Running, sweep
+from wscjax.sweeps.sweeping import Running, sweep
 from wscjax.topology.geometric import random_complex
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import Complex

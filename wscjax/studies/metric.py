@@ -12,18 +12,18 @@ from jax.scipy.linalg import solve_triangular
 
 from wscjax.core.entry import precise
 from wscjax.core.runtime import warn_caller
-from wscjax.estimators.weights.likelihood import curl_projection, likelihood
-from wscjax.estimators.weights.spectral.estimate import MAX_TRIANGLES, estimate
-from wscjax.estimators.weights.variation import variation
+from wscjax.paper.theorem_1 import variation
 from wscjax.sharding.calls import on_any_mesh
 from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.studies import portable, wishart
 from wscjax.studies.results import StudyResult, check_config, collect, stage, statistics
-from wscjax.studies.sweeping import Derived, Running, sweep
+from wscjax.sweeps.sweeping import Derived, Running, sweep
 from wscjax.topology.geometric import random_complex
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import Complex, mask, metric, size
 from wscjax.topology.stacking import stack
+from wscjax.weights.likelihood import curl_projection, likelihood
+from wscjax.weights.spectral.estimate import MAX_TRIANGLES, estimate
 
 PANELS = ("band", "smooth")
 CHUNK = 100

@@ -13,8 +13,8 @@ from jax import Array
 
 from wscjax import __version__
 from wscjax.core.entry import masked_as_nan
-from wscjax.studies.summaries import interval
-from wscjax.studies.sweeping import Running
+from wscjax.sweeps.summaries import interval
+from wscjax.sweeps.sweeping import Running
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

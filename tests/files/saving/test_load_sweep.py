@@ -13,7 +13,7 @@ import pytest
 import reference as ref
 
 import wscjax as wsc
-from wscjax.studies import checkpoints
+from wscjax.sweeps import checkpoints
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 KEY = jax.random.key(0)

@@ -26,7 +26,7 @@ from wscjax.files.saving.records import record_class
 from wscjax.files.saving.sweeps import load_folder
 from wscjax.files.text import quote, read_bytes
 from wscjax.files.unpacking import open_zip, read_member
-from wscjax.studies.checkpoints import is_foreign
+from wscjax.sweeps.checkpoints import is_foreign
 from wscjax.topology.builders import Limits
 from wscjax.topology.record import Complex, is_concrete
 

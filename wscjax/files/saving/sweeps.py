@@ -13,8 +13,8 @@ import numpy as np
 
 from wscjax.files.limits import require_json_values, require_size
 from wscjax.files.saving.records import record_class
-from wscjax.studies import checkpoints
-from wscjax.studies.layout import Layout, Leaf, from_stored
+from wscjax.sweeps import checkpoints
+from wscjax.sweeps.layout import Layout, Leaf, from_stored
 
 _MALFORMED = (LookupError, TypeError, AttributeError, RecursionError, ValueError)
 

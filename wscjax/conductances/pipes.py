@@ -1,0 +1,41 @@
+"""The flows that a law of any exponent gives, by Newton's method on the loops."""
+
+import numpy as np
+from scipy import sparse
+
+from wscjax.conductances import law
+from wscjax.conductances.projection import Projection
+
+TOLERANCE = 1e-6
+"""Of a step, over the largest flow."""
+MAX_STEPS = 100
+CLOSED = 1e-9
+"""A closed edge's conductance, over the least of any edge."""
+
+
+def settle(
+    incidence: sparse.csc_array,
+    weights: np.ndarray,
+    exponent: float,
+    flows: np.ndarray,
+    offset: np.ndarray | float = 0.0,
+    closed: np.ndarray | bool = False,
+) -> tuple[np.ndarray, bool]:
+    """Rows of flows with the same inflows, whose `x - offset` obeys the law; and if they converged.
+
+    No `closed` edge changes its flow.
+    """
+    largest = np.abs(flows).max()
+    for _ in range(MAX_STEPS):
+        drop = (law.power(flows, exponent) - offset) / weights
+        # d flow / d drop
+        slope = np.sqrt(law.squared_slope(flows, (TOLERANCE * largest) ** 2, exponent))
+        tangent = weights / slope
+        tangent = np.where(closed, CLOSED * tangent.min(axis=1, keepdims=True), tangent)
+        around_loops = Projection(incidence, np.ones_like(weights), tangent).residual(drop)
+        # Below an exponent of 1, a full step overshoots a flow of zero by ever more.
+        change = min(exponent, 1) * tangent * around_loops
+        flows = flows - change
+        if exponent == 1 or np.abs(change).max() <= TOLERANCE * largest:
+            return flows, True
+    return flows, False

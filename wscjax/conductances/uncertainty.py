@@ -1,0 +1,139 @@
+"""Error bars of the log weights: from the noise, the prior's pull, the exponent and the law.
+
+The law is linear in the resistances, so their relative errors are found first. The prior picks one
+of the weights that fit equally well, but narrows no error bar.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from wscjax.conductances import gauss_newton, law_error, noise, objective
+from wscjax.conductances.fitting import Fit
+from wscjax.conductances.graph import Network, block_mean
+from wscjax.conductances.information import information
+from wscjax.conductances.records import Term
+
+DETERMINED = 0.35
+"""The largest relative error of a determined resistance. Its log weight then has a `std` of 0.6."""
+ROOM = 4.0
+"""How far a drop that the flows leave open may be off, over the drops around its loop."""
+ROUNDING = 1e-10
+"""The share of each edge's information that may be rounding error."""
+DRAWS = 8
+"""From the posterior, for what the other patches add to a patch's variance."""
+
+
+class Errors(NamedTuple):
+    log_scale: np.ndarray  # (E,) the mean of u over the determined edges of each edge's block
+    std: np.ndarray  # (E,) of u less that mean
+    undetermined: np.ndarray  # (E,)
+
+
+def errors(fit: Fit, from_exponent: np.ndarray) -> Errors:
+    """`from_exponent` is how far the log weights move with one standard error of the exponent."""
+    problem, state = fit.problem, fit.state
+    network = problem.network
+    inflation = law_error.inflation(problem, state, fit.sums[0]) * _from_few_residuals(fit)
+    pull = objective.prior_precision(problem, state)[:-1] * state.log_weights
+    # The covariance of u is the patches' blocks, plus factors @ factors.T.
+    covariances = []
+    bias = np.zeros_like(pull)
+    for patch in network.patches:
+        covariance, bias[patch] = _covariance(fit.sums, patch, inflation, pull[patch])
+        covariances.append(covariance)
+    draws = [np.sqrt(inflation) * draw for draw in _between_patches(fit)]
+    factors = np.column_stack([bias, from_exponent, *draws])
+
+    def variance_about(mean: sparse.csr_array) -> np.ndarray:
+        # var(u[e] - a' u) = C[e, e] - 2 (C a)[e] + a' C a. Blocks are independent given n.
+        share = mean.sum(axis=0)
+        own = np.zeros(len(share))
+        with_mean = np.zeros(len(share))
+        for patch, covariance in zip(network.patches, covariances, strict=True):
+            own[patch] = covariance.diagonal()
+            with_mean[patch] = covariance @ share[patch]
+        variance = np.maximum(own - 2 * with_mean + (mean @ with_mean)[network.block], 0)
+        variance += np.sum((factors - (mean @ factors)[network.block]) ** 2, axis=1)
+        return variance + law_error.weight_variance(problem, state)
+
+    # A weight is only known against others: those that the flows tie to its block's anchor.
+    determined = variance_about(block_mean(network, _anchors(network, covariances))) < DETERMINED**2
+    determined &= variance_about(block_mean(network, determined)) < DETERMINED**2
+    determined &= np.bincount(network.block, determined)[network.block] > 1
+    mean = block_mean(network, determined)
+    relative = np.sqrt(np.minimum(variance_about(mean), DETERMINED**2))
+
+    # The interval of the log weight reaches the lower end of the resistance's.
+    std = np.where(determined, -np.log1p(-1.96 * relative) / 1.96, state.prior_std)
+    return Errors((mean @ state.log_weights)[network.block], std, ~determined)
+
+
+def _anchors(network: Network, covariances: list[np.ndarray]) -> np.ndarray:
+    """Marks the edge of each block whose ratios to the most others are known."""
+    ties = np.zeros(len(network.edges))
+    for patch, covariance in zip(network.patches, covariances, strict=True):
+        own = covariance.diagonal()
+        of_ratio = own[:, None] + own - 2 * covariance
+        together = network.block[patch, None] == network.block[patch]
+        ties[patch] = np.sum(np.maximum(1 - of_ratio / DETERMINED**2, 0), axis=1, where=together)
+    order = np.argsort(-ties, kind="stable")
+    first = np.unique(network.block[order], return_index=True)[1]
+    return np.isin(np.arange(len(ties)), order[first])
+
+
+def _from_few_residuals(fit: Fit) -> float:
+    """The factor on the variances for having estimated the noise."""
+    deviations, mean = fit.sums
+    values = sum(noise.loop_shares(term).sum() * term.independent for term in fit.sums)
+    freedom = max(values - fit.preconditioner.parameters.sum(), 0)
+    estimated = (deviations if deviations.independent else mean).shares.sum(axis=0).mean()
+    return float(1 + estimated * (noise.student(freedom) - 1))
+
+
+def _covariance(
+    sums: list[Term], patch: np.ndarray, inflation: float, pull: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """On a patch, given the rest: the sandwich covariance, and how far the prior's `pull` moves u.
+
+    The score has the variance `A = J' P J`. Its slope is only `A - N`, as noise in the fitted
+    flows looks like information and is none. So the flows are worth `(A - N) A^-1 (A - N)`, and
+    nothing in a direction where `A` does not exceed `N`.
+    """
+    total, from_noise, on_loops = information(sums, patch)
+
+    # Where the flows say nothing, an edge may have any drop up to a few times that of its loop.
+    bound = inflation * np.clip(on_loops, 1e-6, 1) / ROOM**2
+    spurious = gauss_newton.MARGIN * from_noise
+    spurious[np.diag_indices_from(spurious)] += bound + ROUNDING * np.abs(total.diagonal())
+
+    # In this basis N is diag(share), and A is diag(1 - share).
+    share, basis = linalg.eigh(spurious, total + spurious, overwrite_a=True, overwrite_b=True)
+    worth = np.maximum(1 - 2 * share, 0) ** 2 / np.maximum(1 - share, 0.5)
+    scaled = np.sqrt(bound)[:, None] * basis
+    root = linalg.cholesky(scaled.T @ scaled + np.diag(worth + 1e-14), lower=True)
+    spread = linalg.solve_triangular(root, basis.T, lower=True)
+    return inflation * (spread.T @ spread), basis @ (basis.T @ pull)
+
+
+def _between_patches(fit: Fit) -> list[np.ndarray]:
+    """Draws of each patch's mean given the other patches, over the root of their number.
+
+    With `b ~ N(0, H)`, `H^-1 b` is a draw from the posterior. Less the patch's own solve, it is
+    that mean, whose variance completes the patch's by the law of total variance.
+    """
+    if len(fit.preconditioner.patches) == 1:
+        return []
+    rng = np.random.default_rng(0)
+    prior = fit.preconditioner.prior
+    held = [term._replace(by_exponent=np.zeros_like(term.rows)) for term in fit.sums]
+    draws = []
+    for _ in range(DRAWS):
+        b = np.sqrt(prior) * rng.standard_normal(len(prior))
+        for term in held:
+            white = rng.standard_normal(term.rows.shape) / np.sqrt(term.projection.precision)
+            b += gauss_newton.pull_back(term, term.projection.residual(white))
+        draw = gauss_newton.solve(held, prior, fit.preconditioner, b, 0.03)[0]
+        draws.append((draw[:-1] - fit.preconditioner.apply(b[:-1])) / np.sqrt(DRAWS))
+    return draws

@@ -1,0 +1,192 @@
+"""`denoise` as users call it: checks, units, the choice of atoms, and the result."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from wscjax.core.compiling import jit_quickly
+from wscjax.core.entry import entry
+from wscjax.core.runtime import warn_caller
+from wscjax.denoising import propagation
+from wscjax.denoising.gaussian_step import Exact, Local
+from wscjax.denoising.identification import (
+    ROOM,
+    beats_independent_edges,
+    shows_sparsity,
+)
+from wscjax.denoising.noise_bound import largest_variance
+from wscjax.denoising.propagation import State
+from wscjax.operators.atoms import harmonic_span, is_small
+from wscjax.operators.calculus import betti_number, up
+from wscjax.operators.decomposition import decompose
+from wscjax.solvers.iteration import unroll
+from wscjax.solvers.numerics import divide, epsilon, magnitude, root
+from wscjax.topology.checks import check_number, complete_flows, scalar
+from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, metric, size
+
+HARMFUL = 2.0
+"""Denoising as if the noise had this many times its true variance does more harm than good."""
+
+
+class Denoised(NamedTuple):
+    """The posterior of a flow, and what was learned on the way."""
+
+    flow: Array  # (..., E) the posterior mean
+    std: Array  # (..., E) the posterior standard deviation
+    weights: Array  # (T,) with the same sum as the complex's own
+    noise: Array  # () its standard deviation, given or learned; a rough ceiling if not identified
+    density: Array  # (3,) the share of node, triangle and harmonic coefficients that are not zero
+    identified: Array  # () false if noise could not be told from flow; then `flow` is the input
+    approximate: Array  # () true past the dense size limit
+    converged: Array  # ()
+
+
+class NoiseCheck(NamedTuple):
+    """A standard deviation of the noise, beside the most that the flows allow."""
+
+    level: Array
+    bound: Array
+    refuted: Array
+
+
+@entry("flows", "noise")
+def denoise(
+    cx: Complex,
+    flows: ArrayLike,
+    noise: ArrayLike | None = None,
+    *,
+    learn: bool | Array = True,
+    tolerance: ArrayLike = 0.01,
+    max_iterations: int = 200,
+) -> Denoised:
+    """Remove white noise from flows that a few nodes, triangles and holes drive. Nothing to tune.
+
+    The entries of `x0`, `x2` and of an edge vector whose harmonic part is `xh` are each zero or
+    Gaussian. The triangle weights, the sparsity and the noise level are learned from the snapshots
+    together. Above 512 edges or 2,048 nodes and triangles, variances are approximated by belief
+    propagation, the harmonic part is only shrunk as a whole, and `approximate` is true.
+
+    Args:
+        cx: The complex. Its triangle weights are the prior guess.
+        flows: Snapshots of shape `(..., E)`.
+        noise: The noise's standard deviation, if known. Without it, only sparsity tells flow from
+            noise. Flows that show none, or have no room for the noise that was learned, come back
+            unchanged, with `identified` false. Outside `jit`, a level that the flows rule out
+            also gives a warning.
+        learn: False keeps the triangle weights. It may be traced.
+        tolerance: Stops when an iteration moves the flow by this fraction of the noise.
+        max_iterations: The limit on iterations.
+
+    >>> cx = wsc.clique_complex([(a, b) for a in range(8) for b in range(a)])
+    >>> clean = wsc.coboundary(cx, 5 * np.eye(8), 0)
+    >>> noisy = clean + 0.3 * jax.random.normal(jax.random.key(0), clean.shape)
+    >>> bool(np.std(wsc.denoise(cx, noisy).flow - clean) < 0.1)
+    True
+    """
+    flows = complete_flows(cx, flows)
+    check_number("noise", noise)
+    check_number("tolerance", tolerance)
+    check_number("max_iterations", max_iterations, positive=True)
+    found, check = _denoise(cx, flows, noise, tolerance, learn, max_iterations)
+    if is_concrete(check) and check.refuted:
+        _warn_of_too_much_noise(check, is_given=noise is not None)
+    return found
+
+
+@jit_quickly("max_iterations")
+def _denoise(
+    cx: Complex,
+    flows: Array,
+    noise: ArrayLike | None,
+    tolerance: Array,
+    learn: bool | Array,
+    max_iterations: int,
+) -> tuple[Denoised, NoiseCheck]:
+    dtype = flows.dtype
+    real = mask(cx, 1)
+    unit = _root_mean_square(cx, flows)
+    y = flows.reshape(-1, size(cx, 1)) / unit
+    known = None if noise is None else (scalar("noise", noise, dtype) / unit) ** 2
+    given = jnp.where(mask(cx, 2), metric(cx, 2, dtype), 0)
+    atoms, aside, decomposed = _choose_atoms(cx, y)
+    holes = betti_number(cx, 1).astype(dtype)
+    problem = propagation.set_up(cx, y - aside, atoms, given, known, learn)
+
+    def advance(state: State) -> tuple[State, Array]:
+        new = propagation.step(problem, state)
+        return new, propagation.has_settled(problem, state, new, tolerance)
+
+    state, settled = unroll(advance, propagation.init(problem), max_iterations)
+
+    # How much of the white part is noise?
+    white = state.prior.white
+    bound = largest_variance(cx, jax.lax.stop_gradient(y))
+    if known is None:
+        is_sparse = shows_sparsity(problem, state)
+        has_room = bound > ROOM * white
+        identified = is_sparse & has_room & beats_independent_edges(problem, state, y, holes)
+        variance = jnp.where(identified, white, jnp.minimum(white, bound))
+        refuted = is_sparse & ~has_room
+        check = NoiseCheck(unit * root(white), unit * root(bound), refuted)
+    else:
+        identified = jnp.array(True)
+        variance = known
+        refuted = known > HARMFUL * bound
+        check = NoiseCheck(unit * root(known), unit * root(bound), refuted)
+
+    # Remove that share.
+    share = jnp.where(identified, variance / white, 0)
+    flow = y - share * state.e.mean
+    spread = variance * (1 - share * state.e.resolved)
+    if isinstance(atoms, Local):  # white noise puts one variance into each harmonic dimension
+        lost = jnp.minimum(divide(variance * holes * len(y), jnp.sum(aside**2)), 1) * identified
+        flow -= lost * aside
+        spread = jnp.minimum(spread + (1 - lost) * variance * holes / real.sum(), variance)
+
+    weights = root(state.prior.slab[problem.kind == 1]) * (given > 0)
+    found = Denoised(
+        flow=jnp.where(identified, unit * flow.reshape(flows.shape), flows),
+        std=unit * jnp.where(real[None], root(spread), 0).reshape(flows.shape),
+        weights=weights * divide(given.sum(), weights.sum()),
+        noise=unit * root(variance) * y.any() if known is None else scalar("noise", noise, dtype),
+        density=state.prior.density,
+        identified=identified,
+        approximate=jnp.array(isinstance(atoms, Local)),
+        converged=settled & state.solved & decomposed & jnp.isfinite(flow.sum()),
+    )
+    return found, check
+
+
+def _warn_of_too_much_noise(check: NoiseCheck, is_given: bool) -> None:
+    room = f"they have room for at most {check.bound:.3g}"
+    if is_given:
+        warn_caller(
+            f"`noise` is {check.level:.3g}, but the flows are so quiet in places that {room}; "
+            "lower it, unless the noise differs between edges or persists in time"
+        )
+    else:
+        warn_caller(
+            f"the sparse model does not fit these flows, so they are unchanged: it takes "
+            f"{check.level:.3g} for noise, and {room}; pass `noise` if you know it"
+        )
+
+
+def _root_mean_square(cx: Complex, flows: Array) -> Array:
+    """Of the flows on real edges, or 1 if they are zero."""
+    largest = magnitude(flows)
+    count = flows.size // size(cx, 1) * mask(cx, 1).sum(dtype=flows.dtype)
+    return largest * jnp.where(flows.any(), root(jnp.sum((flows / largest) ** 2) / count), 1)
+
+
+def _choose_atoms(cx: Complex, y: Array) -> tuple[Exact | Local, Array, Array]:
+    """The atoms, the part of the flows that they cannot make, and whether that solve converged."""
+    if not is_small(cx):
+        parts = decompose(cx, y)
+        return Local(cx), parts.harmonic, parts.converged
+    nodes, edges = (jnp.eye(size(cx, k), dtype=y.dtype) for k in range(2))
+    parts, (basis, spanned) = decompose(cx, edges), harmonic_span(cx, y.dtype)
+    on_a_hole = jnp.sum(parts.harmonic**2, 1, keepdims=True) > epsilon(y.dtype) ** 0.6
+    atoms = Exact(cx, up(cx, nodes, 0), basis.T, on_a_hole * parts.harmonic @ basis)
+    return atoms, jnp.zeros_like(y), parts.converged & spanned

@@ -1,1 +1,0 @@
-"""Estimators of flows, weights and triangles."""

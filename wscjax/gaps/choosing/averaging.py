@@ -1,0 +1,64 @@
+"""Averaging the candidates that nearly tie, in the shares that best predict the hidden values.
+
+On a short table a few long gaps decide the winner, and another draw of them would pick another.
+This is stacking (Breiman, 1996), among the candidates that the evidence cannot rule out.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize import nnls
+
+from wscjax.gaps.choosing.trials import Test, Trial, is_clearly_better
+from wscjax.gaps.data import Data
+from wscjax.gaps.fits.fit import Fit, fitted
+from wscjax.gaps.model import FlowModel
+
+LEAST_SHARE = 0.05
+"""A smaller share is not worth another fit."""
+
+
+def averaged(test: Test, best: Trial, tried: Sequence[Trial]) -> tuple[Trial, dict[str, float]]:
+    """The best trial with its rivals mixed in, and the share of each name."""
+    rivals = [t for t in tried if t is not best and not is_clearly_better(test, best, t)]
+    if not rivals or not 0 < best.squares.sum() < np.inf:
+        return best, {best.name: 1.0}
+    own, *of_rivals = _stacked(np.array([trial.errors for trial in (best, *rivals)]))
+    mixed = [(float(share), t) for share, t in zip(of_rivals, rivals, strict=True) if share]
+
+    by_name = {best.name: float(own)}
+    for share, rival in mixed:
+        by_name[rival.name] = by_name.get(rival.name, 0) + share
+    models = [
+        _average(model, [(share, rival.models[fold]) for share, rival in mixed])
+        for fold, model in enumerate(best.models)
+    ]
+    fit = partial(_fit, best.fit, [(share, rival.fit) for share, rival in mixed])
+    errors = own * best.errors + sum(share * rival.errors for share, rival in mixed)
+    return Trial(best.name, fit, models, errors), by_name
+
+
+def _stacked(errors: np.ndarray) -> np.ndarray:
+    """The shares `w >= 0`, of sum 1, that minimise `|w' errors|`.
+
+    They are in proportion to the `v >= 0` that minimises `|v' errors|^2 + (sum(v) - 1)^2`.
+    """
+    rows = np.vstack([errors.T / np.linalg.norm(errors[0]), np.ones(len(errors))])
+    shares = nnls(rows, np.arange(len(rows)) == len(rows) - 1)[0]
+    shares[shares < min(LEAST_SHARE * shares.sum(), shares.max())] = 0
+    return shares / shares.sum()
+
+
+def _fit(best: Fit, rivals: list[tuple[float, Fit]], key: Array, data: Data) -> FlowModel:
+    others = [(share, fitted(fit, key, data)) for share, fit in rivals]
+    return _average(fitted(best, key, data), others)
+
+
+def _average(model: FlowModel, others: list[tuple[float, FlowModel]]) -> FlowModel:
+    left = 1 - sum(share for share, _ in others)
+    shares = [*((left * share, other) for share, other in model.averaged), *others]
+    arrays = tuple((jnp.asarray(np.asarray(share)), other) for share, other in shares)
+    return model._replace(averaged=arrays)

@@ -1,0 +1,121 @@
+"""Conditioning single snapshots on their readings, by dense factors of the precision `Q`.
+
+The posterior has the precision `Q + diag(observed) / noise^2`. To keep that regular as the noise
+goes to zero, a flow is written as `start + scale * z`, where `scale` is the noise's deviation on an
+observed edge and 1 in a gap. Then `z` has the precision `scale Q scale + diag(observed)`, in which
+an edge that is known exactly stands apart, and needs no solving.
+"""
+
+import math
+from typing import NamedTuple
+
+from jax import Array
+
+from wscjax.core.arrays import on_host, xp
+from wscjax.gaps.inference.blocks import Block, over_blocks
+from wscjax.solvers.conjugate_gradient import conjugate_gradient
+from wscjax.solvers.dense import cholesky, solve, solve_submatrices
+from wscjax.solvers.numerics import divide
+
+FEW_EDGES = 300
+"""Up to here, factors of the gaps' blocks are quicker than conjugate gradients for a mean alone."""
+MANY_GAPS = 8
+"""With more in the average row, solving each block at its own size beats padding it for a batch."""
+
+
+class Conditioned(NamedTuple):
+    """For `G` masks, each of which `N` centred flows share."""
+
+    mean: Array  # (G, N, E)
+    variance: Array  # (G, 1, E)
+    covariance: Array  # (E, E) summed over the masks
+    misfit: Array  # (G, N, E) the mean's distance from the readings, in units of the noise
+
+
+def condition(q: Array, y: Array, observed: Array, noise: Array | float = 0.0) -> Conditioned:
+    """The posterior of centred flows `y` of shape `(G, N, E)`, under masks `(G, 1, E)`."""
+    y = xp.where(observed, y, 0)
+    scale = _scale(observed, noise, y)
+    # The start is the reading, or the mean where the model is the surer, so that nothing cancels.
+    start = xp.where(q.diagonal() * scale**2 < 1, y, 0)
+    reading = divide(y - start, scale)
+    force = reading - scale * times(start, q)
+
+    def on_gaps(block: Block, force: Array, scale: Array, observed: Array) -> tuple[tuple, Array]:
+        system = system_of(q, block, scale, observed)
+        scales = block.take(scale)
+        sides = xp.concatenate([block.take(force), _diagonal_matrices(scales)], 1)
+        solutions = solve(system, sides.mT).mT
+        z = solutions[:, : y.shape[1]]
+        covariance = scales * solutions[:, y.shape[1] :]  # scale inv(system) scale
+        variance = xp.diagonal(covariance, 0, 1, 2)[:, None]
+        return (block.place(z), block.place(variance)), block.total(covariance)
+
+    is_uncertain = scale[:, 0] != 0
+    rows = force, scale, observed
+    (z, variance), covariance = over_blocks(on_gaps, is_uncertain, rows, xp.zeros_like(q))
+    return Conditioned(start + scale * z, variance, covariance, observed * (z - reading))
+
+
+def log_density(q: Array, y: Array, observed: Array, noise: Array) -> Array:
+    """Of the readings, `(G, N)`. The arguments are those of `condition`."""
+    found = condition(q, y, observed, noise)
+    distance = xp.sum(times(found.mean, q) * found.mean + found.misfit**2, -1)
+
+    def on_gaps(block: Block, scale: Array, observed: Array) -> tuple[Array, Array]:
+        lower = cholesky(system_of(q, block, scale, observed))
+        return log_determinant(lower), nothing
+
+    # The readings' covariance has the determinant det(system) / det(Q).
+    nothing = xp.zeros((), q.dtype)
+    scale = _scale(observed, noise, y)
+    of_system = over_blocks(on_gaps, scale[:, 0] != 0, (scale, observed), nothing)[0]
+    volume = of_system[:, None] - log_determinant(cholesky(q))
+    readings = observed.sum(-1, dtype=y.dtype)
+    return -(distance + volume + readings * math.log(2 * math.pi)) / 2
+
+
+def solve_in_gaps(q: Array, b: Array, gaps: Array) -> Array:
+    """`inv(Q_uu) b_u` at the gaps `u` of each row `(M, E)`, and zero elsewhere; no derivatives."""
+    b = gaps * b
+    if not on_host() or len(q) > FEW_EDGES:
+
+        def matvec(x: Array) -> Array:
+            return gaps * (x @ q)
+
+        return conjugate_gradient(matvec, b, q.diagonal(), tolerance=1e-3, max_iterations=200)[0]
+
+    if gaps.sum() > MANY_GAPS * len(gaps):
+        return solve_submatrices(q, b, gaps)
+
+    def on_gaps(block: Block, b: Array, gaps: Array) -> tuple[Array, Array]:
+        system = system_of(q, block, gaps, ~gaps)
+        return block.place(solve(system, block.take(b).mT).mT), nothing
+
+    nothing = xp.zeros((), q.dtype)
+    return over_blocks(on_gaps, gaps, (b[:, None], gaps[:, None]), nothing)[0][:, 0]
+
+
+def log_determinant(lower: Array) -> Array:
+    """Of the matrices with these Cholesky factors."""
+    return 2 * xp.log(xp.diagonal(lower, 0, -2, -1)).sum(-1)
+
+
+def times(x: Array, matrix: Array) -> Array:
+    """`x @ matrix` as one product, where NumPy would make one for each leading index."""
+    return (x.reshape(-1, x.shape[-1]) @ matrix).reshape(x.shape)
+
+
+def _scale(observed: Array, noise: Array | float, like: Array) -> Array:
+    return xp.where(observed, noise, 1).astype(like.dtype)
+
+
+def system_of(q: Array, block: Block, scale: Array, observed: Array) -> Array:
+    """The block of `scale Q scale + diag(observed)`."""
+    scales = block.take(scale)
+    return scales.mT * block.submatrices(q) * scales + _diagonal_matrices(block.take(observed))
+
+
+def _diagonal_matrices(rows: Array) -> Array:
+    """From `(R, 1, h)` to `(R, h, h)`."""
+    return rows * xp.eye(rows.shape[-1], dtype=rows.dtype)

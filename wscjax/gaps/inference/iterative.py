@@ -1,0 +1,123 @@
+"""Conditioning the flow model by conjugate gradients, for large complexes and for time.
+
+The posterior mean minimises the model's energy plus the misfit at the observed values. A draw about
+that mean solves the same system for a random force (Papandreou and Yuille, 2010).
+"""
+
+import itertools
+from typing import NamedTuple
+
+from jax import Array
+
+from wscjax.core.arrays import on_host, xp
+from wscjax.core.loops import scan
+from wscjax.gaps.inference.energy import Energy, energy_of, with_history
+from wscjax.gaps.inference.preconditioning import along_each_edge
+from wscjax.gaps.model import FlowModel
+from wscjax.solvers.conjugate_gradient import Operator, default_tolerance, solve_definite
+from wscjax.solvers.numerics import root
+from wscjax.solvers.randomness import normal, subkey
+from wscjax.topology.record import mask
+
+ROUGH = 1e-4
+"""The tolerance of a solve whose result is random anyway."""
+
+
+class System(NamedTuple):
+    """`(scale H scale + diag(fixed)) u = b`, for a change `scale u` to the readings.
+
+    It stays regular as the noise goes to zero. With time, `history` unobserved steps go first.
+    """
+
+    energy: Energy
+    scale: Array  # the noise's deviation where observed, zero at padding, and 1 elsewhere
+    fixed: Array  # observed, or padding
+    diagonal: Array
+    precondition: Operator | None  # a better inverse than the diagonal's
+    history: int
+
+
+def build(
+    model: FlowModel, observed: Array, noise: Array | float = 0, durations: Array | None = None
+) -> System:
+    """For a mask of the flows' own shape. `durations` are those of uneven steps."""
+    dtype = model.coefficients.dtype
+    history = max(model.lags, default=0)
+    energy = energy_of(model, observed.shape[-2] if history else 1, durations)
+
+    real = mask(model.complex, model.k)
+    noise = with_history(xp.asarray(noise), history) if xp.ndim(noise) else noise
+    observed = with_history(observed, history)
+    noise_variance = noise**2 + (0 if model.sensor is None else model.sensor)
+    scale = xp.where(observed, root(xp.asarray(noise_variance, dtype)), 1) * real
+    fixed = observed | ~real
+    diagonal = scale**2 * energy.band(0) + fixed
+
+    precondition = None
+    if history and on_host():
+        precondition = along_each_edge(energy.band, model.lags, scale, diagonal)
+    return System(energy, scale, fixed, diagonal, precondition, history)
+
+
+def conditional_mean(
+    system: System, y: Array, force: Array | float = 0.0, tolerance: float | None = None
+) -> tuple[Array, Array]:
+    """The `z` that minimises the energy, less `force' z`, plus the misfit to `y`."""
+    start = _start(system, y)
+    u, solved = _solve(system, system.scale * (force - system.energy.apply(start)), tolerance)
+    return without_history(system, start + system.scale * u), solved
+
+
+def draw(key: Array, system: System, y: Array) -> tuple[Array, Array]:
+    """A draw from the posterior, with its history if it has one, and whether it converged."""
+    start = _start(system, y)
+    b = _random_force(key, system) - system.scale * system.energy.apply(start)
+    u, solved = _solve(system, b, ROUGH)
+    return start + system.scale * u, solved
+
+
+def variances(key: Array, system: System, draws: int, tolerance: float) -> tuple[Array, Array]:
+    """Each entry's variance given all others, which is exact, plus that of its mean given them."""
+
+    def add(total: Array, number: Array) -> tuple[Array, Array]:
+        b = _random_force(subkey(key, number), system)
+        u, solved = _solve(system, b, tolerance)
+        mean_given_others = u - b / system.diagonal
+        return total + mean_given_others**2 / draws, solved
+
+    total, solved = scan(add, 1 / system.diagonal, xp.arange(draws))
+    return without_history(system, system.scale**2 * total), solved.all()
+
+
+def without_history(system: System, x: Array) -> Array:
+    return x[..., system.history :, :] if system.history else x
+
+
+def _solve(system: System, b: Array, tolerance: float | None) -> tuple[Array, Array]:
+    shape = b.shape
+    flat = (*shape[:-2], -1) if system.history else shape  # steps in time make one system
+
+    def matvec(u: Array) -> Array:
+        u = u.reshape(shape)
+        image = system.scale * system.energy.apply(system.scale * u) + system.fixed * u
+        return image.reshape(flat)
+
+    tolerance = tolerance or max(default_tolerance(b.dtype), 1e-10)
+    diagonal = system.diagonal.reshape(flat)
+    u, solved = solve_definite(matvec, b.reshape(flat), diagonal, tolerance, system.precondition)
+    return u.reshape(shape), solved
+
+
+def _random_force(key: Array, system: System) -> Array:
+    """A right-hand side whose covariance is the matrix of the system, where `scale` is not zero."""
+    numbers = itertools.count()
+
+    def white(shape: tuple[int, ...]) -> Array:
+        return normal(key, next(numbers), shape, system.scale.dtype)
+
+    of_readings = (system.fixed & (system.scale != 0)) * white(system.scale.shape)
+    return of_readings + system.scale * system.energy.random_force(white, system.scale.shape)
+
+
+def _start(system: System, y: Array) -> Array:
+    return xp.where(system.fixed, with_history(y, system.history), 0)

@@ -1,0 +1,134 @@
+"""Solvers: values that turn a model and readings into a posterior."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jax import Array
+
+from wscjax.core.arrays import on_host, xp
+from wscjax.gaps.inference import direct, iterative
+from wscjax.gaps.model import MAX_EDGES, FlowModel, is_dense
+from wscjax.gaps.precision import is_faithful, snapshot_precision
+from wscjax.solvers.numerics import divide
+
+
+class Readings(NamedTuple):
+    """What a solver conditions on. With time, the flows are `(..., T, E)`, at consecutive steps.
+
+    A plain call on a CPU gives a solver NumPy arrays. For `jit`, a solver must be hashable, as a
+    function or a frozen dataclass is.
+    """
+
+    flows: Array  # (..., E) less the model's mean
+    observed: Array  # a mask that broadcasts to them
+    noise: Array  # () or (..., E) the deviation of white noise on the observed values
+    durations: Array | None = None  # (T,) of the steps, if they are uneven
+
+
+class Posterior(NamedTuple):
+    """What a solver gives."""
+
+    mean: Array  # (..., E) less the model's mean
+    variance: Array  # (..., E)
+    converged: Array  # () the solves converged, and the dtype resolves the result
+
+
+Solver = Callable[[Array, FlowModel, Readings], Posterior]
+
+
+@dataclass(frozen=True)
+class Direct:
+    """The solver that factors a dense matrix for each snapshot's gaps. Its error bars are exact.
+
+    It is the default for a model without time, of up to 2,000 edges, and takes no other.
+    """
+
+    def __call__(self, key: Array | None, model: FlowModel, readings: Readings) -> Posterior:
+        if not is_dense(model):
+            raise ValueError(
+                f"the direct solver needs a model without lags and of at most {MAX_EDGES:,} edges; "
+                "pass gaps.Iterative(), or no solver"
+            )
+        q = snapshot_precision(model)
+        shape = readings.flows.shape
+        y, masks = by_mask(readings.flows, readings.observed)
+        noise = readings.noise.reshape(masks.shape) if readings.noise.ndim else readings.noise
+        found = direct.condition(q, y, masks, noise)
+        variance = xp.broadcast_to(found.variance, found.mean.shape).reshape(shape)
+        return Posterior(found.mean.reshape(shape), variance, is_faithful(q.diagonal(), variance))
+
+
+@dataclass(frozen=True)
+class Iterative:
+    """The solver by conjugate gradients, for any model. Its error bars come from random draws."""
+
+    draws: int = 24  # an error bar's relative error is at most 1 / sqrt(2 draws)
+    tolerance: float | None = None  # by default near rounding; that of the draws is 1e-4 or more
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.draws, "__index__") or self.draws < 1:
+            raise ValueError(f"draws is {self.draws}; pass a positive whole number")
+        if self.tolerance is not None and not 0 < self.tolerance < 1:
+            raise ValueError(f"tolerance is {self.tolerance}; pass a number between 0 and 1")
+
+    def __call__(self, key: Array, model: FlowModel, readings: Readings) -> Posterior:
+        y, observed, noise, _ = readings
+        system = _system(model, readings)
+        mean, solved = iterative.conditional_mean(system, y, tolerance=self.tolerance)
+        roughly = max(self.tolerance or 0, iterative.ROUGH)
+        variance, drawn = iterative.variances(key, system, self.draws, roughly)
+        faithful = is_faithful(iterative.without_history(system, system.energy.band(0)), variance)
+
+        if model.sensor is not None:
+            # So far this is the part that edges share. Measurement noise takes some of the misfit.
+            gain = xp.where(observed, divide(model.sensor, noise**2 + model.sensor), 0)
+            mean = mean + gain * (y - mean)
+            own_variance = xp.where(observed, gain * noise**2, model.sensor)
+            variance = (1 - gain) ** 2 * variance + own_variance
+        return Posterior(mean, variance, solved & drawn & faithful)
+
+
+def default_solver(model: FlowModel) -> Solver:
+    return Direct() if is_dense(model) else Iterative()
+
+
+@dataclass(frozen=True)
+class MeansAlone:
+    """The quickest way to the means in the gaps. It gives no variance."""
+
+    tolerance: float | None = None
+
+    def __call__(self, key: Array | None, model: FlowModel, readings: Readings) -> Posterior:
+        y = readings.flows
+        is_small = is_dense(model) and on_host() and y.shape[-1] <= direct.FEW_EDGES
+        if is_small and readings.noise.any():
+            mean, _, solved = Direct()(key, model, readings)
+        elif is_small:
+            q = snapshot_precision(model)
+            gaps = ~xp.broadcast_to(readings.observed, y.shape).reshape(-1, len(q))
+            known = ~gaps * y.reshape(gaps.shape)
+            mean = direct.solve_in_gaps(q, -known @ q, gaps).reshape(y.shape)
+            solved = xp.isfinite(mean).all()
+        else:
+            system = _system(model, readings)
+            mean, solved = iterative.conditional_mean(system, y, tolerance=self.tolerance)
+        return Posterior(mean, xp.zeros_like(mean), solved)
+
+
+def fill_gaps(model: FlowModel, y: Array, observed: Array) -> tuple[Array, Array]:
+    """Flows with the conditional means in their gaps, and whether that converged."""
+    found = MeansAlone()(None, model, Readings(y - model.mean, observed, xp.zeros((), y.dtype)))
+    return xp.where(observed, y, model.mean + found.mean), found.converged
+
+
+def by_mask(y: Array, observed: Array) -> tuple[Array, Array]:
+    """Flows as `(G, N, E)` and their masks as `(G, 1, E)`. One mask for all needs one factor."""
+    masks = observed if observed.ndim == 1 else xp.broadcast_to(observed, y.shape)
+    masks = masks.reshape(-1, 1, y.shape[-1])
+    return y.reshape(len(masks), -1, y.shape[-1]), masks
+
+
+def _system(model: FlowModel, readings: Readings) -> iterative.System:
+    observed = xp.broadcast_to(readings.observed, readings.flows.shape)
+    return iterative.build(model, observed, readings.noise, readings.durations)

@@ -1,0 +1,1 @@
+"""The solvers of Q1 and Q2."""

@@ -1,0 +1,1 @@
+"""Monte Carlo sweeps: grids, chunks, resuming and summaries. Start at `sweeping`."""
