@@ -134,3 +134,8 @@ def test_the_files_that_the_manual_names_exist():
             r"`((?:wscjax|tests|experiments|scripts)/[\w/.]+)`", page.read_text("utf-8")
         )
         assert [name for name in named if not (ROOT / name).exists()] == [], page
+
+
+def test_no_folder_hides_a_public_function():
+    """Importing a package `wscjax.cells` would replace the function `wscjax.cells`."""
+    assert {path.stem for path in (ROOT / "wscjax").iterdir()} & set(wsc.__all__) == {"gaps"}
