@@ -1,10 +1,13 @@
-"""Errors that name a traced argument which must be static, in place of JAX's own."""
+"""Arguments that must be static: whole numbers, and errors that name one which is traced."""
 
 import inspect
+import operator
 import re
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import numpy as np
 
 SYMPTOMS = re.compile(r"Tracer|Traced<|Non-hashable static|must have static|must be static")
 """What JAX's other errors say when they meet a traced value, as in a shape or a slice."""
@@ -17,6 +20,14 @@ BY_A_MASK = ". To sweep a number of snapshots, draw the most, and pass `used` to
 
 class StaticError(TypeError, ValueError):
     """JAX raises errors of both kinds for this, and a caller may be catching either."""
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an `int`, if it is an integer of Python, NumPy or JAX, and at least `least`."""
+    is_integer = np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu"
+    if not is_integer or value < least:
+        raise ValueError(f"`{name}` is {value!r}; pass a whole number, {least} or more")
+    return operator.index(value)
 
 
 def needs_a_value(error: Exception) -> bool:
