@@ -10,6 +10,7 @@ from scipy import linalg, optimize
 
 import wscjax as wsc
 from experiments import learn_edge_weights, simplicial_network, tune_penalty
+from wscjax.filters.bandlimited import band_mask, band_size
 
 CX = ref.weighted(wsc.from_simplices([*ref.MIXED, (5, 6, 10, 11)]))
 E = CX.sizes[1]
@@ -174,6 +175,18 @@ def test_hodge_stars_of_thin_triangles_in_float32():
     points = np.float32([[0, 0], [1, 1], [2, 2.003]])
     cx = wsc.hodge_star_weights(wsc.from_simplices([(0, 1, 2)]), points, method="barycentric")
     np.testing.assert_allclose(cx.weights[2], 2 / 0.003, 1e-3)
+
+
+def test_a_float_is_a_fraction_of_the_frequencies_and_an_integer_their_number():
+    draw = partial(wsc.bandlimited, KEY, CX, shape=2000)
+    ref.close(draw(5.5 / E), draw(6), 0)
+    assert [int(band_size(band, 30)[0]) for band in (0.1, np.float32(0.1), 1.0, 1)] == [3, 3, 30, 1]
+    padded = ref.padded(CX, ref.mesh(20))
+    marked, in_range = jax.jit(band_mask, static_argnums=2)(padded, 5.5 / E, 1)
+    assert marked.sum() == band_mask(padded, 5.5 / E, 1)[0].sum() == 6 and in_range
+    for band in (0, 0.0, 1.5, np.nan, True, [0.5]):
+        with pytest.raises(ValueError, match="number of frequencies, or a float for a fraction"):
+            draw(band)
 
 
 def test_the_betti_number_serves_as_a_band():

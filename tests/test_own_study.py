@@ -168,16 +168,9 @@ def test_what_must_be_static_says_so(call, message):
         wsc.sweep(KEY, lambda key, cx, n: call(cx, n), [1, 2], ref.mixed())
 
 
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda cx, n: wsc.bandlimited(KEY, cx, n), "a whole number.*not float64"),
-        (lambda cx, n: wsc.sampling_set(cx, 2, n), "count is float64.*as an integer"),
-    ],
-)
-def test_a_swept_count_of_floats_is_not_blamed_for_being_traced(call, message):
-    with pytest.raises(ValueError, match=message):
-        wsc.sweep(KEY, lambda key, cx, n: call(cx, n), [2.0, 3.0], ref.mixed())
+def test_a_swept_count_of_floats_is_not_blamed_for_being_traced():
+    with pytest.raises(ValueError, match=r"count is float64.*as an integer"):
+        wsc.sweep(KEY, lambda key, cx, n: wsc.sampling_set(cx, 2, n), [2.0, 3.0], ref.mixed())
 
 
 @pytest.mark.parametrize(

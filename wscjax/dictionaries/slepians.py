@@ -24,7 +24,7 @@ from wscjax.topology.record import (
 class Slepians(NamedTuple):
     """A basis of a band, orthonormal in `inner`, with the most concentrated signals first."""
 
-    atoms: Array  # (m, n_k) rows; if the band is a mask, a zero row for each False comes last
+    atoms: Array  # (m, n_k) rows; a mask or a traced band adds a zero row for each left out
     concentration: Array  # (m,) the share of each one's energy that lies in the region
     converged: Array  # ()
 
@@ -39,8 +39,8 @@ def slepians(cx: Complex, region: ArrayLike, band: ArrayLike, k: int = 1) -> Sle
     Args:
         cx: The complex.
         region: A boolean mask `(n_k,)` of simplices.
-        band: A number of lowest frequencies, or a boolean mask over the lowest ones, such as
-            `spectrum(cx).curl`. A small band works on a large complex too.
+        band: As in `bandlimited`: a number or a fraction of the lowest frequencies, or a boolean
+            mask such as `spectrum(cx).curl`. A small band works on a large complex too.
         k: The order of the signals.
 
     >>> cx = wsc.from_simplices([(0, 1, 2), (1, 2, 3)])
@@ -55,16 +55,16 @@ def slepians(cx: Complex, region: ArrayLike, band: ArrayLike, k: int = 1) -> Sle
             f"region is {region.dtype} of shape {region.shape}; pass a boolean mask over the "
             f"{size(cx, k)} {plural(k, cx)}"
         )
-    band = band_mask(band)
+    band, in_range = band_mask(cx, band, k)
     for name, chosen in (("region", region), ("band", band)):
         if is_concrete(chosen) and not jax.device_get(chosen).any():
             raise ValueError(f"the {name} is empty; mark at least one entry True")
-    return _slepians(cx, region, band, k)
+    return _slepians(cx, region, band, in_range, k)
 
 
 @partial(jax.jit, static_argnames="k")
 @precise
-def _slepians(cx: Complex, region: Array, band: Array, k: int) -> Slepians:
+def _slepians(cx: Complex, region: Array, band: Array, in_range: Array, k: int) -> Slepians:
     half = jnp.sqrt(metric(cx, k, cx.weights[k].dtype))
     basis, converged = band_basis(cx, band, k, half.dtype)
 
@@ -77,4 +77,4 @@ def _slepians(cx: Complex, region: Array, band: Array, k: int) -> Slepians:
 
     signs = jnp.where(atoms @ generic(0, len(half), half.dtype) < 0, -1, 1)
     atoms = jnp.where(values[:, None] > -0.5, signs[:, None] * atoms / half, 0)
-    return Slepians(atoms, jnp.clip(values, 0, 1), converged)
+    return Slepians(atoms, jnp.clip(values, 0, 1), converged & in_range)

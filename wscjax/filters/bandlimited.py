@@ -1,7 +1,7 @@
 """Bandlimited signals: drawing them, choosing where to sample, and reconstructing.
 
-A band is a number of lowest frequencies, or a boolean mask over the lowest ones, such as
-`spectrum(cx).harmonic`. It should hold whole eigenspaces; otherwise it depends on their basis.
+A band is a number or a fraction of the lowest frequencies, or a boolean mask over the lowest ones,
+such as `spectrum(cx).harmonic`. It should hold whole eigenspaces, or it depends on their basis.
 A traced number takes the whole spectrum. On a large complex, pass `jnp.arange(widest) < number`.
 """
 
@@ -17,34 +17,42 @@ from wscjax.core.entry import entry, precise
 from wscjax.filters.regularizing import Filtered
 from wscjax.operators.spectra import spectrum_in
 from wscjax.solvers.numerics import epsilon, generic
-from wscjax.topology.checks import check_number, only_if, partial_flows
+from wscjax.topology.checks import only_if, partial_flows
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, metric, size
 
 
-def band_mask(band: ArrayLike) -> Array:
-    """A static number of frequencies, or a mask, as a mask."""
-    if is_concrete(band) and _is_whole_number(band):
-        check_number("band", band, positive=True)
-        return jnp.ones(int(band), bool)
-    band = jnp.asarray(band)
-    if band.dtype != bool or band.ndim != 1:
+def band_size(band: ArrayLike, total: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+    """How many of `total` frequencies a band has: an integer counts them, a float is a fraction.
+
+    A fraction is rounded up. A band that is out of range is refused, unless it is traced; the
+    second result says whether it is in range.
+    """
+    xp = np if is_concrete(band, total) else jnp
+    kind = np.dtype(jnp.result_type(band)).kind
+    if np.ndim(band) or kind not in "iuf":
         raise ValueError(
-            "band must be a whole number of frequencies, or a boolean mask over them, and not "
-            f"{band.dtype} of shape {band.shape}; slepians takes no traced number, so give it "
-            "jnp.arange(widest) < number"
+            f"band is {jnp.result_type(band)} of shape {np.shape(band)}; pass an integer for a "
+            "number of frequencies, or a float for a fraction of them"
         )
-    return band
+    band = np.asarray(band) if is_concrete(band) else band
+    in_range = (band > 0) & (band <= 1 if kind == "f" else True)
+    if is_concrete(band) and not in_range:
+        raise ValueError(
+            f"band is {band}; pass a positive integer for a number of frequencies, or a float for "
+            "a fraction, which is above 0 and at most 1"
+        )
+    # 0.1 * 30 is a little over 3, in either dtype.
+    return xp.ceil(band * total * (1 - 1e-6)).astype(int) if kind == "f" else band, in_range
 
 
-def _traceable_band(cx: Complex, band: ArrayLike, k: int) -> tuple[Array, ArrayLike]:
-    """The mask of a band whose number may be traced, and whether that number is in range."""
-    if is_concrete(band) or not _is_whole_number(band):
-        return band_mask(band), True
-    return jnp.arange(size(cx, k)) < band, (band >= 1) & (band <= size(cx, k))
-
-
-def _is_whole_number(x: ArrayLike) -> bool:
-    return np.ndim(x) == 0 and jnp.issubdtype(jnp.result_type(x), jnp.integer)
+def band_mask(cx: Complex, band: ArrayLike, k: int) -> tuple[ArrayLike, ArrayLike]:
+    """A band as a mask over the lowest frequencies of `L_k`, and whether it is in range."""
+    if np.ndim(band) == 1 and band.dtype == bool:
+        return band, True
+    n = size(cx, k)
+    number, in_range = band_size(band, cx.counts[k] if cx.padded else n)
+    width = band_size(band, n)[0] if is_concrete(band) else n
+    return np.arange(width) < number, in_range & (number <= n)
 
 
 def band_basis(cx: Complex, band: Array, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:
@@ -59,8 +67,9 @@ def bandlimited(
 ) -> Array:
     """Random signals of shape `(*shape, n_k)`, with standard normal coefficients in the band.
 
-    `band` is a number of lowest frequencies, or a boolean mask over the lowest ones. Either may
-    be traced, here and in `sampling_set` and `reconstruct`.
+    `band` picks the lowest frequencies: an integer is their number, a float their fraction of all,
+    rounded up, and a boolean mask marks them. Each may be traced, here and in `sampling_set`,
+    `reconstruct` and `slepians`.
 
     >>> cx = wsc.from_simplices([(0, 1, 2), (2, 3), (3, 4), (2, 4)])
     >>> x = wsc.bandlimited(jax.random.key(0), cx, 1)  # the lowest frequency is the harmonic one
@@ -68,7 +77,7 @@ def bandlimited(
     True
     """
     check_order(cx, k)
-    band, in_range = _traceable_band(cx, band, k)
+    band, in_range = band_mask(cx, band, k)
     converged, x = _draw(key, cx, band, tuple(np.atleast_1d(shape).tolist()), k)
     return only_if(converged & in_range, x, "the spectrum")
 
@@ -94,10 +103,11 @@ def sampling_set(cx: Complex, band: ArrayLike, count: ArrayLike, k: int = 1) -> 
     1
     """
     check_order(cx, k)
-    if not _is_whole_number(count) or (is_concrete(count) and not 1 <= count <= size(cx, k)):
+    is_integer = not np.ndim(count) and jnp.issubdtype(jnp.result_type(count), jnp.integer)
+    if not is_integer or (is_concrete(count) and not 1 <= count <= size(cx, k)):
         given = count if is_concrete(count) else jnp.result_type(count)
         raise ValueError(f"count is {given}; choose from 1 to {size(cx, k)}, as an integer")
-    band, in_range = _traceable_band(cx, band, k)
+    band, in_range = band_mask(cx, band, k)
     converged, chosen = _choose(cx, band, count, k)
     return only_if(converged & in_range, chosen, "the spectrum")
 
@@ -137,7 +147,7 @@ def reconstruct(
     [ 2. -2.  2.]
     """
     y, observed = partial_flows(cx, y, observed, k)
-    return _reconstruct(cx, y, observed, *_traceable_band(cx, band, k), k)
+    return _reconstruct(cx, y, observed, *band_mask(cx, band, k), k)
 
 
 @partial(jax.jit, static_argnames="k")
