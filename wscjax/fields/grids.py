@@ -22,14 +22,14 @@ class Axis(NamedTuple):
     joined: np.ndarray  # (n,) whether cells lie between each value and the next, cyclically
 
 
-class Grid(NamedTuple):
+class Lattice(NamedTuple):
     sites: np.ndarray  # (N, 2) of the nodes, which are all the crossings
     node: np.ndarray  # (P,) of each given site
     cells: np.ndarray  # (C, 4) nodes around each cell
     caps: dict[int, np.ndarray]  # each pole that was added, and the ring of nodes around it
 
 
-def find_grid(sites: np.ndarray, spherical: bool) -> Grid | None:
+def find_grid(sites: np.ndarray, spherical: bool) -> Lattice | None:
     """The grid of sites `(x, y)`, or `(longitude, latitude)`; or None if they are scattered."""
     rows = _axis(sites[:, 1])
     if len(rows.values) < 2:
@@ -59,7 +59,7 @@ def find_grid(sites: np.ndarray, spherical: bool) -> Grid | None:
     is_repeat = spherical & (abs(places[..., 1]) == 90) & (np.arange(len(columns.values)) > 0)
     nodes = np.cumsum(~is_repeat).reshape(is_repeat.shape) - 1
     cells = _cells(nodes, rows.joined, columns.joined)
-    grid = Grid(places[~is_repeat], nodes[rows.place, columns.place], cells, {})
+    grid = Lattice(places[~is_repeat], nodes[rows.place, columns.place], cells, {})
     if spherical and columns.joined.all():
         for last, before, pole in ((0, 1, -90), (-1, -2, 90)):
             step = abs(rows.values[last] - rows.values[before])
@@ -147,13 +147,13 @@ def _cells(nodes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarr
     return np.stack(corners, -1)[np.ix_(rows, columns)].reshape(-1, 4)
 
 
-def _with_cap(grid: Grid, ring: np.ndarray, latitude: float) -> Grid:
+def _with_cap(grid: Lattice, ring: np.ndarray, latitude: float) -> Lattice:
     """A global grid that stops one step short of a pole has no hole there."""
     pole = len(grid.sites)
     rows = np.stack([ring, np.full_like(ring, pole)])
     cells = _cells(rows, np.array([True, False]), np.ones(len(ring), bool))
     sites = np.r_[grid.sites, [[0, latitude]]]
-    return Grid(sites, grid.node, np.r_[grid.cells, cells], grid.caps | {pole: ring})
+    return Lattice(sites, grid.node, np.r_[grid.cells, cells], grid.caps | {pole: ring})
 
 
 def _axis(coordinates: np.ndarray) -> Axis:

@@ -79,8 +79,8 @@ def _batch(leaves: tuple, axes: tuple, **choices: Callable) -> tuple[list, list]
 
 def _lower(context: Any, *leaves: Any, host: Callable, device: Callable) -> Any:
     module = context.module_context
-    on_host = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
-    return mlir.lower_fun(host if on_host else device, multiple_results=True)(context, *leaves)
+    is_host = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
+    return mlir.lower_fun(host if is_host else device, multiple_results=True)(context, *leaves)
 
 
 _choice = Primitive("host_or_device")

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from wscjax.solvers.cholesky import cholesky
-from wscjax.solvers.host import by_signal, identity, on_host
+from wscjax.solvers.host import by_signal, identity, call_host
 from wscjax.solvers.sparse import (
     FEW_HOLES,
     cocycle_blocks,
@@ -201,5 +201,5 @@ def _apply(
 
     # The callback takes one complex, so this private one carries weights that no other may have.
     signed = dataclasses.replace(cx, weights=(cx.weights[0], w, *cx.weights[2:]))
-    out, accurate = on_host(prepare, (b, jnp.zeros(b.shape[:-1], bool)), signed, b)
+    out, accurate = call_host(prepare, (b, jnp.zeros(b.shape[:-1], bool)), signed, b)
     return out, accurate.all()

@@ -21,7 +21,9 @@ _tickets = itertools.count(1)
 _kept: dict[int, dict[int, tuple[list[np.ndarray], sparse.Projector]]] = {}
 
 
-def on_host(prepare: Callable[[Complex], Callable], out: tuple, cx: Complex, *args: Array) -> list:
+def call_host(
+    prepare: Callable[[Complex], Callable], out: tuple, cx: Complex, *args: Array
+) -> list:
     """Run `prepare(cx)(*args, *out)` on NumPy arrays, to fill arrays shaped like `out`.
 
     Under `vmap`, `prepare` runs once for each complex, and what it returns sees the mapped axes
@@ -115,7 +117,7 @@ def split(cx: Complex, x: Array, k: int, in_range: bool) -> tuple[Array, Array, 
         solver = sparse.Projector(cx, k, in_range) if in_range else projector(cx, k)
         return by_signal(solver.split, sparse.count(cx, k))
 
-    gradient, curl, converged = on_host(prepare, (x, x, jnp.zeros(x.shape[:-1], bool)), cx, x)
+    gradient, curl, converged = call_host(prepare, (x, x, jnp.zeros(x.shape[:-1], bool)), cx, x)
     return gradient, curl, converged.all()
 
 
@@ -132,7 +134,7 @@ def solve_lower(cx: Complex, b: Array, k: int) -> tuple[Array, Array]:
 
         return by_signal(solve, sparse.count(cx, k - 1))
 
-    u, converged = on_host(prepare, (b, jnp.zeros(b.shape[:-1], bool)), cx, b)
+    u, converged = call_host(prepare, (b, jnp.zeros(b.shape[:-1], bool)), cx, b)
     return u, converged.all()
 
 

@@ -148,6 +148,6 @@ def lowest_eigenpairs(cx: Complex, k: int, count: int, dtype: jnp.dtype) -> tupl
 
     kinds = ((count,), dtype), ((size(cx, k), count), dtype), ((count,), jnp.int32), ((), bool)
     out = tuple(jax.ShapeDtypeStruct(*kind) for kind in kinds)
-    values, vectors, parts, converged = host.on_host(prepare, out, cx)
+    values, vectors, parts, converged = host.call_host(prepare, out, cx)
     signs = jnp.sign(jnp.sum(generic(0, size(cx, k), dtype)[:, None] * vectors, 0))
     return values, vectors * signs[None], parts == 1, parts == 2, converged
