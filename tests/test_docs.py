@@ -15,6 +15,7 @@ from scripts import api_reference, redraw
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("experiments/*.ipynb"))
+QUICK = {"README.md", "tutorial.md"}
 
 
 def blocks(path):
@@ -24,9 +25,11 @@ def blocks(path):
     return ["".join(c["source"]) for c in json.loads(text)["cells"] if c["cell_type"] == "code"]
 
 
-def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
-    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+def sections(page):
+    """The text under each heading, by the heading's anchor."""
+    _, *pieces = re.split(r"^#+ (.*)", page.read_text("utf-8"), flags=re.M)
+    anchors = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in pieces[::2]]
+    return dict(zip(anchors, pieces[1::2], strict=True))
 
 
 def false_claims(code, names):
@@ -71,12 +74,9 @@ def test_a_claim_is_held_to_its_own_line(code, false):
 @pytest.mark.parametrize(
     "path",
     [
-        PAGES[0],
-        *(
-            pytest.param(path, marks=pytest.mark.slow)
-            for path in PAGES[1:] + NOTEBOOKS
-            if blocks(path)
-        ),
+        pytest.param(path, marks=() if path.name in QUICK else pytest.mark.slow)
+        for path in PAGES + NOTEBOOKS
+        if blocks(path)
     ],
     ids=lambda p: p.name,
 )
@@ -94,7 +94,7 @@ def test_links_lead_somewhere(page):
     for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
         target = page.parent / name if name else page
         assert target.exists(), name
-        assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+        assert not anchor or anchor in sections(target), f"{name}#{anchor}"
 
 
 def test_the_api_reference_is_whole_and_current():
@@ -107,11 +107,12 @@ def test_the_api_reference_is_whole_and_current():
     assert set(re.findall(r"^## `gaps\.(\w+)`", text, re.M)) == set(wsc.gaps.__all__)
 
 
-def test_each_figure_of_the_readme_stands_on_the_page_that_it_links():
+def test_each_figure_of_the_readme_stands_in_the_section_that_it_links():
     section = (ROOT / "README.md").read_text("utf-8").split("## What you can do")[1].split("##")[0]
+    results = sections(ROOT / "docs/results.md")
     for claim in section.split("\n- ")[1:]:
-        figure, page = re.findall(r"\[(.*?)\]\(([\w./]+)", claim)[-1]
-        assert figure in (ROOT / page).read_text("utf-8"), claim
+        figure, anchor = re.findall(r"\[(.*?)\]\(docs/results.md#([\w-]+)", claim)[-1]
+        assert figure in results[anchor], claim
 
 
 def test_one_command_redraws_every_picture():
