@@ -48,10 +48,11 @@ class _Search(NamedTuple):
 def dirac_filter(
     cx: Complex, y: ArrayLike, strength: ArrayLike, mass: ArrayLike | None = None
 ) -> DiracFiltered:
-    """Denoise signals on nodes, edges and cells jointly, matrix-free. See [its guide](estimators.md#the-dirac-operator).
+    """Denoise signals on nodes, edges and cells jointly, matrix-free.
 
     Each part of `dirac_decompose` becomes `(I + strength (D - mass)^2)^-1` of itself, and the
     harmonic part stays. A mass of zero is `tikhonov` on each order alone. Any other couples them.
+    See [its guide](estimators.md#the-dirac-operator).
 
     Args:
         cx: The complex.

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from wscjax.solvers.cholesky import cholesky
-from wscjax.solvers.host import by_signal, identity, call_host
+from wscjax.solvers.host import by_signal, call_host, identity
 from wscjax.solvers.sparse import (
     FEW_HOLES,
     cocycle_blocks,
