@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from wscjax.core.optional import require
-from wscjax.files.tables.flow_table import FlowTable, without_absent_steps
+from wscjax.files.tables.flow_table import FlowTable
 from wscjax.files.tables.parallel import has_twins, signs
 from wscjax.interop import rankings
 from wscjax.interop.columns import edge_columns, label_columns, long_form
@@ -228,7 +228,7 @@ def _as_table(table: FlowTable | Complex, flows: ArrayLike | None) -> FlowTable:
             raise TypeError(
                 "explain needs flows; pass a table from read_flows, or a complex and flows"
             )
-        table = without_absent_steps(table)
+        table = table.without_absent_steps()
         rankings.require_results(table)
         return table
     cx = table.complex if isinstance(table, FlowTable) else table

@@ -1,6 +1,7 @@
 """The columns that name simplices in a table. They need no pandas."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from string import ascii_lowercase
 from typing import Any
 
@@ -30,7 +31,7 @@ def label_columns(
     if has_polygons(cx, k):
         walks = np.array([walk_text(stops) for stops in cell_stops(cx)], object)
         return long_form(snapshots, {"loop": walks})
-    labels = np.fromiter(node_labels(cx), object)[node_rows(cx, k)]
+    labels = _as_column(node_labels(cx))[node_rows(cx, k)]
     headers = (("node",), ("source", "target"), ascii_lowercase[: k + 1])[min(k, 2)]
     return long_form(snapshots, dict(zip(headers, labels.T, strict=True)))
 
@@ -80,4 +81,12 @@ def long_form(
         return {name: np.ravel(column) for name, column in columns.items()}
     shape = len(snapshots), np.shape(next(iter(columns.values())))[-1]
     spread = {name: np.broadcast_to(column, shape).ravel() for name, column in columns.items()}
-    return {"snapshot": np.fromiter(snapshots, object).repeat(shape[1])} | spread
+    return {"snapshot": _as_column(snapshots).repeat(shape[1])} | spread
+
+
+def _as_column(labels: Sequence[Hashable]) -> np.ndarray:
+    """Integers as such, which pandas would else find out row by row; anything else as objects."""
+    with suppress(OverflowError):
+        if set(map(type, labels)) == {int}:
+            return np.array(labels, np.int64)
+    return np.fromiter(labels, object)

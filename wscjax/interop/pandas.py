@@ -1,4 +1,4 @@
-"""Results and signals as labelled pandas frames."""
+"""Results and signals as labelled columns, and as pandas frames."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -12,6 +12,7 @@ from wscjax.files.tables.flow_table import FlowTable
 from wscjax.interop.columns import edge_columns, edge_names, label_columns, long_form
 from wscjax.interop.lines import PARTS
 from wscjax.studies.results import StudyResult
+from wscjax.topology.boundaries import count
 from wscjax.topology.record import Complex, check_order, plural, size
 
 # The fields of each record by order, the default order first. `None` stands for any order.
@@ -53,10 +54,25 @@ def to_frame(
     1      y      z   7.0
     """
     frame = require("pandas").DataFrame
+    return frame(to_columns(cx, data, k, snapshots=snapshots)).infer_objects()
+
+
+def to_columns(
+    cx: Complex | FlowTable | StudyResult,
+    data: Any = None,
+    k: int | None = None,
+    *,
+    snapshots: Sequence[Hashable] | None = None,
+) -> dict[str, np.ndarray]:
+    """The columns of `to_frame` as flat arrays, for `write_table`. It needs no pandas.
+
+    >>> wsc.to_columns(wsc.from_simplices([(0, 1), (1, 2)]), {"flow": [5.0, 7.0]})
+    {'source': array([0, 1]), 'target': array([1, 2]), 'flow': array([5., 7.])}
+    """
     if isinstance(cx, StudyResult) or isinstance(data, StudyResult):
         if not isinstance(cx, StudyResult) or any(a is not None for a in (data, k, snapshots)):
             raise ValueError("a study is already a table; call to_frame(result) and no more")
-        return frame(cx.table)
+        return dict(cx.table)
     named, table = None, cx if isinstance(cx, FlowTable) else None
     if isinstance(cx, FlowTable):
         if data is None:
@@ -69,7 +85,7 @@ def to_frame(
         keys, values, keep = _frequencies(cx, data, k)
     else:
         k, values = _signals(cx, data, k)
-        keys, keep = label_columns(cx, k), np.arange(size(cx, k)) < int(cx.counts[k])
+        keys, keep = label_columns(cx, k), np.arange(size(cx, k)) < count(cx, k)
         if k == 1 and table is not None and table.links is not None:
             keys = edge_names(table)
             by_row = edge_columns(table, values)
@@ -80,16 +96,16 @@ def to_frame(
             f"{clash.pop()!r} names a column of labels; call the signal something else"
         )
     arrays = np.broadcast_arrays(
-        *(np.asarray(masked_as_nan(x))[..., keep] for x in values.values())
+        *(np.compress(keep, np.asarray(masked_as_nan(x)), -1) for x in values.values())
     )
     leading = arrays[0].shape[:-1]
-    count = math.prod(leading)
+    rows = math.prod(leading)
     if snapshots is None and leading:
-        snapshots = named if named and leading == (len(named),) else range(count)
-    if snapshots is not None and len(snapshots) != count:
-        raise ValueError(f"got {len(snapshots)} names for {count} snapshots; pass one for each")
+        snapshots = named if named and leading == (len(named),) else range(rows)
+    if snapshots is not None and len(snapshots) != rows:
+        raise ValueError(f"got {len(snapshots)} names for {rows} snapshots; pass one for each")
     columns = dict(zip(values, map(np.ravel, arrays), strict=True))
-    return frame(long_form(snapshots, keys) | columns).infer_objects()
+    return long_form(snapshots, keys) | columns
 
 
 def _signals(cx: Complex, data: Any, k: int | None) -> tuple[int, dict[str, Any]]:

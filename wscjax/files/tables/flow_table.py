@@ -1,6 +1,7 @@
 """What `read_flows` returns."""
 
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -52,16 +53,16 @@ class FlowTable:
                 "interpolate"
             )
 
+    def without_absent_steps(self) -> "FlowTable":
+        """The table without the snapshots that only stand for the steps that its times skip."""
+        kept = self.observed.any(1)
+        if self.first_gap is not None or self.times is None or kept.all() or not kept.any():
+            return self
+        arrays = {name: getattr(self, name) for name in ("flows", "times", "weights", "supply")}
+        arrays = {name: array[kept] for name, array in arrays.items() if array is not None}
+        if self.links is not None and self.links.flows is not None:
+            arrays["links"] = self.links._replace(flows=self.links.flows[kept])
+        return replace(self, snapshots=tuple(compress(self.snapshots, kept)), **arrays)
 
-def without_absent_steps(table: FlowTable) -> FlowTable:
-    """The table without the snapshots that only stand for the steps that its times skip."""
-    kept = table.observed.any(1)
-    if table.first_gap is not None or table.times is None or kept.all() or not kept.any():
-        return table
-    arrays = {name: getattr(table, name) for name in ("flows", "times", "weights", "supply")}
-    arrays = {name: array[kept] for name, array in arrays.items() if array is not None}
-    if table.links is not None and table.links.flows is not None:
-        arrays["links"] = table.links._replace(flows=table.links.flows[kept])
-    return replace(
-        table, snapshots=tuple(table.snapshots[m] for m in np.flatnonzero(kept)), **arrays
-    )
+
+without_absent_steps = FlowTable.without_absent_steps
