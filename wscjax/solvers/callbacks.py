@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
@@ -17,9 +17,13 @@ from wscjax.core.entry import precise
 from wscjax.core.runtime import warn_caller
 from wscjax.topology.record import is_concrete
 
+CAN_CALL_BACK = ("cpu", "cuda", "rocm")
 
-def host_or_device(host: Callable, device: Callable, *args: Any) -> Any:
-    """`host(*args)` on a CPU; `device(*args)` on an accelerator, and under `jax.export`.
+
+def host_or_device(
+    host: Callable, device: Callable, *args: Any, platforms: tuple[str, ...] = ("cpu",)
+) -> Any:
+    """`host(*args)` on these platforms; `device(*args)` on others, and under `jax.export`.
 
     `jax.export` cannot serialise a callback, and only the lowering knows that it is exporting. So
     this is a primitive. It has no derivatives, and the functions may close over no traced value.
@@ -32,23 +36,26 @@ def host_or_device(host: Callable, device: Callable, *args: Any) -> Any:
             lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(inputs, leaves)))
         )
 
-    return jax.tree.unflatten(outputs, _choice.bind(*leaves, host=flat(host), device=flat(device)))
+    results = _choice.bind(*leaves, host=flat(host), device=flat(device), platforms=platforms)
+    return jax.tree.unflatten(outputs, results)
 
 
 def warn_if(failed: Array, x: Array, message: str) -> Array:
-    """`x`, with a warning if `failed`. Traced code can warn only where it has a host: on a CPU."""
-
-    def warn(_: Any, out: Any, failed: Any) -> None:
-        np.asarray(out)[...] = False
-        if np.asarray(failed).any():
-            warnings.warn(message, RuntimeWarning, stacklevel=1)  # only JAX is above it
-
+    """`x`, with a warning if `failed`. Traced code warns on a CPU or a GPU, but not on a TPU."""
     if is_concrete(failed):
         if failed:
             warn_caller(message)
         return x
-    host = buffer_callback(warn, jax.ShapeDtypeStruct((), bool), vmap_method="expand_dims")
-    never = host_or_device(host, jnp.zeros_like, failed)
+
+    def warn(*_: Any) -> None:
+        warnings.warn(message, RuntimeWarning, stacklevel=1)  # only JAX is above it
+
+    def tell(failed: Array) -> Array:
+        flag = _in_any_lane(failed)
+        call = buffer_callback(warn, jax.ShapeDtypeStruct((), bool), input_output_aliases={0: 0})
+        return jax.lax.cond(flag, call, lambda flag: flag, flag) != flag
+
+    never = host_or_device(tell, jnp.zeros_like, failed, platforms=CAN_CALL_BACK)
     return jnp.where(never, 0, x)  # the compiler would drop a call whose result is not used
 
 
@@ -61,25 +68,34 @@ def refuse_if(failed: Array, x: Array, message: str) -> Array:
     return x
 
 
-def _run(*leaves: Any, **choices: Callable) -> list:
+@custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    """One flag for a whole batch, so that a `cond` on it stays a branch under `vmap`."""
+    return flag
+
+
+_in_any_lane.def_vmap(lambda size, is_batched, flags: (_in_any_lane(flags.any(0)), False))
+
+
+def _run(*leaves: Any, **choices: Any) -> list:
     with jax.disable_jit(False):
         return jax.jit(partial(_choice.bind, **choices))(*leaves)
 
 
-def _shapes(*leaves: Any, host: Callable, device: Callable) -> list:
+def _shapes(*leaves: Any, device: Callable, **_: Any) -> list:
     shapes = jax.eval_shape(device, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in leaves))
     return [jax.core.ShapedArray(a.shape, a.dtype) for a in shapes]
 
 
-def _batch(leaves: tuple, axes: tuple, **choices: Callable) -> tuple[list, list]:
+def _batch(leaves: tuple, axes: tuple, platforms: tuple, **choices: Callable) -> tuple[list, list]:
     mapped = {name: jax.vmap(function, tuple(axes)) for name, function in choices.items()}
-    out = _choice.bind(*leaves, **mapped)
+    out = _choice.bind(*leaves, platforms=platforms, **mapped)
     return out, [0] * len(out)
 
 
-def _lower(context: Any, *leaves: Any, host: Callable, device: Callable) -> Any:
+def _lower(context: Any, *leaves: Any, host: Callable, device: Callable, platforms: tuple) -> Any:
     module = context.module_context
-    is_host = tuple(module.platforms) == ("cpu",) and not module.lowering_parameters.for_export
+    is_host = {*module.platforms} <= {*platforms} and not module.lowering_parameters.for_export
     return mlir.lower_fun(host if is_host else device, multiple_results=True)(context, *leaves)
 
 
