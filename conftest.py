@@ -44,6 +44,11 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("it tests a path that only a CPU takes")
+
+
 def pytest_collection_finish():
     """The imported modules stay to the end, so the garbage collector may pass over them."""
     gc.freeze()

@@ -20,6 +20,7 @@ def trial(key, cx, noise):
 if __name__ == "__main__":
     if hasattr(os, "sched_setaffinity"):  # a deadlock needs the devices to fill the thread pool
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4)
     keys = jax.random.split(jax.random.key(0), 4)
     complexes = wsc.stack(wsc.random_complex(key, 20, edges=50, triangles=25) for key in keys)

@@ -22,6 +22,7 @@ def run(**options):
 if __name__ == "__main__":
     output, folder, *cluster = sys.argv[1:]
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 2 if cluster else 4)
     if cluster:
         address = f"127.0.0.1:{cluster[0]}"

@@ -108,6 +108,7 @@ def test_a_numpy_response_works_or_is_named():
             jax.jit(lambda cx, f=function: f(cx, x, lambda v: np.exp(-v)))(cx)
 
 
+@pytest.mark.cpu
 def test_the_default_solver_exports_for_a_cpu():
     cx = ref.mesh(200)
     x, curl = ref.normal(cx.sizes[1]), jax.jit(lambda x: wsc.decompose(cx, x).curl)
