@@ -13,8 +13,9 @@ from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import Complex, size
 from wscjax.weights.likelihood import projection
 from wscjax.weights.records import LearnedWeights
-from wscjax.weights.spectral import correlations, fitting, free, model
+from wscjax.weights.spectral import fitting, free, model
 from wscjax.weights.spectral.band import NOISE, Band
+from wscjax.weights.spectral.correlations import Correlations, correlations, correlations_in
 from wscjax.weights.spectral.information import inverse_root, prior_information, whitener
 from wscjax.weights.spectral.invariance import invariance, settle
 from wscjax.weights.spectral.model import Parameters, Problem, laplacian, log_h, loss
@@ -72,8 +73,11 @@ def of_rough_fit(
     cx: Complex, problem: Problem, state: fitting.State, counted: Array, has_flow: Array
 ) -> Estimate:
     """The fit to `counted` snapshots, averaged with that of white flows, which is equal weights."""
-    p, is_false = state.p, _is_false(problem, state.p)
-    fits = correlations.are_chance(problem, p) & ~is_false
+    p = state.p
+    modes = eigh(laplacian(problem, p.log_w))
+    left = correlations_in(problem, modes[1])
+    is_false = _is_false(problem, p, modes, left)
+    fits = left.are_chance & ~is_false
     problem = problem._replace(m=counted)
     belief = jax.nn.sigmoid(-loss(problem, p) - EVIDENCE) * has_flow * ~is_false
     equal = p._replace(log_w=jnp.zeros_like(p.log_w))
@@ -81,7 +85,7 @@ def of_rough_fit(
     weights = belief * fitted + (1 - belief) * flat
 
     white = _variances(flat, _prior_root(problem, equal))
-    variance = belief * _variance_of_fit(problem, p, white) + (1 - belief) * white
+    variance = belief * _variance_of_fit(problem, p, modes, white) + (1 - belief) * white
     variance += belief * (1 - belief) * (fitted - flat) ** 2
 
     def power(frequencies: Array, _: Array) -> Array:
@@ -97,11 +101,11 @@ def of_rough_fit(
     return Estimate(weights, converged, state.steps, root(variance), undetermined, fits, *spectrum)
 
 
-def _variance_of_fit(problem: Problem, p: Parameters, white: Array) -> Array:
+def _variance_of_fit(problem: Problem, p: Parameters, modes: tuple, white: Array) -> Array:
     """Laplace's, and what the curvature at one minimum cannot tell. `white` is the prior's."""
     w = _weights(problem, p)
     triangles, rank = problem.real.sum(dtype=w.dtype), problem.used.sum(dtype=w.dtype)
-    frequencies, vectors = eigh(laplacian(problem, p.log_w))
+    frequencies, vectors = modes
     g = log_h(problem, p.power, frequencies)
     variance = _variances(w, whitener(problem, p)[:, : len(w)])
 
@@ -110,7 +114,7 @@ def _variance_of_fit(problem: Problem, p: Parameters, white: Array) -> Array:
     jump = jnp.max((abs(jnp.diff(g)) - STEEP * steps) * problem.used[:-1], initial=0)
     variance *= (1 + (WIDENING - 1) * jnp.tanh(jump)) ** 2
     # Weights that are z deviations off add z^2 each to the correlations that remain.
-    variance *= 1 + correlations.excess(problem, p) / triangles
+    variance *= 1 + correlations_in(problem, vectors).excess / triangles
     # If the spectrum rises, heavy and light triangles can change places until data outnumber them.
     variance += problem.may_rise * jnp.minimum(1, triangles / (problem.m * rank)) ** 2 * white
 
@@ -122,16 +126,15 @@ def _variance_of_fit(problem: Problem, p: Parameters, white: Array) -> Array:
     return jnp.where(is_silent, jnp.maximum(variance, unseen), variance)
 
 
-def _is_false(problem: Problem, p: Parameters) -> Array:
+def _is_false(problem: Problem, p: Parameters, modes: tuple, left: Correlations) -> Array:
     """Whether a spectrum that may rise misses the measured power, at very uneven weights.
 
     Both searches then ended in false fits, which are far worse than equal weights.
     """
-    problem, p = jax.lax.stop_gradient((problem, p))
-    frequencies, vectors = eigh(laplacian(problem, p.log_w))
+    problem, p, (frequencies, vectors) = jax.lax.stop_gradient((problem, p, modes))
     measured = jnp.sum((problem.root @ vectors) ** 2, 0) + problem.floor
     ratios = jnp.log(measured) - log_h(problem, p.power, frequencies)
-    chance = 2 / problem.m * jnp.maximum(correlations.dispersion(problem, p), 1)
+    chance = 2 / problem.m * jnp.maximum(left.dispersion, 1)
     misses = jnp.var(ratios, where=problem.used) > 3 * chance + MISSED**2
     is_wild = jnp.var(model.weights(problem, p.log_w), where=problem.real) > 2 / problem.nu
     return problem.may_rise & misses & is_wild
@@ -155,8 +158,9 @@ def of_band(cx: Complex, problem: Problem, band: Band, tolerance: Array, limit: 
     w = jnp.where(problem.real, jnp.maximum(w, epsilon(w.dtype) * w.max()), 0)
     weights = w / w.sum()
     spread = free.Spread(*(matrix[:, : len(w)] for matrix in state.spread))
-    fits = correlations.are_chance(setting.within, p)
-    dependence = jnp.where(fits, 1, correlations.dispersion(setting.within, p))
+    left = correlations(setting.within, p)
+    fits = left.are_chance
+    dependence = jnp.where(fits, 1, left.dispersion)
     variance = WIDENING**2 * dependence * _variances(weights, spread.posterior)
     variance += _variances(weights, divide(rounding, w)) + _variances(weights, band.doubt)
 

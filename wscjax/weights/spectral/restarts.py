@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from wscjax.core.loops import select
-from wscjax.weights.spectral import correlations, fitting
+from wscjax.weights.spectral import fitting
+from wscjax.weights.spectral.correlations import correlations
 from wscjax.weights.spectral.model import Problem, loss
 
 
@@ -42,9 +43,9 @@ def step(problem: Problem, attempts: Attempts, tolerance: Array, limit: Array) -
 
     has_run = (limit > 0) & jnp.isfinite(least)
     needs_mirror = has_run & problem.may_rise & counts_all & ~is_mirrored
-    needs_fewer = has_run & ~needs_mirror & ~correlations.are_chance(problem, best.p)
-    needs_fewer &= counted > 1
-    worth = counted / _rounded_up(correlations.dispersion(problem, best.p))
+    left = correlations(problem, best.p)
+    needs_fewer = has_run & ~needs_mirror & ~left.are_chance & (counted > 1)
+    worth = counted / _rounded_up(left.dispersion)
     counted = jnp.where(needs_fewer, jnp.maximum(worth, 1), counted)
     unfinished = needs_mirror | needs_fewer
     return Attempts(best._replace(steps=steps), least, counted, needs_mirror, unfinished)
