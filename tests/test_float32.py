@@ -104,9 +104,7 @@ SMALL |= {
     "solve_weights": lambda cx, x, s: wsc.solve_weights(cx, x, signals(cx, x, s)),
     "trend_filter": trend_filter,
     "sampling_set": sampling_set,
-    "learn_weights spectral": lambda cx, x, s: flagged(
-        f := wsc.learn_weights(cx, x, "spectral"), f.weights
-    ),
+    "learn_weights auto": lambda cx, x, s: flagged(f := wsc.learn_weights(cx, x), f.weights),
     "learn_weights": lambda cx, x, s: flagged(
         f := wsc.learn_weights(cx, x, "likelihood", prior=s), f.weights
     ),
@@ -121,7 +119,7 @@ SMALL |= {
         jnp.log(w) for w in wsc.hodge_star_weights(SHEET, x[:, :7].T, method="barycentric").weights
     ],
 }
-HEAVY = {"fit_flow_model", "learn_weights spectral", "trend_filter", "fit_filter", "solve_signals"}
+HEAVY = {"fit_flow_model", "trend_filter", "fit_filter", "solve_signals"}
 HEAVY |= {"fit_flow_model with features", "dirac_filter with a learned mass", "dirac_spectrum"}
 HEAVY |= {"decompose_field", "decompose_field in space", "estimate_flow accelerated"}
 # Each with enough nodes to take its path for large complexes, and how often to draw each kind.

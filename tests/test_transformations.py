@@ -77,9 +77,14 @@ def signals(cx, x, s):
 
 
 def spectral(cx, x, s):
-    """On these few triangles the weights stay nearly equal, but the error bars still move."""
-    found = wsc.learn_weights(cx, x, "spectral", prior=9 * s, tolerance=fine(x) ** 0.65)
+    """White flows go to the spectral method. The weights stay nearly equal, but the bars move."""
+    found = wsc.learn_weights(cx, x, prior=9 * s, tolerance=fine(x) ** 0.65)
     return wsc.Filtered(jnp.stack([found.weights, found.std]), found.converged)
+
+
+def learned(*args, **options):
+    found = wsc.learn_weights(*args, **options)
+    return wsc.Filtered(found.complex.weights[2], found.converged)
 
 
 def on_all_orders(cx, x):
@@ -227,13 +232,9 @@ SOLVED = {
     "solve_weights": lambda cx, x, s: wsc.solve_weights(
         cx, x, signals(cx, x, s), accuracy=fine(x) ** 1.6
     ),
-    "learn_weights": lambda cx, x, s: wsc.learn_weights(cx, x, "likelihood", prior=s),
-    "learn_weights auto": lambda cx, x, s: wsc.Filtered(
-        (found := wsc.learn_weights(cx, x, prior=9 * s, tolerance=fine(x) ** 0.65)).weights,
-        found.converged,
-    ),
-    "learn_weights spectral": spectral,
-    "learn_weights variation": lambda cx, x, s: wsc.learn_weights(cx, x, "variation"),
+    "learn_weights": lambda cx, x, s: learned(cx, x, "likelihood", prior=s),
+    "learn_weights auto": spectral,
+    "learn_weights variation": lambda cx, x, s: learned(cx, x, "variation"),
     "denoise": lambda cx, x, s: wsc.denoise(cx, x, s, tolerance=0.0, max_iterations=4)[:5],
     "fit_flow_model": lambda cx, x, s: [
         a[:5] for a in fitted(wsc.fit_flow_model(cx, x, prior=9 * s, tolerance=fine(x) ** 0.65))

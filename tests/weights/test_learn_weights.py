@@ -121,3 +121,10 @@ def test_traced_flows_that_are_not_finite_are_flagged():
     converged = jax.jit(lambda flows: wsc.learn_weights(CX, flows, "variation").converged)
     flows = smooth_flows(CX, 7)
     assert converged(flows) and not converged(np.where(flows == flows.max(), np.nan, flows))
+
+
+def test_the_result_holds_the_complex_with_its_weights():
+    cx = wsc.from_simplices([(0, 1, 2), (1, 2, 3)], {(0, 1): 3.0})
+    found = wsc.learn_weights(cx, [1.0, 0.0, 0.0, 0.0, 2.0], "variation").complex
+    ref.close(found.weights[2], [0.8, 0.2])
+    ref.close(found.weights[1], cx.weights[1])

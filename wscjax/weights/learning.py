@@ -1,5 +1,6 @@
 """`learn_weights` as users call it: checks, and the choice of method."""
 
+import dataclasses
 import inspect
 import math
 from collections.abc import Callable
@@ -54,7 +55,8 @@ def learn_weights(
 ) -> LearnedWeights | SpectralWeights:
     """Learn the triangle weights from snapshots of flows.
 
-    The result has the `method` that gave the weights, and whether its model `fits` the flows.
+    The result has the `complex` with those weights, the `method` that gave them, and whether its
+    model `fits` the flows.
 
     - "auto" takes the likelihood if ten or more snapshots look smooth, and else the spectral
       method. It first takes out the flows' mean, if they clearly have one. It gives
@@ -95,7 +97,9 @@ def learn_weights(
         check_number(name, value, positive=True)
         if name not in inspect.signature(METHODS[method]).parameters:
             raise ValueError(f"the {method} method takes no `{name}`; drop it, or change `method`")
-    return METHODS[method](cx, flows / magnitude(flows), snapshots, **options)
+    found = METHODS[method](cx, flows / magnitude(flows), snapshots, **options)
+    weights = (*cx.weights[:2], found.weights, *cx.weights[3:])
+    return found._replace(complex=dataclasses.replace(cx, weights=weights))
 
 
 def _by_choice(

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from wscjax.topology.record import Complex
+
 NAMES = ("likelihood", "spectral", "variation", "equal")
 """Of the methods, by a record's `choice`. Saved files hold these positions, so only append."""
 
@@ -21,6 +23,7 @@ class LearnedWeights(NamedTuple):
     iterations: Array  # () 0 for a closed form
     fits: Array | None = None  # () false if the flows are clearly not smooth; None if unchecked
     choice: Array | None = None  # () `method` as a number, which can be traced
+    complex: Complex | None = None  # with these weights; None in a file saved before 0.3.0
 
     @property
     def method(self) -> Any:
@@ -44,6 +47,7 @@ class SpectralWeights(NamedTuple):
     power: Array  # the learned spectrum: each frequency's share of the curl's energy
     measured: Array  # the shares that the flows have
     choice: Array | int = NAMES.index("spectral")  # () `method` as a number, which can be traced
+    complex: Complex | None = None  # with these weights; None in a file saved before 0.3.0
 
     @property
     def method(self) -> Any:
