@@ -24,7 +24,7 @@ def code_of(page: str) -> list[str | Path]:
 
 COMMANDS = {
     ("front",): python("experiments/front_page.py", DATA),
-    ("decomposition", "overview"): code_of("docs/pictures.md"),
+    ("decomposition", "overview"): code_of("docs/own-data.md"),
     ("sweep",): code_of("docs/sweeps.md"),
     ("convergence", "wind"): python("experiments/vector_fields.py", DATA / "wind"),
     ("sparsity", "atoms"): python("experiments/sparse_codes.py", DATA),

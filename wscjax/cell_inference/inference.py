@@ -13,6 +13,7 @@ from wscjax.cell_inference.short import short_cycles
 from wscjax.cell_inference.span import span_of
 from wscjax.core.entry import as_array, entry
 from wscjax.core.runtime import warn_caller
+from wscjax.core.static import whole_number
 from wscjax.solvers.sparse import lower_system, weights
 from wscjax.topology.cell_builders import fill
 from wscjax.topology.checks import check_number
@@ -35,7 +36,7 @@ def infer_cells(
     max_count: int | None = None,
     side_cost: float = 3.0,
 ) -> InferredCells:
-    """Find the polygons that carry the flows' circulation. See [Finding cells](finding-cells.md).
+    """Find the polygons that carry the flows' circulation ([guide](polygons.md#finding-cells)).
 
     It seeks the cells whose curl flows `W1^-1 B2 y` leave the least of the flows less their
     gradient, in the norm of the edge weights `W1`. The search is deterministic, and may miss the
@@ -68,9 +69,9 @@ def infer_cells(
     snapshots, dtype = _snapshots(cx, flows)
     graph = graph_of(node_rows(cx, 1), len(simplices(cx, 0)))
     if max_count is not None:
-        _check_whole("max_count", max_count, 0)
+        whole_number("max_count", max_count, 0)
     if max_length is not None:
-        _check_whole("max_length", max_length, 3)
+        whole_number("max_length", max_length, 3)
     check_number("side_cost", side_cost)
     _check_count(count, graph, len(snapshots))
     problem = _problem(cx, graph, snapshots, ROUNDING[dtype.name], max_length, side_cost)
@@ -170,17 +171,12 @@ def _snapshots(cx: Complex, flows: ArrayLike) -> tuple[np.ndarray, np.dtype]:
     return values, np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
 
-def _check_whole(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"`{name}` is {value!r}; pass a whole number from {least} up")
-
-
 def _check_count(count: int | None, graph: Graph, snapshots: int) -> None:
     if count is None:
         if snapshots < 2:
             raise ValueError("one snapshot leaves none to hold out; pass `count`, or more flows")
         return
-    _check_whole("count", count, 0)
+    whole_number("count", count, 0)
     if count > graph.cycle_rank:
         raise ValueError(
             f"`count` is {count}, but the graph has only {graph.cycle_rank} independent cycles; "
