@@ -26,6 +26,7 @@ from .files.saving.sweeps import FinishedTrials as FinishedTrials
 from .files.tables.flow_table import FlowTable as FlowTable
 from .files.tables.flows import read_flows as read_flows
 from .files.tables.one_way import OneWayLinks as OneWayLinks
+from .files.tables.writing import write_table as write_table
 from .filters.bandlimited import bandlimited as bandlimited
 from .filters.bandlimited import reconstruct as reconstruct
 from .filters.bandlimited import sampling_set as sampling_set
@@ -61,6 +62,7 @@ from .interop.gudhi import from_gudhi as from_gudhi
 from .interop.gudhi import to_gudhi as to_gudhi
 from .interop.networkx import from_networkx as from_networkx
 from .interop.networkx import to_networkx as to_networkx
+from .interop.pandas import to_columns as to_columns
 from .interop.pandas import to_frame as to_frame
 from .interop.scipy import to_scipy as to_scipy
 from .interop.signals import extract_signal as extract_signal
