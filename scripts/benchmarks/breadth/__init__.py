@@ -1,0 +1,1 @@
+"""Every public function beside a peer. Start at `timing`."""

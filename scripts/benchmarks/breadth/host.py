@@ -1,0 +1,209 @@
+"""The rows of what runs on the host: builders, conversions, files, pictures and studies."""
+
+import tempfile
+from functools import cache, partial
+from pathlib import Path
+
+import gudhi
+import jax
+import networkx as nx
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib import pyplot as plt
+from scipy.spatial import Delaunay, KDTree
+
+import wscjax as wsc
+from breadth.row import on_host
+
+FOLDER = tempfile.TemporaryDirectory()
+FILES = Path(FOLDER.name)
+
+
+def closure(simplices, expand=False):
+    """How many simplices GUDHI finds."""
+    tree = gudhi.SimplexTree()
+    tree.insert_batch(simplices.T, np.zeros(len(simplices)))
+    if expand:
+        tree.expansion(2)
+    return tree.num_simplices()
+
+
+def builder(ours, peer=None, **options):
+    return on_host(lambda cx, n: sum(ours(n).sizes), peer, **options)
+
+
+def radius(n):
+    return (5 / n.N) ** 0.5
+
+
+def rips(n):
+    return closure(KDTree(n.points).query_pairs(radius(n), output_type="ndarray"), True)
+
+
+def graph(n):
+    found = nx.Graph()
+    found.add_weighted_edges_from(zip(*n.edges.T.tolist(), n.w1.tolist(), strict=True))
+    return found
+
+
+def frame(n):
+    source, target = np.tile(n.edges.T, len(n.flows))
+    snapshot = np.arange(len(n.flows)).repeat(n.E)
+    return pd.DataFrame(
+        {"snapshot": snapshot, "source": source, "target": target, "flow": n.flows.ravel()}
+    )
+
+
+@cache
+def made(make, n):
+    """An input that needs a call of its own. Only the first timing pays for it."""
+    return make(n)
+
+
+def table_file(n):
+    frame(n).to_csv(path := FILES / f"{n.E}.csv", index=False)
+    return path
+
+
+def hif_file(n):
+    wsc.write_hif(path := FILES / f"{n.E}.json", n.cx)
+    return path
+
+
+def read_by_pandas(n):
+    table = pd.read_csv(made(table_file, n))
+    return table.pivot(index="snapshot", columns=["source", "target"], values="flow").to_numpy()
+
+
+def saved_file(n):
+    wsc.save(path := FILES / f"{n.E}.wsc", n.cx)
+    return path
+
+
+def save_by_numpy(n):
+    np.savez_compressed(FILES / "peer.npz", n.edges, n.triangles, n.points, n.w0, n.w1, n.w2)
+
+
+def wind(n):
+    x = np.linspace(0, 1, round(n.N**0.5))
+    grid = xr.Dataset(coords={"x": x, "y": x})
+    return np.sin(3 * grid.x + grid.y).rename("u"), np.cos(grid.x - 2 * grid.y).rename("v")
+
+
+def there_and_back(to, back):
+    """The rows of a conversion, and of its inverse."""
+
+    def there(n):
+        return to(n.cx)
+
+    return {
+        to.__name__: on_host(lambda cx, n: len([to(cx)])),
+        back.__name__: builder(lambda n: back(made(there, n))),
+    }
+
+
+def picture(plot, make=None, large=None):
+    def draw(cx, n):
+        plot(cx, n, make and made(make, n))
+        plt.gcf().canvas.draw()
+        plt.close("all")
+
+    return on_host(draw, large=large)
+
+
+def coded(n):
+    atoms = wsc.wavelets(n.cx)
+    return atoms, wsc.sparse_code(atoms, n.flows, 4)
+
+
+def trial(key, cx, time):
+    return wsc.inner(cx, *[wsc.heat(cx, jax.random.normal(key, cx.sizes[1]), time)] * 2)
+
+
+def swept(n):
+    return wsc.sweep(n.key, trial, TIMES, [n.cx], draws=20, progress=False)
+
+
+TIMES = np.array([0.1, 1.0])
+FLOW_STUDY = wsc.FlowStudy(complexes=1, draws=4, tuning_draws=2, penalties=(1.0, 4.0))
+METRIC_STUDY = wsc.MetricStudy(complexes=2, draws=10, spectral_complexes=0)
+study = partial(on_host, large=None)
+
+BUILDERS = {
+    "from_simplices": builder(
+        lambda n: wsc.from_simplices(n.triangles), lambda n: closure(n.triangles), tolerance=1e-2
+    ),
+    "clique_complex": builder(
+        lambda n: wsc.clique_complex(n.edges), lambda n: closure(n.edges, True)
+    ),
+    "rips_complex": builder(lambda n: wsc.rips_complex(n.points, radius(n)), rips, tolerance=1e-2),
+    "delaunay_complex": builder(
+        lambda n: wsc.delaunay_complex(n.points), lambda n: closure(Delaunay(n.points).simplices)
+    ),
+    "from_cells": builder(lambda n: wsc.from_cells(n.triangles)),
+    "cycle_complex": builder(lambda n: wsc.cycle_complex(n.edges)),
+    "random_complex": builder(lambda n: wsc.random_complex(n.key, n.N, edges=n.E)),
+    "from_incidence": builder(lambda n: wsc.from_incidence(n.B1, n.B2)[0]),
+    "clean_mesh": builder(lambda n: wsc.clean_mesh(n.cx)[0]),
+    "stack": builder(lambda n: wsc.stack([n.cx] * 10)),
+    "simplices": on_host(lambda cx, n: wsc.simplices(cx, 2)),
+    "cells": on_host(lambda cx, n: len(wsc.cells(cx))),
+    "align": on_host(lambda cx, n: wsc.align(cx, n.edges[::-1], n.x)),
+    "with_weights": on_host(lambda cx, n: wsc.with_weights(cx, 1, n.w1).weights),
+    "hole_loops": on_host(lambda cx, n: len(wsc.hole_loops(cx))),
+}
+CONVERSIONS = {
+    **there_and_back(wsc.to_networkx, wsc.from_networkx),
+    **there_and_back(wsc.to_gudhi, wsc.from_gudhi),
+    **there_and_back(wsc.to_toponetx, wsc.from_toponetx),
+    **there_and_back(wsc.to_xgi, wsc.from_xgi),
+    "extract_signal": on_host(lambda cx, n: wsc.extract_signal(cx, made(graph, n), "weight")),
+    "to_scipy": on_host(lambda cx, n: wsc.to_scipy(cx, 1, "laplacian").nnz),
+    "to_frame": on_host(
+        lambda cx, n: wsc.to_frame(cx, {"flow": n.flows}).flow.to_numpy(),
+        lambda n: frame(n).flow.to_numpy(),
+    ),
+    "to_columns": on_host(lambda cx, n: len(wsc.to_columns(cx, {"flow": n.flows}))),
+    "explain": on_host(lambda cx, n: len(wsc.explain(cx, n.x).edges)),
+    "decompose_xarray": on_host(lambda cx, n: len(wsc.decompose_xarray(*made(wind, n)))),
+    "read_flows": on_host(lambda cx, n: wsc.read_flows(made(table_file, n)).flows, read_by_pandas),
+    "write_table": on_host(
+        lambda cx, n: wsc.write_table(FILES / "ours.csv", wsc.to_columns(cx, {"flow": n.flows})),
+        lambda n: frame(n).to_csv(FILES / "peer.csv", index=False),
+    ),
+    "write_hif": on_host(lambda cx, n: len([hif_file(n)])),
+    "read_complex": builder(lambda n: wsc.read_complex(made(hif_file, n))),
+    "save": on_host(lambda cx, n: wsc.save(FILES / "ours.wsc", cx), save_by_numpy),
+    "load": builder(lambda n: wsc.load(made(saved_file, n))),
+}
+PICTURES = {
+    "plot_complex": picture(lambda cx, n, _: wsc.plot_complex(cx, n.x), large=10_000),
+    "plot_decomposition": picture(
+        lambda cx, n, parts: wsc.plot_decomposition(cx, parts), lambda n: wsc.decompose(n.cx, n.x)
+    ),
+    "plot_field": picture(
+        lambda cx, n, parts: wsc.plot_field(parts, cx),
+        lambda n: wsc.decompose_field(n.cx, n.field),
+        large=10_000,
+    ),
+    "plot_spectrum": picture(lambda cx, n, s: wsc.plot_spectrum(s), lambda n: wsc.spectrum(n.cx)),
+    "plot_convergence": picture(
+        lambda cx, n, found: wsc.plot_convergence(found),
+        lambda n: wsc.estimate_flow(n.cx, n.x, 1.0),
+    ),
+    "plot_atoms": picture(lambda cx, n, code: wsc.plot_atoms(cx, code[0][:4]), coded),
+    "plot_sparsity": picture(lambda cx, n, code: wsc.plot_sparsity(code[1]), coded),
+    "plot_study": picture(lambda cx, n, r: wsc.plot_study(wsc.summarize(r, TIMES)), swept),
+}
+STUDIES = {
+    "sweep": study(lambda cx, n: swept(n)),
+    "summarize": study(lambda cx, n: len(wsc.summarize(made(swept, n), TIMES))),
+    "study_complexes": study(lambda cx, n: len(wsc.study_complexes(n.key, METRIC_STUDY))),
+    "flow_study": study(
+        lambda cx, n: wsc.flow_study(n.key, FLOW_STUDY, progress=False).table["mean"]
+    ),
+    "metric_study": study(
+        lambda cx, n: wsc.metric_study(n.key, METRIC_STUDY, progress=False).table["mean"]
+    ),
+}
