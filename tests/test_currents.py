@@ -149,6 +149,7 @@ def test_a_way_round_that_is_too_weak_for_the_dtype_is_no_cut():
     ref.close(wsc.outage(cx, [0.0, 1, 0], 1).flow, [1, 0, 1], 1e-6)
 
 
+@pytest.mark.cpu
 def test_a_screening_factors_once_and_a_kept_factor_serves_later_calls(monkeypatch):
     cx = ref.mesh(400)
     flow = ref.normal(cx.sizes[1])

@@ -77,12 +77,13 @@ def test_a_padded_stack_under_vmap_learns_what_each_does_alone():
 
 
 def test_few_snapshots_give_the_same_weights_in_any_unit():
-    flows = np.float32(ref.normal(12, 14))
-    changed = [1000 * flows, np.float32(flows * (1 + 1e-3 * ref.normal(12, 14, seed=1)))]
-    found = [wsc.learn_dictionary(CX, y, 1, progress=False) for y in (flows, *changed)]
-    first, scaled, disturbed = (np.concatenate(one.complex.weights) for one in found)
-    np.testing.assert_allclose(scaled, first, 1e-5)
-    np.testing.assert_allclose(disturbed, first, 0.15)
+    def weights(flows):
+        return np.concatenate(wsc.learn_dictionary(CX, flows, 1, progress=False).complex.weights)
+
+    flows = ref.normal(12, 14)
+    np.testing.assert_allclose(weights(1000 * flows), weights(flows), 1e-9)
+    disturbed = np.float32(flows * (1 + 1e-3 * ref.normal(12, 14, seed=1)))
+    np.testing.assert_allclose(weights(disturbed), weights(np.float32(flows)), 0.15)
 
 
 @pytest.mark.slow
