@@ -1,5 +1,7 @@
 """The shared machinery below the estimators: L-BFGS, lazy derivatives, loops and compiling."""
 
+from unittest.mock import Mock, patch
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,19 +73,20 @@ def test_lanes_in_turn_give_what_a_batch_gives():
         assert ("while" in text) == (platform == "cpu")
 
 
-def test_only_plain_calls_on_small_problems_compile_quickly():
-    small, large, seen = ref.mixed(), ref.mesh(100), []
+def test_only_plain_calls_compile_quickly():
+    small, large, chosen = ref.mixed(), ref.mesh(100), []
 
-    def note(*arguments):
-        seen.append(compiling._is_small_and_plain(arguments))
-        return 0.0
+    def jit(function, compiler_options=None, **_):
+        return Mock(side_effect=lambda *arguments: chosen.append(compiler_options))
 
-    note(small, np.ones(5), "text")
-    note(large)
-    note(small, np.ones(compiling.NUMBERS + 1))
-    jax.jit(lambda: note(small))()
-    jax.grad(note)(1.0)
-    assert seen == [jax.default_backend() == "cpu", False, False, False, False]
+    with patch("jax.jit", jit), patch.object(compiling, "_may_optimise", bool):
+        short, long = (compiling.jit_quickly(long=long)(print) for long in (False, True))
+        short(small, np.ones(5), "text")
+        short(small, np.ones(compiling.NUMBERS + 1))
+        long([large])
+        jax.make_jaxpr(lambda: long(small))()
+        jax.vmap(short)(np.ones(5))
+    assert chosen == [compiling.QUICK, None, compiling.LIGHT, None, None]
 
 
 def test_quick_and_full_programs_agree(optimized):

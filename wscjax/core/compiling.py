@@ -1,13 +1,13 @@
-"""`jax.jit` for estimators, whose plain calls on small problems are nearly all compiling."""
+"""`jax.jit` for plain calls, which on small problems are nearly all compiling."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import numpy as np
 
-from wscjax.core.arrays import complexes
+from wscjax.core.entry import STAGES
+from wscjax.sharding.placement import is_at_top_level
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -16,6 +16,9 @@ QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
 """Loops stay unoptimised. Products and factorisations run in libraries, and are as fast as ever."""
 if jax.__version_info__ < (0, 10):  # XLA's older code generator is quicker still
     QUICK |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+LIGHT = QUICK | {"xla_backend_optimization_level": 1}
+"""It halves the compiling of a long program. Algorithm 1, `denoise` and the weights' estimators
+run no slower for it."""
 
 LONG = 120_000
 """The characters of a program's text from which compiling rivals running, as with any estimator."""
@@ -24,43 +27,45 @@ SIMPLICES, NUMBERS = 200, 40_000
 """Up to so many simplices of each order, and numbers in each array, a problem counts as small."""
 
 
-def jit_quickly(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def jit_quickly(*static: str, long: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """`jax.jit` with these static arguments, which compiles quickly where that saves time.
 
     That is on a CPU, for a small problem, and outside any transformation. The program then compiles
-    in a third of the time and runs up to three times as long. A caller's own `jit` optimises it in
-    full. The choice depends on shapes alone, so that the same call always gives the same bits.
+    in a third of the time, and its loops run up to three times as long. A `long` program is
+    optimised lightly on larger problems. A caller's own `jit` optimises either in full. The choice
+    depends on shapes alone, so that the same call always gives the same bits.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        full = jax.jit(function, static_argnames=static)
-        quick = jax.jit(function, static_argnames=static, compiler_options=QUICK)
+        jit = functools.partial(jax.jit, function, static_argnames=static)
+        full, quick = jit(), jit(compiler_options=QUICK)
+        large = jit(compiler_options=LIGHT) if long else full
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            return (quick if _is_small_and_plain((args, kwargs)) else full)(*args, **kwargs)
+            if not is_at_top_level() or not _may_optimise(jax.default_backend()):
+                return full(*args, **kwargs)
+            return (quick if _is_small((*args, *kwargs.values())) else large)(*args, **kwargs)
 
+        vars(call).update({name: getattr(full, name) for name in STAGES})
         return call
 
     return decorate
 
 
 def options_for(text: str, platform: str) -> dict[str, Any]:
-    """For a program that runs many times. If it is long, light optimisation halves its compiling.
-
-    Algorithm 1, `denoise` and the weights' estimators run no slower for it.
-    """
-    is_unoptimised = jax.config.values["jax_disable_most_optimizations"]
-    if platform != "cpu" or len(text) < LONG or is_unoptimised:
-        return {}
-    return QUICK | {"xla_backend_optimization_level": 1}
+    """For a program that runs many times."""
+    return LIGHT if len(text) >= LONG and _may_optimise(platform) else {}
 
 
-def _is_small_and_plain(arguments: Any) -> bool:
-    for leaf in jax.tree.leaves(arguments):
-        if isinstance(leaf, jax.core.Tracer) or np.size(leaf) > NUMBERS:
+def _may_optimise(platform: str) -> bool:
+    """Whether the choice is ours: on a CPU, unless the user has turned optimisation off."""
+    return platform == "cpu" and not jax.config.read("jax_disable_most_optimizations")
+
+
+def _is_small(arguments: tuple) -> bool:
+    for node in jax.tree.leaves(arguments, lambda node: hasattr(node, "pivots")):
+        is_complex = hasattr(node, "pivots")
+        if max(node.sizes) > SIMPLICES if is_complex else getattr(node, "size", 1) > NUMBERS:
             return False
-    if any(max(cx.sizes) > SIMPLICES for cx in complexes(arguments)):
-        return False
-    # A caller's `jit` may have closed over all the arguments. It still traces a new array.
-    return jax.default_backend() == "cpu" and not isinstance(jax.device_put(0), jax.core.Tracer)
+    return True

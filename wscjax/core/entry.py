@@ -52,7 +52,6 @@ def entry(*arrays: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         public = functools.update_wrapper(wrap(on_any_mesh(function)), function, updated=())
         if isinstance(function, jax.stages.Wrapped):
             vars(public).update({name: wrap(_stage(function, name, arrays)) for name in STAGES})
-            vars(public)["clear_cache"] = function.clear_cache  # type: ignore[attr-defined]
         return public
 
     return decorate

@@ -1,12 +1,12 @@
 """Topological Slepians: the signals of a band that keep closest to a region."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
 from wscjax.filters.bandlimited import band_basis, band_mask
 from wscjax.solvers.numerics import eigh, generic
@@ -62,7 +62,7 @@ def slepians(cx: Complex, region: ArrayLike, band: ArrayLike, k: int = 1) -> Sle
     return _slepians(cx, region, band, in_range, k)
 
 
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 @precise
 def _slepians(cx: Complex, region: Array, band: Array, in_range: Array, k: int) -> Slepians:
     half = jnp.sqrt(metric(cx, k, cx.weights[k].dtype))

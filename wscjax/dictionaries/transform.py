@@ -1,7 +1,7 @@
 """The wavelets' analysis and synthesis at any size, by Chebyshev series of their kernels."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from numbers import Real
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import fft
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
 from wscjax.dictionaries.kernels import (
     RATIO,
@@ -83,7 +84,7 @@ def inverse_wavelet_transform(
     return _synthesise(cx, coefficients, k, series)
 
 
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 @precise
 def _analyse(cx: Complex, x: Array, k: int, series: Array) -> Array:
     of_lower, of_upper = (_each_series(operator, series, x) for operator in _operators(cx, k, x))
@@ -91,7 +92,7 @@ def _analyse(cx: Complex, x: Array, k: int, series: Array) -> Array:
     return jnp.sqrt(metric(cx, k, x.dtype)) * bands
 
 
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 @precise
 def _synthesise(cx: Complex, coefficients: Array, k: int, series: Array) -> Array:
     """The adjoint of `_analyse`."""

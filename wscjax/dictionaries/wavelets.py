@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
 from wscjax.dictionaries.kernels import (
     RATIO,
@@ -47,7 +48,7 @@ def wavelets(cx: Complex, k: int = 1, *, scales: int = SCALES, ratio: float = RA
     return wavelets_in(cx, k, bank_of(scales, ratio), cx.weights[k].dtype)
 
 
-@partial(jax.jit, static_argnames=("k", "bank", "dtype"))
+@jit_quickly("k", "bank", "dtype")
 @precise
 def wavelets_in(cx: Complex, k: int, bank: Bank, dtype: jnp.dtype) -> Array:
     """The atoms `g(L) e_i / sqrt(w_i)`, in the given dtype."""

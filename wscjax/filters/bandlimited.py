@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
 from wscjax.filters.regularizing import Filtered
 from wscjax.operators.spectra import spectrum_in
@@ -82,7 +83,7 @@ def bandlimited(
     return only_if(converged & in_range, x, "the spectrum")
 
 
-@partial(jax.jit, static_argnames=("shape", "k"))
+@jit_quickly("shape", "k")
 @precise
 def _draw(key: Array, cx: Complex, band: Array, shape: tuple, k: int) -> tuple[Array, Array]:
     half = jnp.sqrt(metric(cx, k, cx.weights[k].dtype))
@@ -112,7 +113,7 @@ def sampling_set(cx: Complex, band: ArrayLike, count: ArrayLike, k: int = 1) -> 
     return only_if(converged & in_range, chosen, "the spectrum")
 
 
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 @precise
 def _choose(cx: Complex, band: Array, count: Array, k: int) -> tuple[Array, Array]:
     basis, converged = band_basis(jax.lax.stop_gradient(cx), band, k, cx.weights[k].dtype)
@@ -150,7 +151,7 @@ def reconstruct(
     return _reconstruct(cx, y, observed, *band_mask(cx, band, k), k)
 
 
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 @precise
 def _reconstruct(
     cx: Complex, y: Array, observed: Array, band: Array, in_range: Array, k: int

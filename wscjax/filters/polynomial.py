@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
 from wscjax.filters.regularizing import smooth
 from wscjax.filters.responses import Response, by_part, gains
@@ -49,7 +50,7 @@ class Polynomial(NamedTuple):
 
 
 @entry("x", "polynomial")
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 def polynomial_filter(cx: Complex, x: ArrayLike, polynomial: Polynomial, k: int = 1) -> Array:
     """Apply a `Polynomial` in the lower and upper Laplacians, forming no matrix.
 
@@ -184,7 +185,7 @@ def _test_points(degree: int, dtype: jnp.dtype) -> Array:
     return jnp.asarray(np.r_[between, between[1] * np.geomspace(1e-12, 1, 100)], dtype)
 
 
-@jax.jit
+@jit_quickly()
 def _series_error(series: Array, points: Array, wanted: Array) -> Array:
     """How far a series is from the `wanted` gains at the `points`, over the largest gain."""
     series, wanted = jax.lax.stop_gradient((series, wanted))
@@ -206,7 +207,7 @@ def _interpolant(response: Response, bound: Array, degree: int) -> _Interpolant:
     return _Interpolant(series, reach, jnp.where(bound > 0, errors.max(), errors[0]))
 
 
-@partial(jax.jit, static_argnames=("k", "terms"))
+@jit_quickly("k", "terms")
 def _series_filter(
     cx: Complex, x: Array, k: int, terms: tuple[Callable, ...], fit: _Interpolant
 ) -> Array:
@@ -293,7 +294,7 @@ def heat(cx: Complex, x: ArrayLike, time: ArrayLike, k: int = 1) -> Array:
     return only_if(converged, out, "heat")
 
 
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 def _heat(cx: Complex, x: ArrayLike, time: ArrayLike, k: int) -> tuple[Array, Array]:
     x = signal(cx, x, k)
     time = scalar("time", time, x.dtype)

@@ -1,12 +1,12 @@
 """Denoising by a penalty on divergence and circulation: quadratic, or l1."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
 from wscjax.operators import calculus
 from wscjax.operators.calculus import adjoint, diagonals, up
@@ -43,7 +43,7 @@ def tikhonov(cx: Complex, y: ArrayLike, lower: ArrayLike, upper: ArrayLike, k: i
     return smooth(cx, y, lower, upper, k)
 
 
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 def smooth(cx: Complex, y: ArrayLike, lower: ArrayLike, upper: ArrayLike, k: int) -> Filtered:
     """`tikhonov`, with unchecked strengths."""
     y = signal(cx, y, k)
@@ -89,7 +89,7 @@ def trend_filter(
     return _trend(cx, y, lower, upper, k, tolerance, max_iterations)
 
 
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 def _trend(
     cx: Complex,
     y: ArrayLike,

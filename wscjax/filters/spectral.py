@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
 from wscjax.filters.responses import Response, by_part, gains
 from wscjax.operators.matrices import check_dense
@@ -24,7 +25,7 @@ class Fourier(NamedTuple):
 
 
 @entry("x")
-@partial(jax.jit, static_argnames=("k", "count"))
+@jit_quickly("k", "count")
 def fourier(cx: Complex, x: ArrayLike, k: int = 1, count: int | None = None) -> Fourier:
     """The Fourier transform `V' W_k x`, over all frequencies or the lowest `count`.
 
@@ -38,7 +39,7 @@ def fourier(cx: Complex, x: ArrayLike, k: int = 1, count: int | None = None) -> 
 
 
 @entry("coefficients")
-@jax.jit
+@jit_quickly()
 def inverse_fourier(coefficients: ArrayLike, spectrum: Spectrum) -> Array:
     """The signal `V c`. It takes the spectrum, as the basis of a repeated eigenvalue is a choice.
 
@@ -95,7 +96,7 @@ def filter_exactly(
     return _is_resolved(basis, constant, curves, doubts), _apply(cx, x, k, basis, constant, curves)
 
 
-@jax.jit
+@jit_quickly()
 def _frequencies(values: Array, part: Array) -> tuple[Array, Array]:
     """Where to evaluate a part's response; and the same, with unresolved values at their most."""
     error = uncertainty(values, part)
@@ -104,7 +105,7 @@ def _frequencies(values: Array, part: Array) -> tuple[Array, Array]:
     return values, jnp.where(error > ACCURACY * values, values + error, values)
 
 
-@jax.jit
+@jit_quickly()
 def _is_resolved(basis: Spectrum, harmonic: Array, curves: list, doubts: list) -> Array:
     """Whether no gain depends on the digits that an eigenvalue has lost."""
     own, parts = jnp.stack([curve[0] for curve in curves]), jnp.stack([basis.gradient, basis.curl])
@@ -113,7 +114,7 @@ def _is_resolved(basis: Spectrum, harmonic: Array, curves: list, doubts: list) -
     return jnp.all(close | ~parts) & jnp.isfinite(basis.values.max())
 
 
-@partial(jax.jit, static_argnames=("k", "dtype"))
+@jit_quickly("k", "dtype")
 def _fixed_spectrum(cx: Complex, k: int, dtype: jnp.dtype) -> Spectrum:
     return spectrum_in(jax.lax.stop_gradient(cx), k, dtype)
 
@@ -131,7 +132,7 @@ def _with_slopes(response: Response, values: Array, needed: bool) -> Array:
     return jnp.concatenate([curve(values)[None], jnp.where(jnp.isfinite(slopes), slopes, 0)])
 
 
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 @precise
 def _apply(
     cx: Complex, x: Array, k: int, basis: Spectrum, harmonic: Array, curves: list[Array]

@@ -1,6 +1,5 @@
 """Matrix-free operators. In each, `k` is the order of the signal that goes in."""
 
-from functools import partial
 from typing import Literal
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from wscjax.core.arrays import add_at, take, xp
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
 from wscjax.topology.boundaries import along_sides, around_polygons
 from wscjax.topology.record import (
@@ -44,7 +44,10 @@ def _gather(x: Array, faces: Array, sign: int, axis: int = -1) -> Array:
 
 
 def _scatter(x: Array, faces: Array, out: Array, sign: int, axis: int = -1) -> Array:
-    """One scatter for each face of a simplex, as one for all is no faster."""
+    """One scatter for each face of a simplex, as one for all is no faster.
+
+    XLA runs each on one core, so a Laplacian made of them is only about level with a CSR product.
+    """
     for j, face in enumerate(faces.T):
         out = add_at(out, (..., face) if axis else face, x, sign**j)
     return out
@@ -95,7 +98,7 @@ def spectral_bounds(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, Array
 
 
 @entry("x")
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 def boundary(cx: Complex, x: ArrayLike, k: int) -> Array:
     """`B_k x`, from order `k` to `k - 1`. It does not depend on the weights.
 
@@ -106,7 +109,7 @@ def boundary(cx: Complex, x: ArrayLike, k: int) -> Array:
 
 
 @entry("x")
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 def coboundary(cx: Complex, x: ArrayLike, k: int) -> Array:
     """`B_(k+1)' x`, from order `k` to `k + 1`. At `k = 0` it is the gradient.
 
@@ -117,7 +120,7 @@ def coboundary(cx: Complex, x: ArrayLike, k: int) -> Array:
 
 
 @entry("x")
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 def coboundary_adjoint(cx: Complex, x: ArrayLike, k: int) -> Array:
     """`G_(k-1) B_k W_k x`, from order `k` to `k - 1`: the adjoint of `coboundary` in `inner`.
 
@@ -129,7 +132,7 @@ def coboundary_adjoint(cx: Complex, x: ArrayLike, k: int) -> Array:
 
 
 @entry("flow")
-@jax.jit
+@jit_quickly()
 def divergence(cx: Complex, flow: ArrayLike) -> Array:
     """`G_0 B_1 W_1 x`: the weighted net flow into each node.
 
@@ -140,7 +143,7 @@ def divergence(cx: Complex, flow: ArrayLike) -> Array:
 
 
 @entry("flow")
-@jax.jit
+@jit_quickly()
 def circulation(cx: Complex, flow: ArrayLike) -> Array:
     """`B_2' x`: the flow around each triangle `[a, b, c]`, from `a` to `b` to `c`, or each polygon.
 
@@ -151,7 +154,7 @@ def circulation(cx: Complex, flow: ArrayLike) -> Array:
 
 
 @entry("x", "y")
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 def inner(cx: Complex, x: ArrayLike, y: ArrayLike, k: int = 1) -> Array:
     """`x' W_k y`, along the last axis.
 
@@ -163,7 +166,7 @@ def inner(cx: Complex, x: ArrayLike, y: ArrayLike, k: int = 1) -> Array:
 
 
 @entry("x")
-@partial(jax.jit, static_argnames=("k", "part"))
+@jit_quickly("k", "part")
 def apply_laplacian(cx: Complex, x: ArrayLike, k: int = 1, part: Part = "full") -> Array:
     """`L_k x`, forming no matrix. `part` is "full", "lower" or "upper".
 
@@ -202,7 +205,7 @@ def apply_laplacian(cx: Complex, x: ArrayLike, k: int = 1, part: Part = "full") 
 
 
 @entry("x")
-@partial(jax.jit, static_argnames=("k", "part"))
+@jit_quickly("k", "part")
 def total_variation(cx: Complex, x: ArrayLike, k: int = 1, part: Part = "upper") -> Array:
     """`<x, L x>` for a part of the Laplacian. The default is the paper's `sum w_2 (B_2' x)^2`.
 
@@ -224,7 +227,7 @@ def betti_number(cx: Complex, k: int) -> Array:
 
 
 @entry()
-@jax.jit
+@jit_quickly()
 def betti(cx: Complex) -> Array:
     """The Betti numbers over the reals, for orders 0 to `cx.order`. They are exact.
 

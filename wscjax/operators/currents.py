@@ -1,6 +1,5 @@
 """Currents in a network whose edge weights are conductances: `f = W1 B1' u`, for potentials `u`."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
 from wscjax.operators.calculus import down, up
 from wscjax.operators.matrices import check_dense, columns_of
@@ -118,7 +118,7 @@ def _currents(cx: Complex, inflow: Array, method: Method) -> tuple[Array, Array]
     return w * up(cx, potential, 0), solved & jnp.all((w > 0) & (w < jnp.inf))
 
 
-@partial(jax.jit, static_argnames="method")
+@jit_quickly("method")
 def _route(cx: Complex, inflow: Array, method: Method) -> tuple[Currents, Array]:
     """Also gives each node the total inflow of its part, where that is more than rounding."""
     part = components(cx)
@@ -137,7 +137,7 @@ def _route(cx: Complex, inflow: Array, method: Method) -> tuple[Currents, Array]
     return Currents(flow, solved & is_conserved & ~excess.any()), excess
 
 
-@partial(jax.jit, static_argnames="method")
+@jit_quickly("method")
 def _outage(
     cx: Complex, flow: Array, edge: Array, share: Array, method: Method
 ) -> tuple[Currents, Array]:

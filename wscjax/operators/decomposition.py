@@ -1,13 +1,13 @@
 """The Hodge decomposition, its potentials, and the harmonic basis."""
 
 import dataclasses
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
 from wscjax.operators.calculus import betti_number, down, up
 from wscjax.operators.matrices import check_dense
@@ -47,7 +47,7 @@ class Potentials(NamedTuple):
 
 
 @entry("x")
-@partial(jax.jit, static_argnames=("k", "solver", "tolerance", "max_iterations", "currents"))
+@jit_quickly("k", "solver", "tolerance", "max_iterations", "currents")
 def decompose(
     cx: Complex,
     x: ArrayLike,
@@ -97,7 +97,7 @@ def _decompose(cx: Complex, x: Array, k: int, method: Method) -> Decomposition:
 
 
 @entry("x")
-@partial(jax.jit, static_argnames=("k", "solver", "tolerance", "max_iterations"))
+@jit_quickly("k", "solver", "tolerance", "max_iterations")
 def potentials(
     cx: Complex,
     x: ArrayLike,
@@ -138,7 +138,7 @@ def potentials(
     return Potentials(below, upper, parts.harmonic, parts.converged & first & second & finite)
 
 
-@partial(jax.jit, static_argnames=("k", "width", "dtype"))
+@jit_quickly("k", "width", "dtype")
 @precise
 def padded_harmonic_basis(cx: Complex, k: int, width: int, dtype: jnp.dtype) -> tuple[Array, Array]:
     """`harmonic_basis` with zero columns up to `width`, and whether the solves converged."""

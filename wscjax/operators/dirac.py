@@ -4,15 +4,14 @@
 its blocks, and `D` is a sum of terms `D_k`, of which each joins the orders `k - 1` and `k`.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
 from wscjax.operators.calculus import adjoint, up
 from wscjax.operators.decomposition import decompose
@@ -41,12 +40,12 @@ class DiracParts(NamedTuple):
 
 
 @entry()
-@jax.jit
+@jit_quickly()
 def dirac(cx: Complex) -> Array:
-    """The dense Dirac operator, on nodes, edges and cells in turn. See [its guide](dirac.md).
+    """The dense Dirac operator, on nodes, edges and cells in turn.
 
     Its square has `laplacian(cx, k)` as its blocks. It is self-adjoint in the weights, and so
-    symmetric only if they are equal.
+    symmetric only if they are equal. See [its guide](estimators.md#the-dirac-operator).
 
     >>> wsc.dirac(wsc.from_simplices([(0, 1)], {(0, 1): 2.0})).tolist()
     [[0.0, 0.0, -2.0], [0.0, 0.0, 2.0], [-1.0, 1.0, 0.0]]
@@ -58,7 +57,7 @@ def dirac(cx: Complex) -> Array:
 
 
 @entry("x")
-@jax.jit
+@jit_quickly()
 def apply_dirac(cx: Complex, x: ArrayLike) -> Array:
     """`D x`, forming no matrix. `x` is the signals of all orders, concatenated on the last axis.
 
@@ -69,7 +68,7 @@ def apply_dirac(cx: Complex, x: ArrayLike) -> Array:
 
 
 @entry()
-@jax.jit
+@jit_quickly()
 def dirac_spectrum(cx: Complex) -> DiracSpectrum:
     """All eigenpairs of the Dirac operator. They come from those of `spectrum`, with its limits.
 
@@ -88,7 +87,7 @@ def dirac_spectrum(cx: Complex) -> DiracSpectrum:
 
 
 @entry("x")
-@partial(jax.jit, static_argnames="solver")
+@jit_quickly("solver")
 def dirac_decompose(cx: Complex, x: ArrayLike, *, solver: Solver = "auto") -> DiracParts:
     """Split a signal on all orders into the images of the `D_k`, and the kernel of `D`.
 

@@ -1,14 +1,12 @@
 """Dense matrices, for complexes of up to a few thousand simplices."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from wscjax.core.arrays import xp
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
 from wscjax.operators.calculus import Part, down, sides, up
 from wscjax.topology.boundaries import polygon_matrix
@@ -58,7 +56,7 @@ def rows_of(cx: Complex, k: int, index: Array, dtype: DTypeLike) -> Array:
 
 
 @entry()
-@partial(jax.jit, static_argnames="k")
+@jit_quickly("k")
 def incidence(cx: Complex, k: int) -> Array:
     """The dense boundary matrix `B_k`, of shape `(n_(k-1), n_k)`.
 
@@ -115,7 +113,7 @@ def dense_laplacians(cx: Complex, k: int, dtype: DTypeLike) -> tuple[Array, Arra
 
 
 @entry()
-@partial(jax.jit, static_argnames=("k", "part"))
+@jit_quickly("k", "part")
 def laplacian(cx: Complex, k: int = 1, part: Part = "full") -> Array:
     """The dense `L_k`, or its "lower" or "upper" part. It is self-adjoint in `W_k`, not symmetric.
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.arrays import stage, xp
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
 from wscjax.operators.calculus import down
 from wscjax.operators.stars import Stars, mesh_stars
@@ -34,7 +35,7 @@ NEGATIVE = -1e-3
 
 
 @entry()
-@jax.jit
+@jit_quickly()
 def degree_weights(cx: Complex) -> Complex:
     """The complex with the degree normalisation of Schaub et al., so that `L_1` lies in [0, 1].
 

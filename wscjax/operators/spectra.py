@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
 from wscjax.operators.calculus import diagonals, lower, upper
 from wscjax.operators.matrices import check_dense, columns_of, hodge_basis, rows_of
@@ -190,7 +191,7 @@ def spectrum_in(cx: Complex, k: int, dtype: jnp.dtype, count: int | None = None)
 
 
 @entry()
-@partial(jax.jit, static_argnames=("k", "count"))
+@jit_quickly("k", "count")
 def spectrum(cx: Complex, k: int = 1, count: int | None = None) -> Spectrum:
     """Eigenpairs of `L_k`: all of them, or the lowest `count`, which also works at large sizes.
 

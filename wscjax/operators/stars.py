@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.operators.calculus import down
 from wscjax.solvers.numerics import divide, dot, epsilon, root
 from wscjax.topology.record import Complex, mask, size
@@ -33,7 +34,7 @@ class Shapes(NamedTuple):
     rise: Array  # (n_k, k + 1) along that normal, from the face's circumcentre to the simplex's
 
 
-@jax.jit
+@jit_quickly()
 def mesh_stars(cx: Complex, points: Array) -> Stars:
     """The stars of the mesh whose nodes lie at `points`."""
     corners, shapes = points[:, None], {}
