@@ -2,9 +2,9 @@
 
 A plain call on a small problem would spend nine tenths of its time compiling. So a function that
 is marked as a `stage`, and written with `xp` and `core/loops.py`, runs at once in NumPy when it
-can. Under `jit`, `vmap` or `grad`, on an accelerator and on a large complex, the same code is
-jitted. Jitting only the small steps, under a host loop, makes a first fit over twice as slow as
-this and later ones no faster.
+can. Under `jit`, `vmap` or `grad`, and on a large complex, the same code is jitted. Jitting only
+the small steps, under a host loop, makes a first fit over twice as slow as this and later ones no
+faster.
 """
 
 import functools
@@ -27,7 +27,8 @@ T = TypeVar("T")
 HOST_EDGES = 2000
 """With more nodes or edges the algebra is matrix-free, where fused loops repay their compiling."""
 THREADED_EDGES = 500
-"""With fewer, BLAS threads only spin while they wait for the next small matrix."""
+"""With fewer, BLAS threads only spin while they wait for the next small matrix, and an accelerator
+is not worth compiling for."""
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 """Options that spare an indexed read or write its checks."""
 
@@ -65,11 +66,12 @@ def stage(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
             if on_host():
                 return function(*args, **kwargs)
             edges = max((max(cx.sizes[:2]) for cx in complexes((args, kwargs))), default=0)
-            if edges > HOST_EDGES or not is_plain_on_cpu((args, kwargs)):
+            most = HOST_EDGES if jax.default_backend() == "cpu" else THREADED_EDGES
+            if edges > most or not is_plain((args, kwargs)):
                 return jitted(*args, **kwargs)
             threads = None if edges > THREADED_EDGES else 1
             with _thread_pools().limit(limits=threads, user_api="blas"):
-                return _run_on_host(function, args, kwargs)
+                return in_numpy(function, *args, **kwargs)
 
         return call
 
@@ -82,9 +84,9 @@ def complexes(arguments: Any) -> list:
     return [node for node in nodes if hasattr(node, "sizes")]
 
 
-def is_plain_on_cpu(arguments: Any) -> bool:
-    """Whether a call is outside all transformations, with its arrays on the first CPU device."""
-    if is_transforming() or jax.default_backend() != "cpu":
+def is_plain(arguments: Any) -> bool:
+    """Whether a call is outside all transformations, with its arrays on the first device."""
+    if is_transforming():
         return False
     first = {jax.local_devices()[0]}
     return all(a.devices() == first for a in jax.tree.leaves(arguments) if isinstance(a, Array))
@@ -121,7 +123,8 @@ def stop_gradient(tree: T) -> T:
     return tree if on_host() else jax.lax.stop_gradient(tree)
 
 
-def _run_on_host(function: Callable[..., T], args: tuple, kwargs: dict) -> T:
+def in_numpy(function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T:
+    """Run a function as a stage on the host, whatever its size."""
     given, structure = jax.tree.flatten((args, kwargs))
     converted = [_to_numpy(leaf) for leaf in given]
     args, kwargs = jax.tree.unflatten(structure, converted)
