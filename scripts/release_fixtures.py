@@ -55,11 +55,11 @@ def sparse_flows() -> np.ndarray:
     return np.asarray(wsc.coboundary(network(), peaks, 0)) + ripples
 
 
-def fill(model: wsc.FlowModel, name: str) -> wsc.Interpolated:
+def fill(model: Any, name: str) -> wsc.Interpolated:
     return wsc.interpolate(model, series(gaps=True), supply=supply() if "supply" in name else None)
 
 
-def models() -> dict[str, wsc.FlowModel]:
+def models() -> dict[str, Any]:
     key, cx, flows = jax.random.key(0), network(), series(gaps=True)
     data = gaps.Data(cx, flows, times=np.arange(STEPS), supply=supply())
     plain = wsc.fit_flow_model(cx, flows)
@@ -71,8 +71,8 @@ def models() -> dict[str, wsc.FlowModel]:
         "on polygons": wsc.fit_flow_model(polygons(), flows),
         "with features": wsc.fit_flow_model(cx, flows, features=np.arange(8.0)),
         "in time": wsc.fit_flow_model(cx, flows, (), times=np.arange(STEPS)),
-        "averaged": plain._replace(averaged=((np.array(0.25), shrunk),)),
-        "patched": plain._replace(overrides=((np.array([2, 5]), patch),)),
+        "averaged": gaps.Averaged(plain, ((np.array(0.25), shrunk),)),
+        "patched": gaps.Patched(plain, ((np.array([2, 5]), patch),)),
         "with supply": gaps.by_balance(key, data),
         "with supply in time": gaps.with_supply(gaps.in_time(gaps.by_balance))(key, data),
         "chosen": wsc.choose_flow_model(cx, flows, times=np.arange(STEPS)).model,

@@ -44,7 +44,7 @@ def test_a_saved_model_meets_edges_in_another_order_and_direction(tmp_path, caps
         ("from,to,flow\na,b,1\n", ["--forecast", 0], "--forecast is 0"),
         ("from,to,flow\na,b,1\n", ["--forecast", 1], "need a longer table"),
         ("from,to,flow\na,b,-1\nb,c,\nc,d,1\n", ["--nonnegative"], "drop --nonnegative"),
-        ("t,from,to,flow\n0,a,b,1\n2,a,b,1\n4,a,b,1\n7,a,b,1\n", ["--forecast", 1], "uneven"),
+        ("from,to,flow\na,b,1\n", ["--noise", -1], "--noise is -1"),
     ],
 )
 def test_refusals(tmp_path, capsys, text, options, message):

@@ -180,7 +180,7 @@ def version(path):
     return json.loads(zipfile.ZipFile(path).read("wscjax.json"))["version"]
 
 
-def test_saving_needs_version_2_only_for_polygons(tmp_path):
+def test_polygons_are_saved_in_version_2(tmp_path):
     path = tmp_path / "saved.wsc"
     solid = wsc.from_simplices([(0, 1, 2, 3)])
     mixed = wsc.stack([CX, solid, wsc.from_simplices(ref.C4)])
@@ -188,8 +188,6 @@ def test_saving_needs_version_2_only_for_polygons(tmp_path):
         wsc.save(path, {"inside": [cx]})
         assert version(path) == 2
         same(wsc.load(path)["inside"][0], cx)
-    wsc.save(path, solid)
-    assert version(path) == 1
 
 
 def test_version_2_opens():

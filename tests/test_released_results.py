@@ -5,12 +5,14 @@ import json
 import zipfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from packaging.version import Version
 
 import wscjax as wsc
 from scripts.release_fixtures import fill, network, series
+from wscjax.files.saving.migrations import rebuilt
 
 FILES = {
     path.parent.name.removeprefix("release-"): path
@@ -36,6 +38,13 @@ def assert_holds(value, node, archive):
         case {"record": "Complex", "fields": fields}:
             assert_holds(value.weights, fields["weights"], archive)
             assert_holds(value.counts, fields["counts"], archive)
+        case {"record": "FlowModel", "fields": fields}:  # it held its other models in fields
+            nested = {"overrides": (), "averaged": (), "joint": None, "meters": None}
+            while not isinstance(value, wsc.FlowModel):
+                nested |= value._asdict()
+                value = value.base
+            for field, part in fields.items():
+                assert_holds((value._asdict() | nested)[field], part, archive)
         case {"record": name, "fields": fields}:
             assert type(value).__name__ == name
             for field, part in fields.items():
@@ -85,8 +94,28 @@ def test_a_stored_model_fills_gaps_as_it_did(saved, name):
 
 def test_the_stored_models_are_of_the_kinds_that_they_name(saved):
     models = {name: model for name, (model, _) in saved["f9a4f68"]["models"].items()}
-    assert models["averaged"].averaged and models["patched"].overrides
-    assert models["with supply in time"].joint.lags and models["with supply"].joint is not None
+    kinds = [type(models[name]) for name in ("plain", "averaged", "patched", "with supply")]
+    assert kinds == [wsc.FlowModel, wsc.gaps.Averaged, wsc.gaps.Patched, wsc.gaps.WithSupply]
+    assert models["with supply in time"].joint.lags
+
+
+def test_a_migrated_model_is_saved_as_it_now_is(saved, tmp_path):
+    models = [model for model, _ in saved["f9a4f68"]["models"].values()]
+    wsc.save(tmp_path / "models.wsc", models)
+    jax.tree.map(np.testing.assert_array_equal, wsc.load(tmp_path / "models.wsc"), models)
+
+
+def test_models_that_were_nested_in_all_three_ways_keep_their_order(saved):
+    """The supply came first, then the average, and the overrides had the last word."""
+    models = {name: model for name, (model, _) in saved["f9a4f68"]["models"].items()}
+    supplied, averaged, patched = (models[n] for n in ("with supply", "averaged", "patched"))
+    fields = supplied.base._asdict() | {"joint": supplied.joint, "meters": supplied.meters}
+    fields |= {"averaged": averaged.averaged, "overrides": patched.overrides}
+    found = fill(rebuilt(wsc.FlowModel, fields), "supply").flow
+    ((share, other),), ((edges, _),) = averaged.averaged, patched.overrides
+    expected = np.array((1 - share) * fill(supplied, "supply").flow + share * fill(other, "").flow)
+    expected[:, edges] = fill(patched, "").flow[:, edges]
+    np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
 def test_a_stored_model_forecasts_as_it_did(saved):

@@ -47,7 +47,7 @@ def test_samples_have_the_models_moments():
     ref.close(np.cov(FLOWS.T), covariance(TRUE), 0.05)
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.4])
+@pytest.mark.parametrize("noise", [0.0, 0.4, np.arange(14) % 3 / 2], ids=range(3))
 @pytest.mark.parametrize("shared_mask", [False, True])
 def test_conditioning_matches_the_covariance_form(noise, shared_mask):
     masks, sigma = SEEN[0] if shared_mask else SEEN[:3], covariance(TRUE)
@@ -55,7 +55,7 @@ def test_conditioning_matches_the_covariance_form(noise, shared_mask):
     found = wsc.interpolate(TRUE, y, masks, noise=noise)
     density = wsc.log_likelihood(TRUE, y, masks, noise=noise)
     for i, seen in enumerate(np.broadcast_to(masks, y.shape)):
-        own = sigma[np.ix_(seen, seen)] + noise**2 * np.eye(seen.sum())
+        own = sigma[np.ix_(seen, seen)] + np.diag((noise**2 * np.ones(14))[seen])
         gain = sigma[:, seen] @ np.linalg.inv(own)
         ref.close(found.flow[i], TRUE.mean + gain @ (y[i] - TRUE.mean)[seen], 1e-9)
         ref.close(found.std[i] ** 2, np.diag(sigma - gain @ sigma[seen]), 1e-9)
@@ -65,7 +65,7 @@ def test_conditioning_matches_the_covariance_form(noise, shared_mask):
 
 
 @pytest.mark.parametrize("gaps", [False, True])
-def test_fitting_approaches_the_true_model(gaps):
+def test_fitting_approaches_the_true_model_and_its_error_bars(gaps):
     train = np.where(SEEN | (not gaps), FLOWS, np.nan)[:400]
     learned, flat = wsc.fit_flow_model(FLAT, train), wsc.fit_flow_model(FLAT, train, learn=())
     assert learned.converged and flat.converged and learned.prior < flat.prior == np.inf
@@ -73,15 +73,10 @@ def test_fitting_approaches_the_true_model(gaps):
     assert (
         np.corrcoef(np.log(learned.complex.weights[1]), np.log(TRUE.complex.weights[1]))[0, 1] > 0.8
     )
+    found, hidden = wsc.interpolate(learned, FLOWS[-1000:], SEEN[-1000:]), ~SEEN[-1000:]
+    ref.check_error_bars((found.flow - FLOWS[-1000:])[hidden], found.std[hidden])
     scaled = wsc.fit_flow_model(FLAT, train * 1e12)
     ref.close(covariance(scaled) / 1e24, covariance(learned), 1e-3)
-
-
-@pytest.mark.parametrize("gaps", [False, True])
-def test_a_fitted_model_has_error_bars_of_the_right_size(gaps):
-    model = wsc.fit_flow_model(FLAT, np.where(SEEN | (not gaps), FLOWS, np.nan)[:400])
-    found, hidden = wsc.interpolate(model, FLOWS[-1000:], SEEN[-1000:]), ~SEEN[-1000:]
-    ref.check_error_bars((found.flow - FLOWS[-1000:])[hidden], found.std[hidden])
 
 
 def test_the_prior_pulls_the_weights_to_the_given_ones():
@@ -205,17 +200,20 @@ def test_the_sample_covariance_captures_what_topology_cannot():
     assert model.share > 0.9 and blended < 1.5 * np.mean((oracle - flows[400:]) ** 2) < alone / 5
 
 
-def test_a_model_keeps_its_attributes_but_unpacks_as_released(tmp_path):
+def test_a_model_is_whole_and_immutable(tmp_path):
     model = TRUE._replace(lags=(2,), memory=np.ones((1, 14)), level=np.ones(14), spread=2.0, k=1)
     wsc.save(tmp_path / "model.wsc", model)
     for copy in (
         jax.jit(lambda m: m)(model),
         pickle.loads(pickle.dumps(model)),
         wsc.load(tmp_path / "model.wsc"),
+        wsc.FlowModel(*model),
+        wsc.FlowModel(**model._asdict()),
     ):
-        assert (len(copy), copy.lags, copy.spread, copy.sample) == (5, (2,), 2, None)
-    assert wsc.FlowModel._make(model).lags == wsc.FlowModel(**model._asdict()).lags == ()
-    assert len(jax.tree.leaves(TRUE)) == len(jax.tree.leaves(tuple(TRUE)))
+        assert (copy.lags, copy.spread, copy.sample) == ((2,), 2, None)
+    assert model != model._replace(lags=(1,))
+    with pytest.raises(AttributeError):
+        model.lags = ()
 
 
 def test_electricity(shared):

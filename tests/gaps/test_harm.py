@@ -106,8 +106,6 @@ def test_a_random_walk_follows_uneven_times(dtype):
     np.testing.assert_allclose(found.flow, uneven_lines(times, y), atol=1e-3)
     bridge = model.variance * 0.07 * 0.93 / np.median(np.diff(times))
     np.testing.assert_allclose(found.std[1] ** 2, bridge, rtol=0.1)  # it is from draws
-    with pytest.raises(ValueError, match="the times are uneven"):
-        wsc.interpolate(model, y, times=times)
 
 
 def test_an_override_predicts_its_own_edges():
@@ -119,7 +117,7 @@ def test_an_override_predicts_its_own_edges():
         model._replace(mean=10 * model.mean, spread=np.ones(5) / 2), kept
     )
     assert wsc.simplices(other.complex, 1).tolist() == [[0, 2], [2, 3]]
-    found = wsc.interpolate(model._replace(overrides=((np.flatnonzero(kept), other),)), y)
+    found = wsc.interpolate(wsc.gaps.Patched(model, ((np.flatnonzero(kept), other),)), y)
     ref.close(found.flow[0], FLOWS.mean(0) * np.where(kept, 10, 1))
     ref.close(found.std[0], FLOWS.std(0, ddof=1) * np.where(kept, 0.5, 1), 1e-5)
 

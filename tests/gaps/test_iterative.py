@@ -1,15 +1,11 @@
 """Conditioning with time and on large complexes, against dense covariances in NumPy."""
 
-from functools import partial
-
 import jax
 import numpy as np
 import pytest
 import reference as ref
 
 import wscjax as wsc
-from wscjax.gaps import model as definition
-from wscjax.gaps.inference import solvers
 
 CX = ref.mixed()
 RNG = np.random.default_rng(0)
@@ -19,12 +15,7 @@ BLENDED = OWN._replace(sample=np.cov(ref.normal(14, 20)), share=0.4)
 TIME = {"lags": (1, 3), "memory": RNG.uniform(0.1, 0.45, (2, 14)), "level": RNG.uniform(1, 2, 14)}
 STEPS = 9
 Y, SEEN = ref.normal(STEPS, 14, seed=1), RNG.random((STEPS, 14)) > 0.4
-
-
-@pytest.fixture(autouse=True)
-def _many_draws(monkeypatch):
-    """So that a bias in the error bars stands out from their noise."""
-    monkeypatch.setattr(solvers, "Iterative", partial(solvers.Iterative, draws=600))
+PER_EDGE = np.where(np.arange(14) % 3, np.linspace(0.1, 1.5, 14), 0)
 
 
 def covariance(model, steps):
@@ -47,11 +38,17 @@ def covariance(model, steps):
 
 def posterior(model, y, seen, noise=0.0):
     sigma, known = covariance(model, len(y)), seen.ravel()
-    gain = sigma[:, known] @ np.linalg.inv(
-        sigma[np.ix_(known, known)] + noise**2 * np.eye(known.sum())
-    )
+    noise = np.broadcast_to(noise, y.shape)[seen]
+    gain = sigma[:, known] @ np.linalg.inv(sigma[np.ix_(known, known)] + np.diag(noise**2))
     variance = np.diag(sigma - gain @ sigma[known]).reshape(y.shape)
     return model.mean + (gain @ (y - model.mean)[seen]).reshape(y.shape), np.sqrt(abs(variance))
+
+
+def pooled(predict, model, y, *args, **options):
+    """Of 40 copies of the flows, so that a bias in the error bars stands out from their noise."""
+    copies = np.broadcast_to(y, (40, *y.shape))
+    found = predict(model, copies, *args, solver=wsc.gaps.Iterative(15), **options)
+    return found._replace(flow=found.flow[0], std=np.sqrt(np.mean(np.square(found.std), 0)))
 
 
 def check(found, flow, std):
@@ -62,44 +59,42 @@ def check(found, flow, std):
     assert not found.std[std <= 1e-6].any()
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.5])
+@pytest.mark.parametrize("noise", [0.0, PER_EDGE], ids=["exact", "noisy"])
 @pytest.mark.parametrize("model", [OWN, BLENDED, BLENDED._replace(pull=np.eye(14) / 3)])
 def test_time(model, noise):
     model = model._replace(**TIME)
-    check(wsc.interpolate(model, Y, SEEN, noise=noise), *posterior(model, Y, SEEN, noise))
+    check(pooled(wsc.interpolate, model, Y, SEEN, noise=noise), *posterior(model, Y, SEEN, noise))
 
 
-@pytest.mark.parametrize("noise", [0.0, 0.5])
-def test_dense_and_sparse_conditioning_agree_with_numpy(noise, monkeypatch):
+@pytest.mark.parametrize("noise", [0.0, 0.5, PER_EDGE, abs(Y)], ids=range(4))
+def test_dense_and_sparse_conditioning_agree_with_numpy(noise):
     for model in (BLENDED, OWN):
         flow, std = posterior(model, Y, SEEN, noise)
         found = wsc.interpolate(model, Y, SEEN, noise=noise)
         ref.close(np.stack([found.flow, found.std**2]), np.stack([flow, std**2]), 1e-9)
-    monkeypatch.setattr(definition, "MAX_EDGES", 5)
-    sparse = wsc.interpolate(OWN, Y[None], SEEN, noise=noise)  # a new shape, so it is traced anew
-    assert not np.allclose(sparse.std[0], std, 1e-6)
-    check(sparse._replace(flow=sparse.flow[0], std=sparse.std[0]), flow, std)
+    check(pooled(wsc.interpolate, OWN, Y, SEEN, noise=noise), flow, std)
 
 
-@pytest.mark.slow
 def test_missing_steps_and_the_future_are_unobserved_snapshots():
     model, times = OWN._replace(**TIME), np.array([0, 1, 2, 5, 6])
     flow, std = posterior(model, Y, SEEN & np.isin(np.arange(STEPS), times)[:, None])
-    check(wsc.interpolate(model, Y[times], SEEN[times], times=times + 7), flow[times], std[times])
-    check(wsc.forecast(model, Y[times], 2, SEEN[times], times=times), flow[7:], std[7:])
+    found = pooled(wsc.interpolate, model, Y[times], SEEN[times], times=times + 7)
+    check(found, flow[times], std[times])
+    check(pooled(wsc.forecast, model, Y[times], 2, SEEN[times], times=times), flow[7:], std[7:])
 
 
-@pytest.mark.slow
 def test_a_forecast_allows_for_noise_and_leaves_the_pull_out():
     model, past = OWN._replace(**TIME), np.arange(STEPS) < 7
-    flow, std = posterior(model, Y, SEEN & past[:, None], 1.5)
-    found = wsc.forecast(model._replace(pull=np.eye(14)), Y[past], 2, SEEN[past], noise=1.5)
-    check(found, flow[7:], std[7:])
+    flow, std = posterior(model, Y, SEEN & past[:, None], PER_EDGE)
+    pulled = model._replace(pull=np.eye(14))
+    check(pooled(wsc.forecast, pulled, Y[past], 2, SEEN[past], noise=PER_EDGE), flow[7:], std[7:])
 
 
 def test_one_snapshot_is_a_short_series():
     model, seen = OWN._replace(**TIME), np.arange(14)[None] % 2 > 0
-    check(wsc.interpolate(model, Y[0], seen[0]), *(a[0] for a in posterior(model, Y[:1], seen)))
+    found, series = wsc.interpolate(model, Y[0], seen[0]), wsc.interpolate(model, Y[:1], seen)
+    ref.close(found.flow, posterior(model, Y[:1], seen)[0][0], 1e-7)
+    ref.close(found.std, series.std[0])
 
 
 def test_a_sampled_series_has_the_models_covariance():
@@ -124,14 +119,15 @@ def test_signs_and_spread_apply_to_gaps_alone():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda m: wsc.interpolate(m, Y[:3], times=[0, 1, 2.5]), "uneven: snapshot 2"),
+        (lambda m: wsc.interpolate(m, Y, noise=np.ones(9)), "one for each edge"),
         (lambda m: wsc.interpolate(m, Y[:3], times=[0, 2, 1]), "increasing"),
-        (lambda m: wsc.interpolate(m, Y[:3], times=[0, 3600, 7200]), "usual interval"),
-        (lambda m: wsc.forecast(m, Y, 0), "positive whole"),
+        (lambda m: wsc.interpolate(m, Y[:3], times=[0, 3600, 7200]), "in the unit that"),
+        (lambda m: wsc.interpolate(m, Y[:3], times=[0, 0.01, 0.02]), "in the unit that"),
+        (lambda m: wsc.forecast(m, Y, 0), "whole number"),
         (lambda m: wsc.forecast(PLAIN, Y, 1), "fit one with `lags`"),
         (lambda m: wsc.log_likelihood(m, Y), "without lags"),
         (lambda m: wsc.fit_flow_model(CX, Y, lags=[3]), "needs 12 steps"),
-        (lambda m: wsc.fit_flow_model(CX, Y, lags=[0]), "positive whole"),
+        (lambda m: wsc.fit_flow_model(CX, Y, lags=[0]), "whole number"),
     ],
 )
 def test_bad_input(call, message):

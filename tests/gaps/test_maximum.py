@@ -40,11 +40,6 @@ def error(found, flows, seen):
     return np.linalg.norm((found.flow - flows)[~seen]) / np.linalg.norm(flows[~seen])
 
 
-def covariance(cx, coefficients):
-    lower, upper = ref.laplacians(cx, 1)
-    return np.linalg.inv(np.tensordot(coefficients, [lower, upper, np.eye(len(lower))], 1))
-
-
 @pytest.mark.parametrize(("dtype", "unit"), [(float, 1), (float, 1e-9), (np.float32, 1e5)])
 @pytest.mark.parametrize("noise", [0, 1e-4])
 def test_a_gradient_follows_from_a_few_of_its_values(dtype, unit, noise):
@@ -74,9 +69,10 @@ def test_it_does_so_under_jit_in_float32():
 )
 def test_no_other_coefficients_are_likelier(cx, flows, share):
     y, seen = flows[0], some_of(cx.sizes[1], share)
+    terms = np.array([*ref.laplacians(cx, 1), np.eye(len(y))])
 
     def deviance(logarithms):
-        own = covariance(cx, np.exp(logarithms.clip(-8, 18)))[np.ix_(seen, seen)]
+        own = np.linalg.inv(np.tensordot(np.exp(logarithms.clip(-8, 18)), terms, 1))[seen][:, seen]
         return np.linalg.slogdet(own)[1] + y[seen] @ np.linalg.solve(own, y[seen])
 
     model = wsc.fit_flow_model(cx, y, observed=seen)

@@ -30,7 +30,7 @@ def every_third(key, data):
     return [np.broadcast_to(STEPS[:, None] % 3 == turn, FLOWS.shape) for turn in range(3)]
 
 
-def test_the_released_calls_are_the_parts_with_key_zero():
+def test_the_flat_calls_are_the_parts_with_key_zero():
     fit = gaps.in_time(gaps.by_likelihood(learn=(1, 2)), lags=(1, 2))
     released = wsc.fit_flow_model(CX, FLOWS, (1, 2), observed=SEEN, lags=(1, 2))
     jax.tree.map(np.testing.assert_array_equal, fit(KEY, DATA), released)
@@ -120,7 +120,7 @@ def test_near_ties_are_averaged_and_clear_losers_are_not(tmp_path):
     assert chosen.shares == pytest.approx(
         {"a": (1 + hidden.mean()) / 2, "b": (1 - hidden.mean()) / 2}
     )
-    assert chosen.baselines == () and len(chosen) == 5
+    assert chosen.baselines == () and chosen == wsc.ChosenModel(*chosen)
 
     wsc.save(tmp_path / "chosen.wsc", chosen)
     for copy in (chosen, wsc.load(tmp_path / "chosen.wsc"), pickle.loads(pickle.dumps(chosen))):
@@ -153,20 +153,6 @@ def test_calibration_reaches_the_overrides_and_spares_edges_that_it_cannot_test(
     tested = ~SEEN & (np.arange(14) != 2)
     ref.check_error_bars((after.flow - FLOWS)[tested], after.std[tested])
     ref.close(after.std[:, 2], before.std[:, 2])
-
-
-@pytest.mark.parametrize("unit", [0.5, 2, 24, 3600])
-def test_the_unit_of_the_times_does_not_matter(unit):
-    steps = np.delete(np.arange(203), [50, 51, 90])
-    fit = gaps.in_time(gaps.per_edge_mean, [1])
-
-    def results(times):
-        data = gaps.Data(CX, FLOWS, observed=SEEN, times=times)
-        model = gaps.calibrate(KEY, fit, data, gaps.last_steps(2))
-        assert "time" in gaps.candidates(data)
-        return gaps.fill(model, data), wsc.forecast(model, FLOWS, 2, times=times).std
-
-    jax.tree.map(ref.close, results(unit * steps), results(steps))
 
 
 def test_a_model_of_uneven_times_keeps_their_unit():
@@ -280,7 +266,7 @@ def test_nonnegative_data_holds_every_fit_to_its_sign():
 def test_a_models_repr_shows_all_its_parts():
     inner = gaps.per_edge_mean(KEY, DATA)
     model = gaps.in_time(gaps.ledoit_wolf(), [1, 2])(KEY, DATA)
-    text = repr(model._replace(spread=1.5, averaged=((0.25, inner),)))
+    text = repr(gaps.Averaged(model._replace(spread=1.5), ((0.25, inner),)))
     for part in ("14 edges", "lags=(1, 2)", "memory=float64[2, 14]", "sample=float64[14, 14]"):
         assert part in text
     assert "spread=1.5" in text and "averaged=((0.25, FlowModel(" in text and "pull" not in text
@@ -310,12 +296,12 @@ def test_the_examples_of_ones_own_parts():
         ),
         (lambda: gaps.Prior(-1), "finite and positive"),
         (lambda: gaps.in_time(gaps.per_edge_mean, ()), "no lags"),
-        (lambda: gaps.in_time(gaps.per_edge_mean, draws=0), "positive whole"),
+        (lambda: gaps.in_time(gaps.per_edge_mean, draws=0), "whole number, 1 or"),
         (lambda: gaps.in_time(gaps.linear_in_time, [1])(KEY, DATA), "single snapshots"),
-        (lambda: gaps.Iterative(draws=0), "positive whole"),
-        (lambda: gaps.last_steps(0), "positive whole"),
+        (lambda: gaps.Iterative(draws=0), "whole number, 1 or"),
+        (lambda: gaps.last_steps(0), "whole number, 1 or"),
         (lambda: gaps.least_divergence(0), "finite and positive"),
-        (lambda: gaps.ledoit_wolf(-1), "zero or more"),
+        (lambda: gaps.ledoit_wolf(-1), "0 or more"),
         (lambda: gaps.from_covariance(DATA, np.zeros(3), np.eye(14)), r"pass \(14,\)"),
         (lambda: gaps.from_covariance(DATA, np.zeros(14), np.ones((14, 14))), "definite"),
         (lambda: gaps.from_covariance(DATA, np.zeros(14), np.tri(14) + np.eye(14)), "symmetric"),

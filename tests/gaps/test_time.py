@@ -38,6 +38,61 @@ def test_missing_steps_do_not_bias_the_memory():
     np.testing.assert_allclose(model.level, SERIES[times].std(0), 1e-3)
 
 
+STEPS = np.delete(np.arange(43), [10, 11, 30])
+HOURS = np.datetime64("2026-03-28T12") + STEPS
+CLOCKS = {
+    "floats": 7 + 0.1 * STEPS,
+    "whole numbers": 2 * STEPS,
+    "seconds": 1.7e9 + 3600 * STEPS,
+    "datetime64": HOURS,
+    "months": np.datetime64("2020-01") + STEPS,
+    "ends of months": pd.date_range("2020-01", periods=43, freq="ME")[STEPS],
+    "a zone whose clocks change": pd.DatetimeIndex(HOURS, tz="UTC").tz_convert("Europe/Rome"),
+    "datetime": HOURS.tolist(),
+    "timedelta": (HOURS - HOURS[0]).tolist(),
+    "text": HOURS.astype(str),
+}
+
+
+def predictions(times, later):
+    y, seen, once = SERIES[:40], SEEN[:40], wsc.gaps.Iterative(draws=1)
+    fit = wsc.gaps.in_time(wsc.gaps.per_edge_mean, [1])
+    model = fit(jax.random.key(0), wsc.gaps.Data(CX, y, times=times))
+    filled = wsc.interpolate(model, y, seen, times=later, solver=once)
+    return model.memory, filled, wsc.forecast(model, y, 2, seen, times=later, solver=once)
+
+
+@pytest.fixture(scope="module")
+def in_steps():
+    return predictions(STEPS, STEPS)
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_the_unit_of_the_times_does_not_matter(clock, in_steps):
+    jax.tree.map(np.testing.assert_allclose, predictions(CLOCKS[clock], CLOCKS[clock]), in_steps)
+
+
+def test_a_model_that_counts_steps_takes_dates(in_steps):
+    jax.tree.map(np.testing.assert_allclose, predictions(STEPS, HOURS), in_steps)
+
+
+def test_the_fit_and_the_backtest_take_dates_too():
+    assert wsc.fit_flow_model(CX, SERIES[:40], (), times=HOURS, lags=[1]).interval == 3600
+    in_steps, in_hours = (
+        wsc.gaps.validate(jax.random.key(0), wsc.gaps.linear_in_time, data, wsc.gaps.last_steps(2))
+        for data in (wsc.gaps.Data(CX, SERIES[:40], times=times) for times in (STEPS, HOURS))
+    )
+    assert in_steps == in_hours
+
+
+def test_a_forecast_follows_uneven_times_by_whole_steps():
+    times = np.cumsum(np.random.default_rng(0).uniform(5, 15, 40))
+    walk = wsc.gaps.linear_in_time(jax.random.key(0), wsc.gaps.Data(CX, SERIES[:40], times=times))
+    found = wsc.forecast(walk, SERIES[:40], 2, times=times)
+    ref.close(found.flow, SERIES[[39, 39]], 1e-6)
+    np.testing.assert_allclose(np.mean(found.std**2 / walk.variance, 1), [1, 2], 0.1)
+
+
 def test_each_edge_has_its_own_memory_drawn_towards_that_of_all():
     """By the ridge of docs/equations.md, which is worth 400 steps against an edge's 600."""
     true = np.linspace(-0.4, 0.4, 14)

@@ -99,7 +99,7 @@ def test_node_values_with_an_offset(options):
     [
         ({"training": wsc.Training(lambda p, f: f)}, "go together"),
         ({"training": wsc.Training(lambda p, f: f, 0.0)}, "return an array of shape"),
-        ({"training": wsc.Training(steps=0)}, "positive whole"),
+        ({"training": wsc.Training(steps=0)}, "whole number, 1 or"),
         ({"prior": 3.0}, "belong to the dense fit"),
         ({"direction": 2 * np.ones(EDGES)}, "only 1, -1 and 0"),
         ({"link": np.ones(EDGES)}, "whole numbers"),

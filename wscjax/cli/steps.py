@@ -18,11 +18,7 @@ from wscjax.cli.messages import EXAMPLE, as_arguments
 from wscjax.cli.outputs import inputs
 from wscjax.cli.table_options import TABLE_OPTIONS
 from wscjax.files.complexes.reading import holds_complex
-from wscjax.files.tables.flow_table import without_absent_steps
 from wscjax.files.tables.options import Unsettled
-from wscjax.files.tables.writing import write_table
-from wscjax.interop.columns import edge_columns, label_columns, long_form
-from wscjax.interop.rankings import require_results
 from wscjax.topology.record import plural
 
 DOUBTFUL = 3
@@ -52,12 +48,10 @@ def read(args: argparse.Namespace, complete: bool = True) -> wsc.FlowTable:
     except Unsettled as refusal:
         raise ValueError(with_example(refusal, complete)) from None
     args.notes += table.notes
-    if complete and args.absent is None and (present := without_absent_steps(table)) is not table:
+    if complete and args.absent is None and (present := table.without_absent_steps()) is not table:
         args.notes.append("The absent steps have no results here; interpolate fills them.")
         table = present
-    if complete and args.command == "decompose":
-        require_results(table)
-    elif complete:
+    if complete and args.command != "decompose":
         table.require_complete()
     return table
 
@@ -90,14 +84,6 @@ def progress(line: str) -> None:
     print(f"... {line}", file=sys.stderr, flush=True)
 
 
-def is_nonnegative(args: argparse.Namespace, table: wsc.FlowTable) -> bool:
-    """As the flag says. One-way links with no negative value are taken to have none."""
-    negative = np.any(table.flows * table.direction < 0)
-    if args.nonnegative and not np.any(table.direction):
-        raise ValueError("every edge has rows both ways, which are netted; add `directed`")
-    return bool(args.directed and not negative) if args.nonnegative is None else args.nonnegative
-
-
 def require(converged: Any, what: str) -> None:
     if not converged:
         raise ArithmeticError(
@@ -123,13 +109,12 @@ def summary(cx: wsc.Complex, table: wsc.FlowTable | None = None) -> dict[str, An
 def write_signals(
     path: Path, cx: wsc.Complex, k: int, snapshots: Any = None, **values: Any
 ) -> None:
-    columns = {name: np.ravel(np.asarray(value)) for name, value in values.items()}
-    write_table(path, label_columns(cx, k, snapshots) | columns)
+    wsc.write_table(path, wsc.to_columns(cx, values, k, snapshots=snapshots))
 
 
 def write_edges(path: Path, table: wsc.FlowTable, **values: Any) -> None:
     """A row for each snapshot and edge; for lines and links, in the table's order and direction."""
-    write_table(path, long_form(table.snapshots, edge_columns(table, values)))
+    wsc.write_table(path, wsc.to_columns(table, values, 1))
 
 
 def write_json(path: Path, content: Any) -> None:

@@ -1,3 +1,5 @@
+from .choosing.backtesting import Backtest as Backtest
+from .choosing.backtesting import backtest as backtest
 from .choosing.calibration import Validation as Validation
 from .choosing.calibration import calibrate as calibrate
 from .choosing.calibration import validate as validate
@@ -6,6 +8,9 @@ from .choosing.choose import choose as choose
 from .choosing.folds import Fold as Fold
 from .choosing.folds import last_steps as last_steps
 from .choosing.like_gaps import like_gaps as like_gaps
+from .combined.averaged import Averaged as Averaged
+from .combined.patched import Patched as Patched
+from .combined.supplied import WithSupply as WithSupply
 from .data import Data as Data
 from .fits.baselines import least_divergence as least_divergence
 from .fits.baselines import ledoit_wolf as ledoit_wolf
@@ -20,6 +25,8 @@ from .fits.priors import Prior as Prior
 from .fits.supply import by_balance as by_balance
 from .fits.supply import with_supply as with_supply
 from .fits.time import in_time as in_time
+from .imbalance import Imbalances as Imbalances
+from .imbalance import imbalances as imbalances
 from .inference.solvers import Direct as Direct
 from .inference.solvers import Iterative as Iterative
 from .inference.solvers import Posterior as Posterior

@@ -6,6 +6,7 @@ from functools import partial
 from jax import Array
 
 from wscjax.core.entry import entry
+from wscjax.files.tables.flow_table import FlowTable
 from wscjax.gaps.choosing.candidates import candidates
 from wscjax.gaps.choosing.choose import ChosenModel, choose
 from wscjax.gaps.data import Data
@@ -16,15 +17,15 @@ from wscjax.topology.record import ArrayLike, Complex
 
 @entry("flows", "observed", "features", "direction", "link", "supply")
 def choose_flow_model(
-    cx: Complex,
-    flows: ArrayLike,
+    cx: Complex | FlowTable,
+    flows: ArrayLike | None = None,
     *,
     observed: ArrayLike | None = None,
     times: ArrayLike | None = None,
     features: ArrayLike | None = None,
     direction: ArrayLike | None = None,
     link: ArrayLike | None = None,
-    nonnegative: bool = False,
+    nonnegative: bool | None = None,
     training: Training | None = None,
     k: int = 1,
     progress: Callable[[str], object] | None = None,
@@ -41,11 +42,9 @@ def choose_flow_model(
     If some edges are hardly measured and the others have gaps too, the others get a choice of their
     own, which the result describes. Their model is the last of `model.overrides`.
 
-    The arguments are those of `fit_flow_model`. Time is tried only with `times`, which may be
-    uneven here; pass them to `interpolate` too. `progress` is called with a line of text before
-    each fit. `supply` is each node's measured outflow less its inflow, `(M, N)` with NaN in its
-    gaps, and adds the fits that use it; `interpolate` then needs it too. `gaps.choose` takes
-    candidates and folds of your own.
+    The arguments are those of `fit_flow_model`. Time is tried only with `times` or a table, and a
+    `supply` adds the fits that use it; pass both to `interpolate` too. `progress` is called with a
+    line of text before each fit. `gaps.choose` takes candidates and folds of your own.
     """
     data = Data(
         cx,

@@ -1,7 +1,7 @@
 """`Data`: flows with gaps, and all else that a fit may use."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import jax
@@ -12,39 +12,23 @@ from jax import Array
 from wscjax.core.arrays import stage, xp
 from wscjax.core.entry import entry
 from wscjax.core.runtime import warn_caller
+from wscjax.files.tables.flow_table import FlowTable
+from wscjax.gaps import tables
 from wscjax.gaps.balance import balance_on, checked_supply, doubts
-from wscjax.gaps.steps import (
-    Grid,
-    checked_times,
-    on_steps,
-    time_grid,
-    usual_interval,
-)
+from wscjax.gaps.steps import Steps, checked_times, on_steps, steps_of, usual_interval
 from wscjax.topology.checks import partial_flows
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, plural, size
 
-ARRAYS = (
-    "complex",
-    "flows",
-    "observed",
-    "features",
-    "direction",
-    "link",
-    "sign",
-    "supply",
-    "incidence",
-)
 STATIC = ("times", "k", "noiseless", "draws")
 
 
 @jax.tree_util.register_pytree_node_class
-@dataclass(init=False, eq=False, repr=False)
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Data:
     """Checked flows, and what is known of their times and edges. Each fit takes what it needs.
 
-    `Data(cx, flows, *, observed, times, features, direction, link, nonnegative, supply, k)` takes
-    those arguments of `choose_flow_model`. The `times` may be uneven and in any unit. Leading axes
-    of the flows are joined. It is a pytree, and may be made under `jit`, `vmap` and `grad`.
+    It takes these arguments of `choose_flow_model`, or a `FlowTable` alone. Leading axes of the
+    flows are joined. It is a pytree, and may be made under `jit`, `vmap` and `grad`.
 
     >>> data = wsc.gaps.Data(wsc.from_simplices([(0, 1, 2)]), [[1, 2, np.nan], [3, 4, 5]])
     >>> data
@@ -62,38 +46,40 @@ class Data:
     link: Array | None  # (E,) edges with one number share a measurement, and are hidden together
     sign: Array | None  # (E,) that an estimate must have, with `nonnegative`
     supply: Array | None  # (M, N) each node's outflow less its inflow, with NaN in the gaps
-    incidence: Array | None  # (N, E) within `with_supply`, whose last N columns are the supply
-    times: tuple[float, ...] | None  # one for each snapshot
+    times: tuple | None  # a number or a date for each snapshot
     k: int  # the order of the signals
-    noiseless: bool  # no measurement noise is to be fitted, as to the innovations of a series
-    draws: int  # so many rows in turn stand for one snapshot, as draws of those innovations do
+    incidence: Array | None = None  # (N, E) within `with_supply`, whose last N columns are supply
+    noiseless: bool = False  # no measurement noise is to be fitted, as to a series' innovations
+    draws: int = 1  # so many rows in turn stand for one snapshot, as draws of those innovations do
 
     def __init__(
         self,
-        cx: Complex,
-        flows: ArrayLike,
+        cx: Complex | FlowTable,
+        flows: ArrayLike | None = None,
         *,
         observed: ArrayLike | None = None,
         times: ArrayLike | None = None,
         features: ArrayLike | None = None,
         direction: ArrayLike | None = None,
         link: ArrayLike | None = None,
-        nonnegative: bool = False,
+        nonnegative: bool | None = None,
         supply: ArrayLike | None = None,
         k: int = 1,
     ) -> None:
-        self.complex = cx
-        self.flows, self.observed = _snapshots(cx, flows, observed, k)
-        self.features, self.direction, self.link = _of_edges(
-            cx, k, self.flows.dtype, features, direction, link
-        )
-        self.sign = _signs(self.flows, self.direction) if nonnegative else None
-        self.times = None if times is None else tuple(checked_times(times, len(self.flows)))
-        self.supply = None if supply is None else _supply(cx, self.flows, self.observed, supply, k)
-        self.incidence = None
-        self.k = k
-        self.noiseless = False
-        self.draws = 1
+        facts: dict[str, Any] = {
+            "times": times,
+            "features": features,
+            "direction": direction,
+            "link": link,
+        }
+        facts |= {"nonnegative": nonnegative, "supply": supply}
+        if isinstance(cx, FlowTable) == (flows is not None):
+            raise TypeError("pass a complex and its flows, or a FlowTable alone")
+        if isinstance(cx, FlowTable):
+            facts = tables.facts_of(cx, **facts)
+            flows, observed = tables.known_flows(cx, observed), None
+            cx = cx.complex
+        vars(self).update(_checked(cx, k, *_snapshots(cx, flows, observed, k), **facts))
 
     def hide(self, hidden: ArrayLike) -> Self:
         """The data with further gaps, where this mask is true."""
@@ -126,22 +112,22 @@ class Data:
         return data
 
 
-def check_data(data: Data) -> None:
-    if not isinstance(data, Data):
+ARRAYS = tuple(field.name for field in fields(Data) if field.name not in STATIC)
+
+
+def as_data(data: Data | FlowTable) -> Data:
+    if not isinstance(data, Data | FlowTable):
         raise TypeError(f"expected gaps.Data, got {type(data).__name__}; pass gaps.Data(cx, flows)")
+    return data if isinstance(data, Data) else Data(data)
 
 
-def grid_of(data: Data) -> Grid:
+def grid_of(data: Data) -> Steps:
     """The steps at which the snapshots lie. Without times, they follow each other."""
-    return time_grid(data.times, len(data.flows), interval_of(data))
-
-
-def interval_of(data: Data) -> float | None:
-    return usual_interval(data.times, len(data.flows))
+    return steps_of(data.times, len(data.flows), usual_interval(data.times))
 
 
 @stage()
-def on_grid(data: Data, grid: Grid) -> Data:
+def on_grid(data: Data, grid: Steps) -> Data:
     """The data with a snapshot at each step, which is unobserved if the step was missing."""
     flows, observed = on_steps(grid, data.flows, data.observed)
     supply = data.supply
@@ -149,11 +135,6 @@ def on_grid(data: Data, grid: Grid) -> Data:
         supply, metered = on_steps(grid, xp.nan_to_num(supply), ~xp.isnan(supply))
         supply = xp.where(metered, supply, xp.nan)
     return data._replace(flows=flows, observed=observed, supply=supply, times=None)
-
-
-def links_of(data: Data) -> Array:
-    """`link`, or if there is none, a link for each edge."""
-    return xp.arange(data.flows.shape[1]) if data.link is None else data.link
 
 
 @entry("hidden")
@@ -187,17 +168,23 @@ def _as_rows(flows: Array, observed: Array) -> tuple[Array, Array]:
     return flows.reshape(-1, edges), xp.broadcast_to(observed, flows.shape).reshape(-1, edges)
 
 
-@entry("features", "direction", "link")
-def _of_edges(
+@entry("features", "direction", "link", "supply")
+def _checked(
     cx: Complex,
     k: int,
-    dtype: jnp.dtype,
+    flows: Array,
+    observed: Array,
+    *,
+    times: ArrayLike | None,
     features: ArrayLike | None,
     direction: ArrayLike | None,
     link: ArrayLike | None,
-) -> tuple[Array | None, Array | None, Array | None]:
-    """The three arguments that describe the edges, checked."""
+    nonnegative: bool | None,
+    supply: ArrayLike | None,
+) -> dict[str, Any]:
+    """The fields of `Data`."""
     edges = size(cx, k)
+    dtype = flows.dtype
 
     def checked(name: str, values: ArrayLike, rank: int, dtype: jnp.dtype | None) -> Array:
         array = jnp.asarray(values, dtype)
@@ -220,10 +207,20 @@ def _of_edges(
             raise ValueError(
                 f"`link` must hold whole numbers below {edges}, or -1 for none; renumber it"
             )
-    return features, direction, link
+    return {
+        "complex": cx,
+        "flows": flows,
+        "observed": observed,
+        "features": features,
+        "direction": direction,
+        "link": link,
+        "sign": _signs(flows, direction) if nonnegative else None,
+        "supply": None if supply is None else _supply(cx, flows, observed, supply, k),
+        "times": None if times is None else tuple(checked_times(times, len(flows))),
+        "k": k,
+    }
 
 
-@entry("supply")
 def _supply(cx: Complex, flows: Array, observed: Array, supply: ArrayLike, k: int) -> Array:
     if k != 1:
         raise ValueError(f"`supply` balances flows on edges, but k is {k}; drop it")

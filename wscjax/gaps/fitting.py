@@ -6,25 +6,27 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.entry import entry
-from wscjax.gaps.data import Data, on_grid
+from wscjax.files.tables.flow_table import FlowTable
+from wscjax.gaps.data import Data
 from wscjax.gaps.fits.features import by_features
 from wscjax.gaps.fits.fit import Fit
 from wscjax.gaps.fits.likelihood import by_likelihood
 from wscjax.gaps.fits.objective import LBFGS
 from wscjax.gaps.fits.priors import Prior
+from wscjax.gaps.fits.supply import by_balance, with_supply
 from wscjax.gaps.fits.time import in_time
-from wscjax.gaps.model import MAX_EDGES, FlowModel
-from wscjax.gaps.steps import time_grid
+from wscjax.gaps.model import MAX_EDGES, Model
+from wscjax.gaps.steps import MIN_STEPS
 from wscjax.gaps.training import Training
 from wscjax.solvers.randomness import key_or_default
 from wscjax.topology.checks import learned_orders
-from wscjax.topology.record import ArrayLike, Complex, is_concrete, plural, size
+from wscjax.topology.record import ArrayLike, Complex, is_concrete, plural
 
 
-@entry("flows", "observed", "prior", "features", "direction", "link")
+@entry("flows", "observed", "prior", "features", "direction", "link", "supply")
 def fit_flow_model(
-    cx: Complex,
-    flows: ArrayLike,
+    cx: Complex | FlowTable,
+    flows: ArrayLike = None,
     learn: Sequence[int] = (0, 1, 2),
     *,
     observed: ArrayLike | None = None,
@@ -36,11 +38,12 @@ def fit_flow_model(
     features: ArrayLike | None = None,
     direction: ArrayLike | None = None,
     link: ArrayLike | None = None,
-    nonnegative: bool = False,
+    nonnegative: bool | None = None,
     training: Training | None = None,
     k: int = 1,
+    supply: ArrayLike | None = None,
     key: Array | None = None,
-) -> FlowModel:
+) -> Model:
     """Fit Gaussian flows with precision `W1 (a L_down + b L_up + c I)` about a per-edge mean.
 
     By default the fit is dense: it maximises the likelihood, and blends in the sample covariance as
@@ -49,7 +52,8 @@ def fit_flow_model(
     `choose_flow_model` finds out which of these suits a table, and `wsc.gaps` has the parts.
 
     Args:
-        cx: The complex. Learned weights are pulled towards its own.
+        cx: The complex. Learned weights are pulled towards its own. A `FlowTable` also brings its
+            flows, times, features, one-way links and supply.
         flows: Snapshots of shape `(..., E)`. With about one value an edge, the dense fit's mean is
             zero.
         learn: The orders whose weights the dense fit learns. `()` fits only `a`, `b` and `c`.
@@ -60,18 +64,21 @@ def fit_flow_model(
             `prior`, or with nothing to `learn`, no sample covariance is blended in.
         tolerance: The gradient at which the dense fit's L-BFGS stops.
         max_iterations: Its limit.
-        times: Each snapshot's step, in whole numbers. Steps may be missing.
+        times: Each snapshot's time, as dates or in any unit. Their usual interval is a step. Steps
+            may be missing, and uneven.
         lags: The earlier steps that an edge remembers. The default with `times` is 1, 2, 3 and the
-            three around the flows' period, if they have one.
+            three around the flows' period, if they have one. `()` leaves time out.
         features: `(E, F)` numbers that describe the edges, with NaN where unknown.
         direction: `(E,)` 1 or -1 on an edge that is one-way, along or against its orientation, and
             0 elsewhere. The sparse fit learns a mean flow in that direction.
         link: `(E,)` the one-way link that each edge carries, as in `table.links.of_edge`. The
             sparse fit hides the edges of a link together.
         nonnegative: Whether estimates are kept from running against `direction`, or without it from
-            being negative.
+            being negative. The default is true only for one-way links with no negative value.
         training: Your own map from features to weights, optimiser or number of steps.
         k: The order of the signals; 0 for values on nodes.
+        supply: `(M, N)` each node's measured outflow less its inflow, with NaN in its gaps. The fit
+            is then `gaps.by_balance`, and `interpolate` needs the supply too.
         key: For the values that the fits hide and draw. The default is `jax.random.key(0)`.
 
     >>> cx = wsc.from_simplices([(0, 1, 2), (1, 2, 3)])
@@ -80,40 +87,45 @@ def fit_flow_model(
     [2. 3. 1. 1. 1.] inf
     """
     is_series = times is not None or lags is not None
-    if is_series and np.ndim(flows) != 2:
+    if isinstance(cx, FlowTable):
+        is_series |= cx.times is not None and len(cx.flows) >= MIN_STEPS
+    elif is_series and np.ndim(flows) != 2:
         raise ValueError(f"the flows have shape {np.shape(flows)}; a series has the shape (M, E)")
     data = Data(
         cx,
         flows,
         observed=observed,
+        times=times,
         features=features,
         direction=direction,
         link=link,
         nonnegative=nonnegative,
+        supply=supply,
         k=k,
     )
 
     learn = learned_orders(learn, range(max(3, k + 2)))
-    if features is None and training is None and size(cx, k) <= MAX_EDGES:
-        if link is not None or (direction is not None and not nonnegative):
+    is_sparse = data.features is not None or training or data.flows.shape[1] > MAX_EDGES
+    if not is_sparse and data.supply is None:
+        if link is not None or (direction is not None and data.sign is None):
             raise ValueError(
                 "the dense fit has no use for `link`, nor for `direction` without `nonnegative`; "
                 "drop them, or pass training=Training()"
             )
         fit = _dense(learn, prior, LBFGS(tolerance, max_iterations))
-    elif (learn, max_iterations) == ((0, 1, 2), 1000) and prior is None and tolerance is None:
-        fit = by_features(training)
-    else:
+    elif (learn, max_iterations) != ((0, 1, 2), 1000) or prior is not None or tolerance is not None:
         raise ValueError(
             "`learn`, `prior`, `tolerance` and `max_iterations` belong to the dense fit, which "
-            f"takes no features and up to {MAX_EDGES:,} {plural(k)}; drop them"
+            f"takes no features or supply, and up to {MAX_EDGES:,} {plural(k)}; drop them"
         )
+    elif is_sparse and data.supply is not None:
+        raise ValueError("no fit uses both features and `supply`; drop one, or choose_flow_model")
+    else:
+        fit = by_features(training) if is_sparse else by_balance
 
-    if is_series:
-        data = on_grid(data, time_grid(times, len(flows), None))
     if is_series and (lags is None or np.size(lags)):
         fit = in_time(fit, lags)
-    return fit(key_or_default(key), data)
+    return (fit if data.supply is None else with_supply(fit))(key_or_default(key), data)
 
 
 def _dense(learn: tuple[int, ...], prior: ArrayLike | None, solver: LBFGS) -> Fit:

@@ -5,11 +5,12 @@
     Q = W1 (a L_down + b L_up + c / variance)
 
 `a` holds down the divergence, `b` the circulation, and `c` the flow itself. All but `Q` is
-optional. `precision.py` builds the matrices.
+optional. `precision.py` builds the matrices, and `combined/` has the models made of several.
 """
 
 import textwrap
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,8 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.arrays import xp
-from wscjax.core.attributes import WithAttributes
+from wscjax.core.entry import as_array
+from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import Complex, is_concrete, metric, size
 
 MAX_EDGES = 2000
@@ -26,22 +28,22 @@ SHOWN = 3
 """A `repr` gives the values of an array with so many, and the shape of a larger one."""
 
 
-class _Fields(NamedTuple):
+Model = Any
+"""A `FlowModel`, or one of the records in `combined/`."""
+
+
+class FlowModel(NamedTuple):
+    """Gaussian flows about `mean`, with precision `Q = W1 (a L_down + b L_up + c / variance)`.
+
+    [Equations](equations.md#the-flow-model) shows how the optional fields combine. A choice may
+    instead give a `gaps.Averaged`, `gaps.Patched` or `gaps.WithSupply`, which are made of these.
+    """
+
     complex: Complex  # holds the node, edge and triangle weights
     mean: Array  # (E,)
     coefficients: Array  # (3,) a, b and c
     prior: Array  # () the snapshots that the given weights were worth; infinite if they were kept
     converged: Array  # ()
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class FlowModel(WithAttributes, _Fields):
-    """Gaussian flows about `mean`, with precision `Q = W1 (a L_down + b L_up + c / variance)`.
-
-    It unpacks to its first five fields. The others are keywords and attributes, which may be
-    absent. [Equations](equations.md#the-flow-model) shows how they combine.
-    """
-
     variance: Array | None = None  # (E,) relative; the inverse of a weight learned from features
     sensor: Array | None = None  # (E,) the variance of each edge's measurement noise
     sample: Array | None = None  # (E, E) a covariance that is blended with the inverse of Q
@@ -54,70 +56,35 @@ class FlowModel(WithAttributes, _Fields):
     spread: Array | None = None  # () or (E,) a factor on the error bars, from validation
     parameters: Any = None  # of the map from features to weights, as trained
     k: int = 1  # the order of the signals
-    overrides: tuple = ()  # pairs of edge numbers and a model of those alone, which predicts them
-    interval: float | None = None  # a step in the unit of `times`, which may then be uneven
+    interval: float | None = None  # a step in the unit of `times`, or in seconds; None for 1
     forecast_spread: Array | None = None  # () or (E,) takes the place of `spread` in a forecast
-    averaged: tuple = ()  # pairs of a share and a model, whose estimates in gaps are mixed in
-    joint: Any = None  # a model of the flows and the nodes' supply as one row, which fills the gaps
-    meters: Any = None  # such a model without time, which judges the readings of the supply
 
-    _static = ("lags", "k", "interval")
+    # It holds no other model, and these say so whichever kind a choice gave.
+    averaged = overrides = ()  # type: ignore[misc]
+    joint = meters = None  # type: ignore[misc]
 
-    def __new__(
-        cls,
-        complex: Complex,
-        mean: Array,
-        coefficients: Array,
-        prior: Array,
-        converged: Array,
-        *,
-        variance: Array | None = None,
-        sensor: Array | None = None,
-        sample: Array | None = None,
-        share: Array | None = None,
-        lags: tuple[int, ...] = (),
-        memory: Array | None = None,
-        level: Array | None = None,
-        pull: Array | None = None,
-        sign: Array | None = None,
-        spread: Array | None = None,
-        parameters: Any = None,
-        k: int = 1,
-        overrides: tuple = (),
-        interval: float | None = None,
-        forecast_spread: Array | None = None,
-        averaged: tuple = (),
-        joint: Any = None,
-        meters: Any = None,
-    ) -> Self:
-        self = tuple.__new__(cls, (complex, mean, coefficients, prior, converged))
-        self.variance = variance
-        self.sensor = sensor
-        self.sample = sample
-        self.share = share
-        self.lags = tuple(lags)
-        self.memory = memory
-        self.level = level
-        self.pull = pull
-        self.sign = sign
-        self.spread = spread
-        self.parameters = parameters
-        self.k = k
-        self.overrides = overrides
-        self.interval = interval
-        self.forecast_spread = forecast_spread
-        self.averaged = averaged
-        self.joint = joint
-        self.meters = meters
-        return self
+    @property
+    def longest_lag(self) -> int:
+        """The steps of the past that a forecast draws on; 0 without time."""
+        return max(self.lags, default=0)
+
+    @property
+    def learned_complex(self) -> Complex:
+        """`complex`, with its edge weights over `variance`: those that features gave, if any."""
+        if self.variance is None:
+            return self.complex
+        return with_weights(self.complex, self.k, self.complex.weights[self.k] / self.variance)
 
     def __repr__(self) -> str:
-        lines = [
-            f"{name}={_described(part)},"
-            for name, part in self._arguments().items()
-            if part is not None and not (type(part) is tuple and not part)
-        ]
-        return "FlowModel(\n" + textwrap.indent("\n".join(lines), "    ") + "\n)"
+        parts = {name: part for name, part in self._asdict().items() if part is not None}
+        lines = "\n".join(f"{name}={_described(part)}," for name, part in parts.items())
+        return f"FlowModel(\n{textwrap.indent(lines, '    ')}\n)"
+
+
+STATIC = ("lags", "k", "interval")
+jax.tree_util.register_dataclass(
+    FlowModel, [name for name in FlowModel._fields if name not in STATIC], STATIC
+)
 
 
 def independent(cx: Complex, k: int, mean: Array, variance: Array) -> FlowModel:
@@ -139,62 +106,65 @@ def with_covariance(cx: Complex, k: int, mean: Array, covariance: Array) -> Flow
     return model._replace(sample=covariance, share=xp.ones((), mean.dtype))
 
 
-def alone(model: FlowModel) -> FlowModel:
-    """Without the other models that it holds."""
-    return model._replace(overrides=(), averaged=(), joint=None, meters=None)
+def throughout(model: Model, change: Callable[[Any], FlowModel]) -> Model:
+    """With this change to each `FlowModel` within."""
+
+    def is_gaussian(part: Any) -> bool:
+        return isinstance(part, FlowModel)
+
+    return jax.tree.map(lambda a: change(a) if is_gaussian(a) else a, model, is_leaf=is_gaussian)
 
 
-def throughout(model: FlowModel, **changes: Any) -> FlowModel:
-    """With these changes to it and to all models that it holds."""
-
-    def changed(pairs: tuple) -> tuple:
-        return tuple((first, throughout(other, **changes)) for first, other in pairs)
-
-    held = {"overrides": changed(model.overrides), "averaged": changed(model.averaged)}
-    return model._replace(**held, **changes)
+def at_base(model: Model, **changes: Any) -> Model:
+    """With these changes to the `FlowModel` whose attributes it shares."""
+    if isinstance(model, FlowModel):
+        return model._replace(**changes)
+    return model._replace(base=at_base(model.base, **changes))
 
 
-def longest_lag(model: FlowModel) -> int:
-    """Of the model and its overrides; 0 if none has time."""
-    return max((0, *model.lags, *(longest_lag(other) for _, other in model.overrides)))
+def is_model(record: Any) -> bool:
+    return isinstance(record, FlowModel) or (hasattr(record, "base") and is_model(record.base))
 
 
-def uses_supply(model: FlowModel) -> bool:
-    held = (other for _, other in (*model.overrides, *model.averaged))
-    return model.joint is not None or any(map(uses_supply, held))
-
-
-def is_dense(model: FlowModel) -> bool:
+def is_dense(model: Model) -> bool:
     """Whether each snapshot can be conditioned by a dense factor of its own."""
     return not model.lags and size(model.complex, model.k) <= MAX_EDGES
 
 
-def in_dtype(model: FlowModel, dtype: jnp.dtype) -> FlowModel:
+def in_dtype(model: Model, dtype: jnp.dtype) -> FlowModel:
     """The model with its numbers in the dtype of the flows that it meets."""
-    arrays = alone(model)._replace(complex=None, converged=None, parameters=None)
+    arrays = model._replace(complex=None, converged=None, parameters=None)
     arrays = jax.tree.map(lambda a: xp.asarray(a, dtype), arrays)
     return arrays._replace(complex=model.complex, converged=model.converged)
 
 
-def with_sign(model: FlowModel, flow: Array) -> Array:
+def with_sign(model: Model, flow: Array) -> Array:
     """`flow`, with zeros where it would run against a one-way edge."""
     return flow if model.sign is None else xp.where(model.sign * flow < 0, 0, flow)
 
 
-def complex_of(model: FlowModel) -> Complex:
-    if not isinstance(model, FlowModel):
+def checked_model(model: Model) -> Model:
+    """With arrays in place of any lists that its maker gave."""
+    if not is_model(model):
         raise TypeError(f"expected a FlowModel, got {type(model).__name__}; call fit_flow_model")
-    for name, others in {"sample": ["share"], "lags": ["memory", "level"]}.items():
-        present = bool(model.lags) if name == "lags" else model.sample is not None
-        if present and any(getattr(model, other) is None for other in others):
-            raise ValueError(f"a model with `{name}` needs {' and '.join(others)}; pass those too")
-    return model.complex
+    return throughout(model, _checked)
+
+
+def _checked(model: FlowModel) -> FlowModel:
+    if model.sample is not None and model.share is None:
+        raise ValueError("a model with `sample` needs share; pass that too")
+    if len(model.lags) and (model.memory is None or model.level is None):
+        raise ValueError("a model with `lags` needs memory and level; pass those too")
+    numbers = {
+        name: as_array(part)
+        for name, part in model._asdict().items()
+        if part is not None and name not in ("complex", "parameters", *STATIC)
+    }
+    return model._replace(lags=tuple(model.lags), **numbers)
 
 
 def _described(part: Any) -> str:
     """A part of a model, with the shapes of its larger arrays in place of their values."""
-    if type(part) is tuple:
-        return "(" + ", ".join(map(_described, part)) + "," * (len(part) == 1) + ")"
     if isinstance(part, dict):
         return "{" + ", ".join(f"{name!r}: {_described(a)}" for name, a in part.items()) + "}"
     if not isinstance(part, Array | np.ndarray | np.generic):

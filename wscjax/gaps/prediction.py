@@ -1,38 +1,28 @@
 """What a flow model says: of gaps, of the future, and of how likely flows are."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from wscjax.core.arrays import stage
-from wscjax.core.entry import entry, precise
+from wscjax.core.entry import entry
+from wscjax.core.static import whole_number
+from wscjax.files.tables.flow_table import FlowTable
+from wscjax.gaps import tables
 from wscjax.gaps.balance import checked_supply
-from wscjax.gaps.data import Data, check_data
-from wscjax.gaps.inference import direct, iterative
+from wscjax.gaps.data import Data, as_data
+from wscjax.gaps.inference.distribution import draw, log_density
 from wscjax.gaps.inference.posterior import Interpolated, Question, answer
-from wscjax.gaps.inference.solvers import MeansAlone, Solver, by_mask
-from wscjax.gaps.model import (
-    MAX_EDGES,
-    FlowModel,
-    complex_of,
-    in_dtype,
-    is_dense,
-    longest_lag,
-    throughout,
-    with_sign,
-)
-from wscjax.gaps.precision import is_resolved, snapshot_precision
+from wscjax.gaps.inference.solvers import MeansAlone, Solver
+from wscjax.gaps.model import Model, checked_model, throughout
+from wscjax.gaps.steps import usual_interval
 from wscjax.gaps.widening import in_float64, may_widen
 from wscjax.solvers.callbacks import refuse_if
-from wscjax.solvers.numerics import root
 from wscjax.solvers.randomness import key_or_default
-from wscjax.topology.checks import check_number, only_if, partial_flows, scalar
-from wscjax.topology.record import ArrayLike, mask, size
+from wscjax.topology.checks import check_number, only_if, partial_flows
+from wscjax.topology.record import ArrayLike
 
 UNRESOLVED = (
     "the model's variances span too many decades for this dtype; use float64, and there raise the "
@@ -40,10 +30,10 @@ UNRESOLVED = (
 )
 
 
-@entry("model", "y", "observed", "noise", "supply")
+@entry("y", "observed", "noise", "supply")
 def interpolate(
-    model: FlowModel,
-    y: ArrayLike,
+    model: Model,
+    y: ArrayLike | FlowTable,
     observed: ArrayLike | None = None,
     *,
     noise: ArrayLike = 0.0,
@@ -54,22 +44,24 @@ def interpolate(
 ) -> Interpolated:
     """Fill in the unobserved edges of flows, with error bars. With `noise`, denoise the rest too.
 
-    With time, or past 2,000 edges, the error bars come from 24 draws, and are good to about 10%.
+    With time the error bars come from 24 draws, and are good to about 10%. So they do past 2,000
+    edges, unless a plain call finds the gaps scattered and the readings exact.
 
     Args:
         model: From `fit_flow_model` or `choose_flow_model`.
         y: Flows of shape `(..., E)`, or `(..., M, E)` in time order if the model has lags.
-            Unobserved entries are ignored.
+            Unobserved entries are ignored. A `FlowTable` brings its own times and supply. It may
+            list any of the model's edges, in any order, and the result is on the table's edges.
         observed: A boolean mask that broadcasts to `y`. By default, where `y` is not NaN.
-        noise: The standard deviation of white noise on the observed values.
-        times: Each snapshot's step, if steps are missing; or its time, for a model that
-            `choose_flow_model` made from uneven ones. Without lags, in the model or in its
-            `overrides` and `averaged`, the snapshots are independent whatever their times.
+        noise: The standard deviation of white noise on the observed values: one for all, for each
+            edge or for each value.
+        times: Each snapshot's time, as dates or in the unit that the model was fitted with. By
+            default the snapshots follow each other. A model without lags takes them as independent.
         supply: `(..., N)` each node's outflow less its inflow, with NaN in its gaps. A model that
             was fitted with supply needs it. One that the choice found better without has no use
             for it.
         solver: `gaps.Direct()`, `gaps.Iterative(draws)` or your own. By default, the first of those
-            that takes the model. Those in `averaged` add only means, and do not use it.
+            that takes the model. The further members of a `gaps.Averaged` do not use it.
         key: For the solver's draws. The default is `jax.random.key(0)`.
 
     >>> path = wsc.from_simplices([(0, 1), (1, 2), (2, 3)])
@@ -77,16 +69,13 @@ def interpolate(
     >>> print(wsc.interpolate(model, [3, np.nan, 3]).flow)
     [3. 3. 3.]
     """
-    y, observed, noise = _checked(model, y, observed, noise)
-    supply = None if supply is None else checked_supply(model.complex, supply, y)
-    question = Question(y, observed, times, noise, supply=supply)
-    return _answer(key_or_default(key), model, question, solver)
+    return _predict(key, model, Question(y, observed, noise, times, supply=supply), solver)
 
 
-@entry("model", "y", "observed", "noise")
+@entry("y", "observed", "noise")
 def forecast(
-    model: FlowModel,
-    y: ArrayLike,
+    model: Model,
+    y: ArrayLike | FlowTable,
     steps: int,
     observed: ArrayLike | None = None,
     *,
@@ -97,8 +86,8 @@ def forecast(
 ) -> Interpolated:
     """The `steps` snapshots that follow `y`, by a model with lags, with error bars.
 
-    `y` has the shape `(..., M, E)` and may have gaps. The other arguments are those of
-    `interpolate`. `gaps.calibrate` scales the error bars by a test on the series' own end.
+    `y` has the shape `(..., M, E)` or is a `FlowTable`, and may have gaps. The other arguments are
+    those of `interpolate`. `gaps.backtest` scales the error bars by a test on the series' own end.
 
     >>> edge = wsc.from_simplices([(0, 1)])
     >>> swing = np.tile([[1.0], [-1.0]], (20, 1))
@@ -106,63 +95,64 @@ def forecast(
     >>> print(wsc.forecast(model, swing, 3).flow.round(1).ravel())
     [ 1. -1.  1.]
     """
-    y, observed, noise = _checked(model, y, observed, noise)
-    if not longest_lag(model) and model.forecast_spread is None:
+    if not checked_model(model).longest_lag and model.forecast_spread is None:
         raise ValueError("this model has no time, so it cannot forecast; fit one with `lags`")
-    if not hasattr(steps, "__index__") or steps < 1:
-        raise ValueError(f"steps is {steps}; pass a positive whole number")
-    question = Question(y, observed, times, noise, ahead=int(steps))
-    return _answer(key_or_default(key), model, question, solver)
+    question = Question(y, observed, noise, times, ahead=whole_number("steps", steps))
+    return _predict(key, model, question, solver)
 
 
-@entry("model")
-def fill(model: FlowModel, data: Data) -> Array:
+@entry()
+def fill(model: Model, data: Data | FlowTable) -> Array:
     """The flows of `data` with the model's means in their gaps: `interpolate` without error bars.
 
     A solve that fails raises an error, or under `jit` gives NaN.
     """
-    check_data(data)
-    y, observed, _ = _checked(model, data.flows, data.observed, 0.0)
-    question = Question(y, observed, data.times, supply=data.supply)
-    unflagged = throughout(model, converged=True)  # so that the result speaks of the solves alone
-    found = _answer(key_or_default(None), unflagged, question, MeansAlone())
+    if isinstance(data, FlowTable):
+        question = Question(data, None)
+    else:
+        data = as_data(data)
+        question = Question(data.flows, data.observed, times=data.times, supply=data.supply)
+    unflagged = throughout(model, lambda part: part._replace(converged=True))  # the solves alone
+    found = _predict(None, unflagged, question, MeansAlone())
     return only_if(found.converged, found.flow, "filling the gaps")
 
 
-@entry("model", "y", "observed", "noise")
+@entry("y", "observed", "noise")
 def log_likelihood(
-    model: FlowModel, y: ArrayLike, observed: ArrayLike | None = None, *, noise: ArrayLike = 0.0
+    model: Model,
+    y: ArrayLike | FlowTable,
+    observed: ArrayLike | None = None,
+    *,
+    noise: ArrayLike = 0.0,
 ) -> Array:
     """The log-density of each flow's observed entries. The arguments are those of `interpolate`.
 
-    It takes a model without lags, of at most 2,000 edges. Its `overrides` and `averaged` models
-    are for predictions, and play no part here or in `sample_flows`.
+    It takes a model without lags, of at most 2,000 edges.
     """
-    y, observed, noise = _checked(model, y, observed, noise)
-    if not is_dense(model):
-        raise ValueError(
-            f"the likelihood needs a model without lags and of at most {MAX_EDGES:,} edges; "
-            "compare other models by their errors on hidden values, as choose_flow_model does"
-        )
-    return _if_resolved(_log_likelihood, model, y, observed, noise)
+    model, question, _ = _posed(model, Question(y, observed, noise))
+    return _if_resolved(log_density, model, *question[:3])
 
 
-@entry("model")
-def sample_flows(key: Array, model: FlowModel, count: int) -> Array:
+@entry()
+def sample_flows(key: Array, model: Model, count: int) -> Array:
     """`count` flows drawn from the model, of shape `(count, E)`. With lags, they are a series."""
-    return _if_resolved(_sample, key, model, count)
+    return _if_resolved(draw, checked_model(model), key, count)
 
 
-def _answer(
-    key: Array, model: FlowModel, question: Question, solver: Solver | None
+def _predict(
+    key: Array | None, model: Model, question: Question, solver: Solver | None
 ) -> Interpolated:
-    def ask(model: FlowModel, question: Question) -> Interpolated:
-        return answer(key, model, question, solver)
+    if isinstance(solver, type):
+        raise TypeError(f"the solver is a class; call it, as in gaps.{solver.__name__}()")
+    model, question, placing = _posed(model, question)
+
+    def ask(model: Model, question: Question) -> Interpolated:
+        return answer(model, key_or_default(key), question, solver)
 
     found = ask(model, question)
     if may_widen(found.converged, found.flow) and model.converged:
-        return in_float64(ask, model, question)
-    return found
+        found = in_float64(ask, model, question)
+    return found if placing is None else placing.back(found)
 
 
 def _if_resolved(function: Callable[..., tuple[Array, Array]], *args: Any) -> Array:
@@ -173,42 +163,34 @@ def _if_resolved(function: Callable[..., tuple[Array, Array]], *args: Any) -> Ar
     return refuse_if(~resolved, result, UNRESOLVED)
 
 
-@partial(jax.jit, static_argnames="count")
-@precise
-def _sample(key: Array, model: FlowModel, count: int) -> tuple[Array, Array]:
-    cx = complex_of(model)
-    edges = size(cx, model.k)
-    dtype = model.coefficients.dtype
-    model = in_dtype(model, dtype)
-    if is_dense(model):
-        lower = jnp.linalg.cholesky(snapshot_precision(model))
-        white = jax.random.normal(key, (edges, count), dtype)
-        z = solve_triangular(lower, white, trans=1, lower=True).T
-        faithful = is_resolved(model)
-    else:
-        for_flows, for_noise = jax.random.split(key)
-        system = iterative.build(model, observed=jnp.zeros((count, edges), bool))
-        z, faithful = iterative.draw(for_flows, system, jnp.zeros((count, edges), dtype))
-        z = iterative.without_history(system, z)
-        if model.sensor is not None:
-            z += root(model.sensor) * jax.random.normal(for_noise, z.shape, dtype)
-    flows = with_sign(model, jnp.where(mask(cx, model.k), model.mean + z, 0))
-    return flows, faithful
+def _posed(model: Model, question: Question) -> tuple[Model, Question, tables.Placing | None]:
+    """Both checked. A table is placed on the model's edges."""
+    model = checked_model(model)
+    y, observed, noise, times, ahead, supply, _ = question
+    _check_noise(noise, np.shape(y.flows if isinstance(y, FlowTable) else y))
+    placing = None
+    if isinstance(y, FlowTable):
+        if model.k != 1:
+            raise ValueError(f"a table holds flows on edges, but the model's k is {model.k}")
+        facts = tables.facts_of(y, times=times, supply=supply)
+        if times is None:  # a table counts its times in steps of its own
+            times = facts["times"]
+            model = throughout(model, lambda part: part._replace(interval=usual_interval(times)))
+        placing = tables.placing(y, model.complex)
+        supply = None if facts["supply"] is None else placing.on_nodes(facts["supply"])
+        noise = placing.on_edges(noise, 0.0) if np.ndim(noise) else noise
+        y, observed = placing.on_edges(placing.sign * tables.known_flows(y, observed), np.nan), None
+
+    y, observed = partial_flows(model.complex, y, observed, model.k)
+    supply = None if supply is None else checked_supply(model.complex, supply, y)
+    return model, Question(y, observed, jnp.asarray(noise, y.dtype), times, ahead, supply), placing
 
 
-def _checked(
-    model: FlowModel, y: ArrayLike, observed: ArrayLike | None, noise: ArrayLike
-) -> tuple[Array, Array, Array]:
+def _check_noise(noise: ArrayLike, shape: tuple[int, ...]) -> None:
     check_number("noise", noise)
-    y, observed = partial_flows(complex_of(model), y, observed, model.k)
-    return y, observed, scalar("noise", noise, y.dtype)
-
-
-@stage()
-def _log_likelihood(
-    model: FlowModel, y: Array, observed: Array, noise: Array
-) -> tuple[Array, Array]:
-    model = in_dtype(model, y.dtype)
-    q = snapshot_precision(model)
-    density = direct.log_density(q, *by_mask(y - model.mean, observed), noise)
-    return density.reshape(y.shape[:-1]), is_resolved(model)
+    pairs = zip(np.shape(noise)[::-1], shape[::-1], strict=False)
+    if np.ndim(noise) > len(shape) or any(own not in (1, full) for own, full in pairs):
+        raise ValueError(
+            f"noise has shape {np.shape(noise)}; pass one number, one for each edge, or an array "
+            f"that broadcasts to {shape}"
+        )

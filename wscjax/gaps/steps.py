@@ -1,5 +1,10 @@
-"""Time: which step each snapshot is at, and which lags to use."""
+"""Time: which step each snapshot is at, and which lags to use.
 
+`times` are numbers in any unit, or dates. A fit takes their usual interval as its step, and its
+model keeps that `interval` for later times.
+"""
+
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,18 +13,21 @@ from jax import Array
 
 from wscjax.core.arrays import xp
 from wscjax.core.entry import masked_as_nan
+from wscjax.core.static import whole_number
 from wscjax.topology.record import ArrayLike, is_concrete
 
 MIN_STEPS = 4
 """Steps for each unit of the longest lag."""
 SPARSEST = 20
 """Missing steps are filled in, up to this many for each snapshot."""
+JITTER = 0.01
+"""An interval counts as whole steps if it is within this part of one."""
 LONGEST_PERIOD = 400
 NOTICEABLE = 0.1
 """A smaller autocorrelation is not worth a lag."""
 
 
-class Grid(NamedTuple):
+class Steps(NamedTuple):
     """Consecutive steps, of which some hold a snapshot."""
 
     steps: np.ndarray  # (M,) each snapshot's, from 0
@@ -32,77 +40,80 @@ class Grid(NamedTuple):
         return self.durations is None and len(self.snapshots) == len(self.steps)
 
 
-def time_grid(times: ArrayLike | None, snapshots: int, interval: float | None) -> Grid:
-    """The times as whole steps; or with an `interval`, cut into steps of about that length."""
-    if interval is None or times is None:
-        return _grid(step_numbers(times, snapshots), None)
-    intervals = np.diff(checked_times(times, snapshots)) / interval
-    pieces = np.clip(np.round(intervals), 1, SPARSEST).astype(int)
-    durations = np.r_[1.0, np.repeat(intervals / pieces, pieces)]
-    return _grid(np.r_[0, np.cumsum(pieces)], None if np.allclose(durations, 1) else durations)
+def steps_of(times: ArrayLike | None, snapshots: int, interval: float | None) -> Steps:
+    """The times cut into steps of about `interval`. The default is one after the other."""
+    if times is None:
+        return _steps(np.ones(snapshots - 1, int), None)
+    times = checked_times(times, snapshots)
+    if interval is None and times.dtype.kind in "Mm":  # a model that counts steps meets dates
+        interval = usual_interval(times)
+    lengths = _intervals(times) / (interval or 1)
+    if _are_whole(lengths):
+        return _steps(np.round(lengths).astype(int), None)
+    if lengths.min() >= SPARSEST or lengths.max() <= 1 / SPARSEST:
+        raise ValueError(
+            f"the times are {np.median(lengths):.3g} of the model's steps apart; pass them in the "
+            f"unit that it was fitted with, in which a step is {interval or 1:g}"
+        )
+    pieces = np.clip(np.round(lengths), 1, SPARSEST).astype(int)
+    return _steps(pieces, np.r_[1.0, np.repeat(lengths / pieces, pieces)])
 
 
-def even_grid(times: ArrayLike | None, snapshots: int, interval: float | None) -> Grid:
-    """The same for a forecast, which refuses times that are not whole intervals apart."""
-    if interval is not None and times is not None:
-        times = checked_times(times, snapshots) / interval
-    return time_grid(times, snapshots, None)
-
-
-def usual_interval(times: ArrayLike | None, snapshots: int) -> float | None:
-    """The length of a step, unless the times count steps already."""
-    if times is None or snapshots == 1:
+def usual_interval(times: ArrayLike | None) -> float | None:
+    """The length of a step, or None if it is 1."""
+    if times is None or len(times) == 1:
         return None
-    if not are_even(times, snapshots):
-        return float(np.median(np.diff(checked_times(times, snapshots))))
-    common = np.gcd.reduce(step_numbers(times, snapshots))
-    return None if common == 1 else float(common)
-
-
-def _grid(steps: np.ndarray, durations: np.ndarray | None) -> Grid:
-    snapshots = np.full(steps[-1] + 1, -1)
-    snapshots[steps] = np.arange(len(steps))
-    return Grid(steps, snapshots, durations)
-
-
-def are_even(times: ArrayLike | None, snapshots: int) -> bool:
-    """Whether `step_numbers` takes these times."""
-    try:
-        step_numbers(times, snapshots)
-    except ValueError:
-        return False
-    return True
+    intervals = _intervals(np.asarray(times))
+    short = np.quantile(intervals, 0.1, method="lower")  # the others may span missing steps
+    step = short if _are_whole(intervals / short) else np.median(intervals)
+    return None if step == 1 else float(step)
 
 
 def checked_times(times: ArrayLike, snapshots: int) -> np.ndarray:
+    """As floats, `datetime64` or `timedelta64`."""
     if not is_concrete(times):
         raise TypeError("`times` sets the shapes of arrays; close over it, do not trace it")
-    times = np.asarray(masked_as_nan(times), float)
-    if times.shape != (snapshots,) or not np.isfinite(times).all() or np.any(np.diff(times) <= 0):
-        raise ValueError(f"`times` must be {snapshots} increasing numbers, one for each snapshot")
+    times = np.asarray(masked_as_nan(times))
+    if times.dtype.kind == "U" or any(hasattr(time, "year") for time in times.flat[:1]):
+        with warnings.catch_warnings(action="ignore"):  # NumPy remarks that it converts to UTC
+            times = times.astype("datetime64[us]")
+    elif any(hasattr(time, "total_seconds") for time in times.flat[:1]):
+        times = times.astype("timedelta64[us]")
+    elif times.dtype.kind not in "Mm":
+        times = times.astype(float)
+    if times.shape != (snapshots,) or not np.isfinite(times).all() or any(times[1:] <= times[:-1]):
+        raise ValueError(
+            f"`times` must be {snapshots} increasing numbers or dates, one for each snapshot"
+        )
     return times
 
 
-def step_numbers(times: ArrayLike | None, snapshots: int) -> np.ndarray:
-    """Each snapshot's step, from 0. The default is one after the other."""
-    if times is None:
-        return np.arange(snapshots)
-    times = checked_times(times, snapshots)
-    steps = np.round(times - times[0])
-    if (uneven := np.flatnonzero(~(abs(times - times[0] - steps) <= 0.01))).size:
-        raise ValueError(
-            f"the times are uneven: snapshot {uneven[0]} is {times[uneven[0]] - times[0]:g} steps "
-            "after the first; resample the flows to whole steps, of which some may be missing"
-        )
-    if steps[-1] >= SPARSEST * snapshots or not np.all(np.diff(steps) > 0):
-        raise ValueError(
-            f"{snapshots} snapshots span {steps[-1] + 1:,.0f} steps; "
-            "count the times in units of their usual interval"
-        )
-    return steps.astype(int)
+def _intervals(times: np.ndarray) -> np.ndarray:
+    """Dates give seconds. Those that keep to a day of the month count all months as equal."""
+    if times.dtype.kind not in "Mm":
+        return np.diff(times)
+    if times.dtype.kind == "M":
+        months = times.astype("datetime64[M]")
+        days = times.astype("datetime64[D]") - months
+        if all(months[1:] > months[:-1]) and np.ptp(days).astype(int) <= 31 - 28:
+            times = months
+    return np.diff(times).astype("timedelta64[us]") / np.timedelta64(1, "s")
 
 
-def on_steps(grid: Grid, y: Array, observed: Array) -> tuple[Array, Array]:
+def _are_whole(lengths: np.ndarray) -> bool:
+    """Whether these intervals are whole steps, and few enough to fill in."""
+    is_near = abs(lengths - np.maximum(np.round(lengths), 1)) <= JITTER
+    return bool(is_near.all() and lengths.sum() < SPARSEST * (len(lengths) + 1))
+
+
+def _steps(pieces: np.ndarray, durations: np.ndarray | None) -> Steps:
+    steps = np.r_[0, np.cumsum(pieces)]
+    snapshots = np.full(steps[-1] + 1, -1)
+    snapshots[steps] = np.arange(len(steps))
+    return Steps(steps, snapshots, durations)
+
+
+def on_steps(grid: Steps, y: Array, observed: Array) -> tuple[Array, Array]:
     """Flows `(..., M, E)` and their mask, with an unobserved row at each missing step."""
     observed = xp.broadcast_to(observed, y.shape)
     if len(grid.snapshots) == len(grid.steps):
@@ -129,15 +140,15 @@ def nearby_sums(x: Array, reach: int) -> Array:
 
 
 def checked_lags(lags: Sequence[int], steps: int) -> tuple[int, ...]:
-    whole = hasattr(lags, "__iter__") and all(isinstance(n, int | np.integer) for n in lags)
-    if not whole or min(lags, default=1) < 1:
+    if not np.iterable(lags):
         raise ValueError(f"lags is {lags}; pass positive whole numbers of steps, as in (1, 2, 24)")
+    lags = tuple(sorted({whole_number("lags", lag) for lag in lags}))
     if (needed := MIN_STEPS * max(lags, default=0)) > steps:
         raise ValueError(
             f"a lag of {max(lags)} needs {needed} steps, but there are {steps}; "
             "pass more snapshots or shorter lags"
         )
-    return tuple(sorted(set(map(int, lags))))
+    return lags
 
 
 def usual_lags(y: Array, observed: Array) -> tuple[int, ...]:

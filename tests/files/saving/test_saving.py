@@ -13,6 +13,7 @@ import pytest
 
 import wscjax as wsc
 from wscjax.files.saving.records import RECORDS, record_class
+from wscjax.gaps.model import STATIC
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
@@ -114,7 +115,7 @@ def test_every_public_result(again):
             **{
                 name: jnp.ones(i)
                 for i, name in enumerate(inspect.signature(c).parameters)
-                if name not in getattr(c, "_static", ())
+                if c is not wsc.FlowModel or name not in STATIC
             }
         )
         for c in classes
@@ -244,4 +245,5 @@ def test_every_public_record_can_be_saved():
         value = getattr(wsc, name)
         if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
             assert record_class(name) is value
+    assert {"Averaged", "Patched", "WithSupply", "Backtest", "Imbalances"} <= RECORDS.keys()
     assert all(record_class(name).__name__ == name for name in RECORDS)

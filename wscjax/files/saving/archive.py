@@ -21,6 +21,7 @@ import numpy as np
 import wscjax
 from wscjax.core.atomic import atomic_file
 from wscjax.files.limits import MAX_BYTES, Refusal, require_json_values, require_size
+from wscjax.files.saving.migrations import former_fields, rebuilt
 from wscjax.files.saving.packing import pack, unpack
 from wscjax.files.saving.records import record_class
 from wscjax.files.saving.sweeps import load_folder
@@ -31,7 +32,7 @@ from wscjax.topology.builders import Limits
 from wscjax.topology.record import Complex, is_concrete
 
 VERSION = 2
-"""That of a file with polygons, which older code must refuse. Others are written as version 1."""
+"""Version 1 had no polygons."""
 _DOCUMENT = "wscjax.json"
 _UPGRADE = "it was saved by a newer wscjax, so upgrade to read it"
 _DAMAGE = (
@@ -64,8 +65,7 @@ def save(path: str | os.PathLike[str], record: Any) -> None:
         raise TypeError(f"expected a path, got {type(path).__name__}; call save(path, record)")
     arrays: list[np.ndarray] = []
     value = _encode(record, arrays)
-    version = VERSION if _holds_polygons(value) else 1
-    document = {"version": version, "release": wscjax.__version__, "value": value}
+    document = {"version": VERSION, "release": wscjax.__version__, "value": value}
     with atomic_file(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(_member(_DOCUMENT), json.dumps(document), compresslevel=1)
         for number, array in enumerate(arrays):
@@ -108,13 +108,6 @@ def load(
             stacklevel=2,
         )
     return record
-
-
-def _holds_polygons(node: Any) -> bool:
-    if isinstance(node, dict) and node.get("record") == "Complex":
-        return "loops" in node["fields"]
-    children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
-    return any(map(_holds_polygons, children))
 
 
 def _member(name: str) -> zipfile.ZipInfo:
@@ -239,9 +232,10 @@ class _Decoder:
             size = _BYTES_OF_A_COMPLEX * math.prod(fields["counts"].shape[:-1])
             require_size("its stack of complexes", size, max(self.max_bytes, MAX_BYTES))
             return unpack(fields, **self.limits)
-        if unknown := sorted(fields.keys() - inspect.signature(cls).parameters):
+        known = (*inspect.signature(cls).parameters, *former_fields(name))
+        if unknown := sorted(fields.keys() - known):
             raise ValueError(f"its {name} has the unknown field {quote(*unknown)}; {_UPGRADE}")
         try:
-            return cls(**fields)
+            return rebuilt(cls, fields)
         except ValueError as error:
             raise ValueError(f"its {name} is not valid ({error}); save it again") from None

@@ -13,16 +13,20 @@ from jax import Array
 from scipy.optimize import nnls
 
 from wscjax.gaps.choosing.trials import Test, Trial, is_clearly_better
+from wscjax.gaps.combined.averaged import Averaged
 from wscjax.gaps.data import Data
 from wscjax.gaps.fits.fit import Fit, fitted
-from wscjax.gaps.model import FlowModel
+from wscjax.gaps.model import Model
 
 LEAST_SHARE = 0.05
 """A smaller share is not worth another fit."""
 
 
 def averaged(test: Test, best: Trial, tried: Sequence[Trial]) -> tuple[Trial, dict[str, float]]:
-    """The best trial with its rivals mixed in, and the share of each name."""
+    """The best trial with its rivals mixed in, and the share of each name.
+
+    It keeps the models of the best alone, as an average has their error bars.
+    """
     rivals = [t for t in tried if t is not best and not is_clearly_better(test, best, t)]
     if not rivals or not 0 < best.squares.sum() < np.inf:
         return best, {best.name: 1.0}
@@ -32,13 +36,9 @@ def averaged(test: Test, best: Trial, tried: Sequence[Trial]) -> tuple[Trial, di
     by_name = {best.name: float(own)}
     for share, rival in mixed:
         by_name[rival.name] = by_name.get(rival.name, 0) + share
-    models = [
-        _average(model, [(share, rival.models[fold]) for share, rival in mixed])
-        for fold, model in enumerate(best.models)
-    ]
     fit = partial(_fit, best.fit, [(share, rival.fit) for share, rival in mixed])
     errors = own * best.errors + sum(share * rival.errors for share, rival in mixed)
-    return Trial(best.name, fit, models, errors), by_name
+    return best._replace(fit=fit, errors=errors), by_name
 
 
 def _stacked(errors: np.ndarray) -> np.ndarray:
@@ -52,13 +52,7 @@ def _stacked(errors: np.ndarray) -> np.ndarray:
     return shares / shares.sum()
 
 
-def _fit(best: Fit, rivals: list[tuple[float, Fit]], key: Array, data: Data) -> FlowModel:
-    others = [(share, fitted(fit, key, data)) for share, fit in rivals]
-    return _average(fitted(best, key, data), others)
-
-
-def _average(model: FlowModel, others: list[tuple[float, FlowModel]]) -> FlowModel:
-    left = 1 - sum(share for share, _ in others)
-    shares = [*((left * share, other) for share, other in model.averaged), *others]
-    arrays = tuple((jnp.asarray(np.asarray(share)), other) for share, other in shares)
-    return model._replace(averaged=arrays)
+def _fit(best: Fit, rivals: list[tuple[float, Fit]], key: Array, data: Data) -> Model:
+    others = tuple((jnp.asarray(np.asarray(s)), fitted(fit, key, data)) for s, fit in rivals)
+    model = fitted(best, key, data)
+    return Averaged(model, others) if others else model

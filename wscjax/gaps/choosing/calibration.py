@@ -14,7 +14,7 @@ from wscjax.gaps.choosing.trials import Trial
 from wscjax.gaps.data import Data
 from wscjax.gaps.fits.fit import Fit, fitted
 from wscjax.gaps.hiding import INTERVAL
-from wscjax.gaps.model import FlowModel
+from wscjax.gaps.model import Model
 
 
 class Validation(NamedTuple):
@@ -41,7 +41,7 @@ def validate(key: Array, fit: Fit, data: Data, folds: Folds = like_gaps) -> Vali
 
 
 @entry()
-def calibrate(key: Array, fit: Fit, data: Data, folds: Folds = like_gaps) -> FlowModel:
+def calibrate(key: Array, fit: Fit, data: Data, folds: Folds = like_gaps) -> Model:
     """The fit's model of all the data, with error bars that cover 95% of the values in the folds.
 
     Folds that hide gaps set the model's `spread`. With `last_steps(n)`, they set its
@@ -50,15 +50,13 @@ def calibrate(key: Array, fit: Fit, data: Data, folds: Folds = like_gaps) -> Flo
     """
     test = trials.prepare(key, data, folds)
     (trial,) = trials.run(test, [("the fit", fit)])
-    return calibrated(test, trial, fitted(fit, key, data))
+    return calibrated(test, trial, fitted(fit, key, test.data))
 
 
-def calibrated(test: trials.Test, trial: Trial, model: FlowModel) -> FlowModel:
+def calibrated(test: trials.Test, trial: Trial, model: Model) -> Model:
     """The model of all values, with error bars that cover the trial's errors."""
     is_forecast = bool(test.folds[0].ahead)
-    if (
-        is_forecast
-    ):  # if the series has changed of late, the whole model's bars already allow for it
+    if is_forecast:  # if the series has changed of late, the whole model's bars allow for that
         trial = trial._replace(models=[model] * len(trial.models))
     spread = spread_of(trials.misses(test, trial), test.hidden, test.small)
     if model.overrides:  # they may stand for all edges that were tested; the rest keep their bars

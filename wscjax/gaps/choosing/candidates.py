@@ -10,7 +10,7 @@ from jax import Array
 from wscjax.core.arrays import stage
 from wscjax.gaps.choosing.folds import known_values
 from wscjax.gaps.choosing.subsets import narrowed, small_edges
-from wscjax.gaps.data import Data, grid_of, on_grid
+from wscjax.gaps.data import Data, as_data, grid_of, on_grid
 from wscjax.gaps.fits import baselines
 from wscjax.gaps.fits.cross_validation import BLOCKS
 from wscjax.gaps.fits.fit import Fit
@@ -19,7 +19,7 @@ from wscjax.gaps.fits.objective import LBFGS, LOOSEST
 from wscjax.gaps.fits.polygons import on_cycles
 from wscjax.gaps.fits.supply import by_balance, with_supply
 from wscjax.gaps.fits.time import in_time
-from wscjax.gaps.model import MAX_EDGES, FlowModel
+from wscjax.gaps.model import MAX_EDGES, Model
 from wscjax.gaps.steps import MIN_STEPS, NOTICEABLE, autocorrelation, usual_lags
 from wscjax.gaps.training import Training
 from wscjax.solvers.dense import invert
@@ -49,7 +49,7 @@ class Baseline:
     fit: Fit
     is_per_edge: bool = False  # it fills each edge from that edge's own values
 
-    def __call__(self, key: Array, data: Data) -> FlowModel:
+    def __call__(self, key: Array, data: Data) -> Model:
         return self.fit(key, data)
 
 
@@ -58,9 +58,9 @@ class Shared:
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
-        self.last: tuple[Array, Data, FlowModel] | None = None
+        self.last: tuple[Array, Data, Model] | None = None
 
-    def __call__(self, key: Array, data: Data) -> FlowModel:
+    def __call__(self, key: Array, data: Data) -> Model:
         if self.last is None or self.last[0] is not key or self.last[1] is not data:
             self.last = key, data, self.fit(key, data)
         return self.last[2]
@@ -76,6 +76,7 @@ def candidates(data: Data, training: Training | None = None) -> Candidates:
     ['least divergence', 'per-edge mean', 'Ledoit-Wolf', 'given weights', 'learned weights',
      'learned weights and sample covariance']
     """
+    data = as_data(data)
     observed = known_values(key_or_default(None), data)[1]
     snapshots = len(observed)
     dense = _suits_dense_fits(data)
@@ -113,7 +114,7 @@ def candidates(data: Data, training: Training | None = None) -> Candidates:
     return found
 
 
-def time_fit(data: Data, lags: Sequence[int], training: Training | None = None) -> Fit:
+def time_fit(data: Data, lags: Sequence[int] | None, training: Training | None = None) -> Fit:
     """The fit with time that suits the size of the data."""
     if _suits_dense_fits(data):
         return partial(_narrowed, in_time(by_likelihood(solver=QUICKLY), lags, draws=_draws(data)))
@@ -168,20 +169,20 @@ def _sparse(training: Training | None) -> Fit:
     return by_features(training)
 
 
-def _without_sample(fit: Fit, key: Array, data: Data) -> FlowModel:
+def _without_sample(fit: Fit, key: Array, data: Data) -> Model:
     return fit(key, data)._replace(sample=None, share=None)
 
 
-def _narrowed(fit: Fit, key: Array, data: Data) -> FlowModel:
+def _narrowed(fit: Fit, key: Array, data: Data) -> Model:
     return narrowed(fit(key, data), small_edges(*known_values(key, data)))
 
 
-def _pulled(timed: Fit, still: Fit, multiple: float, key: Array, data: Data) -> FlowModel:
+def _pulled(timed: Fit, still: Fit, multiple: float, key: Array, data: Data) -> Model:
     """The model with time, and a pull towards what a snapshot is like, for long gaps."""
     return timed(key, data)._replace(pull=_times_inverse(multiple, still(key, data).sample))
 
 
-def _balanced(timed: Fit, multiple: float, key: Array, data: Data) -> FlowModel:
+def _balanced(timed: Fit, multiple: float, key: Array, data: Data) -> Model:
     """The same for a model with supply, where the pull holds each step to the balance."""
     model = timed(key, data)
     pull = _times_inverse(multiple, model.meters.sample)

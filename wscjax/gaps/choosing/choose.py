@@ -1,14 +1,12 @@
 """`choose`: the candidate that best predicts hidden values."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.core.attributes import WithAttributes
 from wscjax.core.entry import entry
 from wscjax.gaps.choosing import subsets, trials
 from wscjax.gaps.choosing.averaging import averaged
@@ -18,9 +16,10 @@ from wscjax.gaps.choosing.folds import Folds, known_values
 from wscjax.gaps.choosing.like_gaps import like_gaps
 from wscjax.gaps.choosing.spread import FEWEST_GAPS
 from wscjax.gaps.choosing.trials import Report, Test, Trial
-from wscjax.gaps.data import Data, grid_of
+from wscjax.gaps.combined.patched import patched
+from wscjax.gaps.data import Data, as_data, grid_of
 from wscjax.gaps.fits.fit import Fit, fitted
-from wscjax.gaps.model import FlowModel
+from wscjax.gaps.model import Model
 
 SPOILED = 2.0
 """A small edge goes to a baseline if the winner's squared error on it is so many times larger."""
@@ -28,36 +27,16 @@ SPOILED = 2.0
 Fits = Mapping[str, Fit | Sequence[Fit]]
 
 
-class _Fields(NamedTuple):
-    model: FlowModel  # fitted to all known values
+class ChosenModel(NamedTuple):
+    """The model that `choose_flow_model` found best, and the evidence."""
+
+    model: Model  # fitted to all known values
     name: str  # a key of `errors`
     errors: dict[str, float]  # the squared error on the hidden values over their energy, ascending
     baselines: tuple[str, ...]  # the keys that are plain methods
     hidden: int  # how many values that rests on
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class ChosenModel(WithAttributes, _Fields):
-    """The model that `choose_flow_model` found best, and the evidence.
-
-    It unpacks to its first five fields.
-    """
-
     shares: dict[str, float] | None = None  # of each name, where near ties were averaged
-
-    def __new__(
-        cls,
-        model: FlowModel,
-        name: str,
-        errors: dict[str, float],
-        baselines: tuple[str, ...],
-        hidden: int,
-        *,
-        shares: dict[str, float] | None = None,
-    ) -> Self:
-        self = tuple.__new__(cls, (model, name, errors, baselines, hidden))
-        self.shares = shares
-        return self
+    lags: tuple[int, ...] = ()  # of the model that `name` gave
 
 
 @entry()
@@ -77,12 +56,13 @@ def choose(
 
     Args:
         key: For the folds and for every fit.
-        data: The flows.
+        data: The flows, as `Data` or a `FlowTable`.
         fits: The candidates by name, as in `gaps.candidates(data) | {"mine": my_fit}`; or a
             function from the data to those.
         folds: Which values to hide.
         progress: It is called with a line of text before each fit.
     """
+    data = as_data(data)
     observed = known_values(key, data)[1]
     fits_for = fits if callable(fits) else lambda _: fits
     report = progress or (lambda _: None)
@@ -98,7 +78,7 @@ def choose(
     suitable = fits_for(data if has_past else data._replace(times=None))
     whole = _choose(key, data, suitable, folds, report).model
     override = jnp.asarray(np.flatnonzero(~rare)), usual.model
-    return usual._replace(model=whole._replace(overrides=(*whole.overrides, override)))
+    return usual._replace(model=patched(whole, [override]))
 
 
 def _choose(key: Array, data: Data, fits: Fits, folds: Folds, report: Report) -> ChosenModel:
@@ -111,18 +91,18 @@ def _choose(key: Array, data: Data, fits: Fits, folds: Folds, report: Report) ->
             "no candidate gave finite estimates; change the unit of the flows, or use float64"
         )
     best, shares, model = _winner(test, tried, report)
-    model = model._replace(overrides=(*model.overrides, *_plain_overrides(test, best, tried)))
+    model = patched(model, _plain_overrides(test, best, tried))
 
     errors: dict[str, float] = {}
     for trial in tried:
         errors.setdefault(trial.name, trials.relative_error(test, trial))
     plain = dict.fromkeys(trial.name for trial in tried if isinstance(trial.fit, Baseline))
-    return ChosenModel(model, best.name, errors, tuple(plain), len(best.errors), shares=shares)
+    return ChosenModel(model, best.name, errors, tuple(plain), len(best.errors), shares, model.lags)
 
 
 def _winner(
     test: Test, tried: list[Trial], report: Report
-) -> tuple[Trial, dict[str, float], FlowModel]:
+) -> tuple[Trial, dict[str, float], Model]:
     """With its shares, and its model of all values. Fits that fail on those give way to others."""
     lines = _lines_that_do_as_well(test, tried)
     may_average = lines is None and not test.folds[0].ahead
@@ -130,7 +110,7 @@ def _winner(
 
     report(f"fitting {', '.join(shares)} to all values, and scaling the error bars")
     model = _refitted(test, best)
-    if model.converged and all(other.converged for _, other in model.averaged):
+    if model.converged:
         return best, shares, model
 
     def converges(trial: Trial) -> bool:
@@ -141,7 +121,7 @@ def _winner(
     return _winner(test, sound, report) if 0 < len(sound) < len(tried) else (best, shares, model)
 
 
-def _refitted(test: Test, trial: Trial) -> FlowModel:
+def _refitted(test: Test, trial: Trial) -> Model:
     return calibrated(test, trial, fitted(trial.fit, test.key, test.data))
 
 
@@ -164,7 +144,7 @@ def _lines_that_do_as_well(test: Test, tried: list[Trial]) -> Trial | None:
     return next((t for t in lines if not trials.is_clearly_better(test, tried[0], t)), None)
 
 
-def _plain_overrides(test: Test, best: Trial, tried: list[Trial]) -> list[tuple[Array, FlowModel]]:
+def _plain_overrides(test: Test, best: Trial, tried: list[Trial]) -> list[tuple[Array, Model]]:
     """The small edges that the winner spoils with their large neighbours' errors, each with the
     baseline that does best on it alone."""
     edge = test.hidden.edge

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from wscjax.core.static import whole_number
 from wscjax.gaps.choosing.subsets import RARE
-from wscjax.gaps.data import Data, check_data, interval_of
-from wscjax.gaps.steps import even_grid
+from wscjax.gaps.data import Data, as_data, grid_of
 from wscjax.sharding.placement import is_transforming
 from wscjax.solvers.randomness import check_key
 from wscjax.topology.record import ArrayLike, is_concrete
@@ -31,9 +31,7 @@ Folds = Callable[[Array, Data], Iterable[Fold | ArrayLike]]
 
 def last_steps(ahead: int) -> Folds:
     """The folds of a backtest: the series' last fifth is forecast, `ahead` steps at a time."""
-    if not hasattr(ahead, "__index__") or ahead < 1:
-        raise ValueError(f"ahead is {ahead}; pass a positive whole number of steps")
-    return partial(_last_steps, ahead=int(ahead))
+    return partial(_last_steps, ahead=whole_number("ahead", ahead))
 
 
 def first_tested_step(steps: int, ahead: int) -> int:
@@ -69,7 +67,7 @@ def checked_folds(key: Array, data: Data, folds: Folds) -> list[Fold]:
 def known_values(key: Array, data: Data) -> tuple[np.ndarray, np.ndarray]:
     """The flows and their mask in NumPy, for code whose shapes depend on their values."""
     check_key(key)
-    check_data(data)
+    data = as_data(data)
     cx = data.complex
     if (
         is_transforming()
@@ -102,7 +100,7 @@ def starts(hidden: np.ndarray) -> np.ndarray:
 
 def _last_steps(key: Array, data: Data, ahead: int) -> list[Fold]:
     observed = known_values(key, data)[1]
-    steps = even_grid(data.times, len(observed), interval_of(data)).steps
+    steps = grid_of(data).steps
     is_tested = steps >= first_tested_step(steps[-1] + 1, ahead)
     if not observed[~is_tested].any() or not observed[is_tested].any():
         raise ValueError(

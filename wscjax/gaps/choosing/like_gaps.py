@@ -8,7 +8,7 @@ from jax import Array
 
 from wscjax.gaps.choosing.folds import Fold, gap_numbers, known_values, starts
 from wscjax.gaps.choosing.subsets import rarely_measured, small_edges
-from wscjax.gaps.data import Data
+from wscjax.gaps.data import Data, as_data
 from wscjax.gaps.hiding import turns_of_snapshots
 
 TURNS = 7
@@ -30,6 +30,7 @@ def like_gaps(key: Array, data: Data) -> list[Fold]:
     edges are rarely measured, others are hidden in turn, but for as few values. Data without gaps
     has values hidden at random.
     """
+    data = as_data(data)
     y, observed = known_values(key, data)
     edge_of_link, link = _links(data)
     known = observed[:, edge_of_link]

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import stdtrit
 
+from wscjax.gaps.combined.patched import Patched
 from wscjax.gaps.hiding import INTERVAL, ONE_IN, covering_factor
-from wscjax.gaps.model import FlowModel
+from wscjax.gaps.model import FlowModel, Model, at_base
 
 FEWEST_GAPS = 3
 """An edge needs this many hidden gaps for a factor of its own."""
@@ -49,16 +50,20 @@ def spread_of(misses: np.ndarray, hidden: Hidden, small: np.ndarray) -> np.ndarr
     return np.where(has_own, own, common)
 
 
-def scaled(model: FlowModel, name: str, factor: np.ndarray) -> FlowModel:
-    """The model and its overrides with their `spread` or `forecast_spread` times `factor`."""
+def scaled(model: Model, name: str, factor: np.ndarray) -> Model:
+    """With the `spread` or `forecast_spread` of all that gives its error bars times `factor`."""
+    if isinstance(model, Patched):
+        overrides = tuple(
+            (edges, scaled(patch, name, factor[np.asarray(edges)] if factor.ndim else factor))
+            for edges, patch in model.overrides
+        )
+        model = model._replace(overrides=overrides)
+    if not isinstance(model, FlowModel):
+        return model._replace(base=scaled(model.base, name, factor))
     spreads = getattr(model, name), model.spread, 1
     so_far = np.asarray(next(spread for spread in spreads if spread is not None))
     spread = np.asarray(so_far * factor, np.result_type(np.asarray(model.mean), np.float32))
-    overrides = tuple(
-        (edges, scaled(other, name, factor[np.asarray(edges)] if factor.ndim else factor))
-        for edges, other in model.overrides
-    )
-    return model._replace(overrides=overrides, **{name: jnp.asarray(spread)})
+    return at_base(model, **{name: jnp.asarray(spread)})
 
 
 def _common_factor(misses: np.ndarray, gap: np.ndarray) -> float:

@@ -5,6 +5,7 @@ is hardly measured poses another problem altogether.
 """
 
 from itertools import compress
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -126,7 +127,7 @@ def data_on_edges(data: Data, kept: np.ndarray) -> Data:
 
 def model_on_edges(model: FlowModel, kept: np.ndarray) -> FlowModel:
     """A model of independent edges, on some of them alone."""
-    per_edge: dict[str, Array] = {
+    per_edge: dict[str, Any] = {
         name: _kept(value, kept)
         for name in ("mean", "variance", "memory", "level", "sign", "spread", "forecast_spread")
         if np.ndim(value := getattr(model, name))

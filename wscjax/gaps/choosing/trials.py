@@ -7,21 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.gaps.choosing.folds import (
-    Fold,
-    Folds,
-    checked_folds,
-    gap_numbers,
-    known_values,
-)
+from wscjax.gaps.choosing.folds import Fold, Folds, checked_folds, gap_numbers, known_values
 from wscjax.gaps.choosing.spread import Hidden, scaled
 from wscjax.gaps.choosing.subsets import small_edges
-from wscjax.gaps.data import Data, interval_of
+from wscjax.gaps.data import Data, as_data, grid_of
 from wscjax.gaps.fits.fit import Fit, fitted
 from wscjax.gaps.inference.posterior import Question, answer
 from wscjax.gaps.inference.solvers import Iterative, MeansAlone, Solver
-from wscjax.gaps.model import FlowModel, is_dense, longest_lag
-from wscjax.gaps.steps import even_grid
+from wscjax.gaps.model import Model, is_dense
 
 ORIGINS = 20
 """The forecasts that a fold with `ahead` asks for."""
@@ -40,7 +33,7 @@ class Task(NamedTuple):
     """What one fold asks of a model."""
 
     shown: Data  # all that its fit sees
-    ask: Callable[[FlowModel], Question]
+    ask: Callable[[Model], Question]
     scored: np.ndarray  # a mask of the answer's shape
     truth: np.ndarray  # (H,) the values there
     gap: np.ndarray  # (H,) values that err together share a number
@@ -62,7 +55,7 @@ class Trial(NamedTuple):
 
     name: str
     fit: Fit
-    models: list[FlowModel]  # one for each fold
+    models: list[Model]  # one for each fold
     errors: np.ndarray  # (H,) its estimates less the hidden values; infinite where it has none
 
     @property
@@ -71,6 +64,7 @@ class Trial(NamedTuple):
 
 
 def prepare(key: Array, data: Data, folds: Folds) -> Test:
+    data = as_data(data)
     checked = checked_folds(key, data, folds)
     y, observed = known_values(key, data)
     tasks = [(_forecasting if fold.ahead else _filling)(data, fold) for fold in checked]
@@ -82,7 +76,7 @@ def prepare(key: Array, data: Data, folds: Folds) -> Test:
 
 def run(test: Test, fits: Sequence[tuple[str, Fit]], report: Report | None = None) -> list[Trial]:
     """A trial for each fit. They take one fold after another, so that they can share its work."""
-    models: list[list[FlowModel]] = [[] for _ in fits]
+    models: list[list[Model]] = [[] for _ in fits]
     errors: list[list[np.ndarray]] = [[] for _ in fits]
     for number, task in enumerate(test.tasks, 1):
         for place, (name, fit) in enumerate(fits):
@@ -115,9 +109,7 @@ def is_clearly_better(test: Test, trial: Trial, other: Trial) -> bool:
 def misses(test: Test, trial: Trial) -> np.ndarray:
     """The absolute errors `(H,)`, in units of the models' own error bars."""
     # Any spread turns on all that a calibrated model does, as widening at an unlikely snapshot.
-    models = [
-        scaled(model, "spread", np.array(1.0))._replace(averaged=()) for model in trial.models
-    ]
+    models = [scaled(model, "spread", np.array(1.0)) for model in trial.models]
     stds = [
         _estimates(test.key, model, task, _for_error_bars(model))[1]
         for model, task in zip(models, test.tasks, strict=True)
@@ -126,19 +118,19 @@ def misses(test: Test, trial: Trial) -> np.ndarray:
         return np.where(trial.errors == 0, 0, abs(trial.errors) / np.concatenate(stds))
 
 
-def _for_error_bars(model: FlowModel) -> Solver | None:
+def _for_error_bars(model: Model) -> Solver | None:
     return None if is_dense(model) or model.overrides else FOR_ERROR_BARS
 
 
-def _estimates(key: Array, model: FlowModel, task: Task, solver: Solver | None) -> list[np.ndarray]:
+def _estimates(key: Array, model: Model, task: Task, solver: Solver | None) -> list[np.ndarray]:
     """The means and the deviations of the scored values."""
-    found = answer(key, model, task.ask(model), solver)
+    found = answer(model, key, task.ask(model), solver)
     return [np.asarray(a, float)[task.scored] for a in found[:2]]
 
 
 def _filling(data: Data, fold: Fold) -> Task:
     shown = data.hide(fold.hidden)
-    question = Question(shown.flows, shown.observed, shown.times, supply=shown.supply)
+    question = Question(shown.flows, shown.observed, times=shown.times, supply=shown.supply)
     truth = np.asarray(data.flows, float)[fold.hidden]
     gap = gap_numbers(fold.hidden, np.asarray(data.observed), data.times is not None)
     return Task(shown, lambda _: question, fold.hidden, truth, gap)
@@ -147,7 +139,7 @@ def _filling(data: Data, fold: Fold) -> Task:
 def _forecasting(data: Data, fold: Fold) -> Task:
     y = np.asarray(data.flows)
     observed = np.asarray(data.observed)
-    steps = even_grid(data.times, len(y), interval_of(data)).steps
+    steps = grid_of(data).steps
     before = np.flatnonzero(fold.hidden.any(1))[0]
     if not observed[:before].any() or steps[before - 1] + fold.ahead > steps[-1]:
         raise ValueError(
@@ -162,8 +154,8 @@ def _forecasting(data: Data, fold: Fold) -> Task:
         series[steps] = values
         return series[origins[:, None] + offsets]
 
-    def ask(model: FlowModel) -> Question:
-        past = np.arange(-min(max(2 * longest_lag(model) + 2, SHORTEST_PAST), first), 0)
+    def ask(model: Model) -> Question:
+        past = np.arange(-min(max(2 * model.longest_lag + 2, SHORTEST_PAST), first), 0)
         flows = jnp.asarray(around_origins(y, past))
         return Question(flows, jnp.asarray(around_origins(observed, past)), ahead=fold.ahead)
 

@@ -5,18 +5,12 @@ from functools import partial
 from jax import Array
 
 from wscjax.core.arrays import stage, xp
-from wscjax.core.loops import scan
-from wscjax.gaps.data import Data, grid_of, interval_of, on_grid
+from wscjax.core.static import whole_number
+from wscjax.gaps.data import Data, grid_of, on_grid
 from wscjax.gaps.fits import em
-from wscjax.gaps.fits.fit import (
-    Fit,
-    as_fit,
-    require_dense,
-    standardize,
-    typical_where_unknown,
-)
+from wscjax.gaps.fits.fit import Fit, as_fit, require_dense, standardize, typical_where_unknown
 from wscjax.gaps.model import FlowModel, independent, with_covariance
-from wscjax.solvers.dense import invert
+from wscjax.gaps.steps import usual_interval
 from wscjax.solvers.numerics import divide, epsilon, root
 from wscjax.topology.checks import check_number
 from wscjax.topology.record import mask
@@ -34,7 +28,8 @@ def per_edge_mean(key: Array, data: Data) -> FlowModel:
 @as_fit
 def linear_in_time(key: Array, data: Data) -> FlowModel:
     """The fit of independent random walks: straight lines in gaps, and then the last value."""
-    return _random_walks(on_grid(data, grid_of(data)))._replace(interval=interval_of(data))
+    walks = _random_walks(on_grid(data, grid_of(data)))
+    return walks._replace(interval=usual_interval(data.times))
 
 
 def least_divergence(ridge: float) -> Fit:
@@ -51,9 +46,7 @@ def ledoit_wolf(rounds: int = 6) -> Fit:
 
     So many `rounds` of EM fill the gaps, which start at each edge's mean.
     """
-    if not hasattr(rounds, "__index__") or rounds < 0:
-        raise ValueError(f"rounds is {rounds}; pass a whole number, zero or more")
-    return partial(_ledoit_wolf, rounds=int(rounds))
+    return partial(_ledoit_wolf, rounds=whole_number("rounds", rounds, least=0))
 
 
 @stage()
@@ -111,31 +104,23 @@ def _ledoit_wolf(key: Array, data: Data, rounds: int) -> FlowModel:
     observed = data.observed
     real = mask(data.complex, data.k)
     y, mean, unit = standardize(data.flows, observed)
-
-    def refill(completed: em.Completed, _: Array) -> tuple[em.Completed, None]:
-        mean, covariance = _shrunk_moments(completed, data)
-        return em.expect(invert(covariance), mean, completed.flows, observed, real), None
-
     variance = divide(xp.sum(observed * (y - mean) ** 2, 0), observed.sum(0, dtype=y.dtype))
     gap_variance = variance * (~observed).mean(0, dtype=y.dtype)
     completed = em.Completed(xp.where(observed, y, mean), xp.diag(gap_variance))
-    if rounds:
-        completed = scan(refill, completed, xp.arange(rounds))[0]
-    mean, covariance = _shrunk_moments(completed, data)
+
+    shrink = partial(_to_identity, real, len(y) // data.draws)
+    completed = em.refill(completed, observed, real, shrink, rounds)
+    mean, covariance = em.moments(completed, observed)
+    covariance = shrink(covariance, completed.flows - mean)
     return with_covariance(data.complex, data.k, unit * mean, unit**2 * covariance)
 
 
-def _shrunk_moments(completed: em.Completed, data: Data) -> tuple[Array, Array]:
-    """The mean, and the covariance shrunk to a multiple of the identity."""
-    real = mask(data.complex, data.k)
-    mean, covariance = em.moments(completed, data.observed)
-    x = completed.flows - mean
-    rows, edges = x.shape
-    snapshots = rows // data.draws
+def _to_identity(real: Array, snapshots: int, covariance: Array, x: Array) -> Array:
+    """The covariance of the deviations `x`, shrunk to a multiple of the identity."""
     target = xp.diag(real * xp.trace(covariance) / real.sum(dtype=x.dtype))
 
     # The shrinkage is the sample covariance's squared error, over its distance from the target.
-    error = (xp.mean(xp.sum(x**2, 1) ** 2) - xp.sum((x.T @ x / rows) ** 2)) / snapshots
+    error = (xp.mean(xp.sum(x**2, 1) ** 2) - xp.sum((x.T @ x / len(x)) ** 2)) / snapshots
     shrinkage = xp.clip(divide(error, xp.sum((covariance - target) ** 2)), 0, 1)
-    floor = epsilon(x.dtype) ** 0.5 * xp.eye(edges, dtype=x.dtype)
-    return mean, covariance + shrinkage * (target - covariance) + floor
+    floor = epsilon(x.dtype) ** 0.5 * xp.eye(len(real), dtype=x.dtype)
+    return covariance + shrinkage * (target - covariance) + floor

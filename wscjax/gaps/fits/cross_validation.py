@@ -1,5 +1,6 @@
-"""Cross-validation over blocks of snapshots, and the strength of the prior by it."""
+"""Cross-validation over blocks of snapshots, of the prior's strength and of shrinkage."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +10,9 @@ from wscjax.core.arrays import stage, stop_gradient, xp
 from wscjax.core.loops import for_each, scan, select
 from wscjax.gaps.fits import em
 from wscjax.gaps.fits.maximum import State
-from wscjax.gaps.fits.objective import (
-    LBFGS,
-    Family,
-    best_theta,
-    precision_at,
-    with_prior,
-)
+from wscjax.gaps.fits.objective import LBFGS, Family, best_theta, precision_at, with_prior
 from wscjax.gaps.inference.direct import solve_in_gaps
+from wscjax.solvers.dense import invert
 from wscjax.solvers.numerics import epsilon
 
 PRIORS = (np.inf, 1000.0, 100.0, 10.0, 1.0)
@@ -24,6 +20,8 @@ PRIORS = (np.inf, 1000.0, 100.0, 10.0, 1.0)
 BLOCKS = 4
 TURNS = 5
 """Each fifth of the edges is hidden in turn, so that every observed value is predicted once."""
+SCORED = 64
+"""Snapshots of each block that are enough to tell shrunk covariances apart."""
 
 
 class Known(NamedTuple):
@@ -73,6 +71,33 @@ def choose_prior(family: Family, given: State, known: Known) -> tuple[Array, Arr
     bound = excess.mean(0) + excess.std(0, ddof=1) / family.snapshots**0.5
     best = xp.argmin(xp.where(xp.isnan(bound), xp.inf, bound))
     return priors[best], thetas[:, best]
+
+
+def choose_shrinkage(
+    candidates: np.ndarray,
+    shrink_without: Callable[[Array], Callable[[Array, Array], Array]],
+    completed: em.Completed,
+    known: Known,
+    real: Array,
+) -> Array:
+    """The row of `candidates` whose covariance best predicts hidden edges of held-out snapshots.
+
+    That covariance is `shrink_without(block)(row, S)`, where `S` is that of the other blocks.
+    """
+    rows = xp.asarray(candidates, completed.flows.dtype)
+
+    def errors_on(block: Array) -> Array:
+        held = hold_out(stop_gradient(completed), known, real, block, SCORED)
+        shrink = shrink_without(block)
+
+        def error(row: Array) -> Array:
+            q = stop_gradient(invert(shrink(row, held.covariance)))
+            return xp.where(xp.isfinite(q).all(), squared_errors(q, held).sum(), xp.inf)
+
+        return for_each(error, rows)
+
+    errors = for_each(errors_on, xp.arange(BLOCKS)).sum(0)
+    return rows[xp.argmin(xp.nan_to_num(errors, nan=xp.inf))]
 
 
 def without_a_block(family: Family, prior: Array) -> Family:

@@ -1,13 +1,18 @@
 """Flows with their gaps filled in, and their moments: the two halves of a round of EM."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
 
 from wscjax.core.arrays import xp
+from wscjax.core.loops import scan
 from wscjax.gaps.fits.fit import has_mean
 from wscjax.gaps.inference.direct import condition
+from wscjax.solvers.dense import invert
 from wscjax.solvers.numerics import divide
+
+ROUNDS = 6
 
 
 class Completed(NamedTuple):
@@ -15,6 +20,23 @@ class Completed(NamedTuple):
 
     flows: Array  # (M, E) with the conditional means in the gaps
     gap_covariance: Array  # (E, E) the conditional covariance of the gaps, averaged over flows
+
+
+def refill(
+    completed: Completed,
+    observed: Array,
+    real: Array,
+    shrink: Callable[[Array, Array], Array],
+    rounds: int = ROUNDS,
+) -> Completed:
+    """Rounds of EM for the covariance `shrink(S, deviations)`, given the flows less their mean."""
+
+    def advance(completed: Completed, _: Array) -> tuple[Completed, None]:
+        mean, covariance = moments(completed, observed)
+        q = invert(shrink(covariance, completed.flows - mean))
+        return expect(q, mean, completed.flows, observed, real), None
+
+    return scan(advance, completed, xp.arange(rounds))[0] if rounds else completed
 
 
 def expect(q: Array, mean: Array, flows: Array, observed: Array, real: Array) -> Completed:

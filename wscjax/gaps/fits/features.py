@@ -17,9 +17,10 @@ import optax
 from jax import Array
 
 from wscjax.core.entry import precise
-from wscjax.gaps.data import Data, links_of
+from wscjax.core.static import whole_number
+from wscjax.gaps.data import Data
 from wscjax.gaps.fits import network
-from wscjax.gaps.fits.fit import Fit, as_fit, has_mean
+from wscjax.gaps.fits.fit import Fit, as_fit, has_mean, unit_of
 from wscjax.gaps.fits.sharpening import Held, sharpened
 from wscjax.gaps.hiding import covering_factor, turns
 from wscjax.gaps.inference import iterative
@@ -63,8 +64,7 @@ def by_features(training: Training | None = None) -> Fit:
     training = Training() if training is None else training
     if not isinstance(training, Training):
         raise TypeError(f"training is a {type(training).__name__}; pass a wscjax.Training")
-    if not isinstance(training.steps, int) or training.steps < 1:
-        raise ValueError(f"the training has {training.steps} steps; pass a positive whole number")
+    training = training._replace(steps=whole_number("steps", training.steps))
     if (training.weight_map is None) != (training.parameters is None):
         raise ValueError("a `weight_map` and its first `parameters` go together; pass both")
     return partial(_fit, training=training)
@@ -91,7 +91,8 @@ def hide(key: Array, data: Data) -> tuple[Array, Array, Array]:
     """A random snapshot, and which of its values are seen and which are hidden."""
     which, where = jax.random.split(key)
     row = jax.random.choice(which, len(data.flows), p=data.observed.sum(1, dtype=jnp.float32))
-    is_hidden = turns(where, links_of(data), TURNS) == 0
+    link = jnp.arange(data.flows.shape[1]) if data.link is None else data.link
+    is_hidden = turns(where, link, TURNS) == 0
     return data.flows[row], data.observed[row] & ~is_hidden, data.observed[row] & is_hidden
 
 
@@ -215,10 +216,7 @@ def _deviations(data: Data, average: Array) -> tuple[Data, Array]:
     usable = data.observed & ((counts > 1) | ~is_centred)
     less_the_others = (data.flows - average) * divide(counts, counts - 1)
     y = usable * jnp.where(is_centred, less_the_others, data.flows)
-
-    largest = magnitude(y)
-    unit = root(divide(jnp.sum((y / largest) ** 2), usable.sum(dtype=dtype)))
-    unit = largest * jnp.where(unit > 0, unit, 1)
+    unit = unit_of(y, usable, magnitude(y))
     return data._replace(flows=y / unit, observed=usable), unit
 
 

@@ -1,4 +1,4 @@
-"""What all fits share. A fit is any function from a key and `Data` to a `FlowModel`."""
+"""What all fits share. A fit is any function from a key and `Data` to a model."""
 
 import functools
 import inspect
@@ -11,29 +11,29 @@ from jax import Array
 
 from wscjax.core.arrays import stage, xp
 from wscjax.core.entry import entry
-from wscjax.gaps.data import Data, check_data
-from wscjax.gaps.model import MAX_EDGES, FlowModel, with_covariance
+from wscjax.gaps.data import Data, as_data
+from wscjax.gaps.model import MAX_EDGES, FlowModel, Model, at_base, is_model, with_covariance
 from wscjax.solvers.dense import cholesky
 from wscjax.solvers.numerics import divide, epsilon, magnitude, root
 from wscjax.solvers.randomness import check_key
 from wscjax.topology.record import ArrayLike, is_concrete, mask, plural
 
-Fit = Callable[[Array, Data], FlowModel]
+Fit = Callable[[Array, Data], Model]
 
 QUIETEST = 1e-6
 """The least variance of an edge, as a part of the average."""
 
 
-def as_fit(function: Callable[..., FlowModel]) -> Callable[..., FlowModel]:
+def as_fit(function: Callable[..., Model]) -> Callable[..., Model]:
     """Make `function(key, data, **settings)` public. It may take flows to lie about zero."""
 
     @entry()
     @functools.wraps(function)
-    def fit(key: Array, data: Data, **settings: Any) -> FlowModel:
+    def fit(key: Array, data: Data, **settings: Any) -> Model:
         check_key(key)
-        check_data(data)
+        data = as_data(data)
         if data.k:
-            return function(key, data, **settings)._replace(sign=data.sign)
+            return at_base(function(key, data, **settings), sign=data.sign)
         # Values on nodes have no orientation, so they may share an offset.
         centred, offset = _without_offset(data)
         model = function(key, centred, **settings)
@@ -42,7 +42,7 @@ def as_fit(function: Callable[..., FlowModel]) -> Callable[..., FlowModel]:
     return fit
 
 
-def fitted(fit: Fit, key: Array, data: Data) -> FlowModel:
+def fitted(fit: Fit, key: Array, data: Data) -> Model:
     """The model of a fit that may be the caller's own, held to the signs of the data."""
     try:
         inspect.signature(fit).bind(key, data)
@@ -52,7 +52,7 @@ def fitted(fit: Fit, key: Array, data: Data) -> FlowModel:
             "to give that, as in gaps.by_likelihood()"
         ) from None
     model = fit(key, data)
-    if not isinstance(model, FlowModel):
+    if not is_model(model):
         raise TypeError(
             f"the fit gave a {type(model).__name__}; return a FlowModel, as gaps.from_covariance "
             "does"
@@ -62,7 +62,7 @@ def fitted(fit: Fit, key: Array, data: Data) -> FlowModel:
             f"the fit gave a mean of shape {np.shape(model.mean)} for {data}; "
             "make the model from the data that the fit is given"
         )
-    return model if data.sign is None else model._replace(sign=data.sign)
+    return model if data.sign is None else at_base(model, sign=data.sign)
 
 
 @entry("mean", "covariance")
@@ -77,7 +77,7 @@ def from_covariance(data: Data, mean: ArrayLike, covariance: ArrayLike) -> FlowM
     >>> print(wsc.gaps.fill(model, data))
     [[2. 1.]]
     """
-    check_data(data)
+    data = as_data(data)
     edges = data.flows.shape[1]
     if (np.shape(mean), np.shape(covariance)) != ((edges,), (edges, edges)):
         raise ValueError(
@@ -104,13 +104,17 @@ def require_dense(data: Data, name: str) -> None:
 
 def standardize(y: Array, observed: Array) -> tuple[Array, Array, Array]:
     """The flows and their means, in a unit in which they deviate by 1; and that unit."""
-    counts = observed.sum(0, dtype=y.dtype)
     largest = magnitude(y)
-    y = y / largest
-    mean = divide(y.sum(0), counts) * has_mean(counts)
-    deviation = root(divide(xp.sum(observed * (y - mean) ** 2), counts.sum()))
-    deviation = xp.where(deviation > 10 * epsilon(y.dtype), deviation, 1)
-    return y / deviation, mean / deviation, deviation * largest
+    counts = observed.sum(0, dtype=y.dtype)
+    mean = largest * divide((y / largest).sum(0), counts) * has_mean(counts)
+    unit = unit_of(y - mean, observed, largest)
+    return y / unit, mean / unit, unit
+
+
+def unit_of(y: Array, observed: Array, largest: Array) -> Array:
+    """The root mean square of the observed values; or `largest`, if it is rounding beside that."""
+    size = root(divide(xp.sum(observed * (y / largest) ** 2), observed.sum(dtype=y.dtype)))
+    return largest * xp.where(size > 10 * epsilon(y.dtype), size, 1)
 
 
 def has_mean(counts: Array) -> Array:

@@ -3,9 +3,9 @@
 import numpy as np
 from jax import Array
 
-from wscjax.gaps.data import Data, check_data
+from wscjax.gaps.data import Data, as_data
 from wscjax.gaps.fits.fit import Fit, fitted
-from wscjax.gaps.model import FlowModel
+from wscjax.gaps.model import Model
 from wscjax.topology.cycles import cycle_complex
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.polygons import node_polygons
@@ -25,8 +25,8 @@ def on_cycles(fit: Fit) -> Fit:
     """
     latest: list[tuple[Complex, Complex]] = []  # the folds of a validation share their complex
 
-    def on_polygons(key: Array, data: Data) -> FlowModel:
-        check_data(data)
+    def on_polygons(key: Array, data: Data) -> Model:
+        data = as_data(data)
         if data.k != 1 or data.complex.padded or not is_concrete(data.complex):
             raise ValueError(
                 "on_cycles takes flows on the edges of one plain complex; under jit or in a stack, "

@@ -5,21 +5,16 @@
 `Q` has a few parameters for each edge, whatever the data shows. `S` takes over as snapshots grow.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from wscjax.core.arrays import stage, stop_gradient, xp
-from wscjax.core.loops import for_each, scan
 from wscjax.gaps.fits import em
-from wscjax.gaps.fits.cross_validation import (
-    BLOCKS,
-    Known,
-    hold_out,
-    squared_errors,
-    without_a_block,
-)
+from wscjax.gaps.fits.cross_validation import Known, choose_shrinkage, without_a_block
 from wscjax.gaps.fits.maximum import State
 from wscjax.gaps.fits.objective import Family, precision_at
 from wscjax.solvers.dense import invert
@@ -33,10 +28,6 @@ BLENDS = np.array(
     ]
 )
 """Candidates for the three weights. The model keeps a part, for edges that no flow has crossed."""
-ROUNDS = 6
-"""Of EM, which fills the gaps anew: what `Q` alone put there would hide the sample's structure."""
-SCORED = 64
-"""Snapshots of each block that are enough to tell the candidates apart."""
 
 
 class Blend(NamedTuple):
@@ -52,42 +43,29 @@ def blend(
     family: Family, state: State, known: Known, prior: Array, thetas: Array, complete: bool
 ) -> Blend:
     """The blend that cross-validation prefers. `thetas` were fitted without each block."""
+    of_blocks, thetas = stop_gradient((without_a_block(family, prior), thetas))
+
+    def mix_without(block: Array) -> Callable[[Array, Array], Array]:
+        return partial(_mix, invert(precision_at(of_blocks, thetas[block])))
+
     completed = state.completed if complete else _refilled(family, state, known.observed)
-    weights = _choose(*stop_gradient((without_a_block(family, prior), completed, thetas)), known)
+    weights = choose_shrinkage(BLENDS, mix_without, completed, known, family.real)
     mean, covariance = em.moments(completed, known.observed)
     share = weights[1] + weights[2]
-    return Blend(mean, _mix(weights, 0, covariance) / xp.where(share > 0, share, 1), share)
+    return Blend(mean, _mix(0, weights, covariance) / xp.where(share > 0, share, 1), share)
 
 
 def _refilled(family: Family, state: State, observed: Array) -> em.Completed:
+    """What `Q` alone put in the gaps would hide the sample's structure."""
     topological = invert(precision_at(family, state.theta))
     share = len(observed) / (len(observed) + family.real.sum(dtype=topological.dtype))
 
-    def refill(completed: em.Completed, _: Array) -> tuple[em.Completed, None]:
-        mean, covariance = em.moments(completed, observed)
-        q = invert((1 - share) * topological + share * covariance)
-        return em.expect(q, mean, completed.flows, observed, family.real), None
+    def shrink(covariance: Array, _: Array) -> Array:
+        return (1 - share) * topological + share * covariance
 
-    return scan(refill, state.completed, xp.arange(ROUNDS))[0]
+    return em.refill(state.completed, observed, family.real, shrink)
 
 
-def _choose(family: Family, completed: em.Completed, thetas: Array, known: Known) -> Array:
-    """The row of `BLENDS` that best predicts hidden edges of held-out snapshots."""
-    blends = xp.asarray(BLENDS, thetas.dtype)
-
-    def errors_on(block: Array) -> Array:
-        held = hold_out(completed, known, family.real, block, SCORED)
-        topological = invert(precision_at(family, thetas[block]))
-
-        def error(weights: Array) -> Array:
-            q = invert(_mix(weights, topological, held.covariance))
-            return xp.where(xp.isfinite(q).all(), squared_errors(q, held).sum(), xp.inf)
-
-        return for_each(error, blends)
-
-    return blends[xp.argmin(for_each(errors_on, xp.arange(BLOCKS)).sum(0))]
-
-
-def _mix(weights: Array, topological: Array | float, covariance: Array) -> Array:
+def _mix(topological: Array | float, weights: Array, covariance: Array) -> Array:
     diagonal = xp.diag(covariance.diagonal())
     return weights[0] * topological + weights[1] * covariance + weights[2] * diagonal

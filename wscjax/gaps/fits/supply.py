@@ -5,7 +5,6 @@ coordinates (flow, imbalance), so that shrinking keeps the balance. The other is
 themselves, and allows each meter a little noise of its own.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -13,36 +12,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from wscjax.core.arrays import stage, stop_gradient, xp
-from wscjax.core.loops import for_each, scan
-from wscjax.gaps.balance import (
-    Balance,
-    balance_of,
-    balance_on,
-    in_spells,
-    incidence_of,
-    median,
-)
+from wscjax.core.arrays import stage, xp
+from wscjax.gaps.balance import Balance, balance_of, balance_on, in_spells, incidence_of, median
+from wscjax.gaps.combined.supplied import WithSupply
 from wscjax.gaps.data import Data
 from wscjax.gaps.fits import em
-from wscjax.gaps.fits.cross_validation import (
-    BLOCKS,
-    TURNS,
-    Known,
-    hold_out,
-    squared_errors,
-)
-from wscjax.gaps.fits.fit import (
-    Fit,
-    as_fit,
-    fitted,
-    has_mean,
-    standardize,
-    typical_where_unknown,
-)
-from wscjax.gaps.fits.shrinkage import SCORED
+from wscjax.gaps.fits.cross_validation import BLOCKS, TURNS, Known, choose_shrinkage
+from wscjax.gaps.fits.fit import Fit, as_fit, fitted, has_mean, standardize, typical_where_unknown
 from wscjax.gaps.hiding import turns_of_snapshots
-from wscjax.gaps.model import FlowModel, in_dtype, with_covariance
+from wscjax.gaps.model import FlowModel, Model, in_dtype, with_covariance
 from wscjax.gaps.precision import innovation_precision
 from wscjax.solvers.dense import invert
 from wscjax.solvers.numerics import divide
@@ -53,8 +31,6 @@ SHRINKAGES = np.array(
     [(balance, own) for balance in (0.03, 0.1, 0.3, 0.6, 0.9) for own in (0.001, 0.003, 0.01, 0.03)]
 )
 """Candidates for the shares of the two diagonals."""
-ROUNDS = 6
-"""Of EM."""
 TIGHTEST = 1e-4
 """The least variance of an imbalance or a flow, as a part of the flows' average."""
 UNTESTED = 1e-2
@@ -77,7 +53,7 @@ def with_supply(fit: Fit) -> Fit:
 
 
 @as_fit
-def by_balance(key: Array, data: Data) -> FlowModel:
+def by_balance(key: Array, data: Data) -> Model:
     """The fit of flows and supply by their covariance, shrunk so that the nodes still balance.
 
     Cross-validation chooses how far. With under four snapshots, it rests on the balance alone.
@@ -94,7 +70,7 @@ def by_balance(key: Array, data: Data) -> FlowModel:
 
 
 @as_fit
-def _with_supply(key: Array, data: Data, of_columns: Fit) -> FlowModel:
+def _with_supply(key: Array, data: Data, of_columns: Fit) -> WithSupply:
     if data.supply is None:
         raise ValueError(
             "the data has no supply; pass gaps.Data(..., supply=...), and put with_supply outside "
@@ -104,7 +80,9 @@ def _with_supply(key: Array, data: Data, of_columns: Fit) -> FlowModel:
     table = _as_columns(data, _star(columns))
     meters = by_balance(key, table)
     joint = meters if of_columns is by_balance else fitted(of_columns, key, table)
-    return _of_flows_alone(data.complex, joint)._replace(joint=joint, meters=meters)
+    if not isinstance(joint, FlowModel):
+        raise ValueError("with_supply needs a fit of one FlowModel; pass one without other models")
+    return WithSupply(_of_flows_alone(data.complex, joint), joint, meters)
 
 
 def _star(edges: int) -> Complex:
@@ -159,10 +137,12 @@ def _by_balance(data: Data, turns: Array) -> FlowModel:
     if snapshots >= BLOCKS:
         shrink = partial(_shrunk, coordinates, edges)
         meanwhile = xp.array([edges / (edges + snapshots), 0], y.dtype)
-        completed = _completed(y, observed, mean, covariance, partial(shrink, meanwhile))
+        real = xp.ones(len(mean), bool)
+        completed = em.expect(invert(covariance), mean, y, observed, real)
+        completed = em.refill(completed, observed, real, lambda s, _: shrink(meanwhile, s))
         is_flow = xp.arange(len(mean)) < edges
         known = Known(observed, xp.where(is_flow, turns, -1))  # a supply is never hidden
-        shares = _best_shares(stop_gradient(completed), known, shrink)
+        shares = choose_shrinkage(SHRINKAGES, lambda _: shrink, completed, known, real)
         mean, covariance = em.moments(completed, observed)
         covariance = shrink(shares, covariance)
 
@@ -183,41 +163,6 @@ def _balanced(coordinates: Coordinates, variances: Array, edges: int) -> Array:
     average = variances[:edges].mean()
     floor = TIGHTEST * xp.where(average > 0, average, 1)
     return coordinates.back * (variances + floor) @ coordinates.back.T
-
-
-def _completed(
-    y: Array, observed: Array, mean: Array, covariance: Array, shrink: Callable[[Array], Array]
-) -> em.Completed:
-    """EM, from this mean and covariance."""
-    real = xp.ones(len(mean), bool)
-
-    def refill(completed: em.Completed, _: Array) -> tuple[em.Completed, None]:
-        mean, covariance = em.moments(completed, observed)
-        return em.expect(invert(shrink(covariance)), mean, y, observed, real), None
-
-    first = em.expect(invert(covariance), mean, y, observed, real)
-    return scan(refill, first, xp.arange(ROUNDS))[0]
-
-
-def _best_shares(
-    completed: em.Completed, known: Known, shrink: Callable[[Array, Array], Array]
-) -> Array:
-    """The row of `SHRINKAGES` that best predicts hidden flows of held-out snapshots."""
-    candidates = xp.asarray(SHRINKAGES, completed.flows.dtype)
-    real = xp.ones(known.observed.shape[1], bool)
-
-    def errors_on(block: Array) -> Array:
-        held = hold_out(completed, known, real, block, SCORED)
-
-        def error(shares: Array) -> Array:
-            return squared_errors(
-                stop_gradient(invert(shrink(shares, held.covariance))), held
-            ).sum()
-
-        return for_each(error, candidates)
-
-    errors = for_each(errors_on, xp.arange(BLOCKS)).sum(0)
-    return candidates[xp.argmin(xp.nan_to_num(errors, nan=xp.inf))]
 
 
 def _coordinates(incidence: Array, sign: Array) -> Coordinates:

@@ -7,12 +7,13 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.arrays import stage, xp
-from wscjax.gaps.data import Data, grid_of, interval_of, on_grid
+from wscjax.core.static import whole_number
+from wscjax.gaps.data import Data, grid_of, on_grid
 from wscjax.gaps.fits import autoregression
 from wscjax.gaps.fits.fit import Fit, as_fit, fitted
 from wscjax.gaps.inference.solvers import fill_gaps
 from wscjax.gaps.model import FlowModel, in_dtype
-from wscjax.gaps.steps import checked_lags, usual_lags
+from wscjax.gaps.steps import checked_lags, usual_interval, usual_lags
 
 
 def in_time(fit: Fit, lags: Sequence[int] | None = None, *, draws: int = 1) -> Fit:
@@ -31,23 +32,21 @@ def in_time(fit: Fit, lags: Sequence[int] | None = None, *, draws: int = 1) -> F
     """
     if lags is not None and not np.size(lags):
         raise ValueError("there are no lags; pass at least one, or use the fit without in_time")
-    if not hasattr(draws, "__index__") or draws < 1:
-        raise ValueError(f"draws is {draws}; pass a positive whole number")
-    return partial(_fit, of_snapshots=fit, lags=lags, draws=int(draws))
+    return partial(_fit, of_snapshots=fit, lags=lags, draws=whole_number("draws", draws))
 
 
 @as_fit
 def _fit(
     key: Array, data: Data, of_snapshots: Fit, lags: Sequence[int] | None, draws: int
 ) -> FlowModel:
-    interval = interval_of(data)
+    interval = usual_interval(data.times)
     data = on_grid(data, grid_of(data))
     lags = usual_lags(data.flows, data.observed) if lags is None else lags
     lags = checked_lags(lags, len(data.flows))
 
     series = autoregression.fit(key, data.complex, data.flows, data.observed, data.k, lags, draws)
     model = fitted(of_snapshots, key, _innovations(data, series)._replace(draws=draws))
-    if model.lags or model.overrides or model.averaged:
+    if not isinstance(model, FlowModel) or model.lags:
         raise ValueError(
             "in_time needs a fit of single snapshots; pass one without lags or other models"
         )

@@ -1,10 +1,12 @@
 """Doing each snapshot's algebra on its gaps alone.
 
 A snapshot with `h` gaps needs a block of `h` by `h` entries of the precision. On the host,
-snapshots with about as many gaps go in one batch. Traced code cannot count them, and takes all.
+snapshots with about as many gaps go in one batch. Traced code has a few sizes of block,
+and takes the least that holds the gaps.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +19,8 @@ from wscjax.core.loops import scan
 
 BATCH = 2**15
 """The entries in a batch of blocks. So many stay in the cache."""
+NARROW_FROM = 50
+"""With fewer edges, narrower blocks do not repay their compiling."""
 
 
 class Block(NamedTuple):
@@ -94,17 +98,35 @@ def _in_batches(work: Work, gaps: Any, rows: tuple, total: Array) -> tuple[Any, 
 
 def _one_by_one(work: Work, gaps: Array, rows: tuple, total: Array) -> tuple[Any, Array]:
     size = gaps.shape[1]
+    widths = [0, size] if size < NARROW_FROM else [size // 6, size // 3, size]
 
-    def on_all_edges(*row: Array) -> Any:
-        return work(Block(None, size), *row)
-
-    def on_no_edge(*row: Array) -> Any:
-        return work(Block(jnp.zeros((1, 0), int), size), *row)
+    def on_block(width: int, gaps: Array, row: tuple) -> Any:
+        edges = None if width == size else _gaps_first(gaps)[None, :width]
+        return work(Block(edges, size), *(a[None] for a in row))
 
     def add(total: Array, snapshot: tuple) -> tuple[Array, Any]:
-        has_gaps, row = snapshot
-        result, term = jax.lax.cond(has_gaps, on_all_edges, on_no_edge, *(a[None] for a in row))
+        choice, gaps, row = snapshot
+        result, term = jax.lax.switch(choice, [partial(on_block, w) for w in widths], gaps, row)
         return total + term, jax.tree.map(lambda a: a[0], result)
 
-    total, results = scan(add, total, (gaps.any(1), rows))
+    choices = jnp.sum(gaps.sum(1, keepdims=True) > np.array(widths), 1)
+    choices = choices if size < NARROW_FROM else _largest_in_batch(choices)
+    total, results = scan(add, total, (choices, gaps, rows))
     return results, total
+
+
+def _gaps_first(gaps: Array) -> Array:
+    """The edges of one snapshot in that order. XLA would sort them slowly."""
+    places = jnp.where(gaps, jnp.cumsum(gaps), gaps.sum() + jnp.cumsum(~gaps)) - 1
+    return set_at(jnp.zeros_like(places), places, jnp.arange(len(gaps)))
+
+
+@jax.custom_batching.custom_vmap
+def _largest_in_batch(x: Array) -> Array:
+    """One choice for all lanes of a `vmap`, which would otherwise run every branch."""
+    return x
+
+
+@_largest_in_batch.def_vmap
+def _(lanes: int, is_mapped: list[bool], x: Array) -> tuple[Array, bool]:
+    return _largest_in_batch(x.max(0)), False

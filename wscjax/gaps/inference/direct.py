@@ -39,7 +39,7 @@ def condition(q: Array, y: Array, observed: Array, noise: Array | float = 0.0) -
     # The start is the reading, or the mean where the model is the surer, so that nothing cancels.
     start = xp.where(q.diagonal() * scale**2 < 1, y, 0)
     reading = divide(y - start, scale)
-    force = reading - scale * times(start, q)
+    force = reading - scale * product(start, q)
 
     def on_gaps(block: Block, force: Array, scale: Array, observed: Array) -> tuple[tuple, Array]:
         system = system_of(q, block, scale, observed)
@@ -60,7 +60,7 @@ def condition(q: Array, y: Array, observed: Array, noise: Array | float = 0.0) -
 def log_density(q: Array, y: Array, observed: Array, noise: Array) -> Array:
     """Of the readings, `(G, N)`. The arguments are those of `condition`."""
     found = condition(q, y, observed, noise)
-    distance = xp.sum(times(found.mean, q) * found.mean + found.misfit**2, -1)
+    distance = xp.sum(product(found.mean, q) * found.mean + found.misfit**2, -1)
 
     def on_gaps(block: Block, scale: Array, observed: Array) -> tuple[Array, Array]:
         lower = cholesky(system_of(q, block, scale, observed))
@@ -101,7 +101,7 @@ def log_determinant(lower: Array) -> Array:
     return 2 * xp.log(xp.diagonal(lower, 0, -2, -1)).sum(-1)
 
 
-def times(x: Array, matrix: Array) -> Array:
+def product(x: Array, matrix: Array) -> Array:
     """`x @ matrix` as one product, where NumPy would make one for each leading index."""
     return (x.reshape(-1, x.shape[-1]) @ matrix).reshape(x.shape)
 

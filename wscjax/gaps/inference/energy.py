@@ -12,7 +12,7 @@ from typing import NamedTuple
 from jax import Array
 
 from wscjax.core.arrays import xp
-from wscjax.gaps.inference.direct import times
+from wscjax.gaps.inference.direct import product
 from wscjax.gaps.model import FlowModel
 from wscjax.gaps.precision import innovation_precision, weights_of
 from wscjax.gaps.steps import padded
@@ -54,8 +54,8 @@ def with_history(x: Array, history: int) -> Array:
 def _dense(matrix: Array) -> Energy:
     lower = cholesky(matrix)
     return Energy(
-        apply=lambda e: times(e, matrix),
-        random_force=lambda white, shape: times(white(shape), lower.T),
+        apply=lambda e: product(e, matrix),
+        random_force=lambda white, shape: product(white(shape), lower.T),
         band=lambda _: matrix.diagonal(),
     )
 

@@ -1,4 +1,4 @@
-"""Joining a supply to the flows, each reading as noisy as the other readings make it seem.
+"""How noisy each reading of a supply is, as the other readings make it seem.
 
 With the readings `y` of precision `P`, their noise included, a reading misses that prediction by
 `(P y)_i / P_ii`, with the variance `1 / P_ii`. One that misses by over `TRUSTED` deviations gets
@@ -6,20 +6,17 @@ the noise with which it would miss by just so many, much as under Student's t. I
 also has at least the noise that its misses call for both before and after, which finds spells.
 """
 
-from typing import NamedTuple
-
 from jax import Array
 
 from wscjax.core.arrays import xp
 from wscjax.core.loops import scan
 from wscjax.gaps.inference.blocks import Block, over_blocks
-from wscjax.gaps.inference.direct import system_of, times
+from wscjax.gaps.inference.direct import product, system_of
 from wscjax.gaps.model import FlowModel, in_dtype
 from wscjax.gaps.precision import snapshot_precision
 from wscjax.gaps.steps import nearby_sums
 from wscjax.solvers.dense import invert, solve
 from wscjax.solvers.numerics import divide, magnitude, root
-from wscjax.topology.record import ArrayLike
 
 TRUSTED = 3.0
 GROSS = 10.0
@@ -32,40 +29,14 @@ ROUNDS = 8
 """Each goes half of the way, as a bad reading casts doubt on its neighbours until it is found."""
 
 
-class Joined(NamedTuple):
-    """The `E` flows and then the `N` supplies, as the columns of one table."""
-
-    model: FlowModel
-    rows: Array  # (..., E + N)
-    observed: Array  # the same shape
-    noise: Array  # the same shape: the deviation of each reading's noise
-
-
-def joined(
-    model: FlowModel, y: Array, observed: Array, noise: ArrayLike, supply: Array, is_series: bool
-) -> Joined:
-    """For a model that rests on the supply, which has NaN in its gaps."""
-    assert model.joint is not None and model.meters is not None
-    edges = y.shape[-1]
-    nodes = supply.shape[-1]
-    metered = ~xp.isnan(supply)
-    rows = xp.concatenate([y, xp.where(metered, supply, 0)], -1)
-    seen = xp.concatenate([xp.broadcast_to(observed, y.shape), metered], -1)
-
-    meters = in_dtype(model.meters, y.dtype)
+def weighed(
+    meters: FlowModel, rows: Array, observed: Array, nodes: int, is_series: bool
+) -> tuple[Array, Array]:
+    """The mask of the rows without gross errors, and the noise of their last `N` entries."""
+    meters = in_dtype(meters, rows.dtype)
     q = snapshot_precision(meters)
-    seen = without_gross_errors(q, rows - meters.mean, seen, nodes)
-    rows = xp.where(seen, rows, 0)
-    of_meters = noise_of_meters(q, rows - meters.mean, seen, nodes, is_series and y.ndim > 1)
-    of_all = xp.concatenate([xp.full_like(y, noise), of_meters], -1)
-
-    def extended(per_edge: Array | None) -> Array | None:
-        return None if per_edge is None else xp.pad(per_edge * xp.ones(edges), (0, nodes))
-
-    joint = model.joint._replace(
-        converged=model.converged, sign=extended(model.sign), spread=extended(model.spread)
-    )
-    return Joined(joint, rows, seen, of_all)
+    observed = without_gross_errors(q, rows - meters.mean, observed, nodes)
+    return observed, noise_of_meters(q, rows - meters.mean, observed, nodes, is_series)
 
 
 def without_gross_errors(q: Array, y: Array, observed: Array, nodes: int) -> Array:
@@ -126,7 +97,7 @@ def _force_and_precision(q: Array, y: Array, observed: Array, noise: Array) -> t
         lost_precision = xp.sum(solved * coupling, -1)
         return (force[:, 0, -nodes:] - lost_force, q.diagonal()[-nodes:] - lost_precision), nothing
 
-    rows = tuple(a.reshape(-1, 1, len(q)) for a in (times(y, q), scale, observed))
+    rows = tuple(a.reshape(-1, 1, len(q)) for a in (product(y, q), scale, observed))
     force, precision = over_blocks(on_uncertain, rows[1][:, 0] != 0, rows, nothing)[0]
     metered = observed[..., -nodes:]
     return metered * force.reshape(noise.shape), metered * precision.reshape(noise.shape)

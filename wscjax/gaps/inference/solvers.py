@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jax import Array
 
 from wscjax.core.arrays import on_host, xp
+from wscjax.core.static import whole_number
 from wscjax.gaps.inference import direct, iterative
 from wscjax.gaps.model import MAX_EDGES, FlowModel, is_dense
 from wscjax.gaps.precision import is_faithful, snapshot_precision
@@ -16,13 +17,13 @@ from wscjax.solvers.numerics import divide
 class Readings(NamedTuple):
     """What a solver conditions on. With time, the flows are `(..., T, E)`, at consecutive steps.
 
-    A plain call on a CPU gives a solver NumPy arrays. For `jit`, a solver must be hashable, as a
-    function or a frozen dataclass is.
+    A plain call on a small complex gives a solver NumPy arrays. For `jit`, a solver must be
+    hashable, as a function or a frozen dataclass is.
     """
 
     flows: Array  # (..., E) less the model's mean
     observed: Array  # a mask that broadcasts to them
-    noise: Array  # () or (..., E) the deviation of white noise on the observed values
+    noise: Array  # deviations of white noise on the observed values, which broadcast to them
     durations: Array | None = None  # (T,) of the steps, if they are uneven
 
 
@@ -52,9 +53,7 @@ class Direct:
             )
         q = snapshot_precision(model)
         shape = readings.flows.shape
-        y, masks = by_mask(readings.flows, readings.observed)
-        noise = readings.noise.reshape(masks.shape) if readings.noise.ndim else readings.noise
-        found = direct.condition(q, y, masks, noise)
+        found = direct.condition(q, *by_mask(*readings[:3]))
         variance = xp.broadcast_to(found.variance, found.mean.shape).reshape(shape)
         return Posterior(found.mean.reshape(shape), variance, is_faithful(q.diagonal(), variance))
 
@@ -67,8 +66,7 @@ class Iterative:
     tolerance: float | None = None  # by default near rounding; that of the draws is 1e-4 or more
 
     def __post_init__(self) -> None:
-        if not hasattr(self.draws, "__index__") or self.draws < 1:
-            raise ValueError(f"draws is {self.draws}; pass a positive whole number")
+        whole_number("draws", self.draws)
         if self.tolerance is not None and not 0 < self.tolerance < 1:
             raise ValueError(f"tolerance is {self.tolerance}; pass a number between 0 and 1")
 
@@ -122,11 +120,12 @@ def fill_gaps(model: FlowModel, y: Array, observed: Array) -> tuple[Array, Array
     return xp.where(observed, y, model.mean + found.mean), found.converged
 
 
-def by_mask(y: Array, observed: Array) -> tuple[Array, Array]:
-    """Flows as `(G, N, E)` and their masks as `(G, 1, E)`. One mask for all needs one factor."""
-    masks = observed if observed.ndim == 1 else xp.broadcast_to(observed, y.shape)
-    masks = masks.reshape(-1, 1, y.shape[-1])
-    return y.reshape(len(masks), -1, y.shape[-1]), masks
+def by_mask(y: Array, observed: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """Flows `(G, N, E)`, with masks and noise `(G, 1, E)`. One of each for all needs one factor."""
+    edges = y.shape[-1]
+    shape = y.shape if observed.ndim > 1 or noise.ndim > 1 else (edges,)
+    masks, noise = (xp.broadcast_to(a, shape).reshape(-1, 1, edges) for a in (observed, noise))
+    return y.reshape(len(masks), -1, edges), masks, noise
 
 
 def _system(model: FlowModel, readings: Readings) -> iterative.System:

@@ -1,0 +1,25 @@
+"""Records as earlier releases stored them, made into today's."""
+
+from typing import Any
+
+NESTED = ("joint", "meters", "averaged", "overrides")
+"""Up to release 0.2.0, a `FlowModel` held its other models in these fields."""
+
+
+def rebuilt(cls: Any, fields: dict[str, Any]) -> Any:
+    """The record with these stored fields. Those that it has gained since take their defaults."""
+    if getattr(cls, "__name__", None) != "FlowModel":
+        return cls(**fields)
+    from wscjax.gaps import Averaged, Patched, WithSupply
+
+    model = cls(**{name: part for name, part in fields.items() if name not in NESTED})
+    if fields.get("joint") is not None:
+        model = WithSupply(model, fields["joint"], fields["meters"])
+    if fields.get("averaged"):
+        model = Averaged(model, fields["averaged"])
+    return Patched(model, fields["overrides"]) if fields.get("overrides") else model
+
+
+def former_fields(name: str) -> tuple[str, ...]:
+    """Those that a record of this name no longer has, and that `rebuilt` finds a place for."""
+    return NESTED if name == "FlowModel" else ()
