@@ -42,11 +42,9 @@ def signature(node: ast.FunctionDef, name: str) -> str:
 
 
 def fields(node: ast.ClassDef, source: str) -> str:
-    """A record's fields, a private base's first, with the shapes and meanings beside them."""
-    private = {base.id for base in node.bases if isinstance(base, ast.Name) and base.id[0] == "_"}
-    bases = [n for n in ast.parse(source).body if isinstance(n, ast.ClassDef) and n.name in private]
-    lines, body = source.splitlines(), [n for kind in (*bases, node) for n in kind.body]
-    own = [lines[n.lineno - 1 : n.end_lineno] for n in body if isinstance(n, ast.AnnAssign)]
+    """A record's fields, with the shapes and meanings beside them."""
+    lines = source.splitlines()
+    own = [lines[n.lineno - 1 : n.end_lineno] for n in node.body if isinstance(n, ast.AnnAssign)]
     text = textwrap.dedent("\n".join(line for field in own for line in field))
     return (
         "```text\n"

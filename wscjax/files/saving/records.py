@@ -4,6 +4,8 @@ import importlib
 from typing import Any
 
 RECORDS = {
+    "Averaged": "wscjax.gaps.combined.averaged",
+    "Backtest": "wscjax.gaps.choosing.backtesting",
     "ChosenModel": "wscjax.gaps.choosing.choose",
     "Complex": "wscjax.topology.record",
     "Currents": "wscjax.operators.currents",
@@ -22,6 +24,7 @@ RECORDS = {
     "FlowStudy": "wscjax.studies.flow",
     "FlowTable": "wscjax.files.tables.flow_table",
     "Fourier": "wscjax.filters.spectral",
+    "Imbalances": "wscjax.gaps.imbalance",
     "InferredCells": "wscjax.cell_inference.records",
     "Interpolated": "wscjax.gaps.inference.posterior",
     "LearnedConductances": "wscjax.conductances.records",
@@ -29,6 +32,7 @@ RECORDS = {
     "LearnedWeights": "wscjax.weights.records",
     "MetricStudy": "wscjax.studies.metric",
     "OneWayLinks": "wscjax.files.tables.one_way",
+    "Patched": "wscjax.gaps.combined.patched",
     "Polynomial": "wscjax.filters.polynomial",
     "Potentials": "wscjax.operators.decomposition",
     "Slepians": "wscjax.dictionaries.slepians",
@@ -40,6 +44,8 @@ RECORDS = {
     "StudyResult": "wscjax.studies.results",
     "Training": "wscjax.gaps.training",
     "TriangleSelection": "wscjax.weights.selection",
+    "Validation": "wscjax.gaps.choosing.calibration",
+    "WithSupply": "wscjax.gaps.combined.supplied",
 }
 """The module of each, by the name that files store. A record may move, but its name stays here."""
 
