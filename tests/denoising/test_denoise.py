@@ -40,7 +40,7 @@ def test_single_snapshots_on_200_complexes():
         return x, y, wsc.denoise(cx, y.astype(np.float32))
 
     x, y, found = wsc.sweep(KEY, trial, [0.01, 0.3], stack, chunk=50)
-    assert all(np.isfinite(field).all() for field in found)
+    assert all(np.isfinite(field).all() for field in jax.tree.leaves(found))
     for i in range(2):
         assert decibels(found.flow[:, i], x[:, i]) < decibels(y[:, i], x[:, i]) - 1
 
@@ -62,12 +62,14 @@ def test_units_zero_flows_and_stopping():
     one, tiny = wsc.denoise(FLAT, y), wsc.denoise(FLAT, y * 1e-30)
     ref.close(np.array(tiny[:2]) * 1e30, one[:2], 1e-8)
     zero = wsc.denoise(FLAT, 0 * y)
-    assert not zero.flow.any() and all(np.isfinite(field).all() for field in zero)
+    assert not zero.flow.any() and all(np.isfinite(field).all() for field in jax.tree.leaves(zero))
     ref.close(wsc.denoise(FLAT, y, 0.0).flow, y)
     assert one.converged and not one.approximate
     assert not wsc.denoise(FLAT, y, tolerance=0.0).converged
     with pytest.raises(ValueError, match="noise is -1"):
         wsc.denoise(FLAT, y, -1)
+    with pytest.raises(ValueError, match="or one for each of the 50 edges"):
+        wsc.denoise(FLAT, y, np.ones(40))
 
 
 @pytest.mark.slow
@@ -109,6 +111,30 @@ def test_the_given_weights_are_the_first_guess():
         np.std(np.log(wsc.denoise(cx, y).weights / CX.weights[2])) for cx in (FLAT, CX)
     )
     assert informed < 0.7 * flat
+
+
+def test_the_complex_has_the_learned_weights():
+    found = wsc.denoise(FLAT, sparse_flows(KEY, CX, 0.3, 0.1, (40,))[1])
+    ref.close(found.complex.weights[2], found.weights)
+    ref.close(found.complex.weights[1], FLAT.weights[1])
+
+
+def test_each_edge_has_its_own_noise():
+    x, unit = sparse_flows(KEY, CX, 0.0, 0.1, (40,))[0], ref.normal(40, 50)
+    noise = np.resize([0, 0.05, 0.05, 0.3, 2], 50)
+    y = x + noise * unit
+    found = wsc.denoise(FLAT, y, noise)
+    assert found.converged and (found.noise == noise).all()
+    ref.close(found.flow[:, noise == 0], x[:, noise == 0])
+    noisy = noise > 0  # each edge in units of its own noise, so that all count alike
+    ref.check_error_bars(*(a[:, noisy] / noise[noisy] for a in (found.flow - x, found.std)))
+    assert decibels(found.flow, x) < decibels(y, x) - 15
+
+    dense = ref.normal(40, 50, seed=1)  # with no structure, Wiener's filter is the best
+    y = dense + noise * unit
+    assert np.std(wsc.denoise(FLAT, y, noise).flow - y / (1 + noise**2)) < 0.15
+    with pytest.warns(RuntimeWarning, match="have room for at most"):
+        wsc.denoise(FLAT, y, noise[::-1] + 1)
 
 
 def test_it_says_when_it_runs_out_of_iterations():

@@ -9,7 +9,7 @@ import reference as ref
 from scipy import stats
 
 import wscjax as wsc
-from wscjax.denoising.gaussian_step import Local
+from wscjax.denoising.gaussian_step import Local, Sites
 from wscjax.denoising.identification import log_evidence_of_independent_edges
 from wscjax.denoising.noise_bound import largest_variance
 from wscjax.studies.flow import study_complex
@@ -83,10 +83,14 @@ def test_belief_propagation_gives_the_likelihood_on_a_tree():
     y = ref.normal(4)
     mean = ref.normal(5, seed=1)
     variance = np.exp(ref.normal(5, seed=2))
+    white = np.exp(ref.normal(4, seed=3))
     atoms = np.asarray(wsc.incidence(tree, 1)).T
-    normal = stats.multivariate_normal(atoms @ mean, atoms * variance @ atoms.T + 0.3 * np.eye(4))
-    found = Local(tree).observe(*map(jax.numpy.array, (y, mean, variance, 0.3)))
-    ref.close(found.log_likelihood - 2 * np.log(2 * np.pi), normal.logpdf(y), 1e-6)
+    normal = stats.multivariate_normal(atoms @ mean, atoms * variance @ atoms.T + np.diag(white))
+    sites = Sites(mean[None], variance[None], np.zeros((1, 5)))
+    found = jax.jit(Local.observe)(Local.of(tree, float), y[None], sites, white)
+    ref.close(found.alpha[0], np.linalg.solve(normal.cov, y - normal.mean), 1e-6)
+    ref.close(found.score, found.alpha @ atoms, 1e-6)
+    ref.close(found.log_likelihood[0] - 2 * np.log(2 * np.pi), normal.logpdf(y), 1e-6)
 
 
 def test_a_slow_dense_flow_beside_a_sparse_one_is_left_alone():

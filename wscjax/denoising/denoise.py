@@ -1,5 +1,6 @@
 """`denoise` as users call it: checks, units, the choice of atoms, and the result."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from wscjax.operators.calculus import betti_number, up
 from wscjax.operators.decomposition import decompose
 from wscjax.solvers.iteration import unroll
 from wscjax.solvers.numerics import divide, epsilon, magnitude, root
-from wscjax.topology.checks import check_number, complete_flows, scalar
+from wscjax.topology.checks import check_number, complete_flows
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, metric, size
 
 HARMFUL = 2.0
@@ -36,15 +37,16 @@ class Denoised(NamedTuple):
     flow: Array  # (..., E) the posterior mean
     std: Array  # (..., E) the posterior standard deviation
     weights: Array  # (T,) with the same sum as the complex's own
-    noise: Array  # () its standard deviation, given or learned; a rough ceiling if not identified
+    noise: Array  # () or (E,) as given; else learned, and a rough ceiling if not identified
     density: Array  # (3,) the share of node, triangle and harmonic coefficients that are not zero
     identified: Array  # () false if noise could not be told from flow; then `flow` is the input
     approximate: Array  # () true past the dense size limit
     converged: Array  # ()
+    complex: Complex | None = None  # the given one, with `weights` on its triangles
 
 
 class NoiseCheck(NamedTuple):
-    """A standard deviation of the noise, beside the most that the flows allow."""
+    """The root mean square of the noise, beside the most that the flows allow."""
 
     level: Array
     bound: Array
@@ -71,10 +73,10 @@ def denoise(
     Args:
         cx: The complex. Its triangle weights are the prior guess.
         flows: Snapshots of shape `(..., E)`.
-        noise: The noise's standard deviation, if known. Without it, only sparsity tells flow from
-            noise. Flows that show none, or have no room for the noise that was learned, come back
-            unchanged, with `identified` false. Outside `jit`, a level that the flows rule out
-            also gives a warning.
+        noise: The noise's standard deviation if it is known: one number, or one for each edge.
+            Without it, only sparsity tells flow from noise. Flows that show none, or have no room
+            for the noise that was learned, come back unchanged, with `identified` false. Outside
+            `jit`, a level that the flows rule out also gives a warning.
         learn: False keeps the triangle weights. It may be traced.
         tolerance: Stops when an iteration moves the flow by this fraction of the noise.
         max_iterations: The limit on iterations.
@@ -89,17 +91,29 @@ def denoise(
     check_number("noise", noise)
     check_number("tolerance", tolerance)
     check_number("max_iterations", max_iterations, positive=True)
-    found, check = _denoise(cx, flows, noise, tolerance, learn, max_iterations)
+    noise = None if noise is None else jnp.asarray(noise, flows.dtype)
+    found, check = _denoise(cx, flows, _on_each_edge(cx, noise), tolerance, learn, max_iterations)
     if is_concrete(check) and check.refuted:
         _warn_of_too_much_noise(check, is_given=noise is not None)
-    return found
+    weights = (*cx.weights[:2], found.weights, *cx.weights[3:])[: cx.order + 1]
+    learned = dataclasses.replace(cx, weights=weights)
+    return found._replace(noise=found.noise if noise is None else noise, complex=learned)
+
+
+def _on_each_edge(cx: Complex, noise: Array | None) -> Array | None:
+    if noise is not None and noise.shape not in ((), (size(cx, 1),)):
+        raise ValueError(
+            f"noise has shape {noise.shape}; pass one number, or one for each of the "
+            f"{size(cx, 1)} edges"
+        )
+    return None if noise is None else jnp.broadcast_to(noise, size(cx, 1))
 
 
 @jit_quickly("max_iterations")
 def _denoise(
     cx: Complex,
     flows: Array,
-    noise: ArrayLike | None,
+    noise: Array | None,
     tolerance: Array,
     learn: bool | Array,
     max_iterations: int,
@@ -108,7 +122,7 @@ def _denoise(
     real = mask(cx, 1)
     unit = _root_mean_square(cx, flows)
     y = flows.reshape(-1, size(cx, 1)) / unit
-    known = None if noise is None else (scalar("noise", noise, dtype) / unit) ** 2
+    known = None if noise is None else (jnp.where(real, noise, 0) / unit) ** 2
     given = jnp.where(mask(cx, 2), metric(cx, 2, dtype), 0)
     atoms, aside, decomposed = _choose_atoms(cx, y)
     holes = betti_number(cx, 1).astype(dtype)
@@ -122,41 +136,43 @@ def _denoise(
 
     # How much of the white part is noise?
     white = state.prior.white
-    bound = largest_variance(cx, jax.lax.stop_gradient(y))
+    level = white if known is None else jnp.mean(known, where=real)
+    scale = 1.0 if known is None else divide(known, level)  # each edge's, over that
+    bound = largest_variance(cx, *jax.lax.stop_gradient((y, scale)))
     if known is None:
         is_sparse = shows_sparsity(problem, state)
         has_room = bound > ROOM * white
         identified = is_sparse & has_room & beats_independent_edges(problem, state, y, holes)
         variance = jnp.where(identified, white, jnp.minimum(white, bound))
         refuted = is_sparse & ~has_room
-        check = NoiseCheck(unit * root(white), unit * root(bound), refuted)
     else:
         identified = jnp.array(True)
-        variance = known
-        refuted = known > HARMFUL * bound
-        check = NoiseCheck(unit * root(known), unit * root(bound), refuted)
+        variance = level
+        refuted = level > HARMFUL * bound
 
     # Remove that share.
-    share = jnp.where(identified, variance / white, 0)
+    own = variance * scale
+    share = jnp.where(identified, own / (white + problem.extra_white), 0)
     flow = y - share * state.e.mean
-    spread = variance * (1 - share * state.e.resolved)
+    spread = own * (1 - share * state.e.resolved)
     if isinstance(atoms, Local):  # white noise puts one variance into each harmonic dimension
         lost = jnp.minimum(divide(variance * holes * len(y), jnp.sum(aside**2)), 1) * identified
+        lost *= jnp.minimum(scale, 1)  # a quiet edge holds less of it
         flow -= lost * aside
-        spread = jnp.minimum(spread + (1 - lost) * variance * holes / real.sum(), variance)
+        spread = jnp.minimum(spread + (1 - lost) * variance * holes / real.sum(), own)
 
     weights = root(state.prior.slab[problem.kind == 1]) * (given > 0)
     found = Denoised(
         flow=jnp.where(identified, unit * flow.reshape(flows.shape), flows),
         std=unit * jnp.where(real[None], root(spread), 0).reshape(flows.shape),
         weights=weights * divide(given.sum(), weights.sum()),
-        noise=unit * root(variance) * y.any() if known is None else scalar("noise", noise, dtype),
+        noise=unit * root(variance) * y.any(),
         density=state.prior.density,
         identified=identified,
         approximate=jnp.array(isinstance(atoms, Local)),
         converged=settled & state.solved & decomposed & jnp.isfinite(flow.sum()),
     )
-    return found, check
+    return found, NoiseCheck(unit * root(level), unit * root(bound), refuted)
 
 
 def _warn_of_too_much_noise(check: NoiseCheck, is_given: bool) -> None:
@@ -164,7 +180,7 @@ def _warn_of_too_much_noise(check: NoiseCheck, is_given: bool) -> None:
     if is_given:
         warn_caller(
             f"`noise` is {check.level:.3g}, but the flows are so quiet in places that {room}; "
-            "lower it, unless the noise differs between edges or persists in time"
+            "lower it or give it for each edge, unless the noise persists in time"
         )
     else:
         warn_caller(
@@ -184,7 +200,7 @@ def _choose_atoms(cx: Complex, y: Array) -> tuple[Exact | Local, Array, Array]:
     """The atoms, the part of the flows that they cannot make, and whether that solve converged."""
     if not is_small(cx):
         parts = decompose(cx, y)
-        return Local(cx), parts.harmonic, parts.converged
+        return Local.of(cx, y.dtype), parts.harmonic, parts.converged
     nodes, edges = (jnp.eye(size(cx, k), dtype=y.dtype) for k in range(2))
     parts, (basis, spanned) = decompose(cx, edges), harmonic_span(cx, y.dtype)
     on_a_hole = jnp.sum(parts.harmonic**2, 1, keepdims=True) > epsilon(y.dtype) ** 0.6

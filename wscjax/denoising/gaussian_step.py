@@ -1,34 +1,47 @@
-"""The Gaussian step of `denoise`: what one flow says of its atoms, given Gaussian priors.
+"""The Gaussian step of `denoise`: what each flow says of its atoms, given Gaussian priors.
 
-The flow is `y = D a + white`, with `a ~ N(mean, diag(variance))`, so that its covariance is
-`C = D diag(variance) D' + white I`.
+A flow is `y = D a + e`, with `a ~ N(mean, diag(variance))` and `e ~ N(0, diag(white))`, so that its
+covariance is `C = D diag(variance) D' + diag(white)`.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax.linalg import triangular_solve
 
+from wscjax.core.arrays import add_at, take
 from wscjax.operators.atoms import curl_of, curl_transpose
-from wscjax.operators.calculus import down, up
+from wscjax.operators.calculus import up
 from wscjax.operators.matrices import add_upper_gram
-from wscjax.solvers.conjugate_gradient import solve_definite
+from wscjax.solvers.conjugate_gradient import Operator, conjugate_gradient, solve_definite
+from wscjax.solvers.derivatives import with_derivatives
 from wscjax.solvers.numerics import divide, dot, transposed
 from wscjax.topology.boundaries import links
 from wscjax.topology.record import Complex, mask, metric, size
 
 PASSES = 8
 """Rounds of belief propagation, and so how many links away a variance is felt."""
+TOLERANCE = 1e-4
+"""The error of a solve, over the coefficients' standard deviations."""
+
+
+class Sites(NamedTuple):
+    """The Gaussians that stand in for the coefficients' prior."""
+
+    mean: Array  # (M, P)
+    variance: Array  # (M, P)
+    shift: Array  # (M, P) a guess of how far the flow moves each mean, for a solve to start from
 
 
 class Evidence(NamedTuple):
-    alpha: Array  # (E,) C^-1 (y - D mean)
-    score: Array  # (P,) D' alpha
-    cavity_variance: Array  # (P,) of each coefficient, with its own Gaussian site left out
-    precision: Array  # (E,) the diagonal of C^-1
-    log_likelihood: Array  # () of y, without the constant log(2 pi) / 2 of each value
+    alpha: Array  # (M, E) C^-1 (y - D mean)
+    score: Array  # (M, P) D' alpha
+    cavity_variance: Array  # (M, P) of each coefficient, with its own Gaussian site left out
+    precision: Array  # (M, E) the diagonal of C^-1
+    log_likelihood: Array  # (M,) without the constant log(2 pi) / 2 of each value
     converged: Array
 
 
@@ -43,12 +56,18 @@ class Exact(NamedTuple):
     basis: Array  # (h, E) orthonormal harmonic flows
     harmonics: Array  # (E, h) each edge's harmonic part, in that basis
 
-    @property
-    def norms(self) -> Array:
-        """The squared length of each atom."""
-        return jnp.r_[Local(self.cx).norms, jnp.sum(self.harmonics**2, 1)]
+    def norms(self, w: Array) -> Array:
+        """The squared length of each atom, with the weights `w` on the edges."""
+        gram = (self.basis * w) @ self.basis.T
+        return jnp.r_[
+            Local.of(self.cx, w.dtype).norms(w), dot(self.harmonics @ gram, self.harmonics)
+        ]
 
-    def observe(self, y: Array, mean: Array, variance: Array, white: Array) -> Evidence:
+    def observe(self, y: Array, sites: Sites, white: Array) -> Evidence:
+        one = jax.checkpoint(lambda row: self._observe_one(*row, white))
+        return jax.lax.map(one, (y, sites.mean, sites.variance))
+
+    def _observe_one(self, y: Array, mean: Array, variance: Array, white: Array) -> Evidence:
         cx, eye = self.cx, jnp.eye(len(y), dtype=y.dtype)
         covariance = self._covariance(variance) + white * eye
         lower = jnp.linalg.cholesky(covariance.T, symmetrize_input=False)  # in LAPACK's layout
@@ -90,64 +109,123 @@ class Exact(NamedTuple):
 
 
 class Local(NamedTuple):
-    """Node and triangle atoms only. Means are exact; variances come from belief propagation."""
+    """Node and triangle atoms only. Means are exact; variances come from belief propagation.
+
+    `D` is a list of links, one for each entry. Within a step the snapshots lie on the last axis,
+    so that one link moves a whole row.
+    """
 
     cx: Complex
+    edge: Array  # (L,)
+    atom: Array  # (L,)
+    entry: Array  # (L, 1) zero at padding
 
-    @property
-    def norms(self) -> Array:
-        g = 1 / metric(self.cx, 1)
-        return jnp.r_[down(self.cx, jnp.ones_like(g), 1, sign=1), up(self.cx, g**2, 1, sign=1)]
-
-    def observe(self, y: Array, mean: Array, variance: Array, white: Array) -> Evidence:
-        cx, n, g = self.cx, size(self.cx, 0), 1 / metric(self.cx, 1, y.dtype)
-
-        def synthesize(a: Array) -> Array:
-            return up(cx, a[:n], 0) + curl_of(cx, a[n:])
-
-        def analyze(r: Array) -> Array:
-            return jnp.r_[down(cx, r, 1), curl_transpose(cx, r)]
-
-        # One link for each entry of D: its edge, its atom, and its square.
-        edge, atom = jnp.arange(len(y)).repeat(2), cx.faces[1].ravel()
-        square = mask(cx, 1)[edge].astype(y.dtype)
+    @classmethod
+    def of(cls, cx: Complex, dtype: jnp.dtype) -> "Local":
+        edge, atom = jnp.arange(size(cx, 1), dtype=np.int32).repeat(2), cx.faces[1].ravel()
+        entry = jnp.where(mask(cx, 1)[:, None], np.array([1, -1], dtype), 0).ravel()
         if size(cx, 2):
-            sides, triangle, is_side = links(cx)
-            edge, atom = jnp.r_[edge, sides], jnp.r_[atom, n + triangle]
-            square = jnp.r_[square, jnp.where(is_side, g[sides] ** 2, 0)]
+            sides, cell, is_side = links(cx)
+            signs = (
+                np.tile(np.array([1, -1, 1]), size(cx, 2)) if cx.sides is None else cx.sides.sign
+            )
+            curls = jnp.where(is_side, signs.astype(dtype) / metric(cx, 1, dtype)[sides], 0)
+            edge, atom = jnp.r_[edge, sides], jnp.r_[atom, size(cx, 0) + cell]
+            entry = jnp.r_[entry, curls]
+        return cls(cx, edge, atom, entry[:, None])
 
-        def edge_variance(to_edge: Array) -> Array:
-            return white + jax.ops.segment_sum(to_edge, edge, len(y))
+    def norms(self, w: Array) -> Array:
+        return self._at_atoms(self.entry**2 * take(w[:, None], self.edge))[:, 0]
 
-        def propagate(to_edge: Array, _: None) -> tuple[Array, Array]:
-            to_atom = square / jnp.maximum(edge_variance(to_edge)[edge] - to_edge, white)
-            total = jax.ops.segment_sum(to_atom, atom, len(mean))
-            own = variance[atom]
-            return square * own / (1 + own * jnp.maximum(total[atom] - to_atom, 0)), total
+    def observe(self, y: Array, sites: Sites, white: Array) -> Evidence:
+        (mean, variance, guess), white = (a.T for a in sites), white[:, None]
+        residual = y.T - self.synthesize(mean)
+        norms = self.norms(1 / white[:, 0])[:, None]
+        shift, converged = _Normal(self, residual, variance, white, norms).solve(guess)
+        alpha = (residual - self.synthesize(shift)) / white
+        # The score is `D' alpha`, and `shift / variance` too. Each counts where it is accurate.
+        score = (self.analyze(alpha) + norms * shift) / (1 + norms * variance)
+        misfit = jnp.sum(white * alpha**2, 0) + jnp.sum(shift**2 / variance, 0)
 
-        prior = square * variance[atom]
-        to_edge, totals = jax.lax.scan(propagate, prior, length=PASSES)
-        residual = y - synthesize(mean)
-        alpha, converged = solve_definite(
-            lambda r: synthesize(variance * analyze(r)) + white * r,
-            residual,
-            edge_variance(prior),
-            tolerance=1e-6,
-        )
-
-        # Bethe's approximation has a term for each edge and each atom, less one for each link.
-        of_edge = edge_variance(to_edge)
-        without_link = jnp.maximum(of_edge[edge] - to_edge, white)
-        log_determinant = (
-            jnp.sum(jnp.where(mask(cx, 1), jnp.log(of_edge), 0))
-            + jnp.sum(jnp.log1p(variance * totals[-1]))
-            - jnp.sum(jnp.log(of_edge[edge] / without_link))
-        )
+        of_edge, of_atom, log_determinant = self._propagate(variance, white)
         return Evidence(
-            alpha=alpha,
-            score=analyze(alpha),
-            cavity_variance=divide(1, totals[-1]),
-            precision=1 / of_edge,
-            log_likelihood=-(log_determinant + dot(residual, alpha)) / 2,
+            alpha=alpha.T,
+            score=score.T,
+            cavity_variance=divide(1, of_atom).T,
+            precision=1 / of_edge.T,
+            log_likelihood=-(log_determinant + misfit) / 2,
             converged=converged,
         )
+
+    def _propagate(self, variance: Array, white: Array) -> tuple[Array, Array, Array]:
+        """Each edge's variance given the others, each cavity's precision, and `log det C`."""
+        square, own, floor = self.entry**2, take(variance, self.atom), take(white, self.edge)
+
+        def without_link(to_edge: Array) -> tuple[Array, Array]:
+            of_edge = white + self._at_edges(to_edge)
+            return of_edge, jnp.maximum(take(of_edge, self.edge) - to_edge, floor)
+
+        def sweep(messages: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+            to_atom = square / without_link(messages[0])[1]
+            of_atom = self._at_atoms(to_atom)
+            others = jnp.maximum(take(of_atom, self.atom) - to_atom, 0)
+            return (square * own / (1 + own * others), of_atom), None
+
+        to_edge, of_atom = jax.lax.scan(sweep, (square * own, 0 * variance), length=PASSES)[0]
+        # Bethe's approximation has a term for each edge and each atom, less one for each link.
+        of_edge, rest = without_link(to_edge)
+        log_determinant = (
+            jnp.sum(jnp.where(mask(self.cx, 1)[:, None], jnp.log(of_edge), 0), 0)
+            + jnp.sum(jnp.log1p(variance * of_atom), 0)
+            - jnp.sum(jnp.log(take(of_edge, self.edge) / rest), 0)
+        )
+        return of_edge, of_atom, log_determinant
+
+    def synthesize(self, a: Array) -> Array:
+        """`D a`."""
+        return self._at_edges(self.entry * take(a, self.atom))
+
+    def analyze(self, r: Array) -> Array:
+        """`D' r`."""
+        return self._at_atoms(self.entry * take(r, self.edge))
+
+    def _at_edges(self, x: Array) -> Array:
+        return add_at(jnp.zeros((size(self.cx, 1), x.shape[1]), x.dtype), self.edge, x)
+
+    def _at_atoms(self, x: Array) -> Array:
+        atoms = size(self.cx, 0) + size(self.cx, 2)
+        return add_at(jnp.zeros((atoms, x.shape[1]), x.dtype), self.atom, x)
+
+
+class _Normal(NamedTuple):
+    """`(D' D / white + 1 / variance) u = D' residual / white`, for the shift `u` of the means.
+
+    Most sites are narrow, so this matrix is nearly diagonal. On a mesh `C` is not, and takes twenty
+    times the iterations.
+    """
+
+    atoms: Local
+    residual: Array
+    variance: Array
+    white: Array
+    norms: Array  # the diagonal of D' D / white
+
+    def solve(self, guess: Array) -> tuple[Array, Array]:
+        def differentiable(u: Array, system: _Normal) -> Array:
+            return u + solve_definite(*system._for_error_of(u), tolerance=1e-6, axis=0)[0]
+
+        fixed, guess = jax.lax.stop_gradient((self, guess))
+        change, converged = conjugate_gradient(
+            *fixed._for_error_of(guess), reference=jnp.ones_like(guess), tolerance=TOLERANCE, axis=0
+        )
+        return with_derivatives(guess + change, differentiable, self), converged
+
+    def _for_error_of(self, u: Array) -> tuple[Operator, Array, Array]:
+        """The matrix, the right-hand side that `u` leaves, and the diagonal."""
+        atoms, residual, variance, white, norms = self
+
+        def matvec(x: Array) -> Array:
+            return atoms.analyze(atoms.synthesize(x) / white) + x / variance
+
+        left = atoms.analyze((residual - atoms.synthesize(u)) / white) - u / variance
+        return matvec, left, norms + 1 / variance

@@ -6,6 +6,8 @@ bound the noise: on small edges, at nodes that balance, from one snapshot to the
 directions that they never take.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -33,69 +35,67 @@ class Energies(NamedTuple):
     """What the flows put into `n` independent subspaces."""
 
     values: Array  # (n,)
-    real: Array  # (n,) false at padding
+    scale: Array  # (n,) on the noise's variance in each; zero at padding
     dimensions: int  # of each subspace
 
 
-def largest_variance(cx: Complex, y: Array) -> Array:
-    """An upper confidence bound on the variance of white noise in flows `(M, E)`.
+def largest_variance(cx: Complex, y: Array, scale: Array | float = 1.0) -> Array:
+    """An upper confidence bound on `s^2`, if flows `(M, E)` hold noise of variances `s^2 scale`.
 
     It is infinite if the flows are too few to give one.
     """
-    real = mask(cx, 1)
-    sample = y[: max(1, MOST_VALUES // len(real))]
-    found = [_of_values(sample, real), _of_divergences(cx, y)]
+    scale = (mask(cx, 1) * scale).astype(y.dtype)
+    sample = y[: max(1, MOST_VALUES // len(scale))]
+    found = [_of_sums(partial(down, cx, k=1), y, scale)]
     if size(cx, 2):
-        found.append(_of_circulations(cx, y))
+        found.append(_of_sums(partial(up, cx, k=1), y, scale))
     if len(y) > 1:
-        found.append(_about_means(y, real))
-        found.append(_of_differences(y, real))
-        found.append(_along_principal_directions(y[:, :COVARIANCE_EDGES], real[:COVARIANCE_EDGES]))
+        first = slice(COVARIANCE_EDGES)
+        found.append(_about_means(y, scale))
+        found.append(_of_differences(y, scale))
+        found.append(_along_principal_directions(y[:, first], scale[first]))
     resolution = _resolution(sample)
-    return jnp.min(jnp.stack([_bound(energies, resolution) for energies in found]))
+    return jnp.minimum(_bound([_of_values(sample, scale)], resolution), _bound(found, resolution))
 
 
-def _of_values(y: Array, real: Array) -> Energies:
+def _of_values(y: Array, scale: Array) -> Energies:
     """Noise leaves few values near zero."""
-    return Energies(jnp.ravel(y**2), jnp.tile(real, len(y)), dimensions=1)
+    return Energies(jnp.ravel(y**2), jnp.tile(scale, len(y)), dimensions=1)
 
 
-def _of_divergences(cx: Complex, y: Array) -> Energies:
-    """Noise is not conserved. Two nodes share at most one edge, so they are nearly independent."""
-    degree = down(cx, mask(cx, 1).astype(y.dtype), 1, sign=1)
-    energy = divide(jnp.sum(down(cx, y, 1) ** 2, 0), degree)
-    return Energies(energy, degree > 0, dimensions=len(y))
+def _of_sums(add: Callable[..., Array], y: Array, scale: Array) -> Energies:
+    """Noise is not conserved at a node, and circulates around every triangle.
+
+    Two nodes, or two triangles, share at most one edge, so they are nearly independent.
+    """
+    terms = add((scale > 0).astype(y.dtype), sign=1)
+    energy = divide(jnp.sum(add(y) ** 2, 0), terms)
+    return Energies(energy, divide(add(scale, sign=1), terms), dimensions=len(y))
 
 
-def _of_circulations(cx: Complex, y: Array) -> Energies:
-    """Noise circulates around every triangle, and those too are nearly independent."""
-    sides = up(cx, mask(cx, 1).astype(y.dtype), 1, sign=1)
-    energy = divide(jnp.sum(up(cx, y, 1) ** 2, 0), sides)
-    return Energies(energy, mask(cx, 2), dimensions=len(y))
-
-
-def _about_means(y: Array, real: Array) -> Energies:
+def _about_means(y: Array, scale: Array) -> Energies:
     """Noise makes every edge vary about its mean."""
     energy = jnp.sum((y - y.mean(0)) ** 2, 0)
-    return Energies(energy, real, dimensions=len(y) - 1)
+    return Energies(energy, scale, dimensions=len(y) - 1)
 
 
-def _of_differences(y: Array, real: Array) -> Energies:
+def _of_differences(y: Array, scale: Array) -> Energies:
     """Noise changes from each snapshot to the next. The pairs share no snapshot."""
     pairs = len(y) // 2
     change = y[1::2] - y[::2][:pairs]
-    return Energies(jnp.sum(change**2, 0) / 2, real, dimensions=pairs)
+    return Energies(jnp.sum(change**2, 0) / 2, scale, dimensions=pairs)
 
 
-def _along_principal_directions(y: Array, real: Array) -> Energies:
+def _along_principal_directions(y: Array, scale: Array) -> Energies:
     """Noise fills every direction. Half of the snapshots find them, and the rest measure them."""
     scatter = y[::2].T @ y[::2]
-    # Padding gets the largest eigenvalues, and so stays at the end.
-    scatter += jnp.diag(~real) * (1 + 2 * jnp.trace(scatter))
+    # Edges without noise get the largest eigenvalues, and so stay at the end.
+    scatter += jnp.diag(scale == 0) * (1 + 2 * jnp.trace(scatter))
     directions = jnp.linalg.eigh(scatter)[1]
     held_out = y[1::2]
     energy = jnp.sum((held_out @ directions) ** 2, 0)
-    return Energies(energy, real, dimensions=len(held_out))
+    is_noisy = jnp.arange(len(scale)) < jnp.count_nonzero(scale)
+    return Energies(energy, is_noisy * (scale @ directions**2), dimensions=len(held_out))
 
 
 def _resolution(y: Array) -> Array:
@@ -106,19 +106,25 @@ def _resolution(y: Array) -> Array:
     return jnp.min(steps, where=is_real, initial=jnp.inf)
 
 
-def _bound(energies: Energies, resolution: Array) -> Array:
-    """The variance above which too many of the energies would be too low.
+def _bound(found: list[Energies], resolution: Array) -> Array:
+    """The variance above which too many of the energies would be too low, in any of these sets.
 
     Under noise of variance `s^2`, each of the `n` is below `s^2 quantile(p)` with a chance of at
     most `p`. By Chernoff's bound, a share `q > p` is with a chance of at most `exp(-n KL(q, p))`.
     """
-    rounded, real, dimensions = energies
+    *columns, dimensions = zip(*found, strict=True)
+    longest = max(map(len, columns[0]))
+    # In rows of one length, all sets share one compiled sort.
+    rounded, scale = (
+        jnp.stack([jnp.pad(a, (0, longest - len(a))) for a in rows]) for rows in columns
+    )
     energy = (jnp.sqrt(rounded) + resolution / 2) ** 2  # a written zero need not be quiet
-    ascending = jnp.sort(jnp.where(real, energy, jnp.inf))
-    n = real.sum(dtype=energy.dtype)
-    q = jnp.minimum(jnp.arange(1, len(energy) + 1, dtype=energy.dtype) / n, 1)
-    p = jnp.asarray(LEVELS[:, None], energy.dtype)
-    quantile = jnp.asarray(2 * gammaincinv(dimensions / 2, LEVELS[:, None]), energy.dtype)
+    ascending = jnp.sort(jnp.where(scale > 0, energy / scale, jnp.inf))
+    n = jnp.sum(scale > 0, 1, energy.dtype, keepdims=True)
+    q = jnp.minimum(jnp.arange(1, longest + 1, dtype=energy.dtype) / n, 1)
+    levels = LEVELS[:, None, None]
+    p = jnp.asarray(levels, energy.dtype)
+    quantile = jnp.asarray(2 * gammaincinv(np.c_[list(dimensions)] / 2, levels), energy.dtype)
 
     divergence = xlogy(q, q / p) + xlogy(1 - q, (1 - q) / (1 - p))
     unlikely = (q > p) & (n * divergence > SURPRISE)

@@ -1,10 +1,11 @@
 """The model of `denoise`, and the loop of expectation propagation (EP) and EM that fits it.
 
-    y = D a + e,    e ~ N(0, white I),    a_i ~ (1 - density) delta_0 + density N(0, slab_i)
+    y = D a + e,    e ~ N(0, diag(white)),    a_i ~ (1 - density) delta_0 + density N(0, slab_i)
 
 The columns of `D` are atoms of three kinds: the gradient of each node, the curl of each triangle,
 and the harmonic part of each edge. Each kind has its own density. A triangle's slab is in
 proportion to its squared weight. EP stands a Gaussian site in for the prior of each coefficient.
+`white` is the variance of the noise, plus that of any unstructured flow, which all edges share.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.denoising.gaussian_step import Evidence, Exact, Local
+from wscjax.denoising.gaussian_step import Evidence, Exact, Local, Sites
 from wscjax.solvers.numerics import divide, epsilon
 from wscjax.topology.record import Complex, mask, size
 
@@ -29,6 +30,8 @@ SLAB_POOLING = 4.0
 MAX_ENERGY = 2.0
 """The most energy that one kind of atom may have, over that of the flows. The triangles of a dense
 network can cancel each other, and would otherwise drive their variances up without bound."""
+QUIETEST = 1e-3
+"""The least `white` of an edge, over the median noise. An exact one would make the solves stiff."""
 
 
 class Problem(NamedTuple):
@@ -42,7 +45,8 @@ class Problem(NamedTuple):
     norms: Array  # (P,) each atom's squared length
     profile: Array  # (P,) the slabs before any is learned, up to one factor for each kind
     learned: Array  # (P,) true where an atom has a slab of its own
-    least_white: Array  # () the variance of the noise if it is known, else a floor
+    least_white: Array  # () the variance of the least noise if it is known, else a floor
+    extra_white: Array  # (E,) by how much each edge's noise exceeds that
 
 
 class Gaussian(NamedTuple):
@@ -63,7 +67,7 @@ class Tilted(NamedTuple):
 class Prior(NamedTuple):
     slab: Array  # (P,)
     density: Array  # (3,)
-    white: Array  # () the variance of all that the atoms leave: noise, and any unstructured flow
+    white: Array  # () the variance of all that the atoms leave, on the quietest edge
 
 
 class WhitePart(NamedTuple):
@@ -74,7 +78,7 @@ class WhitePart(NamedTuple):
 
 
 class State(NamedTuple):
-    sites: Gaussian
+    sites: Sites
     prior: Prior
     e: WhitePart
     log_gain: Array  # () summed over all coefficients
@@ -85,16 +89,17 @@ class State(NamedTuple):
 
 def step(problem: Problem, state: State) -> State:
     """One EP update of all sites, and one EM update of the prior."""
-    evidence = _observe(problem, state)
-    marginal, cavity = _marginal_and_cavity(problem, state, evidence)
+    white = state.prior.white + problem.extra_white
+    evidence = problem.atoms.observe(problem.y, state.sites, white)
+    marginal, cavity = _marginal_and_cavity(state.sites, evidence, problem.atoms.norms(1 / white))
     tilted = _tilt(problem, state.prior, cavity)
     sites = _match_moments(problem, state, marginal, cavity, tilted)
 
-    e = WhitePart(state.prior.white * evidence.alpha, state.prior.white * evidence.precision)
+    e = WhitePart(white * evidence.alpha, white * evidence.precision)
     prior = Prior(
         slab=_fit_slab(problem, marginal, tilted),
         density=_fit_density(problem, tilted),
-        white=_fit_white(problem, e, state.prior.white),
+        white=_fit_white(problem, evidence, state.prior.white),
     )
     return State(
         sites=sites,
@@ -113,25 +118,32 @@ def init(problem: Problem) -> State:
     slab = jnp.where(problem.used, problem.profile * _even_scale(problem)[problem.kind], 1)
     prior = Prior(slab, jnp.full(3, 0.25, y.dtype), jnp.maximum(problem.least_white, 0.25 + zero))
     variance = jnp.broadcast_to(slab / 4, (len(y), len(slab)))
-    sites, e = Gaussian(0 * variance, variance), WhitePart(0 * y, 0 * y)
+    sites, e = Sites(0 * variance, variance, 0 * variance), WhitePart(0 * y, 0 * y)
     return State(sites, prior, e, zero, zero, jnp.array(True), zero)
 
 
 def has_settled(problem: Problem, old: State, new: State, tolerance: Array) -> Array:
     """Whether the flow, and the noise level, moved by less than `tolerance` times that level."""
-    moved = jnp.sum((new.e.mean - old.e.mean) ** 2) / (_values(problem) * old.prior.white)
-    drift = abs(jnp.log(new.prior.white / old.prior.white))
+    before, after = (state.prior.white + problem.extra_white for state in (old, new))
+    moved = jnp.sum((new.e.mean - old.e.mean) ** 2 / before) / _values(problem)
+    drift = jnp.mean(abs(jnp.log(after / before)), where=problem.edges)
     return (moved < tolerance**2) & (drift < tolerance / 2)
 
 
 def set_up(
-    cx: Complex, y: Array, atoms: Exact | Local, w2: Array, white: Array | None, learn: bool | Array
+    cx: Complex, y: Array, atoms: Exact | Local, w2: Array, noise: Array | None, learn: bool | Array
 ) -> Problem:
-    """The problem for the triangle weights `w2`, and noise of variance `white` if it is known."""
-    norms, (nodes, edges, triangles) = atoms.norms.astype(y.dtype), (size(cx, k) for k in range(3))
+    """The problem for the triangle weights `w2`, and the `noise`'s variances if they are known."""
+    nodes, edges, triangles = (size(cx, k) for k in range(3))
+    norms = atoms.norms(jnp.ones(edges, y.dtype))
     kind = np.repeat(np.arange(3), [nodes, triangles, edges])[: len(norms)]
     profile = jnp.pad(w2**2, (nodes, edges), constant_values=1)[: len(norms)]
-    used, floor = norms > 0, jnp.asarray(_floor(y.dtype), y.dtype)
+    used = norms > 0
+    least = jnp.full(edges, _floor(y.dtype), y.dtype)
+    if noise is not None:
+        typical = jnp.nanmedian(jnp.where(mask(cx, 1), noise, jnp.nan))
+        noise = jnp.where(mask(cx, 1), jnp.maximum(noise, QUIETEST * typical), typical)
+        least = jnp.maximum(least, noise)
     return Problem(
         y=y,
         edges=mask(cx, 1),
@@ -141,30 +153,20 @@ def set_up(
         norms=jnp.where(used, norms, 1),
         profile=jnp.where(used, profile, 1),
         learned=jnp.logical_and(kind == 1, learn),
-        least_white=floor if white is None else jnp.maximum(white, floor),
+        least_white=least.min(),
+        extra_white=least - least.min(),
     )
 
 
 # Expectation propagation
 
 
-def _observe(problem: Problem, state: State) -> Evidence:
-    """The Gaussian step: condition the sites on each flow."""
-
-    @jax.checkpoint
-    def one(row: tuple[Array, Gaussian]) -> Evidence:
-        y, sites = row
-        return problem.atoms.observe(y, sites.mean, sites.variance, state.prior.white)
-
-    return jax.lax.map(one, (problem.y, state.sites))
-
-
 def _marginal_and_cavity(
-    problem: Problem, state: State, evidence: Evidence
+    sites: Sites, evidence: Evidence, most_precision: Array
 ) -> tuple[Gaussian, Gaussian]:
     """Each coefficient's posterior under the sites; and the same, with its own site left out."""
-    sites = state.sites
-    cavity_variance = jnp.maximum(evidence.cavity_variance, state.prior.white / problem.norms[None])
+    least = 1 / jnp.where(most_precision > 0, most_precision, 1)
+    cavity_variance = jnp.maximum(evidence.cavity_variance, least)
     mean = sites.mean + sites.variance * evidence.score
     variance = sites.variance * cavity_variance / (sites.variance + cavity_variance)
     cavity_mean = mean + cavity_variance * evidence.score
@@ -188,7 +190,7 @@ def _tilt(problem: Problem, prior: Prior, cavity: Gaussian) -> Tilted:
 
 
 def _log_evidence(
-    problem: Problem, sites: Gaussian, evidence: Evidence, cavity: Gaussian, tilted: Tilted
+    problem: Problem, sites: Sites, evidence: Evidence, cavity: Gaussian, tilted: Tilted
 ) -> Array:
     """The likelihood under the sites, with each site in turn exchanged for the true prior."""
     of_site = _log_normal(cavity.mean - sites.mean, cavity.variance + sites.variance)
@@ -198,7 +200,7 @@ def _log_evidence(
 
 def _match_moments(
     problem: Problem, state: State, marginal: Gaussian, cavity: Gaussian, tilted: Tilted
-) -> Gaussian:
+) -> Sites:
     """The sites that, times their cavities, move the marginals towards the tilted moments."""
     damping = DAMPING * jnp.minimum(1, PATIENCE / (state.iteration + 1))
     mean = marginal.mean + damping * (tilted.mean - marginal.mean)
@@ -208,8 +210,8 @@ def _match_moments(
     site_variance = product / jnp.maximum(cavity.variance - variance, product / slab)
     floor = _floor(mean.dtype) * jnp.minimum(cavity.variance, slab)
     site_variance = jnp.maximum(site_variance, floor)
-    site_mean = mean + site_variance / cavity.variance * (mean - cavity.mean)
-    return Gaussian(jnp.where(problem.used[None], site_mean, 0), site_variance)
+    shift = site_variance / cavity.variance * (cavity.mean - mean)
+    return Sites(problem.used * (mean - shift), site_variance, problem.used * shift)
 
 
 # Expectation maximisation
@@ -237,9 +239,14 @@ def _fit_density(problem: Problem, tilted: Tilted) -> Array:
     return jnp.minimum((active + DENSITY_POOLING * overall) / (slots + DENSITY_POOLING), 0.999)
 
 
-def _fit_white(problem: Problem, e: WhitePart, old: Array) -> Array:
-    """MacKay's update: the energy of `e` over its degrees of freedom, taken half-way in logs."""
-    new = jnp.sum(e.mean**2) / jnp.sum(jnp.where(problem.edges[None], e.resolved, 0))
+def _fit_white(problem: Problem, evidence: Evidence, old: Array) -> Array:
+    """MacKay's update: the energy of `e` over its degrees of freedom, taken half-way in logs.
+
+    It is written as a step of Fisher's scoring, in which the quiet edges count for most.
+    """
+    precision = jnp.where(problem.edges, evidence.precision.sum(0), 0)
+    slope = jnp.sum(evidence.alpha**2) - precision.sum()
+    new = old + slope / jnp.sum(precision / (old + problem.extra_white))
     return jnp.sqrt(jnp.maximum(new, problem.least_white) * old)
 
 

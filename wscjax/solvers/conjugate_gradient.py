@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -39,8 +40,9 @@ def conjugate_gradient(
     reference: Array | None = None,
     tolerance: Array | float | None = None,
     max_iterations: Array | int = MAX_ITERATIONS,
+    axis: int = -1,
 ) -> tuple[Array, Array]:
-    """Solve a consistent positive semidefinite system along the last axis, and say if it worked.
+    """Solve a consistent positive semidefinite system along an `axis`, and say if it worked.
 
     The system is preconditioned by its `diagonal`, unless `precondition` applies a better inverse.
     It stops when the preconditioned residual is below `tolerance` times the norm of `reference`,
@@ -48,12 +50,14 @@ def conjugate_gradient(
     """
 
     def dot(u: Array, v: Array) -> Array:
-        return xp.vecdot(u, v)[..., None] if on_host() else xp.sum(u * v, -1, keepdims=True)
+        if on_host():
+            return np.vecdot(u, v, axis=axis, keepdims=True)
+        return xp.sum(u * v, axis, keepdims=True)
 
     inverse = divide(1, diagonal)
     apply_inverse = precondition or (lambda residual: inverse * residual)
     reference = b * xp.sqrt(inverse) if reference is None else reference
-    unit = magnitude(reference, -1)
+    unit = magnitude(reference, axis)
     tolerance = default_tolerance(b.dtype) if tolerance is None else tolerance
     goal = tolerance**2 * dot(reference / unit, reference / unit)
 
@@ -84,6 +88,7 @@ def solve_definite(
     diagonal: Array,
     tolerance: float | None = None,
     precondition: Operator | None = None,
+    axis: int = -1,
 ) -> tuple[Array, Array]:
     """`conjugate_gradient` with derivatives of every order in `b` and in what `matvec` holds."""
     solve = partial(
@@ -91,6 +96,7 @@ def solve_definite(
         diagonal=stop_gradient(diagonal),
         precondition=precondition,
         tolerance=tolerance,
+        axis=axis,
     )
     if on_host():
         return solve(matvec, b)
