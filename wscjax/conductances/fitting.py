@@ -41,12 +41,11 @@ class Fit(NamedTuple):
 
 def init(problem: Problem, exponent: float) -> State:
     """Equal drops on all edges, and much noise, so that the first steps are short."""
-    block = problem.network.block
     log_size = exponent * np.log(problem.squares) / 2
     trusted = outliers.unsuspected(problem)
     mean = np.mean(law.power(problem.flows, exponent), axis=0, where=trusted)
     return State(
-        log_weights=log_size - (np.bincount(block, log_size) / np.bincount(block))[block],
+        log_weights=log_size - problem.network.block_mean(log_size),
         exponent=exponent,
         mean=mean,
         fitted=np.broadcast_to(mean, problem.flows.shape),
@@ -55,7 +54,7 @@ def init(problem: Problem, exponent: float) -> State:
         trust=trusted.astype(float),
         excess=np.ones_like(mean),
         shift=np.zeros_like(mean),
-        prior_std=FIRST_PRIOR_STD if len(block) <= SMALL else law_error.PRIOR_STD,
+        prior_std=FIRST_PRIOR_STD if len(log_size) <= SMALL else law_error.PRIOR_STD,
         stiffness=1.0,
     )
 
@@ -83,8 +82,10 @@ def step(
     change = _backtrack(problem, state, sums, change)
 
     exponent = float(np.clip(state.exponent + change[-1], *EXPONENTS))
+    log_weights = state.log_weights + change[:-1]
     state = state._replace(
-        log_weights=state.log_weights + change[:-1],
+        # Only the prior sets a block's scale, which conjugate gradients are slow to find.
+        log_weights=log_weights - problem.network.block_mean(log_weights),
         exponent=exponent,
         fitted=law.power(state.fitted, exponent / state.exponent),
     )
@@ -111,6 +112,7 @@ def fit(problem: Problem, exponent: float, max_iterations: int) -> Fit:
     network = problem.network
     state, sums = objective.terms(problem, init(problem, exponent))
     renew = True
+    near = False
     for iteration in range(1, max_iterations + 1):
         if renew:
             prior = curvature(problem, state)
@@ -123,14 +125,15 @@ def fit(problem: Problem, exponent: float, max_iterations: int) -> Fit:
         if iteration >= APPROACH or len(network.edges) > SMALL:
             state = law_error.reweigh(problem, state, before)
         state = reestimate_noise(state, before, preconditioner, at_count)
-        state = outliers.reweigh(problem, state, before, iteration)
+        state = outliers.reweigh(problem, state, before, iteration, near)
         state, sums = objective.terms(problem, state)
 
         moved = max(distance, _noise_change(before, sums))
         drift = _noise_change(at_count, sums)
         tolerance = TOLERANCE if iteration <= PATIENCE else LATE_TOLERANCE
-        if iteration > APPROACH and moved < tolerance and drift < DRIFT:
+        if near and moved < tolerance and drift < DRIFT:
             return Fit(problem, state, sums, preconditioner, True, iteration)
+        near |= iteration >= APPROACH and (moved < DRIFT or iteration >= PATIENCE // 2)
         is_stale = products > 2 * first_products + STALE or moved < DRIFT <= drift
         renew = is_stale or len(network.edges) <= SMALL
     return Fit(problem, state, sums, preconditioner, False, max_iterations)
@@ -138,7 +141,7 @@ def fit(problem: Problem, exponent: float, max_iterations: int) -> Fit:
 
 def _backtrack(problem: Problem, state: State, sums: list[Term], change: np.ndarray) -> np.ndarray:
     """The change of `(u, n)` after halving the step until it lowers the objective."""
-    start = objective.move(problem, state, sums, np.zeros_like(change))[1]
+    start = objective.value(problem, state, sums)
     change = change / max(1, 4 * abs(change[-1]))  # x is taken as linear in n, which holds nearby
     for halvings in range(20):
         moved, value = objective.move(problem, state, sums, change / 2**halvings)

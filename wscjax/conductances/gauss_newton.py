@@ -15,14 +15,14 @@ MARGIN = 2.0
 
 class Preconditioner(NamedTuple):
     patches: list[np.ndarray]
-    roots: list[np.ndarray]  # S, where S S' is the inverse of H on a patch
+    roots: list[np.ndarray]  # upper triangular S, where S S' is the inverse of H on a patch
     prior: np.ndarray  # (E + 1,) the diagonal that the prior adds to H
     parameters: np.ndarray  # (2,) tr(H^-1 J' P J): the degrees of freedom that each term gives up
 
     def times_root(self, vector: np.ndarray, transpose: bool = False) -> np.ndarray:
         result = np.zeros_like(vector)
         for patch, root in zip(self.patches, self.roots, strict=True):
-            result[patch] = (root.T if transpose else root) @ vector[patch]
+            result[patch] = linalg.blas.dtrmv(root, vector[patch], trans=transpose)
         return result
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
@@ -60,8 +60,8 @@ def solve(
 
     It solves with `S' H S`, so that the residual is judged in units of the standard errors.
     """
-    exponent_alone = np.append(np.zeros(len(vector) - 1), 1)
-    exponent_std = 1 / np.sqrt(product(sums, prior, exponent_alone)[-1])
+    of_exponent = sum(t.projection.misfit(t.by_exponent) for t in sums if t.by_exponent.any())
+    exponent_std = 1 / np.sqrt(of_exponent + prior[-1])
 
     def times_root(v: np.ndarray, transpose: bool = False) -> np.ndarray:
         return np.append(preconditioner.times_root(v[:-1], transpose), exponent_std * v[-1])
@@ -81,9 +81,10 @@ def solve(
 
 
 def information(term: Term, patch: np.ndarray) -> np.ndarray:
-    """`J' P J` on a patch, if all rows had their mean precision: `P * (F' F)`, elementwise."""
-    _, precision, hat = next(term.projection.hat_matrices(patch, pooled=True))
-    fitted = term.fitted[:, patch] * np.sqrt(precision)
+    """`J' P J` on a patch, roughly: `P * (F' F)` elementwise, at the rows' mean precision."""
+    precision = term.projection.precision.mean(axis=0)
+    hat = term.projection.hat_matrix(patch, precision, exact=False)
+    fitted = term.fitted[:, patch] * np.sqrt(precision[patch])
     return (np.eye(len(patch)) - hat) * (fitted.T @ fitted)
 
 

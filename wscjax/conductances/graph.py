@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 ONE_PATCH = 2500
 """Up to this many edges, the Gauss-Newton matrix is held whole."""
-PATCH = 800
+PATCH = 400
 """The most edges in a patch of a larger network, where those in series count as one."""
 
 
@@ -18,14 +18,17 @@ class Network(NamedTuple):
     edges: np.ndarray  # (E,) their indices among all edges
     block: np.ndarray  # (E,) from 0
     ends: np.ndarray  # (E, 2) among those copies
-    incidence: sparse.csc_array  # (N, E) B1, without one grounded node of each block
-    series: np.ndarray  # (E,) equal on edges in series, up to the sign of their orientation
+    gradient: sparse.csr_array  # (E, N) B1', without one grounded node of each block
     patches: list[np.ndarray]  # a partition of the edges into neighbourhoods
 
     @property
     def loops(self) -> int:
         """The number of independent loops."""
-        return len(self.edges) - self.incidence.shape[0]
+        return len(self.edges) - self.gradient.shape[1]
+
+    def block_mean(self, values: np.ndarray) -> np.ndarray:
+        """For each edge, the mean of the values in its block."""
+        return (np.bincount(self.block, values) / np.bincount(self.block))[self.block]
 
 
 def adjacency(ends: np.ndarray, nodes: int) -> sparse.csr_array:
@@ -85,13 +88,11 @@ def loops_of(ends: np.ndarray, nodes: int, usable: np.ndarray) -> Network:
     copies, new_ends = np.unique(block[:, None] * nodes + ends[edges], return_inverse=True)
     new_ends = new_ends.reshape(-1, 2)
     signs = np.tile([-1.0, 1.0], len(edges))
-    columns = np.repeat(np.arange(len(edges)), 2)
-    incidence = sparse.csr_array((signs, (new_ends.ravel(), columns)), (len(copies), len(edges)))
+    starts = 2 * np.arange(len(edges) + 1)
+    gradient = sparse.csr_array((signs, new_ends.ravel(), starts), (len(edges), len(copies)))
     is_ground = np.diff(copies // nodes, prepend=-1) > 0
-    grounded = incidence[np.flatnonzero(~is_ground)].tocsc()
-
-    series = circulation[on_loop]
-    return Network(edges, block, new_ends, grounded, series, _patches(new_ends, series))
+    grounded = gradient[:, np.flatnonzero(~is_ground)]
+    return Network(edges, block, new_ends, grounded, _patches(new_ends, circulation[on_loop]))
 
 
 def _patches(ends: np.ndarray, series: np.ndarray) -> list[np.ndarray]:

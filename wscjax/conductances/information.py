@@ -20,7 +20,7 @@ def information(sums: list[Term], patch: np.ndarray) -> Information:
     total, from_noise, summed, with_mean = np.zeros((4, *identity.shape))
     shares = np.zeros(len(patch))
     rows_differ = len(deviations.projection.precision) > 1
-    for rows, precision, hat in deviations.projection.hat_matrices(patch, pooled=False):
+    for rows, precision, hat in deviations.projection.hat_matrices(patch):
         root = np.sqrt(precision)
         fitted = deviations.fitted[rows][:, patch]
         on_loops = identity - hat
@@ -36,7 +36,7 @@ def information(sums: list[Term], patch: np.ndarray) -> Information:
             summed += p * len(fitted)
             with_mean += p * fitted.sum(axis=0)
 
-    _, precision, hat = next(mean.projection.hat_matrices(patch, pooled=True))
+    _, precision, hat = next(mean.projection.hat_matrices(patch))
     root = np.sqrt(precision)
     on_loops = identity - hat
     from_noise += on_loops * hat

@@ -94,10 +94,7 @@ def learn_conductances(
     if len(network.edges):
         problem, unit = _problem(network, values, levels)
         law_choice = exponent if given is None else given
-        found, on_edges, overall = _on_loops(problem, law_choice, max_iterations)
-        loop_flow, settled = _loop_flow(network, found)
-        on_edges["loop_flow"] = unit * loop_flow
-        overall["converged"] &= settled
+        on_edges, overall = _on_loops(problem, unit, law_choice, max_iterations)
         fields |= overall
         for name, column in on_edges.items():
             fields[name][network.edges] = column
@@ -131,7 +128,7 @@ def _problem(
     values = values[:, network.edges]
     is_off = (values == 0) & (np.sum(values == 0, axis=0) >= SWITCHED)
     values = np.where(is_off, np.nan, values)
-    values = values[~np.isnan(values).all(axis=1)]
+    values = np.asfortranarray(values[~np.isnan(values).all(axis=1)])
     plausible = outliers.plausible(values)
     unit = np.median(np.max(np.abs(values), axis=0, where=plausible, initial=0))
     flows = np.nan_to_num(values / unit)
@@ -149,23 +146,33 @@ def _problem(
 
 
 def _on_loops(
-    problem: Problem, exponent: float | str | None, max_iterations: int
-) -> tuple[Fit, dict[str, np.ndarray], dict[str, Any]]:
-    """The fit, the record's fields for the network's edges, and those for the whole."""
+    problem: Problem, unit: float, exponent: float | str | None, max_iterations: int
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The record's fields for the network's edges, and those for the whole."""
     found, exponent_std, from_exponent, is_refuted = choose(problem, exponent, max_iterations)
     state = found.state
     unexplained = misfit(problem, state, found.sums)
     fits = unexplained <= MISFIT_LIMIT and not is_refuted
-    spread = errors(found, from_exponent)
+    if fits:
+        log_weights, std, undetermined = errors(found, from_exponent)
+    else:
+        log_weights = _best_without_a_law(found)
+        std = np.full_like(log_weights, state.prior_std)
+        undetermined = np.ones(len(std), bool)
+    flows = law.power(state.fitted, 1 / state.exponent)
+    lawful, settled = pipes.settle(
+        problem.network.gradient, np.exp(log_weights), state.exponent, flows
+    )
     on_edges = {
-        "weights": np.exp(state.log_weights - spread.log_scale),
-        "std": spread.std if fits else np.full_like(spread.std, state.prior_std),
-        "undetermined": spread.undetermined | (not fits),
+        "weights": np.exp(log_weights),
+        "std": std,
+        "undetermined": undetermined,
         "block": problem.network.block,
+        "loop_flow": unit * np.mean(flows - lawful, axis=0),
     }
     at_a_bound = found.problem.fits_exponent and state.exponent in EXPONENTS
     overall = {
-        "converged": found.converged and not at_a_bound,
+        "converged": found.converged and settled and not at_a_bound,
         "fits": fits,
         "misfit": unexplained,
         "exponent": state.exponent,
@@ -173,17 +180,26 @@ def _on_loops(
         "iterations": found.iterations,
         "outliers": np.sum(problem.observed & (state.trust < 0.5)),
     }
-    return found, on_edges, overall
+    return on_edges, overall
 
 
-def _loop_flow(network: graph.Network, found: Fit) -> tuple[np.ndarray, bool]:
-    """The mean of the fitted flows less the law's for the same inflows, and if that converged."""
-    state = found.state
-    flows = law.power(state.fitted, 1 / state.exponent)
-    lawful, converged = pipes.settle(
-        network.incidence, np.exp(state.log_weights), state.exponent, flows
-    )
-    return np.mean(flows - lawful, axis=0), converged
+def _best_without_a_law(found: Fit) -> np.ndarray:
+    """Of the log weights from the fit's to those of equal drops, the ones that route best.
+
+    The fit takes what the law misses for noise on the meters. Where that is much, and is really
+    flow around the loops, weights in proportion to each edge's spread predict better.
+    """
+    problem, state = found.problem, found.state
+    flows = np.where(state.trust < 0.5, law.power(state.fitted, 1 / state.exponent), problem.flows)
+    spread = state.exponent * np.log(flows.var(axis=0) + 1e-6 * problem.squares) / 2
+    spread -= problem.network.block_mean(spread)
+
+    def error(log_weights: np.ndarray) -> float:
+        weights = np.exp(log_weights)
+        lawful = pipes.settle(problem.network.gradient, weights, state.exponent, flows)[0]
+        return float(np.var(flows - lawful, axis=0).sum())
+
+    return min(np.linspace(state.log_weights, spread, 4), key=error)
 
 
 def _to_jax(value: Any, dtype: np.dtype) -> Any:

@@ -16,8 +16,8 @@ FLOOR = 1e-8
 """The least variance over the mean square. Less would drown the prior in rounding."""
 FASTEST_FALL = 0.1
 """Of a level in one step. Weights that the flows leave open settle while there is still noise."""
-PROBES = 64
-"""Rows of random signs, from which the leverages are estimated."""
+ROUNDS = 10
+"""Of Fellner and Schall's step on the same residuals. It is slow to tell two levels apart."""
 
 
 def independent_share(loops: np.ndarray, all_loops: int) -> float:
@@ -52,34 +52,28 @@ def offset_variance(problem: Problem, state: State) -> np.ndarray:
     return state.offset[:, None] * (squares + np.median(squares))
 
 
-def loop_shares(term: Term) -> np.ndarray:
-    """`diag(I - K)`, the share of each value's noise that stays in the residual (Hutchinson)."""
-    precision = term.projection.precision
-    rng = np.random.default_rng(0)
-    shared = len(precision) == 1
-    squares = []
-    for _ in range(1 if shared else -(-PROBES // len(precision))):
-        signs = rng.choice([-1.0, 1.0], (PROBES if shared else len(precision), precision.shape[1]))
-        squares.append(precision * term.projection.residual(signs / np.sqrt(precision)) ** 2)
-    return np.mean(squares, axis=(0, 1) if shared else 0) * term.counted
-
-
 def update(levels: np.ndarray, term: Term, parameters: float, sharper: float = 1.0) -> np.ndarray:
-    """Fellner and Schall's step towards the restricted maximum likelihood.
+    """Fellner and Schall's steps towards the restricted maximum likelihood.
 
     Each level grows by the ratio of the squared residuals to their expectation, both weighted by
     its share of the variance. `parameters` is how many degrees of freedom the weights had taken
     when the term was less precise by the factor `sharper`, which multiplies their odds.
     """
     squares = term.projection.precision * (term.rows - term.fitted) ** 2 * term.counted
-    expected = loop_shares(term) * term.independent
+    expected = term.on_loops * term.independent
     free = max(expected.sum() - parameters, 0)
     expected *= free / max(free + sharper * parameters, 1e-12)
+    squares, expected, shares = squares.sum(axis=0), expected.sum(axis=0), term.shares
+
     # One more observation, at its expectation, holds a level that the flows say nothing about.
-    one_more = term.shares.mean(axis=(1, 2))
-    found = np.sum(term.shares * squares, axis=(1, 2)) + one_more
-    wanted = np.sum(term.shares * expected, axis=(1, 2)) + one_more
-    return np.maximum(levels * np.maximum(found / wanted, FASTEST_FALL), 1e-4 * FLOOR)
+    one_more = shares.mean(axis=1)
+    factors = np.ones_like(levels)
+    for _ in range(ROUNDS):
+        growth = 1 + (factors - 1) @ shares  # of each edge's variance
+        found = shares @ (squares / growth**2) + one_more / factors**2
+        wanted = shares @ (expected / growth) + one_more / factors
+        factors = np.maximum(factors * found / wanted, FASTEST_FALL)
+    return np.maximum(levels * factors, 1e-4 * FLOOR)
 
 
 def student(freedom: float) -> float:
@@ -98,7 +92,7 @@ def misfit(problem: Problem, state: State, sums: list[Term]) -> float:
     """
     deviations, mean = sums
     if not problem.independent:
-        on_loops = loop_shares(mean) * mean.projection.precision
+        on_loops = mean.on_loops * mean.projection.precision
         unexplained = offset_variance(problem, state) + state.shift
         total = np.maximum(mean.rows**2, unexplained)
         return float(np.sum(on_loops * unexplained) / np.sum(on_loops * total))
@@ -108,5 +102,5 @@ def misfit(problem: Problem, state: State, sums: list[Term]) -> float:
     total = np.average((problem.flows - centre) ** 2, axis=0, weights=state.trust)
     total = np.maximum(total / problem.independent, usual)
     unexplained = np.minimum(unexplained, total)
-    on_loops = loop_shares(deviations).mean(axis=0) / usual
+    on_loops = deviations.on_loops.mean(axis=0) / usual
     return float(max(on_loops @ unexplained, 0) / (on_loops @ total))

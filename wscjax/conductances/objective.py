@@ -54,15 +54,15 @@ def _deviations(problem: Problem, state: State, x: np.ndarray) -> tuple[Term, np
     if (state.trust < 1).any():
         precision = np.maximum(state.trust * precision, GAP * precision.min(axis=0))
 
-    projection = Projection(problem.network.incidence, weights, precision)
+    projection = Projection(problem.network.gradient, weights, precision)
     mean = x.mean(axis=0) if len(precision) == 1 else _weighted_mean(projection, x, state.mean)
     term = Term(
         rows=x - mean,
         projection=projection,
         fitted=projection.fitted(x - mean),
-        by_exponent=np.zeros_like(x),
+        by_exponent=np.zeros_like(x[:1]),
         counted=state.trust,
-        shares=(noise.components(state.noise, problem.squares) / flow_variance)[:, None],
+        shares=noise.components(state.noise, problem.squares) / flow_variance,
         independent=problem.independent,
     )
     return term, mean
@@ -76,25 +76,24 @@ def _mean(problem: Problem, state: State, mean: np.ndarray, precision: np.ndarra
     offset = noise.offset_variance(problem, state)
     variance = 1 / (len(problem.flows) * precision.mean(axis=0)) + offset + state.shift
 
-    projection = Projection(problem.network.incidence, weights, 1 / variance)
+    projection = Projection(problem.network.gradient, weights, 1 / variance)
     return Term(
         rows=mean[None],
         projection=projection,
         fitted=projection.fitted(mean[None]),
         by_exponent=np.zeros_like(variance),
         counted=np.ones(variance.shape),
-        shares=(offset / variance)[:, None],
+        shares=offset / variance,
         independent=1.0,
     )
 
 
 def _least_variance(problem: Problem, weights: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """A floor that keeps any one drop from being known so well that the others round away."""
-    block = problem.network.block
     of_drops = np.log(variance.mean(axis=0) / weights**2)
-    typical = np.exp(np.bincount(block, of_drops) / np.bincount(block))
+    typical = np.exp(problem.network.block_mean(of_drops))
     # A floor that kept growing with its weight would chase a weight that tends to infinity.
-    return SHARPEST * typical[block] * np.minimum(weights, np.exp(3)) ** 2
+    return SHARPEST * typical * np.minimum(weights, np.exp(3)) ** 2
 
 
 def _weighted_mean(projection: Projection, x: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -124,6 +123,12 @@ def from_prior_mean(problem: Problem, state: State) -> np.ndarray:
     return np.append(state.log_weights, problem.fits_exponent * (state.exponent - EXPONENT_MEAN))
 
 
+def value(problem: Problem, state: State, sums: list[Term]) -> float:
+    """The objective."""
+    squares = sum(np.sum(t.projection.precision * (t.rows - t.fitted) ** 2) for t in sums)
+    return float(squares + prior_precision(problem, state) @ from_prior_mean(problem, state) ** 2)
+
+
 def move(
     problem: Problem, state: State, sums: list[Term], change: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -139,10 +144,8 @@ def move(
 
     total = prior_precision(problem, state) @ (from_prior_mean(problem, state) + moved) ** 2
     for term in sums:
-        projection = term.projection
-        if change.any():
-            weights = projection.weights / drop
-            projection = Projection(projection.incidence, weights, projection.precision)
+        weights = term.projection.weights / drop
+        projection = Projection(problem.network.gradient, weights, term.projection.precision)
         rows = term.rows + change[-1] * term.by_exponent - by_exponent * term.fitted
         total += projection.misfit(rows)
     return moved, float(total)

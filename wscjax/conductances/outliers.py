@@ -12,8 +12,10 @@ FAR = 4.0
 """A value is suspected so many times as far from the median as nine in ten are."""
 GROSS = 5.0
 """The residual, in deviations of the noise, beyond which a value loses trust."""
+HELD = 0.01
+"""The most trust that a suspect has before the weights have settled."""
 SHIFT = 10.0
-"""The same for an edge's mean, in typical residuals of the means."""
+"""As `GROSS`, for an edge's mean, in typical residuals of the means."""
 SETTLING = 30
 """The steps after which what strays is mostly known."""
 NORMAL_MEDIAN = 0.6745
@@ -65,8 +67,12 @@ def _quantile(values: np.ndarray, level: float) -> np.ndarray:
     return np.take_along_axis(np.sort(values, axis=0), place[None], axis=0)[0]
 
 
-def reweigh(problem: Problem, state: State, sums: list[Term], iteration: int) -> State:
-    """The state with the `trust`, `excess` and `shift` that its residuals support."""
+def reweigh(problem: Problem, state: State, sums: list[Term], iteration: int, near: bool) -> State:
+    """The state with the `trust`, `excess` and `shift` that its residuals support.
+
+    Until the fit is `near` its end, the noise is large enough to hide a mild error. So a suspect
+    is held down till then: it shapes its own snapshot, but bends no weight.
+    """
     variance = noise.flow_variance(problem, state)
     variance = variance * law.squared_slope(problem.flows, variance, state.exponent)
     residual = law.power(problem.flows, state.exponent) - state.fitted
@@ -78,11 +84,12 @@ def reweigh(problem: Problem, state: State, sums: list[Term], iteration: int) ->
 
     # A value is judged against its own edge, so that most are always trusted.
     trust = np.maximum(size / (GROSS * np.maximum(usual, 1)), 1) ** -8.0
+    trust *= problem.observed * np.where(near | (state.trust > HELD), 1, HELD)
 
     # A residual on the verge could go in and out for ever, so late changes are damped.
     rate = 0.8 ** max(iteration - SETTLING, 0)
     return state._replace(
-        trust=state.trust + rate * (trust * problem.observed - state.trust),
+        trust=state.trust + rate * (trust - state.trust),
         excess=state.excess * (excess / state.excess) ** rate,
         shift=state.shift + rate * (_shift(problem, state, sums[1]) - state.shift),
     )
@@ -92,7 +99,7 @@ def _shift(problem: Problem, state: State, mean: Term) -> np.ndarray:
     """The variance of the offset that a pump or a phase shifter adds on its own edge."""
     residual = (mean.rows - mean.fitted)[0]
     precision = mean.projection.precision[0]
-    on_loops = noise.loop_shares(mean)[0]
+    on_loops = mean.on_loops[0]
     typical = np.median(np.abs(residual) * np.sqrt(precision / on_loops)) / NORMAL_MEDIAN
     # The variance without the last shift.
     variance = (1 / precision - state.shift).clip(noise.offset_variance(problem, state)[0])

@@ -60,7 +60,12 @@ class Term(NamedTuple):
     rows: np.ndarray  # (R, E) in units of x
     projection: Projection
     fitted: np.ndarray  # (R, E) the derivative of the currents by each log weight
-    by_exponent: np.ndarray  # (R, E) the derivative of the rows by the exponent, if it is fitted
+    by_exponent: np.ndarray  # (R, E) the rows' derivative by the exponent; a row of 0 if held
     counted: np.ndarray  # (R, E) the trust in each value; 0 in gaps
-    shares: np.ndarray  # (components, 1, E) of each edge's variance
+    shares: np.ndarray  # (components, E) of each edge's variance
     independent: float  # as in the Problem; 1 for the mean
+
+    @property
+    def on_loops(self) -> np.ndarray:
+        """The share of each value's noise that stays in the residual, as far as it counts."""
+        return self.projection.on_loops * self.counted

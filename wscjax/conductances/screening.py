@@ -114,7 +114,7 @@ def _changes(
             unit = np.abs(flows).max()
             before = flows[snapshot[opened]][:, network.edges] / unit
             settled, solved = pipes.settle(
-                network.incidence,
+                network.gradient,
                 np.asarray(cx.weights[1])[network.edges],
                 exponent,
                 flows=before + changes[:, network.edges] / unit,

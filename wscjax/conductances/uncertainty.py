@@ -4,8 +4,6 @@ The law is linear in the resistances, so their relative errors are found first. 
 of the weights that fit equally well, but narrows no error bar.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import linalg, sparse
 
@@ -21,18 +19,17 @@ ROOM = 4.0
 """How far a drop that the flows leave open may be off, over the drops around its loop."""
 ROUNDING = 1e-10
 """The share of each edge's information that may be rounding error."""
+NETWORKS = 0.99
+"""In this share of networks, nine in ten of the 95% intervals are to hold."""
 DRAWS = 8
 """From the posterior, for what the other patches add to a patch's variance."""
 
 
-class Errors(NamedTuple):
-    log_scale: np.ndarray  # (E,) the mean of u over the determined edges of each edge's block
-    std: np.ndarray  # (E,) of u less that mean
-    undetermined: np.ndarray  # (E,)
+def errors(fit: Fit, from_exponent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`u` less its mean over each block's determined edges, its deviation, and the undetermined.
 
-
-def errors(fit: Fit, from_exponent: np.ndarray) -> Errors:
-    """`from_exponent` is how far the log weights move with one standard error of the exponent."""
+    `from_exponent` is how far the log weights move with one standard error of the exponent.
+    """
     problem, state = fit.problem, fit.state
     network = problem.network
     inflation = law_error.inflation(problem, state, fit.sums[0]) * _from_few_residuals(fit)
@@ -43,8 +40,8 @@ def errors(fit: Fit, from_exponent: np.ndarray) -> Errors:
     for patch in network.patches:
         covariance, bias[patch] = _covariance(fit.sums, patch, inflation, pull[patch])
         covariances.append(covariance)
-    draws = [np.sqrt(inflation) * draw for draw in _between_patches(fit)]
-    factors = np.column_stack([bias, from_exponent, *draws])
+    between = [np.sqrt(inflation) * draw for draw in _between_patches(fit)]
+    factors = np.column_stack([bias, from_exponent, *between])
 
     def variance_about(mean: sparse.csr_array) -> np.ndarray:
         # var(u[e] - a' u) = C[e, e] - 2 (C a)[e] + a' C a. Blocks are independent given n.
@@ -63,11 +60,40 @@ def errors(fit: Fit, from_exponent: np.ndarray) -> Errors:
     determined &= variance_about(block_mean(network, determined)) < DETERMINED**2
     determined &= np.bincount(network.block, determined)[network.block] > 1
     mean = block_mean(network, determined)
-    relative = np.sqrt(np.minimum(variance_about(mean), DETERMINED**2))
+    variance = determined * np.minimum(variance_about(mean), DETERMINED**2)
 
-    # The interval of the log weight reaches the lower end of the resistance's.
-    std = np.where(determined, -np.log1p(-1.96 * relative) / 1.96, state.prior_std)
-    return Errors((mean @ state.log_weights)[network.block], std, ~determined)
+    # The interval of the log weight reaches the lower end of the resistance's. What that adds is
+    # on one side for all weights, so it does not average out in their scale.
+    skew = -np.log1p(-1.96 * np.sqrt(variance)) / 1.96 - np.sqrt(variance)
+    std = np.sqrt(variance) + skew + (mean @ skew)[network.block]
+    if determined.any():
+        draws = _draws(network, covariances, factors, law_error.weight_variance(problem, state))
+        scores = (draws - (mean @ draws)[network.block])[determined]
+        std *= _for_the_whole(scores / scores.std(axis=1, keepdims=True))
+    std = np.where(determined, std, state.prior_std)
+    return state.log_weights - (mean @ state.log_weights)[network.block], std, ~determined
+
+
+def _draws(
+    network: Network, covariances: list[np.ndarray], factors: np.ndarray, own: float
+) -> np.ndarray:
+    """Columns of errors in `u`. Many edges need fewer, as more of their errors average out."""
+    rng = np.random.default_rng(0)
+    count = max(2**20 // max(len(factors), 500), 100)
+    draws = factors @ rng.standard_normal((factors.shape[1], count))
+    for patch, covariance in zip(network.patches, covariances, strict=True):
+        root = np.linalg.cholesky(covariance + np.diag(own + 1e-12 * covariance.diagonal()))
+        draws[patch] += root @ rng.standard_normal((len(patch), count))
+    return draws
+
+
+def _for_the_whole(scores: np.ndarray) -> float:
+    """The factor on the intervals with which they hold in a whole network, and not only on average.
+
+    Its errors share a scale and loops, so exact 95% intervals would often miss many at once.
+    """
+    nine_in_ten = np.quantile(np.abs(scores), 0.9, axis=0, method="inverted_cdf")
+    return max(float(np.quantile(nine_in_ten, NETWORKS)) / 1.96, 1)
 
 
 def _anchors(network: Network, covariances: list[np.ndarray]) -> np.ndarray:
@@ -86,7 +112,7 @@ def _anchors(network: Network, covariances: list[np.ndarray]) -> np.ndarray:
 def _from_few_residuals(fit: Fit) -> float:
     """The factor on the variances for having estimated the noise."""
     deviations, mean = fit.sums
-    values = sum(noise.loop_shares(term).sum() * term.independent for term in fit.sums)
+    values = sum(term.on_loops.sum() * term.independent for term in fit.sums)
     freedom = max(values - fit.preconditioner.parameters.sum(), 0)
     estimated = (deviations if deviations.independent else mean).shares.sum(axis=0).mean()
     return float(1 + estimated * (noise.student(freedom) - 1))
@@ -127,13 +153,13 @@ def _between_patches(fit: Fit) -> list[np.ndarray]:
         return []
     rng = np.random.default_rng(0)
     prior = fit.preconditioner.prior
-    held = [term._replace(by_exponent=np.zeros_like(term.rows)) for term in fit.sums]
+    held = [term._replace(by_exponent=0 * term.by_exponent[:1]) for term in fit.sums]
     draws = []
     for _ in range(DRAWS):
         b = np.sqrt(prior) * rng.standard_normal(len(prior))
         for term in held:
-            white = rng.standard_normal(term.rows.shape) / np.sqrt(term.projection.precision)
+            white = rng.standard_normal(term.rows.T.shape).T / np.sqrt(term.projection.precision)
             b += gauss_newton.pull_back(term, term.projection.residual(white))
-        draw = gauss_newton.solve(held, prior, fit.preconditioner, b, 0.03)[0]
+        draw = gauss_newton.solve(held, prior, fit.preconditioner, b, 1e-3)[0]
         draws.append((draw[:-1] - fit.preconditioner.apply(b[:-1])) / np.sqrt(DRAWS))
     return draws
