@@ -14,6 +14,7 @@ from wscjax.topology.closure import MAX_SIMPLICES, cliques, close, unique_rows
 from wscjax.topology.labelling import locate, order_of, vertex_rows, with_weights
 from wscjax.topology.record import ArrayLike, Complex, Labels, Pivots, Sides, singular
 from wscjax.topology.reduction import MAX_CORE, coboundary_matrix, find_pivots
+from wscjax.topology.tracing import builder
 
 Weights = Mapping[Any, float]
 
@@ -25,6 +26,7 @@ class Limits(TypedDict, total=False):
     max_core: int
 
 
+@builder
 def from_simplices(
     simplices: Iterable[ArrayLike],
     weights: Weights | None = None,
@@ -60,6 +62,7 @@ def from_simplices(
     return cx if weights is None else weigh(cx, weights, order)
 
 
+@builder
 def clique_complex(
     edges: Iterable[ArrayLike],
     order: int = 2,

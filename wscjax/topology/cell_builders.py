@@ -16,8 +16,10 @@ from wscjax.topology.labelling import locate, own_loops, simplices, vertex_rows,
 from wscjax.topology.polygons import Loops, as_loops, canonical, name
 from wscjax.topology.record import ArrayLike, Complex, Sides, check_order
 from wscjax.topology.reduction import MAX_CORE
+from wscjax.topology.tracing import builder
 
 
+@builder
 def from_cells(
     loops: Iterable[ArrayLike],
     weights: Weights | None = None,

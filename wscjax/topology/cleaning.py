@@ -13,8 +13,10 @@ from wscjax.topology.closure import MAX_SIMPLICES
 from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, centre, rounding
 from wscjax.topology.labelling import describe, locate, node_labels, node_rows, with_weights
 from wscjax.topology.record import ArrayLike, Complex, check_order, refuse_polygons
+from wscjax.topology.tracing import builder
 
 
+@builder
 def clean_mesh(
     cx: Complex,
     positions: ArrayLike | None = None,

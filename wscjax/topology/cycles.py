@@ -14,8 +14,10 @@ from wscjax.topology.ears import ear_cycles
 from wscjax.topology.labelling import simplices
 from wscjax.topology.polygons import Loops
 from wscjax.topology.record import ArrayLike, Complex, check_order
+from wscjax.topology.tracing import builder
 
 
+@builder
 def cycle_complex(
     edges: Iterable[ArrayLike] | Complex,
     *,
@@ -25,7 +27,7 @@ def cycle_complex(
     positions: ArrayLike | None = None,
     **limits: Unpack[Limits],
 ) -> Complex:
-    """The graph with a short basis of its cycles filled. See [Finding cells](finding-cells.md).
+    """The graph with a short basis of its cycles filled ([guide](polygons.md#finding-cells)).
 
     No hole is left, and no cell is a combination of others: every flow is a gradient plus a curl.
     A cycle's length is its number of edges, whatever their weights. The total is near the least

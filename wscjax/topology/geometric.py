@@ -15,12 +15,14 @@ from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, centre, rounding
 from wscjax.topology.delaunay import delaunay_cells
 from wscjax.topology.labelling import simplices
 from wscjax.topology.record import ArrayLike, Complex
+from wscjax.topology.tracing import builder
 
 ATTEMPTS = 1000
 MAX_SLACK = 1e-4
 """Allowing for rounding never lengthens a radius by more than this fraction."""
 
 
+@builder
 def rips_complex(
     points: ArrayLike, radius: float, order: int = 2, **limits: Unpack[Limits]
 ) -> Complex:
@@ -44,6 +46,7 @@ def rips_complex(
     return clique_complex(edges, order, nodes=range(len(points)), positions=points, **limits)
 
 
+@builder
 def delaunay_complex(
     points: ArrayLike, order: int | None = None, **limits: Unpack[Limits]
 ) -> Complex:
@@ -65,6 +68,7 @@ def delaunay_complex(
     return from_simplices([nodes, cells], order=order, positions=points, **limits)
 
 
+@builder
 def random_complex(
     key: Array,
     nodes: int,

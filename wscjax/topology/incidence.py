@@ -13,8 +13,10 @@ from wscjax.topology.cell_builders import fill
 from wscjax.topology.labelling import locate, with_weights
 from wscjax.topology.polygons import as_loops
 from wscjax.topology.record import ArrayLike, Complex, plural
+from wscjax.topology.tracing import builder
 
 
+@builder
 def from_incidence(
     *matrices: Any, weights: Sequence[ArrayLike] | None = None, **limits: Unpack[Limits]
 ) -> tuple[Complex, list[Any]]:

@@ -10,6 +10,7 @@ from jax import Array
 
 from wscjax.core.arrays import add_at, stage, xp
 from wscjax.core.entry import entry, masked_as_nan
+from wscjax.core.static import StaticError
 from wscjax.topology.boundaries import count
 from wscjax.topology.closure import row_keys
 from wscjax.topology.polygons import Loops, as_loops, canonical, name, node_polygons
@@ -52,7 +53,10 @@ def node_rows(cx: Complex, k: int) -> np.ndarray:
     """The simplices of order `k` as positions in a node signal, without padding."""
     check_order(cx, k)
     if not is_concrete(cx.faces, cx.counts):
-        raise TypeError("simplices are looked up on the host; do it outside jit and vmap")
+        raise StaticError(
+            "this reads the complex on the host; call it outside jit and vmap, or in "
+            "sweep(traced=False)"
+        )
     counts = np.asarray(cx.counts)
     if not counts[k]:
         return np.zeros((0, k + 1), int)

@@ -1,6 +1,8 @@
 """The `Complex` pytree, and the accessors that make padding and absent orders harmless."""
 
 import dataclasses
+import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -62,7 +64,7 @@ class Complex:
 
     Make one with a builder such as `from_simplices` or `from_cells`. The public attributes are
     `order`, `sizes`, `counts`, `weights`, `positions` and `labels`; the other fields may change
-    between releases.
+    between releases. A `stack` also has a length, and can be indexed and iterated.
 
     >>> wsc.from_simplices([(0, 1, 2), (2, 3)])
     Complex(4 nodes, 4 edges, 1 triangles)
@@ -89,6 +91,40 @@ class Complex:
     def sizes(self) -> tuple[int, ...]:
         """The length of a signal at each order, padding included."""
         return tuple(w.shape[-1] for w in self.weights)
+
+    def __len__(self) -> int:
+        return self._stack_shape()[0]
+
+    def __getitem__(self, index: Any) -> "Complex":
+        """A stack's member with its padding, or a stack of several. `index` may be traced."""
+        shape = self._stack_shape()
+        total = math.prod(shape)
+        chosen = (np if is_concrete(index) else jnp).arange(total).reshape(shape)[index]
+
+        def of_chosen(a: Array) -> Array:
+            rows = (np if is_concrete(a, chosen) else jnp).asarray(a)
+            with jax.ensure_compile_time_eval():
+                return jax.device_put(rows.reshape(total, *a.shape[len(shape) :])[chosen])
+
+        return jax.tree.map(of_chosen, self)
+
+    def __iter__(self) -> Iterator["Complex"]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """To NumPy a stack is one object, as any complex is, and no sequence."""
+        return np.fromiter([self], object).reshape(())
+
+    def _stack_shape(self) -> tuple[int, ...]:
+        if self.counts.ndim < 2:
+            raise TypeError(
+                f"{self} is no stack, so it has no members; join several with stack, or read its "
+                "`sizes` and simplices(cx, k)"
+            )
+        return self.counts.shape[:-1]
 
     def __repr__(self) -> str:
         # A tree of axes or specifications, or a part of a complex, may lack any of its arrays.
@@ -128,7 +164,7 @@ def check_order(cx: Complex, k: int) -> None:
             "or pass the `.complex` of a table or model"
         )
     if cx.counts.ndim != 1:
-        raise ValueError(f"{cx} holds several complexes; map over them with jax.vmap")
+        raise ValueError(f"{cx} holds several complexes; index one, or map over them with jax.vmap")
     if not 0 <= k <= cx.order:
         raise ValueError(f"{cx} has no {plural(k)}; the order k must be from 0 to {cx.order}")
 

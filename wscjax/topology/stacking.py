@@ -17,8 +17,10 @@ from wscjax.topology.record import (
     is_reduced,
     pivots,
 )
+from wscjax.topology.tracing import builder
 
 
+@builder
 def stack(complexes: Iterable[Complex]) -> Complex:
     """One padded `Complex` with a leading axis, to map over with `jax.vmap`.
 
@@ -27,9 +29,14 @@ def stack(complexes: Iterable[Complex]) -> Complex:
     kept if all members have the same labels, or positions of one dimension. Members with
     polygons may be mixed with simplicial ones.
 
+    A stack has a length, and is indexed, sliced and iterated as an array is. A member keeps its
+    padding, and so fits its row of any result of `vmap` or `sweep`.
+
     >>> both = wsc.stack([wsc.from_simplices([(0, 1, 2)]), wsc.from_simplices([(0, 1), (2, 3)])])
     >>> both.sizes, jax.vmap(wsc.betti)(both).tolist()
     ((4, 3, 1), [[1, 0, 0], [2, 0, 0]])
+    >>> len(both), wsc.simplices(both[-1], 1).tolist()
+    (2, [[0, 1], [2, 3]])
     """
     members = list(complexes)
     if not members:
