@@ -126,6 +126,47 @@ def test_any_summary_has_a_figure(results):
     plt.close("all")
 
 
+def test_a_curve_has_a_row_for_each_entry_and_is_drawn_along_them():
+    curves = ref.normal(3, 2, 4, 5)
+    flags, grid = curves > 0, wsc.Grid(noise=[0.1, 0.3])
+    results = {"fit": {"loss": curves, "converged": flags}, "floor": curves[..., 0]}
+    summary = wsc.summarize(results, grid, STACK)
+    assert list(summary)[:3] == ["result", "noise", "entry"] and len(summary) == 12
+    (row,) = summary.query("noise == 0.3 and entry == 4").itertuples()
+    interval = stats.ttest_1samp(curves[:, 1, :, 4].mean(1), 0).confidence_interval()
+    ref.close([row.low, row.high, row.converged], [*interval, flags[:, 1, :, 4].mean()])
+
+    _, right = wsc.plot_study(summary)
+    loss, floor = right.lines
+    assert (right.get_xlabel(), right.get_title()) == ("entry", "noise = 0.3")
+    ref.close(loss.get_xydata(), np.c_[range(5), curves[:, 1].mean((0, 1))])
+    ref.close(floor.get_xydata(), np.c_[[0, 4], [curves[:, 1, :, 0].mean()] * 2])
+    plt.close("all")
+    ref.close(wsc.summarize(curves[0, 0])["mean"], curves[0, 0].mean(0))
+    with pytest.raises(ValueError, match="a number or a curve"):
+        wsc.summarize(curves[0])
+
+
+def test_an_axis_that_was_forgotten_is_not_taken_for_a_curve(results):
+    with pytest.raises(ValueError, match="pass the `grid` and `complexes`"):
+        wsc.summarize(results, wsc.Grid(scale=[1, 2, 3]), STACK)
+    found = wsc.sweep(KEY, lambda key, cx, x: x, [1.0, 2.0], draws=3, traced=False)
+    with pytest.raises(ValueError, match="pass the `grid` and `complexes`"):
+        wsc.summarize(found)
+
+
+def test_a_trial_may_return_a_whole_record_with_its_complex(tmp_path):
+    def learn(key, cx, _):
+        return wsc.learn_weights(cx, jnp.arange(14.0) ** 2, "variation")
+
+    found = wsc.sweep(KEY, learn, None, ref.mixed(), draws=2, folder=tmp_path)
+    ref.close(found.complex[1].weights[2], found.weights[1])
+    for record in (found, wsc.load(tmp_path).assemble()):
+        summary = wsc.summarize(record)
+        ref.close(summary.query("result == 'weights'")["mean"], found.weights[0])
+        assert not summary.result.str.contains("complex").any()
+
+
 def test_bandwidth_and_sample_size_are_swept_in_one_program():
     cx = wsc.with_weights(ref.mixed(), 1, np.linspace(1, 2, 14))
 
@@ -160,7 +201,10 @@ def test_bandwidth_and_sample_size_are_swept_in_one_program():
         (lambda cx, n: jnp.ones((9, 14))[:n], "Sweep a count by a mask"),
         (lambda cx, n: jnp.ones(n), "Sweep a count by a mask"),
         (lambda cx, n: 1 if n > 1 else 2, "call `sweep` once for each value"),
-        (lambda cx, n: wsc.random_complex(KEY, n, radius=0.5), "build complexes beforehand"),
+        (
+            lambda cx, n: wsc.random_complex(KEY, n, radius=0.5),
+            "build complexes beforehand",
+        ),
     ],
 )
 def test_what_must_be_static_says_so(call, message):

@@ -50,7 +50,8 @@ def plot_study(
             for each result, and a panel for each value of the grid's other axes. With one result,
             the next axis gives the curves.
         ax: Axes for the panels. A new figure is the default.
-        x: The axis of a summary's grid to plot along. The first is the default.
+        x: The axis of a summary's grid to plot along. The default is `entry` if the results are
+            curves, and else the first.
     """
     if not isinstance(result, StudyResult):
         return plot_summary(result, ax, x)

@@ -10,11 +10,12 @@ from matplotlib.axes import Axes
 
 from wscjax.core.entry import masked_as_nan
 from wscjax.plots.canvas import axes_row, curve_styles, number_log_scale
-from wscjax.sweeps.summaries import STATISTICS
+from wscjax.sweeps.summaries import ENTRY, STATISTICS
 
 PANELS_IN_A_ROW = 4
 WIDE = 30
 """Positive values that span this factor get a logarithmic axis."""
+MOST_MARKERS = 20
 
 Table = dict[str, np.ndarray]
 
@@ -45,9 +46,12 @@ def draw_curve(ax: Axes, table: Table, x: str, chosen: np.ndarray, color: str, *
     """The mean of the chosen rows against `x`, inside its confidence band."""
     rows = np.flatnonzero(chosen)
     rows = rows[np.argsort(table[x][rows])]
-    along, low, high = (table[name][rows] for name in (x, "low", "high"))
-    ax.fill_between(along, low, high, color=color, alpha=0.2, lw=0)
-    line.setdefault("ms", 5)
+    along = table[x][rows]
+    if along.size and np.isnan(along).all():  # a number among curves is drawn right across
+        rows, along = rows.repeat(2), np.array([np.nanmin(table[x]), np.nanmax(table[x])])
+        line |= {"ls": "--", "marker": ""}
+    ax.fill_between(along, table["low"][rows], table["high"][rows], color=color, alpha=0.2, lw=0)
+    line = {"ms": 5, "markevery": 1 + len(rows) // MOST_MARKERS} | line
     ax.plot(along, table["mean"][rows], color=color, **line)
 
 
@@ -67,21 +71,22 @@ def _as_table(summary: Any) -> Table:
 def _roles(table: Table, x: str | None) -> tuple[str, list[str]]:
     """The column along the axis, and those that tell its rows apart."""
     columns = [name for name in table if name not in STATISTICS]
-    varying = [name for name in columns if len(set(table[name])) > 1]
+    varying = [name for name in columns if _distinct(table, [name]) > 1]
     axes = [name for name in columns if table[name].dtype.kind in "biuf"]
     if not axes or x not in (None, *axes):
         raise ValueError(f"x is {x!r} and the summary's axes are {axes}; it must be one of those")
-    x = x or next((name for name in axes if name in varying), axes[0])
+    x = x or next((name for name in [ENTRY, *axes] if name in varying), axes[0])
 
     groups: list[str] = []
     for name in varying:  # in a list of points, a column may just follow the others
-        if _distinct(table, [x, *groups, name]) > _distinct(table, [x, *groups]):
+        adds_rows = _distinct(table, [x, *groups, name]) > _distinct(table, [x, *groups])
+        if adds_rows or name == "result":
             groups.append(name)
     return x, groups
 
 
 def _distinct(table: Table, names: list[str]) -> int:
-    return len(set(zip(*(table[name] for name in names), strict=True)))
+    return len(set(zip(*(table[name].astype(str) for name in names), strict=True)))
 
 
 def _split(table: Table, names: list[str]) -> dict[str, np.ndarray]:

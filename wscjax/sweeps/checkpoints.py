@@ -1,7 +1,7 @@
 """A folder of finished chunks, from which a sweep resumes.
 
 The manifest of version 1 holds only the fingerprint. Version 2 adds the `Layout`. Both have the
-same fingerprint and the same chunks.
+same fingerprint and the same chunks. An untraced sweep's also lists what its trial `reads`.
 """
 
 import hashlib
@@ -15,7 +15,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -59,14 +59,17 @@ def claim(folder: Path, identity: str) -> None:
         return
     found = read_manifest(folder) or {}
     if found.get("version") not in (1, VERSION) or found.get("fingerprint") != identity:
-        raise ValueError(
-            f"{folder} holds a sweep with another config, seed, grid, number of draws, trial or "
-            "library version; choose another folder, or delete this one to start again. Its "
-            f"finished trials can still be read, with wscjax.load({str(folder)!r})"
-        )
+        refuse(folder, "another config, seed, grid, number of draws, trial or library version")
 
 
-def write_manifest(folder: Path, identity: str, layout: Layout) -> None:
+def refuse(folder: Path, difference: str) -> NoReturn:
+    raise ValueError(
+        f"{folder} holds a sweep with {difference}; choose another folder, or delete this one to "
+        f"start again. Its finished trials can still be read, with wscjax.load({str(folder)!r})"
+    )
+
+
+def write_manifest(folder: Path, identity: dict[str, Any], layout: Layout) -> None:
     """Begin a claimed folder, or bring its manifest up to date if it can be written to."""
     leaves = [
         {
@@ -77,7 +80,7 @@ def write_manifest(folder: Path, identity: str, layout: Layout) -> None:
         }
         for leaf in layout.leaves
     ]
-    manifest = {"version": VERSION, "fingerprint": identity}
+    manifest = {"version": VERSION, **identity}
     text = json.dumps(manifest | {"axes": layout.axes, "tree": layout.tree, "leaves": leaves})
     found = read_manifest(folder)
     if found is None:
@@ -178,9 +181,9 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 
 def _as_leaf(array: np.ndarray, kind: Leaf, trials: int) -> np.ndarray:
-    """A stored array under its own dtype, if it is what the leaf should be."""
+    """A stored array in the leaf's dtype, which later trials on the host may have widened."""
     if array.dtype.type is np.void and array.itemsize == kind.dtype.itemsize:
         array = array.view(kind.dtype)
-    if array.dtype.name != kind.dtype.name or array.shape != (trials, *kind.shape):
+    if not np.can_cast(array.dtype, kind.dtype) or array.shape != (trials, *kind.shape):
         raise ValueError("the array has another dtype or shape than the sweep's results")
-    return array
+    return array.astype(kind.dtype, copy=False)

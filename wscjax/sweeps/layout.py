@@ -1,12 +1,16 @@
 """What a sweep returns, in plain terms that a folder can record: axes, a tree and its leaves."""
 
 import itertools
+import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
+
+_returned: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
+"""The arrays that sweeps have returned, by their ids and their numbers of leading axes."""
 
 
 class Leaf(NamedTuple):
@@ -78,6 +82,21 @@ def _plain(key: Any) -> Any:
     if isinstance(key, tuple):
         return [_plain(part) for part in key]
     return key if key is None or isinstance(key, str | int | float) else str(key)
+
+
+def with_axes(rows: Any, shape: tuple[int, ...]) -> Any:
+    """An array with a row for each trial, as a sweep with these leading axes returns it."""
+    array = rows.reshape(*shape, *rows.shape[1:])
+    _returned[id(array), len(shape)] = array
+    return array
+
+
+def leading_axes(array: Any) -> int | None:
+    """How many axes number the trials, if a sweep returned this very array.
+
+    Its shape alone cannot tell a curve from a grid that the caller forgot to pass.
+    """
+    return next((n for n in range(array.ndim + 1) if (id(array), n) in _returned), None)
 
 
 def is_key(array: Any) -> bool:

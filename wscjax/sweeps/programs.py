@@ -15,8 +15,7 @@ from wscjax.core.runtime import kept_programs
 from wscjax.core.static import StaticError, needs_a_value
 from wscjax.sweeps.checkpoints import fingerprint
 from wscjax.sweeps.layout import to_stored
-
-Trial = Callable[[Array, Any, Any], Any]
+from wscjax.sweeps.trials import Trial
 
 MOST_KEPT = 16
 """Compiled programs. Each holds memory and memory mappings."""
@@ -24,7 +23,8 @@ NOT_STATIC = (
     "the trial needs a plain value where it has a traced one. Its key, complex and grid point are "
     "traced, so no shape, slice, Python `if` or newly built complex can depend on them. Sweep a "
     "count by a mask, as in learn_weights(..., used=jnp.arange(most) < count); build complexes "
-    "beforehand, and `stack` them; and for anything else call `sweep` once for each value"
+    "beforehand, and `stack` them; and for anything else, such as code of NumPy or "
+    "scikit-learn, pass `traced=False` or call `sweep` once for each value"
 )
 
 

@@ -4,18 +4,22 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, as_completed, wait
-from functools import partial, reduce
+from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from threadpoolctl import threadpool_limits
 
+from wscjax.core.compiling import options_for
 from wscjax.core.runtime import usable_cores
-from wscjax.sweeps.layout import to_stored
-from wscjax.sweeps.programs import Trial, compile_once
+from wscjax.sweeps import checkpoints, programs
+from wscjax.sweeps.layout import describe, to_stored
+from wscjax.sweeps.store import Store
+from wscjax.sweeps.trials import Trial, Trials, key_at
 
 Chunk = tuple[np.ndarray, np.ndarray]
 """The numbers of a chunk's trials, and which of them are still to do."""
@@ -29,27 +33,48 @@ MOST_THREADS = 8
 """Chunks that a lone CPU device runs side by side. They share `memory`, so more would be tiny."""
 
 
+def run_traced(
+    trial: Trial, trials: Trials, store: Store, chunk: int, memory: int, devices: Sequence[Any]
+) -> Any:
+    """Fill the store, and give the structure of a trial's result."""
+    example = jax.tree.map(lambda a: a[0], (trials.members, trials.grid))
+    trial, traced = programs.trace(trial, trials.key, *example)
+    lowered = cache(partial(programs.lower, traced))
+    store.allocate(describe(store.axes, traced.out_info))
+    if store.folder is not None:
+        text, constants = lowered("cpu")
+        identity = checkpoints.fingerprint(text, (trials.inputs, constants))
+        checkpoints.claim(store.folder, identity)
+        store.label(fingerprint=identity)
+        store.read()
+        if jax.process_count() > 1:
+            message = f"the processes differ on {store.folder}; use a shared file system."
+            multihost_utils.assert_equal(np.int32(store.done.sum()), message)
+
+    store.show_progress()
+    if not store.done.all():
+        program = lowered(devices[0].platform)
+        runner = Runner(trial, trials, devices, program, programs.identity(traced, program))
+        for index, leaves in runner.run(chunk, memory, store.done.copy()):
+            store.keep(index, leaves)
+            store.save()
+    return jax.tree.structure(traced.out_info)
+
+
 class Runner:
     """Lays trials out in rows that share a complex, so that each row factors it only once."""
 
     def __init__(
         self,
-        key: Array,
         trial: Trial,
-        grid: Any,
-        members: Any,
-        shape: tuple[int, int, int],
+        trials: Trials,
         devices: Sequence[Any],
-        batched: bool,
+        program: programs.Program,
         name: str | None,
-        options: dict[str, Any],
     ) -> None:
-        """`name` tells the trial from all others, so that its compiled program can be kept.
-
-        `options` go to the compiler.
-        """
-        self.options = options
-        self.grid, self.members, self.shape = grid, members, shape
+        """`name` tells the trial from all others, so that its compiled program can be kept."""
+        self.options = options_for(program.text, devices[0].platform)
+        key, self.grid, self.members, _, self.shape = trials
         self.key_data = np.asarray(jax.random.key_data(key))
         self.mesh = Mesh(np.array(devices), "rows")
         # XLA gains little from a second core on a trial's small arrays, so each core gets a chunk.
@@ -57,11 +82,11 @@ class Runner:
         self.threads = min(usable_cores(), MOST_THREADS) if is_lone_cpu else 1
         self.identity = name and (name, key.dtype, tuple(devices), jax.enable_x64.value)
         wrap = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(key))
-        over = jax.vmap if batched else _in_turn
+        over = _in_turn if programs.uses_rbg(key, program) else jax.vmap
 
         def row(key_data: Array, cx: Any, value: Any, position: Array) -> Any:
             def one(value: Any, position: Array) -> Any:
-                key = reduce(jax.random.fold_in, position, wrap(key_data))
+                key = key_at(wrap(key_data), position)
                 return [to_stored(leaf) for leaf in jax.tree.leaves(trial(key, cx, value))]
 
             return _each(over, one, value, position)
@@ -149,7 +174,7 @@ class Runner:
             return compile_anew()
         leaves, tree = jax.tree.flatten(inputs)
         kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        return compile_once((self.identity, tree, kinds), compile_anew)
+        return programs.compile_once((self.identity, tree, kinds), compile_anew)
 
     def run(self, trials: int, memory: int, done: np.ndarray) -> Iterator[Finished]:
         """The results of the trials that are not `done`, chunk by chunk."""

@@ -5,15 +5,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from wscjax.core.optional import require
 from wscjax.core.runtime import warn_caller
 from wscjax.sweeps.grids import Grid, points_of
-from wscjax.sweeps.layout import is_key
-from wscjax.topology.record import Complex
+from wscjax.sweeps.layout import is_key, leading_axes
+from wscjax.sweeps.trials import stack_shape
 
 STATISTICS = ("mean", "low", "high", "trials", "converged")
+ENTRY = "entry"
+"""The column that numbers the entries of a curve."""
 
 
 def summarize(
@@ -25,15 +27,16 @@ def summarize(
     complex counts once, by its mean, in Student's t interval. On one complex, the draws count.
 
     Args:
-        results: What `sweep` returned, with one number for each trial in each leaf. Trials
-            that a masked array hides are left out.
+        results: What `sweep` returned, with a number or a curve for each trial in each leaf.
+            Trials that a masked array hides are left out, and so is a record's `complex`.
         grid: As given to `sweep`.
         complexes: As given to `sweep`.
         confidence: The intervals' level.
 
     Returns:
         The columns `result`, the grid's axes, `mean`, `low`, `high` and `trials`. A flag called
-        `converged` becomes a column too, with the share of trials in which it is true.
+        `converged` becomes a column too, with the share of trials in which it is true. A
+        curve has a row for each of its entries, which the column `entry` numbers from 0.
 
     >>> grid = wsc.Grid(scale=[1, 10])
     >>> results = {"error": np.array([[1.0, 2.0, 3.0], [10.0, 20.0, 30.0]])}
@@ -47,26 +50,32 @@ def summarize(
         raise ValueError(f"confidence is {confidence}; pass a share such as 0.95")
     if hasattr(results, "assemble"):
         raise TypeError("these are a folder's trials in rows; pass their assemble() instead")
-    stacked = _stack_shape(complexes)
-    coordinates = _coordinates(grid)
+    shape = stack_shape(complexes), points_of(grid).shape
     leaves = {
-        path: _by_complex_and_point(_name(path), leaf, stacked, points_of(grid).shape)
+        path: _as_scores(_name(path), leaf, *shape)
         for path, leaf in jax.tree.leaves_with_path(results)
+        if jax.tree_util.GetAttrKey("complex") not in path
     }
     flags = {path[:-1]: leaves[path] for path in leaves if _is_flag(path, leaves)}
+    leaves = {path: scores for path, scores in leaves.items() if not _is_flag(path, leaves)}
+    has_curves = any(scores.ndim == 4 for scores in leaves.values())
+    coordinates = _coordinates(grid, {"result", *STATISTICS, *[ENTRY] * has_curves})
 
     rows = []
     for path, scores in leaves.items():
-        if _is_flag(path, leaves):
-            continue
         _warn_if_unsound(_name(path), scores)
         flag = next(
             (flags[path[:n]] for n in reversed(range(len(path))) if path[:n] in flags), None
         )
-        for i in range(scores.shape[1]):
+        for i, *entry in np.ndindex(scores.shape[1], *scores.shape[3:]):
             row = {"result": _name(path)} | {name: a[i] for name, a in coordinates.items()}
-            row |= interval(scores[:, i], confidence)
-            rows.append(row if flag is None else row | {"converged": _share(flag[:, i])})
+            if has_curves:
+                row[ENTRY] = entry[0] if entry else math.nan
+            row |= interval(scores[:, i, :, *entry], confidence)
+            if flag is not None:
+                own = entry if flag.shape == scores.shape else []
+                row["converged"] = _share(flag[:, i, :, *own])
+            rows.append(row)
     return frame(rows)
 
 
@@ -83,7 +92,7 @@ def interval(scores: np.ndarray, confidence: float = 0.95) -> dict[str, Any]:
     if len(samples) and np.isfinite(samples).all():
         mean = float(samples.mean())
     if len(samples) > 1 and math.isfinite(mean):
-        quantile = stats.t.ppf((1 + confidence) / 2, len(samples) - 1)
+        quantile = stdtrit(len(samples) - 1, (1 + confidence) / 2)  # of Student's t
         half = quantile * samples.std(ddof=1) / math.sqrt(len(samples))
 
     low, high = mean - half, mean + half
@@ -97,12 +106,7 @@ def _share(flags: np.ndarray) -> float:
     return shown.mean() if shown.size else math.nan
 
 
-def _stack_shape(complexes: Any) -> tuple[int, ...]:
-    leaves = jax.tree.leaves(complexes, lambda x: isinstance(x, Complex))
-    return next((x.counts.shape[:-1] for x in leaves if isinstance(x, Complex)), ())
-
-
-def _coordinates(grid: Any) -> dict[str, np.ndarray]:
+def _coordinates(grid: Any, taken: set[str]) -> dict[str, np.ndarray]:
     """A column for each of the grid's lists of numbers, or else one that numbers its points."""
     points = points_of(grid)
     if isinstance(grid, Grid):
@@ -110,23 +114,25 @@ def _coordinates(grid: Any) -> dict[str, np.ndarray]:
     else:
         leaves = jax.tree.leaves_with_path(points.values)
         columns = {_name(path, "grid"): a for path, a in leaves if a.ndim == 1}
-    if clash := columns.keys() & {"result", *STATISTICS}:
+    if clash := columns.keys() & taken:
         raise ValueError(f"the summary has its own column `{clash.pop()}`; rename that axis")
     return columns if columns or grid is None else {"grid": np.arange(points.total)}
 
 
-def _by_complex_and_point(name: str, leaf: Any, stacked: tuple, points: tuple) -> np.ndarray:
-    """The leaf in the shape `(complexes, points, draws)`."""
+def _as_scores(name: str, leaf: Any, stacked: tuple, points: tuple) -> np.ndarray:
+    """The leaf in the shape `(complexes, points, draws)`, and for a curve with its entries last."""
     if not hasattr(leaf, "dtype") or is_key(leaf) or leaf.dtype.kind == "c":
         raise TypeError(f"`{name}` is no array of real numbers; pass the results without it")
-    if leaf.ndim == 0 or leaf.shape[:-1] != (*stacked, *points):
+    draws = len(stacked) + len(points)  # the place of that axis
+    fits = leaf.shape[:draws] == (*stacked, *points) and leaf.ndim - draws in (1, 2)
+    if not fits or leading_axes(leaf) not in (None, draws + 1):
         expected = ", ".join(map(str, (*stacked, *points, "draws")))
         raise ValueError(
             f"`{name}` has shape {leaf.shape}, not ({expected}); pass the `grid` and `complexes` "
-            "of the sweep, and reduce each result to one number for each trial"
+            "of the sweep, and reduce each result to a number or a curve for each trial"
         )
     scores: np.ndarray = np.ma.asarray(leaf, bool if leaf.dtype == bool else float)
-    return scores.reshape(math.prod(stacked), math.prod(points), -1)
+    return scores.reshape(math.prod(stacked), math.prod(points), *leaf.shape[draws:])
 
 
 def _is_flag(path: tuple, leaves: dict[tuple, np.ndarray]) -> bool:
@@ -138,11 +144,11 @@ def _is_flag(path: tuple, leaves: dict[tuple, np.ndarray]) -> bool:
 def _warn_if_unsound(name: str, scores: np.ndarray) -> None:
     if failed := np.sum(~np.isfinite(np.ma.filled(scores, 0))):
         warn_caller(
-            f"`{name}` is not finite in {failed} of {scores.size} trials, so their points have no "
+            f"`{name}` is not finite in {failed} of {scores.size} values, so their points have no "
             "mean; np.argwhere(~np.isfinite(...)) finds them, and np.ma.masked_invalid leaves "
             "them out"
         )
-    if scores[:, 0].size == 1:
+    if scores.shape[0] * scores.shape[2] == 1:
         warn_caller(f"`{name}` has one trial at each point, and so no interval; raise `draws`")
 
 

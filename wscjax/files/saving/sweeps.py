@@ -14,7 +14,7 @@ import numpy as np
 from wscjax.files.limits import require_json_values, require_size
 from wscjax.files.saving.records import record_class
 from wscjax.sweeps import checkpoints
-from wscjax.sweeps.layout import Layout, Leaf, from_stored
+from wscjax.sweeps.layout import Layout, Leaf, from_stored, with_axes
 
 _MALFORMED = (LookupError, TypeError, AttributeError, RecursionError, ValueError)
 
@@ -64,7 +64,7 @@ class FinishedTrials:
                 f"only {np.sum(self.index < trials)} of {trials} trials are finished; "
                 "resume the sweep, or use the rows of `results` with `index`"
             )
-        return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), self.results)
+        return jax.tree.map(lambda a: with_axes(a, shape), self.results)
 
     def __repr__(self) -> str:
         total = "" if self.axes is None else f" of {math.prod(self.axes.values())}"
