@@ -11,7 +11,6 @@ from scipy import optimize
 
 import wscjax as wsc
 from wscjax.cli.main import main
-from wscjax.conductances.screening import screen
 
 EDGES = [(0, 1), (0, 2), (0, 3), (1, 2), (2, 3), (3, 4)]
 NETWORK = wsc.from_simplices(EDGES)
@@ -87,10 +86,10 @@ def test_no_outage_is_predicted_from_undetermined_weights(shared, tmp_path):
 def test_an_undetermined_weight_withholds_only_the_outages_that_it_moves():
     # Two ways round from 0 to 1, of which the undetermined one is weak or strong.
     cx = wsc.from_simplices([(0, 1), (0, 2), (0, 3), (1, 2), (1, 3)])
-    doubt = np.array([np.nan, np.nan, 1.2, np.nan, np.nan])
+    blank = wsc.learn_conductances(cx, np.zeros(5))._replace(undetermined=np.arange(5) == 2)
     for weight, withheld in ((0.001, False), (1, True)):
-        weighted = wsc.with_weights(cx, 1, np.array([1, 1, weight, 1, 1.0]))
-        found = screen(weighted, np.ones((1, 5)), 1, doubt)
+        learned = blank._replace(weights=np.array([1, 1, weight, 1, 1.0]))
+        found = wsc.screen_outages(learned, np.ones(5))
         assert found.undetermined[[0, 2]].tolist() == [withheld, True]
         assert np.isnan(found.change[0]) == withheld
 

@@ -8,7 +8,6 @@ from scipy.sparse import csgraph
 from test_cli import _no_cache, column, command  # noqa: F401
 
 import wscjax as wsc
-from wscjax.conductances import screening
 from wscjax.solvers import sparse
 from wscjax.topology.components import components
 
@@ -165,12 +164,6 @@ def test_a_screening_factors_once_and_a_kept_factor_serves_later_calls(monkeypat
     factored.clear()
     ref.close(wsc.outage(kept, flow, np.arange(50)).flow, together.flow)
     assert not factored
-
-    monkeypatch.setattr(screening, "CHUNK", 100 * len(flow))
-    wsc.factorize(cx)
-    of_one_factorize = len(factored)
-    assert screening.screen(cx, flow[None], 1.0).converged
-    assert len(factored) == 2 * of_one_factorize
 
 
 @pytest.mark.slow

@@ -105,7 +105,7 @@ def test_screening_agrees_with_solving_each_outage_anew(exponent, monkeypatch):
     monkeypatch.setattr(screening, "CHUNK", 5 * 13)
     cx = wsc.from_simplices([*wsc.simplices(ref.lattice(3), 1).tolist(), (8, 9)])
     truth, flows = ref.simulate(cx, 0, snapshots=3, noise=0, exponent=exponent)
-    found = screening.screen(wsc.with_weights(cx, 1, truth), flows, exponent)
+    found = wsc.screen_outages(wsc.with_weights(cx, 1, truth), flows, exponent=exponent)
     assert found.converged
     assert np.flatnonzero(found.bridge).tolist() == [12] and np.isnan(found.change[12])
     b = ref.incidence(cx)

@@ -1,6 +1,5 @@
 """`learn_conductances` against networks whose weights are known."""
 
-import jax
 import networks_reference as ref
 import numpy as np
 import pytest
@@ -152,21 +151,6 @@ def test_a_fit_that_is_cut_short_says_so():
     assert not found.converged and found.iterations == 3
 
 
-def test_float32_gives_float32():
-    with jax.enable_x64(False):
-        found = wsc.learn_conductances(ref.lattice(5), FLOWS)
-    floats = (found.weights, found.std, found.loop_flow, found.exponent, found.complex.weights[1])
-    assert {a.dtype.name for a in floats} == {"float32"}
-    usual = wsc.learn_conductances(LATTICE, FLOWS)
-    np.testing.assert_allclose(found.weights, usual.weights, rtol=1e-4)
-
-
-def test_padding_is_ignored():
-    padded = jax.tree.map(lambda a: a[0], wsc.stack([LATTICE, ref.lattice(6)]))
-    found = wsc.learn_conductances(padded, np.pad(FLOWS, [(0, 0), (0, 20)], constant_values=np.inf))
-    np.testing.assert_allclose(found.weights[:40], wsc.learn_conductances(LATTICE, FLOWS).weights)
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -184,11 +168,6 @@ def test_padding_is_ignored():
 def test_bad_input_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         wsc.learn_conductances(LATTICE, **{"flows": FLOWS} | options)
-
-
-def test_tracers_are_refused():
-    with pytest.raises(TypeError, match="runs on the host"):
-        jax.jit(wsc.learn_conductances)(LATTICE, FLOWS)
 
 
 def test_the_ac_grids(shared):

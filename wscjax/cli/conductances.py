@@ -17,17 +17,15 @@ from wscjax.cli.steps import (
     write_json,
     writing,
 )
-from wscjax.conductances import twins
-from wscjax.conductances.learning import NO_LAW
-from wscjax.conductances.screening import Screening, screen
-from wscjax.files.tables.parallel import signs
-from wscjax.files.tables.writing import write_table
 from wscjax.files.text import count
-from wscjax.interop.columns import edge_names
 
 UNUSED = ("edge_weights", "triangle_weights", "triangles", "cells", "directed")
 SHOWN = 3
 """How many outages are printed."""
+NO_LAW = (
+    "these flows do not obey Kirchhoff's voltage law with any weights that were found, so no "
+    "weight is determined; if they are that noisy, pass `noise`, and leave `exponent` to be found"
+)
 
 
 def conductances(args: argparse.Namespace) -> None:
@@ -36,29 +34,24 @@ def conductances(args: argparse.Namespace) -> None:
             raise ValueError(f"conductances uses no `{option}`; drop that option")
     table = read(args, complete=False)
     found = learn(args, table)
-    if table.links is None:
-        doubt = np.where(found.undetermined, found.std, np.nan)
-        outages = screen(found.complex, table.flows, float(found.exponent), doubt)
-    else:
-        outages = twins.screen_lines(found, table.links)
+    outages = wsc.screen_outages(found, table)
     require(outages.converged, "the screening of outages")
-    columns = outage_columns(table, outages)
+    names = wsc.to_columns(table, {"weight": table.complex.weights[1]}, 1)
+    del names["weight"]
+    columns = outage_columns(names, table.snapshots, outages)
 
     facts = summary(table.complex, table) | report(args, found, outages)
     print_worst(columns)
     with writing(args) as folder:
-        write_table(folder / "conductances.csv", weight_columns(table, found))
-        write_table(folder / "outages.csv", columns)
+        wsc.write_table(folder / "conductances.csv", names | weight_columns(found))
+        wsc.write_table(folder / "outages.csv", columns)
         write_json(folder / "summary.json", facts)
-        save_picture(args, lambda: draw(args, found), folder / "conductances")
+        path = folder / "conductances"
+        save_picture(args, lambda: wsc.plot_conductances(found, strongest=args.strongest), path)
 
 
 def learn(args: argparse.Namespace, table: wsc.FlowTable) -> wsc.LearnedConductances:
-    """The fit, with an entry for each of the table's lines if it names any."""
-    lines = table.links
-    flows = table.flows if lines is None else twins.in_full_service(lines, table.flows)
-    found = wsc.learn_conductances(table.complex, flows, **given(args, ["noise", "exponent"]))
-    found = found if lines is None else twins.of_lines(found, lines)
+    found = wsc.learn_conductances(table, **given(args, ["noise", "exponent"]))
     if (np.asarray(found.block) < 0).all():
         raise ValueError(
             f"no loop of {args.file} has a flow on all its edges, and only loops show "
@@ -72,11 +65,11 @@ def learn(args: argparse.Namespace, table: wsc.FlowTable) -> wsc.LearnedConducta
 
 
 def report(
-    args: argparse.Namespace, found: wsc.LearnedConductances, outages: Screening
+    args: argparse.Namespace, found: wsc.LearnedConductances, outages: wsc.Outages
 ) -> dict[str, Any]:
     blocks = int(found.block.max()) + 1
     loose = int(np.sum(found.undetermined))
-    outliers = 0 if found.outliers is None else int(found.outliers)
+    outliers = int(found.outliers or 0)
     withheld = int(outages.undetermined.sum())
     print(f"misfit: {found.misfit:.2g}, where 0 is the law and 1 is random")
     spread = f" +- {found.exponent_std:.2g}" if found.exponent_std > 0 else ""
@@ -97,39 +90,32 @@ def report(
     return facts | {"blocks": blocks, "undetermined": loose, "outliers": outliers}
 
 
-def draw(args: argparse.Namespace, found: wsc.LearnedConductances) -> Any:
-    from wscjax.plots.conductances import plot_conductances  # matplotlib is slow to load
-
-    return plot_conductances(found, args.strongest)
-
-
-def weight_columns(table: wsc.FlowTable, found: wsc.LearnedConductances) -> dict[str, Any]:
+def weight_columns(found: wsc.LearnedConductances) -> dict[str, Any]:
     """Weights that do not fit have no error bars."""
     weights = np.asarray(found.weights)
     std = np.where(found.fits, found.std, np.nan)
     factor = np.exp(1.96 * std)
-    return edge_names(table) | {
+    return {
         "weight": weights,
         "log_std": std,
         "low": weights / factor,
         "high": weights * factor,
         "undetermined": np.asarray(found.undetermined),
         "block": np.asarray(found.block),
-        "loop_flow": np.asarray(found.loop_flow) * (signs(table.links) if table.links else 1),
+        "loop_flow": np.asarray(found.loop_flow),
     }
 
 
-def outage_columns(table: wsc.FlowTable, outages: Screening) -> dict[str, np.ndarray]:
+def outage_columns(names: dict, snapshots: tuple, outages: wsc.Outages) -> dict[str, np.ndarray]:
     """The largest change first, and last those that have none."""
-    names = edge_names(table)
-    snapshots = np.array(table.snapshots, object)[outages.snapshot]
+    when = np.array(snapshots, object)[outages.snapshot]
     columns = names | {
         "bridge": outages.bridge,
-        "snapshot": np.where(np.isnan(outages.flow), "", snapshots),
+        "snapshot": np.where(np.isnan(outages.flow), "", when),
         "flow": outages.flow,
     }
     for name, labels in names.items():
-        columns[f"affected_{name}"] = np.where(outages.affected < 0, "", labels[outages.affected])
+        columns[f"affected_{name}"] = np.append(labels.astype(object), "")[outages.affected]
     columns["change"] = outages.change
     columns["undetermined"] = outages.undetermined
     order = np.argsort(-np.abs(outages.change), kind="stable")

@@ -26,9 +26,12 @@ class Network(NamedTuple):
         """The number of independent loops."""
         return len(self.edges) - self.gradient.shape[1]
 
-    def block_mean(self, values: np.ndarray) -> np.ndarray:
-        """For each edge, the mean of the values in its block."""
-        return (np.bincount(self.block, values) / np.bincount(self.block))[self.block]
+    def block_mean(self, values: np.ndarray, among: np.ndarray | bool = True) -> np.ndarray:
+        """For each edge, the mean over the marked edges of its block, or all if it has none."""
+        block = self.block
+        counted = among | (np.bincount(block, np.broadcast_to(among, block.shape)) == 0)[block]
+        share = counted / np.bincount(block, counted)[block]
+        return (sparse.csc_array((share, block, np.arange(len(block) + 1))) @ values)[block]
 
 
 def adjacency(ends: np.ndarray, nodes: int) -> sparse.csr_array:
@@ -55,7 +58,9 @@ def blocks(ends: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray]:
     visit = np.argsort(order)
     later = np.where(visit[tail] > visit[head], tail, head)
     earlier = tail + head - later
-    in_tree = parent[later] == earlier
+    to_parent = np.flatnonzero(parent[later] == earlier)
+    first = np.unique(later[to_parent], return_index=True)[1]  # of parallel lines
+    in_tree = np.isin(np.arange(len(ends)), to_parent[first])
 
     circulation = np.random.default_rng(0).integers(1, 2**46, len(ends)) * ~in_tree
     surplus = np.zeros(nodes + 1, np.int64)  # what the other edges bring to a node's subtree
@@ -121,11 +126,3 @@ def loop_counts(network: Network, observed: np.ndarray) -> np.ndarray:
     patterns, which = np.unique(observed, axis=0, return_inverse=True)
     parts = [components(network.ends[seen], nodes).max() + 1 for seen in patterns]
     return (patterns.sum(axis=1) - nodes + parts)[which.ravel()]
-
-
-def block_mean(network: Network, among: np.ndarray) -> sparse.csr_array:
-    """The matrix that averages over the marked edges of each block, or all if it has none."""
-    block = network.block
-    counted = among | (np.bincount(block, among) == 0)[block]
-    share = counted / np.bincount(block, counted)[block]
-    return sparse.csr_array((share, (block, np.arange(len(block)))))

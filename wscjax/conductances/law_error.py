@@ -27,11 +27,6 @@ def rho_squared(problem: Problem, state: State) -> float:
     return float(2 * state.offset[0] * noise.student(problem.network.loops))
 
 
-def weight_variance(problem: Problem, state: State) -> float:
-    """What the law's error adds to the variance of each log weight."""
-    return UNSEEN**2 * rho_squared(problem, state)
-
-
 def reweigh(problem: Problem, state: State, sums: list[Term]) -> State:
     """The state with the prior that the weights and the residuals support."""
     reliability = max(1 - noise.misfit(problem, state, sums), 0.05)

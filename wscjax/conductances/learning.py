@@ -1,41 +1,32 @@
-"""`learn_conductances` as users call it: units, the edges on no loop, and the record."""
+"""`learn_conductances` as users call it: the checks, and the way to the host and back."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from wscjax.conductances import checks, graph, law, outliers, pipes
-from wscjax.conductances.exponent import choose
-from wscjax.conductances.fitting import EXPONENTS, Fit
-from wscjax.conductances.law_error import PRIOR_STD
-from wscjax.conductances.noise import independent_share, mean_square, misfit
-from wscjax.conductances.objective import EXPONENT_MEAN, EXPONENT_STD
-from wscjax.conductances.records import LearnedConductances, Problem
-from wscjax.conductances.uncertainty import errors
+from wscjax.conductances.estimate import estimate, unlearned
+from wscjax.conductances.fitting import EXPONENTS
+from wscjax.conductances.records import LearnedConductances
 from wscjax.core.entry import entry
+from wscjax.core.static import whole_number
+from wscjax.files.tables.flow_table import FlowTable
+from wscjax.files.tables.one_way import OneWayLinks
+from wscjax.solvers.host import call_host
+from wscjax.topology.checks import check_mask, partial_flows
 from wscjax.topology.labelling import node_rows, with_weights
-from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, raw_signal
-
-MISFIT_LIMIT = 0.25
-"""Beyond this, what the law leaves has over half the size of the flows around the loops."""
-NO_FLOW = 1e-12
-"""An edge whose flow never exceeds this share of the largest carries only rounding errors."""
-OPEN = 1e-6
-"""The weight of an edge that carries nothing, though current passes between its ends."""
-SWITCHED = 3
-"""An edge that reads exactly 0 so often is taken as switched off then, which says nothing of it."""
-NO_LAW = (
-    "these flows do not obey Kirchhoff's voltage law with any weights that were found, so no "
-    "weight is determined; if they are that noisy, pass `noise`, and leave `exponent` to be found"
-)
-"""What to tell a user when `fits` is false."""
+from wscjax.topology.record import ArrayLike, Complex, check_order, floating, is_concrete
 
 
 @entry("flows", "observed", "noise")
 def learn_conductances(
-    cx: Complex,
-    flows: ArrayLike,
+    cx: Complex | FlowTable,
+    flows: ArrayLike | None = None,
     *,
     observed: ArrayLike | None = None,
     noise: ArrayLike | None = None,
@@ -49,11 +40,12 @@ def learn_conductances(
     and only as a sum of resistances along a chain with no supply. Such weights are marked
     `undetermined`, and all are if no weights fit. Gross errors in the flows are set aside.
 
-    This runs in SciPy on the host, in float64, so it cannot be jitted, mapped or differentiated.
-    The results have the dtype of the flows.
+    The fit runs in SciPy on the host, in float64, also under `jit` and `vmap`. There, values that a
+    plain call refuses give equal weights that neither fit nor converge. It has no derivative.
 
     Args:
-        cx: The network. Its weights and triangles play no part.
+        cx: The network, whose weights and triangles play no part. Or a `FlowTable` with its flows;
+            its lines, if it has any, take the place of the edges in the options and the result.
         flows: Snapshots of shape `(..., E)`, with NaN in the gaps. Their inflows must vary.
         observed: A mask that broadcasts to the flows, to mark the gaps in place of NaN.
         noise: The meters' standard deviation in the flows' unit: one, or one for each edge. What
@@ -68,141 +60,118 @@ def learn_conductances(
     >>> (found.weights / found.weights[0]).round(2).tolist()
     [1.0, 2.0, 1.0]
     """
-    check_order(cx, 1)
-    if not is_concrete(cx, flows, observed, noise, exponent, max_iterations):
-        raise TypeError(
-            "learn_conductances runs on the host, and cannot be traced; call it outside jit, vmap "
-            "and grad, and pass its `.complex` in"
+    if isinstance(cx, FlowTable) == (flows is not None):
+        raise TypeError("pass a complex and its flows, or a FlowTable alone")
+    cx, flows = (cx.complex, cx) if isinstance(cx, FlowTable) else (cx, flows)
+    lines, flows, observed = lines_and_flows(cx, flows, observed)
+    size = flows.shape[-1]
+    noise = 0.0 if noise is None else noise
+    if np.shape(noise) not in ((), (size,)):
+        raise ValueError(
+            f"`noise` has shape {np.shape(noise)}; pass one standard deviation, or one for each of "
+            f"the {size} {'edges' if lines is None else 'lines'}"
         )
-    if not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
-        raise ValueError(f"`max_iterations` is {max_iterations!r}; pass a whole number from 1 up")
-    flows = raw_signal(cx, flows, 1)
-    values = checks.snapshots(cx, flows, observed)
-    levels = checks.noise_levels(cx, noise)
-    given = checks.given_exponent(exponent)
 
-    ends = node_rows(cx, 1)
-    peak = np.max(np.abs(values), axis=0, where=~np.isnan(values), initial=0)
-    largest = np.max(np.abs(values), where=outliers.plausible(values), initial=0)
-    carries = peak > NO_FLOW * largest
-    network = graph.loops_of(ends, cx.sizes[0], carries)
+    def on_host(cx: Complex, flows: Any, observed: Any, noise: Any, n: Any, limit: Any) -> dict:
+        ends = node_rows(cx, 1) if lines is None else lines.ends
+        values = np.where(observed, np.asarray(flows, float), np.nan).reshape(-1, size)
+        levels = np.broadcast_to(np.asarray(noise, float), size)
+        _check(levels[: len(ends)], n, limit)
+        return estimate(ends, values, levels, n if _is_found(n) else float(n), int(limit))
 
-    fields = _without_loops(cx.sizes[1], 1.0 if exponent is None else given)
-    part = graph.components(ends[carries], cx.sizes[0])
-    is_idle = ~carries & ~np.isnan(values).all(axis=0)
-    fields["weights"][np.flatnonzero(is_idle & (part[ends[:, 0]] == part[ends[:, 1]]))] = OPEN
-    if len(network.edges):
-        problem, unit = _problem(network, values, levels)
-        law_choice = exponent if given is None else given
-        on_edges, overall = _on_loops(problem, unit, law_choice, max_iterations)
-        fields |= overall
-        for name, column in on_edges.items():
-            fields[name][network.edges] = column
+    def cast(value: Any) -> np.ndarray:
+        dtypes: dict[str, Any] = {"f": flows.dtype, "i": np.int32, "b": bool}
+        return np.asarray(value, dtypes[np.asarray(value).dtype.kind])
 
-    arrays = {name: _to_jax(value, flows.dtype) for name, value in fields.items()}
-    return LearnedConductances(complex=with_weights(cx, 1, arrays["weights"]), **arrays)
-
-
-def _without_loops(edges: int, exponent: float | None) -> dict[str, Any]:
-    """The record's fields where the flows say nothing: the prior."""
-    return {
-        "weights": np.ones(edges),
-        "std": np.full(edges, PRIOR_STD),
-        "undetermined": np.ones(edges, bool),
-        "block": np.full(edges, -1),
-        "loop_flow": np.zeros(edges),
-        "converged": True,
-        "fits": True,
-        "misfit": 0.0,
-        "exponent": exponent or EXPONENT_MEAN,
-        "exponent_std": 0.0 if exponent else EXPONENT_STD,
-        "iterations": 0,
-        "outliers": 0,
-    }
-
-
-def _problem(
-    network: graph.Network, values: np.ndarray, levels: np.ndarray
-) -> tuple[Problem, float]:
-    """The flows on the network's edges in units of a typical flow, and that unit."""
-    values = values[:, network.edges]
-    is_off = (values == 0) & (np.sum(values == 0, axis=0) >= SWITCHED)
-    values = np.where(is_off, np.nan, values)
-    values = np.asfortranarray(values[~np.isnan(values).all(axis=1)])
-    plausible = outliers.plausible(values)
-    unit = np.median(np.max(np.abs(values), axis=0, where=plausible, initial=0))
-    flows = np.nan_to_num(values / unit)
-    observed = ~np.isnan(values)
-    problem = Problem(
-        network=network,
-        flows=flows,
-        observed=observed,
-        squares=mean_square(flows, plausible),
-        known_variance=(levels[network.edges] / unit) ** 2,
-        fits_exponent=False,
-        independent=independent_share(graph.loop_counts(network, observed), network.loops),
-    )
-    return problem, unit
-
-
-def _on_loops(
-    problem: Problem, unit: float, exponent: float | str | None, max_iterations: int
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The record's fields for the network's edges, and those for the whole."""
-    found, exponent_std, from_exponent, is_refuted = choose(problem, exponent, max_iterations)
-    state = found.state
-    unexplained = misfit(problem, state, found.sums)
-    fits = unexplained <= MISFIT_LIMIT and not is_refuted
-    if fits:
-        log_weights, std, undetermined = errors(found, from_exponent)
+    arguments = flows, observed, noise, exponent, max_iterations
+    if is_concrete(cx, arguments):
+        fields = jax.device_put(jax.tree.map(cast, on_host(cx, *arguments)))
     else:
-        log_weights = _best_without_a_law(found)
-        std = np.full_like(log_weights, state.prior_std)
-        undetermined = np.ones(len(std), bool)
-    flows = law.power(state.fitted, 1 / state.exponent)
-    lawful, settled = pipes.settle(
-        problem.network.gradient, np.exp(log_weights), state.exponent, flows
+        _check(0.0 if cx.padded and np.ndim(noise) else noise, exponent, max_iterations)
+        fields = _by_callback(on_host, jax.tree.map(cast, unlearned(size)), cx, arguments)
+    weights = fields["weights"]
+    if lines is not None:
+        # Twins have one drop, so their flows add up as w^(1 / n) does.
+        fields["edge"] = jnp.asarray(lines.edge)
+        n = fields["exponent"]
+        weights = jnp.bincount(lines.edge, weights ** (1 / n), length=cx.sizes[1]) ** n
+    return LearnedConductances(complex=with_weights(cx, 1, weights), **fields)
+
+
+def lines_and_flows(
+    cx: Complex, flows: ArrayLike | FlowTable, observed: ArrayLike | None
+) -> tuple[OneWayLinks | None, Array, Array]:
+    """A table's lines if it has any, the checked flows on them or on the edges, and their mask."""
+    check_order(cx, 1)
+    lines = flows.links if isinstance(flows, FlowTable) else None
+    if lines is None or lines.flows is None:  # one-way links have edges of their own
+        flows = flows.flows if isinstance(flows, FlowTable) else flows
+        return None, *partial_flows(cx, flows, observed, required=True)
+    flows = floating(lines.flows, float)
+    seen = ~np.isnan(lines.flows)
+    if observed is not None:
+        check_mask(jnp.asarray(observed), flows)
+    return lines, flows, seen if observed is None else seen & observed
+
+
+def _check(noise: ArrayLike, exponent: Any, max_iterations: Any) -> None:
+    """Refuse the options, as far as they can be read."""
+    if is_concrete(noise):
+        levels = np.ravel(np.asarray(noise))
+        if (wrong := levels[~(np.isfinite(levels) & (levels >= 0))]).size:
+            raise ValueError(f"`noise` is {wrong[0]}; pass finite standard deviations of 0 or more")
+    if is_concrete(max_iterations):
+        whole_number("max_iterations", max_iterations)
+    if np.ndim(exponent) or (is_concrete(exponent) and not _is_found(exponent)):
+        checked_exponent(exponent, ", or 'fit'")
+
+
+def _is_found(exponent: Any) -> bool:
+    return exponent is None or (isinstance(exponent, str) and exponent == "fit")
+
+
+def checked_exponent(exponent: Any, other_choice: str = "") -> float:
+    is_number = not np.ndim(exponent) and np.asarray(exponent).dtype.kind in "iuf"
+    if is_number and EXPONENTS[0] <= float(exponent) <= EXPONENTS[1]:
+        return float(exponent)
+    raise ValueError(
+        f"`exponent` is {exponent!r}; pass a number from {EXPONENTS[0]:g} to {EXPONENTS[1]:g}, "
+        f"such as 1 for Ohm's law or 1.852 for Hazen and Williams's{other_choice}"
     )
-    on_edges = {
-        "weights": np.exp(log_weights),
-        "std": std,
-        "undetermined": undetermined,
-        "block": problem.network.block,
-        "loop_flow": unit * np.mean(flows - lawful, axis=0),
-    }
-    at_a_bound = found.problem.fits_exponent and state.exponent in EXPONENTS
-    overall = {
-        "converged": found.converged and settled and not at_a_bound,
-        "fits": fits,
-        "misfit": unexplained,
-        "exponent": state.exponent,
-        "exponent_std": exponent_std,
-        "iterations": found.iterations,
-        "outliers": np.sum(problem.observed & (state.trust < 0.5)),
-    }
-    return on_edges, overall
 
 
-def _best_without_a_law(found: Fit) -> np.ndarray:
-    """Of the log weights from the fit's to those of equal drops, the ones that route best.
+def _by_callback(on_host: Callable, blank: dict, cx: Complex, arguments: tuple) -> dict[str, Array]:
+    """`on_host` for each lane. One whose values are refused keeps the `blank` fields, flagged."""
+    flows, observed, noise, exponent, max_iterations = arguments
+    is_found = _is_found(exponent)
+    numbers = flows, observed, noise, 1.0 if is_found else exponent, max_iterations
 
-    The fit takes what the law misses for noise on the meters. Where that is much, and is really
-    flow around the loops, weights in proportion to each edge's spread predict better.
-    """
-    problem, state = found.problem, found.state
-    flows = np.where(state.trust < 0.5, law.power(state.fitted, 1 / state.exponent), problem.flows)
-    spread = state.exponent * np.log(flows.var(axis=0) + 1e-6 * problem.squares) / 2
-    spread -= problem.network.block_mean(spread)
+    def one(cx: Complex, flows: Any, observed: Any, noise: Any, n: Any, limit: Any) -> dict:
+        if observed.any() and np.all(np.isfinite(flows) | ~observed):
+            with suppress(ValueError, ArithmeticError):
+                return on_host(cx, flows, observed, noise, exponent if is_found else n, limit)
+        return blank | {"converged": False, "fits": False}
 
-    def error(log_weights: np.ndarray) -> float:
-        weights = np.exp(log_weights)
-        lawful = pipes.settle(problem.network.gradient, weights, state.exponent, flows)[0]
-        return float(np.var(flows - lawful, axis=0).sum())
+    def each(cx: Complex, *arrays: np.ndarray) -> None:
+        outputs = dict(zip(blank, arrays[len(numbers) :], strict=True))
+        for lane in np.ndindex(outputs["fits"].shape):
+            for name, value in one(cx, *(a[lane] for a in arrays[: len(numbers)])).items():
+                outputs[name][lane] = value
 
-    return min(np.linspace(state.log_weights, spread, 4), key=error)
+    inputs = _without_derivative(jax.tree.map(jnp.asarray, numbers))
+    cx = jax.lax.stop_gradient(cx)  # its weights play no part
+    outputs = call_host(lambda cx: partial(each, cx), tuple(blank.values()), cx, *inputs)
+    return dict(zip(blank, outputs, strict=True))
 
 
-def _to_jax(value: Any, dtype: np.dtype) -> Any:
-    array = np.asarray(value)
-    by_kind: dict[str, Any] = {"f": dtype, "i": np.int32, "b": bool}
-    return jnp.asarray(array.astype(by_kind[array.dtype.kind]))
+@jax.custom_jvp
+def _without_derivative(arrays: tuple) -> tuple:
+    return arrays
+
+
+@_without_derivative.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> tuple:
+    raise TypeError(
+        "learn_conductances has no derivative; pass its arguments through jax.lax.stop_gradient, "
+        "or fit the weights yourself by differentiating `route`"
+    )

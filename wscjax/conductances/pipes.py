@@ -1,9 +1,9 @@
 """The flows that a law of any exponent gives, by Newton's method on the loops."""
 
 import numpy as np
-from scipy import sparse
 
 from wscjax.conductances import law
+from wscjax.conductances.graph import Network
 from wscjax.conductances.projection import Projection
 
 TOLERANCE = 1e-6
@@ -14,7 +14,7 @@ CLOSED = 1e-9
 
 
 def settle(
-    gradient: sparse.csr_array,
+    network: Network,
     weights: np.ndarray,
     exponent: float,
     flows: np.ndarray,
@@ -32,7 +32,7 @@ def settle(
         slope = np.sqrt(law.squared_slope(flows, (TOLERANCE * largest) ** 2, exponent))
         tangent = weights / slope
         tangent = np.where(closed, CLOSED * tangent.min(axis=1, keepdims=True), tangent)
-        around_loops = Projection(gradient, np.ones_like(weights), tangent).residual(drop)
+        around_loops = Projection(network.gradient, np.ones_like(weights), tangent).residual(drop)
         # Below an exponent of 1, a full step overshoots a flow of zero by ever more.
         change = min(exponent, 1) * tangent * around_loops
         flows = flows - change

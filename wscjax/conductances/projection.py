@@ -69,7 +69,7 @@ class Projection:
 
     @cached_property
     def on_loops(self) -> np.ndarray:
-        """`diag(I - K)`, the share of each value's noise that stays in the residual (Hutchinson)."""
+        """`diag(I - K)`, each value's share of noise that stays in the residual (Hutchinson)."""
         rows, edges = self.precision.shape
         probes = np.clip(PROBES * 1000 // edges, 8, PROBES)
         shape = (1, edges, probes) if rows == 1 else (-(-probes // rows), edges, rows)
@@ -93,8 +93,8 @@ class Projection:
         """`K = G (G' G)^-1 G'` on a patch, where `G = D^-1/2 W B'`."""
         g = _scaled(self._currents, np.sqrt(precision))
         if len(patch) < len(precision):
-            whole = None if not exact else self._factor if precision is self._common else _factor(g)
-            g = _reduced(g, patch, whole)
+            known = self._factor if precision is self._common else None
+            g = _reduced(g, patch, (known or _factor(g)) if exact else None)
         # Differences of the inverse's entries would lose too many digits.
         factor = _factor(g)
         inside = g[: len(patch)]

@@ -1,4 +1,4 @@
-"""The fit's problem and state, and what `learn_conductances` returns."""
+"""The fit's problem and state, and what the public functions return."""
 
 from typing import NamedTuple
 
@@ -26,6 +26,19 @@ class LearnedConductances(NamedTuple):
     exponent_std: Array  # () 0 if the exponent was given, or the network is clearly linear
     iterations: Array  # ()
     outliers: Array | None = None  # () how many values were set aside as gross errors
+    edge: Array | None = None  # (L,) if the entries are a table's lines: the edge of each
+
+
+class Outages(NamedTuple):
+    """An entry for each edge that is opened, or for each of a table's lines."""
+
+    bridge: np.ndarray  # opening it cuts the network
+    snapshot: np.ndarray  # in which it carries most
+    flow: np.ndarray  # what it carries then; NaN if it was never measured
+    affected: np.ndarray  # the other entry whose flow then changes most; -1 if there is none
+    change: np.ndarray  # along that one; NaN for a bridge, without a flow, or if undetermined
+    undetermined: np.ndarray  # the changes depend on a weight that is
+    converged: bool
 
 
 class Problem(NamedTuple):

@@ -1,125 +1,125 @@
 """The largest change that each single outage causes, a few outages at a time."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from wscjax.conductances import graph, law, pipes
-from wscjax.operators.currents import outage
-from wscjax.solvers.host import factorize
-from wscjax.topology.labelling import node_rows, with_weights
-from wscjax.topology.record import Complex
+from wscjax.conductances.learning import checked_exponent, lines_and_flows
+from wscjax.conductances.projection import Projection
+from wscjax.conductances.records import LearnedConductances, Outages
+from wscjax.files.tables.flow_table import FlowTable
+from wscjax.topology.labelling import node_rows
+from wscjax.topology.record import ArrayLike, Complex, is_concrete
 
 CHUNK = 2**19
 """The most flows after outages to hold at once."""
 MINOR = 0.1
 """The share of the opened flow by which undetermined weights may move a predicted change."""
+LEAK = 1e-4
+"""The share of the opened flow that rounding may lose at a node."""
 DRAWS = 8
 """Of the undetermined weights, to see how far they move the changes."""
 
 
-class Screening(NamedTuple):
-    """An entry for each opened edge."""
+def screen_outages(
+    network: Complex | LearnedConductances,
+    flows: ArrayLike | FlowTable,
+    *,
+    exponent: float | None = None,
+) -> Outages:
+    """Open each edge in the snapshot where it carries most, and find the largest change elsewhere.
 
-    bridge: np.ndarray  # opening it cuts the network
-    snapshot: np.ndarray  # in which it carries most
-    flow: np.ndarray  # what it carries then; NaN if it was never measured
-    affected: np.ndarray  # the other edge whose flow then changes most; -1 if there is none
-    change: np.ndarray  # along that edge; NaN for a bridge, without a flow, or if undetermined
-    undetermined: np.ndarray  # the changes depend on a weight that is
-    converged: bool
-
-
-def screen(
-    cx: Complex,
-    flows: np.ndarray,
-    exponent: float,
-    doubt: np.ndarray | None = None,
-    line: np.ndarray | None = None,
-) -> Screening:
-    """Open each edge in the snapshot in which it carries most.
+    It runs on the host, in little memory. For all the flows after an outage, use `outage`.
 
     Args:
-        cx: The network, with its conductances.
-        flows: `(M, E)`, with NaN in the gaps.
-        exponent: Of the law.
-        doubt: The deviation of each undetermined log weight, and NaN for the other edges.
-        line: A number that the edges of one line share. A line is not affected by its own outage.
-    """
-    edges = cx.sizes[1]
-    bridge = graph.blocks(node_rows(cx, 1), cx.sizes[0])[0] < 0
-    snapshot = np.nan_to_num(np.abs(flows), nan=-1).argmax(axis=0)
-    peak = flows[snapshot, np.arange(edges)]
-    carries = ~bridge & (np.abs(peak) > 0)
-    undetermined = np.zeros(edges, bool)
-    if doubt is not None:
-        undetermined = _depend_on_doubt(cx, carries, np.where(bridge, np.nan, doubt))
-    to_open = np.flatnonzero(carries & ~undetermined)
-    line = np.arange(edges) if line is None else line
+        network: A complex whose edge weights are conductances, or what `learn_conductances` found.
+            An outage that depends on undetermined weights is not predicted.
+        flows: `(..., E)` with NaN in the gaps, or a `FlowTable`, whose lines open one by one.
+        exponent: Of the law, as in `learn_conductances`. By default the learned one, or else 1.
 
-    affected = np.full(edges, -1)
+    >>> resistors = wsc.from_simplices([(0, 1), (0, 2), (1, 2)], {(0, 2): 2.0})
+    >>> abs(wsc.screen_outages(resistors, [1.0, 4.0, 1.0]).change).round(3).tolist()
+    [1.0, 4.0, 1.0]
+    """
+    if not is_concrete(network, flows, exponent):
+        raise TypeError("screen_outages runs on the host; under jit, vmap and grad, use outage")
+    cx = network.complex if isinstance(network, LearnedConductances) else network
+    lines, flows, observed = lines_and_flows(cx, flows, None)
+    ends = node_rows(cx, 1) if lines is None else lines.ends
+    if isinstance(network, LearnedConductances):
+        if (lines is None) != (network.edge is None):
+            raise ValueError("pass a table with lines both here and to learn_conductances")
+        weights = np.asarray(network.weights, float)
+        doubt = np.where(network.undetermined, network.std, 0)
+    else:
+        weights = np.asarray(cx.weights[1], float)
+        weights = weights if lines is None else weights[lines.edge] * lines.share
+        doubt = np.zeros_like(weights)
+    exponent = getattr(network, "exponent", 1) if exponent is None else exponent
+    flows = np.where(observed, np.asarray(flows, float), np.nan).reshape(-1, len(weights))
+    loops = graph.loops_of(ends, cx.sizes[0], np.ones(len(ends), bool))
+    return _screen(loops, weights, doubt, flows[:, : len(ends)], checked_exponent(exponent))
+
+
+def _screen(
+    network: graph.Network,
+    weights: np.ndarray,
+    doubt: np.ndarray,
+    flows: np.ndarray,
+    exponent: float,
+) -> Outages:
+    """`doubt` is the deviation of each undetermined log weight, and 0 for the other edges."""
+    edges = np.arange(flows.shape[1])
+    bridge = ~np.isin(edges, network.edges)
+    snapshot = np.nan_to_num(np.abs(flows), nan=-1).argmax(axis=0)
+    peak = flows[snapshot, edges]
+    carries = ~bridge & (np.abs(peak) > 0)
+    undetermined = carries & (doubt[edges] > 0)
+    affected = np.full(len(edges), -1)
     change = np.where(~bridge & (peak == 0), 0.0, np.nan)
     converged = True
-    for opened, changes, solved in _changes(cx, flows, exponent, to_open, snapshot):
-        rows = np.arange(len(opened))
-        changes[line[opened, None] == line] = 0
-        affected[opened] = np.abs(changes).argmax(axis=1)
-        change[opened] = changes[rows, affected[opened]]
-        converged &= solved
-    return Screening(bridge, snapshot, peak, affected, change, undetermined, converged)
 
-
-def _depend_on_doubt(cx: Complex, to_open: np.ndarray, doubt: np.ndarray) -> np.ndarray:
-    """The mask of the undetermined edges, and of the outages that their weights move."""
-    loose = ~np.isnan(doubt)
-    depend = to_open & loose
-    if not loose.any():
-        return depend
+    # From here on, only the edges on loops count. Each one's mean stands in for its gaps.
+    to_open = np.flatnonzero((carries & ~undetermined)[network.edges])
+    weights, doubt, flows = (a[..., network.edges] for a in (weights, doubt, flows))
+    flows = np.where(np.isnan(flows), np.ma.masked_invalid(flows).mean(0).filled(0), flows)
     # The first row is the fit. In the others, each loose weight is one deviation up or down.
-    signs = np.random.default_rng(0).choice([-1, 1], (DRAWS, len(doubt)))
-    factors = np.exp(np.r_[np.zeros((1, len(doubt))), signs * np.nan_to_num(doubt)])
-    unit = np.ones((1, len(doubt)))
-    first = np.zeros(len(doubt), int)
-    others = np.flatnonzero(to_open & ~loose)
-    networks = (with_weights(cx, 1, w) for w in factors * np.asarray(cx.weights[1]))
-    screenings = [_changes(network, unit, 1, others, first) for network in networks]
-    for (opened, fitted, _), *drawn in zip(*screenings, strict=True):
-        variance = np.mean([(changes - fitted) ** 2 for _, changes, _ in drawn], axis=0)
-        depend[opened] = variance.max(axis=1) > MINOR**2
-    return depend
-
-
-def _changes(
-    cx: Complex, flows: np.ndarray, exponent: float, to_open: np.ndarray, snapshot: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
-    """Some edges, a row of changes for each one's outage, and whether the solves converged."""
-    edges = cx.sizes[1]
-    measured = ~np.isnan(flows)
-    mean = np.nansum(flows, axis=0) / np.maximum(measured.sum(axis=0), 1)
-    flows = np.where(measured, flows, mean)
-    peak = flows[snapshot, np.arange(edges)]
-    network = graph.loops_of(node_rows(cx, 1), cx.sizes[0], np.ones(edges, bool))
-    size = max(1, min(CHUNK // edges, len(to_open)))
-    if len(to_open) > size:  # the chunks then share one factorisation
-        cx = factorize(cx)
+    signs = np.random.default_rng(0).choice([-1, 1], (DRAWS * doubt.any(), len(doubt)))
+    variants = [weights, *(weights * np.exp(signs * doubt))]
+    solvers = [_linear_outages(network, w) for w in variants if len(to_open)]
+    size = max(CHUNK // len(edges), 1)
     for start in range(0, len(to_open), size):
         opened = to_open[start : start + size]
-        # Under Ohm's law the changes depend on the opened edge's flow alone.
-        after = outage(cx, peak, np.resize(opened, size))  # one size, and so one program
-        changes = np.asarray(after.flow)[: len(opened)] - peak
-        solved = bool(after.converged)
+        edge = network.edges[opened]
+        factors, *drawn = (solve(opened) for solve in solvers)
+        variance = sum(((other - factors) ** 2 for other in drawn), 0 * factors) / DRAWS
+        undetermined[edge] = variance.max(axis=1) > MINOR**2
+        converged &= bool(np.abs(factors @ network.gradient).max() < LEAK)
+        changes = factors * peak[edge, None]
+        is_opened = opened[:, None] == np.arange(len(weights))
         if exponent != 1:
             # Newton's method starts from those, and keeps the drops around each loop as they were.
             unit = np.abs(flows).max()
-            before = flows[snapshot[opened]][:, network.edges] / unit
-            settled, solved = pipes.settle(
-                network.gradient,
-                np.asarray(cx.weights[1])[network.edges],
-                exponent,
-                flows=before + changes[:, network.edges] / unit,
-                offset=law.power(before, exponent),
-                closed=opened[:, None] == network.edges,
-            )
-            changes[:, network.edges] = unit * (settled - before)
-        yield opened, changes, solved
+            before = flows[snapshot[edge]] / unit
+            offset = law.power(before, exponent)
+            after = before + changes / unit
+            after, settled = pipes.settle(network, weights, exponent, after, offset, is_opened)
+            changes = unit * (after - before)
+            converged &= settled
+        most = np.where(is_opened, -1, np.abs(changes)).argmax(axis=1)
+        affected[edge] = np.where(undetermined[edge], -1, network.edges[most])
+        change[edge] = np.where(undetermined[edge], np.nan, changes[np.arange(len(edge)), most])
+    return Outages(bridge, snapshot, peak, affected, change, undetermined, converged)
+
+
+def _linear_outages(network: graph.Network, weights: np.ndarray) -> Callable:
+    """From opened edges to rows of changes for each unit of their flow, under Ohm's law."""
+    projection = Projection(network.gradient, weights, 1 / weights[None])
+
+    def factors(opened: np.ndarray) -> np.ndarray:
+        # A battery in the edge drives a current around the loops, which is made to cancel its flow.
+        around = projection.residual(1.0 * (opened[:, None] == np.arange(len(weights))))
+        return -around / around[np.arange(len(opened)), opened, None]
+
+    return factors

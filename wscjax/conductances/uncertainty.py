@@ -5,11 +5,11 @@ of the weights that fit equally well, but narrows no error bar.
 """
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from wscjax.conductances import gauss_newton, law_error, noise, objective
 from wscjax.conductances.fitting import Fit
-from wscjax.conductances.graph import Network, block_mean
+from wscjax.conductances.graph import Network
 from wscjax.conductances.information import information
 from wscjax.conductances.records import Term
 
@@ -33,6 +33,7 @@ def errors(fit: Fit, from_exponent: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     problem, state = fit.problem, fit.state
     network = problem.network
     inflation = law_error.inflation(problem, state, fit.sums[0]) * _from_few_residuals(fit)
+    from_law = law_error.UNSEEN**2 * law_error.rho_squared(problem, state)
     pull = objective.prior_precision(problem, state)[:-1] * state.log_weights
     # The covariance of u is the patches' blocks, plus factors @ factors.T.
     covariances = []
@@ -43,35 +44,33 @@ def errors(fit: Fit, from_exponent: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     between = [np.sqrt(inflation) * draw for draw in _between_patches(fit)]
     factors = np.column_stack([bias, from_exponent, *between])
 
-    def variance_about(mean: sparse.csr_array) -> np.ndarray:
+    def variance_about(among: np.ndarray) -> np.ndarray:
         # var(u[e] - a' u) = C[e, e] - 2 (C a)[e] + a' C a. Blocks are independent given n.
-        share = mean.sum(axis=0)
-        own = np.zeros(len(share))
-        with_mean = np.zeros(len(share))
+        share = among / np.maximum(np.bincount(network.block, among), 1)[network.block]
+        own, with_mean = np.zeros((2, len(share)))
         for patch, covariance in zip(network.patches, covariances, strict=True):
             own[patch] = covariance.diagonal()
             with_mean[patch] = covariance @ share[patch]
-        variance = np.maximum(own - 2 * with_mean + (mean @ with_mean)[network.block], 0)
-        variance += np.sum((factors - (mean @ factors)[network.block]) ** 2, axis=1)
-        return variance + law_error.weight_variance(problem, state)
+        variance = np.maximum(own - 2 * with_mean + network.block_mean(with_mean, among), 0)
+        variance += np.sum((factors - network.block_mean(factors, among)) ** 2, axis=1)
+        return variance + from_law
 
     # A weight is only known against others: those that the flows tie to its block's anchor.
-    determined = variance_about(block_mean(network, _anchors(network, covariances))) < DETERMINED**2
-    determined &= variance_about(block_mean(network, determined)) < DETERMINED**2
+    determined = variance_about(_anchors(network, covariances)) < DETERMINED**2
+    determined &= variance_about(determined) < DETERMINED**2
     determined &= np.bincount(network.block, determined)[network.block] > 1
-    mean = block_mean(network, determined)
-    variance = determined * np.minimum(variance_about(mean), DETERMINED**2)
+    relative = determined * np.sqrt(np.minimum(variance_about(determined), DETERMINED**2))
 
     # The interval of the log weight reaches the lower end of the resistance's. What that adds is
     # on one side for all weights, so it does not average out in their scale.
-    skew = -np.log1p(-1.96 * np.sqrt(variance)) / 1.96 - np.sqrt(variance)
-    std = np.sqrt(variance) + skew + (mean @ skew)[network.block]
+    skew = -np.log1p(-1.96 * relative) / 1.96 - relative
+    std = relative + skew + network.block_mean(skew, determined)
     if determined.any():
-        draws = _draws(network, covariances, factors, law_error.weight_variance(problem, state))
-        scores = (draws - (mean @ draws)[network.block])[determined]
+        draws = _draws(network, covariances, factors, from_law)
+        scores = (draws - network.block_mean(draws, determined))[determined]
         std *= _for_the_whole(scores / scores.std(axis=1, keepdims=True))
     std = np.where(determined, std, state.prior_std)
-    return state.log_weights - (mean @ state.log_weights)[network.block], std, ~determined
+    return state.log_weights - network.block_mean(state.log_weights, determined), std, ~determined
 
 
 def _draws(

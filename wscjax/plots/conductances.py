@@ -1,26 +1,36 @@
 """Learned conductances: on the network, and in order with their error bars."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
-from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
 from wscjax.conductances.records import LearnedConductances
-from wscjax.plots.canvas import BLUE, ORANGE
+from wscjax.plots.canvas import BLUE, ORANGE, axes_row
 from wscjax.plots.complexes import plot_complex
 from wscjax.topology.builders import from_simplices
 from wscjax.topology.labelling import simplices, with_weights
 
 
-def plot_conductances(found: LearnedConductances, strongest: int | None) -> list[Axes]:
-    """The network's edges shaded by weight, beside the 95% intervals of those on loops."""
+def plot_conductances(
+    found: LearnedConductances, ax: Sequence[Axes] | None = None, **view: Any
+) -> list[Axes]:
+    """Draw a network's edges shaded by weight, beside the 95% intervals of those on loops.
+
+    `ax` is two axes. `labels`, `positions` and `strongest` are as in `plot_complex`.
+
+    >>> triangle = wsc.from_simplices([(0, 1), (0, 2), (1, 2)])
+    >>> found = wsc.learn_conductances(triangle, [[1.0, 4, 1], [3, 2, -2], [-1, 2, 2]])
+    >>> wsc.plot_conductances(found)[1].get_title()
+    '95% intervals'
+    """
     cx = found.complex
     graph = from_simplices(
         [simplices(cx, 0), simplices(cx, 1)], labels=cx.labels, positions=cx.positions
     )
-    _, (network, bars) = plt.subplots(
-        1, 2, figsize=(13, 6.5), width_ratios=(3, 2), layout="constrained"
-    )
-    plot_complex(with_weights(graph, 1, cx.weights[1]), ax=network, strongest=strongest)
+    network, bars = axes_row(ax, 2, (13, 6.5), width_ratios=(3, 2))
+    plot_complex(with_weights(graph, 1, cx.weights[1]), ax=network, **view)
     network.set_title("conductances" if found.fits else "the flows do not obey the law")
 
     order = np.argsort(found.weights)
