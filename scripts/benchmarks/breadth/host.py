@@ -42,7 +42,7 @@ def rips(n):
 
 
 def graph(n):
-    found = nx.Graph()
+    found = nx.DiGraph()
     found.add_weighted_edges_from(zip(*n.edges.T.tolist(), n.w1.tolist(), strict=True))
     return found
 
@@ -91,14 +91,18 @@ def wind(n):
     return np.sin(3 * grid.x + grid.y).rename("u"), np.cos(grid.x - 2 * grid.y).rename("v")
 
 
+def unweighted(n):
+    return wsc.from_simplices(n.triangles)
+
+
 def there_and_back(to, back):
     """The rows of a conversion, and of its inverse."""
 
     def there(n):
-        return to(n.cx)
+        return to(made(unweighted, n))
 
     return {
-        to.__name__: on_host(lambda cx, n: len([to(cx)])),
+        to.__name__: on_host(lambda cx, n: len([there(n)])),
         back.__name__: builder(lambda n: back(made(there, n))),
     }
 
@@ -186,6 +190,10 @@ PICTURES = {
         lambda cx, n, parts: wsc.plot_field(parts, cx),
         lambda n: wsc.decompose_field(n.cx, n.field),
         large=10_000,
+    ),
+    "plot_conductances": picture(
+        lambda cx, n, found: wsc.plot_conductances(found),
+        lambda n: wsc.learn_conductances(n.cx, n.currents),
     ),
     "plot_spectrum": picture(lambda cx, n, s: wsc.plot_spectrum(s), lambda n: wsc.spectrum(n.cx)),
     "plot_convergence": picture(
