@@ -260,7 +260,7 @@ ON_HOST = re.compile(
     r"(from|to|read|write|plot|extract)_.*|.*_(complex|study)|study_complexes|simplices|stack"
     r"|factorize|sweep|summarize|save|load|sparse_flows"
     r"|clean_mesh|explain|hole_loops|choose_flow_model|gaps|learn_conductances|decompose_xarray"
-    r"|screen_outages|cells|infer_cells|learn_dictionary"
+    r"|screen_outages|report_.*|cells|infer_cells|learn_dictionary"
 )
 
 

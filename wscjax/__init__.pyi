@@ -3,6 +3,8 @@ from .cell_inference.inference import infer_cells as infer_cells
 from .cell_inference.records import InferredCells as InferredCells
 from .conductances.learning import learn_conductances as learn_conductances
 from .conductances.records import LearnedConductances as LearnedConductances
+from .conductances.records import Outages as Outages
+from .conductances.screening import screen_outages as screen_outages
 from .denoising.denoise import Denoised as Denoised
 from .denoising.denoise import denoise as denoise
 from .dictionaries.coding import SparseCode as SparseCode
@@ -20,6 +22,7 @@ from .fields.decomposition import FieldParts as FieldParts
 from .fields.decomposition import decompose_field as decompose_field
 from .files.complexes.hif import write_hif as write_hif
 from .files.complexes.reading import read_complex as read_complex
+from .files.fields.decomposing import report_field as report_field
 from .files.saving.archive import load as load
 from .files.saving.archive import save as save
 from .files.saving.sweeps import FinishedTrials as FinishedTrials
@@ -64,6 +67,7 @@ from .interop.networkx import from_networkx as from_networkx
 from .interop.networkx import to_networkx as to_networkx
 from .interop.pandas import to_columns as to_columns
 from .interop.pandas import to_frame as to_frame
+from .interop.reports import report_flows as report_flows
 from .interop.scipy import to_scipy as to_scipy
 from .interop.signals import extract_signal as extract_signal
 from .interop.toponetx import from_toponetx as from_toponetx
@@ -110,6 +114,7 @@ from .plots.atoms import plot_atoms as plot_atoms
 from .plots.atoms import plot_sparsity as plot_sparsity
 from .plots.complexes import plot_complex as plot_complex
 from .plots.complexes import plot_decomposition as plot_decomposition
+from .plots.conductances import plot_conductances as plot_conductances
 from .plots.curves import plot_convergence as plot_convergence
 from .plots.curves import plot_spectrum as plot_spectrum
 from .plots.fields import plot_field as plot_field

@@ -32,6 +32,7 @@ RECORDS = {
     "LearnedWeights": "wscjax.weights.records",
     "MetricStudy": "wscjax.studies.metric",
     "OneWayLinks": "wscjax.files.tables.one_way",
+    "Outages": "wscjax.conductances.records",
     "Patched": "wscjax.gaps.combined.patched",
     "Polynomial": "wscjax.filters.polynomial",
     "Potentials": "wscjax.operators.decomposition",
