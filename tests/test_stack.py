@@ -31,6 +31,7 @@ def test_a_member_is_its_complex_with_padding():
     for member, cx in zip(STACK, MEMBERS, strict=True):
         assert member.sizes == STACK.sizes and wsc.to_frame(member).equals(wsc.to_frame(cx))
         assert list(map(list, wsc.cells(member))) == list(map(list, wsc.cells(cx)))
+    assert wsc.to_networkx(STACK[0]).edges == wsc.to_networkx(MEMBERS[0]).edges
 
 
 @pytest.mark.parametrize("use", [len, iter, list, lambda cx: cx[0]])

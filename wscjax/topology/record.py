@@ -106,7 +106,7 @@ class Complex:
             with jax.ensure_compile_time_eval():
                 return jax.device_put(rows.reshape(total, *a.shape[len(shape) :])[chosen])
 
-        return jax.tree.map(of_chosen, self)
+        return _without_needless_sides(jax.tree.map(of_chosen, self))
 
     def __iter__(self) -> Iterator["Complex"]:
         return (self[i] for i in range(len(self)))
@@ -133,6 +133,20 @@ class Complex:
         parts = ", ".join(f"{n} {plural(k, self)}" for k, n in enumerate(self.sizes))
         batch = "x".join(map(str, self.counts.shape[:-1]))
         return f"Complex({f'stack of {batch}, padded to ' if batch else ''}{parts})"
+
+
+def _without_needless_sides(cx: Complex) -> Complex:
+    """A stack with polygons stores triangles by their sides too. A member need not."""
+    if cx.sides is None or cx.counts.ndim > 1 or not is_concrete(cx.sides, cx.counts):
+        return cx
+    edges = np.asarray(cx.sides.edge)[np.asarray(cx.sides.sign) != 0]
+    if len(edges) > 3 * np.asarray(cx.counts)[2]:
+        return cx
+    faces = np.zeros((cx.sizes[2], 3), np.int32)
+    faces[: len(edges) // 3] = edges.reshape(-1, 3)[:, [1, 2, 0]]
+    with jax.ensure_compile_time_eval():
+        tables = (*cx.faces[:2], jax.device_put(faces), *cx.faces[3:])
+    return dataclasses.replace(cx, faces=tables, sides=None)
 
 
 def has_polygons(cx: Complex, k: int = 2) -> bool:
