@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from wscjax.files.limits import require_json_values, require_size
+from wscjax.files.saving.migrations import rebuilt
 from wscjax.files.saving.records import record_class
 from wscjax.sweeps import checkpoints
 from wscjax.sweeps.layout import Layout, Leaf, from_stored, with_axes
@@ -179,7 +180,7 @@ def _build(node: Any, leaves: list[Any]) -> Any:
             if len(children) < len(pairs):  # keys of the user's own class that print alike
                 return [_build(item, leaves) for _, item in pairs]
             try:  # a record may have gained fields with defaults since
-                return record_class(node.get("record", ""))(**children)
+                return rebuilt(record_class(node.get("record", "")), children)
             except TypeError:
                 return children
     raise ValueError("unknown kind of node")
