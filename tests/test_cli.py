@@ -100,10 +100,10 @@ def test_the_folder_is_checked_before_the_work(table, capsys, monkeypatch):
     "error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")]
 )
 def test_running_out_of_memory_names_a_remedy(table, tmp_path, capsys, monkeypatch, error):
-    def fail(*args):
+    def fail(*args, **options):
         raise error
 
-    monkeypatch.setattr(wsc, "decompose", fail)
+    monkeypatch.setattr(wsc, "report_flows", fail)
     assert command("decompose", table, "--out", tmp_path / "out") == 1
     assert (
         "ran out of memory; add the snapshots up by setting --snapshot" in capsys.readouterr().err
@@ -279,7 +279,7 @@ def test_loops_that_were_not_found_are_not_said_to_be_none(table, tmp_path, monk
     def give_up(cx):
         raise ValueError("the triangles are too entangled")
 
-    monkeypatch.setattr("wscjax.cli.decomposing.node_loops", give_up)
+    monkeypatch.setattr("wscjax.interop.reports.node_loops", give_up)
     assert command("decompose", table, "--picture=none", "--out", tmp_path) == 0
     assert "around holes" not in capsys.readouterr().out and not (tmp_path / "loops.csv").exists()
 

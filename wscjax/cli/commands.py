@@ -32,7 +32,6 @@ from wscjax.cli.steps import (
 )
 from wscjax.cli.table_options import TABLE_OPTIONS
 from wscjax.files.complexes.reading import holds_complex, holds_graph
-from wscjax.files.tables.writing import write_table
 
 
 def run(args: argparse.Namespace) -> int:
@@ -105,7 +104,7 @@ def study(args: argparse.Namespace) -> None:
     else:
         result = wsc.metric_study(key, wsc.MetricStudy(**settings), **running)
     with writing(args) as folder:
-        write_table(folder / f"{args.study}.csv", result.table)
+        wsc.write_table(folder / f"{args.study}.csv", result.table)
         config = dataclasses.asdict(result.config)
         facts = {"config": config, "seed": args.seed, **options, "versions": result.versions}
         write_json(folder / f"{args.study}.json", facts)

@@ -15,6 +15,7 @@ FIELD_COLUMNS = {
     "mask": "what is not zero where there is no value; NAME=0 for what has that value there; "
     "or none to ignore masks, flags and patches of zeros",
 }
+FIELD_READING = ("missing", "encoding", "delimiter", "decimal", "sheet", "max_bytes")
 COASTS = {"auto": None, "all": True, "none": False}
 
 
@@ -59,5 +60,5 @@ def add_field_options(field: argparse.ArgumentParser) -> None:
         choices=("east", "grid"),
         help="in NetCDF: whether the components point east and north, or along the grid",
     )
-    for option in ("missing", "encoding", "delimiter", "decimal", "sheet", "max_bytes"):
+    for option in FIELD_READING:
         reading.add_argument(flag(option), **TABLE_OPTIONS[option])

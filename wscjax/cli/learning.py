@@ -11,7 +11,6 @@ import numpy as np
 import wscjax as wsc
 from wscjax.cli.steps import (
     check,
-    learned_complex,
     read,
     run_denoise,
     save_picture,
@@ -19,8 +18,6 @@ from wscjax.cli.steps import (
     write_signals,
     writing,
 )
-from wscjax.files.tables.writing import write_table
-from wscjax.interop.columns import edge_columns
 
 MISFITS = {
     "likelihood": "These flows are not smooth, as the likelihood assumes, so its weights can be "
@@ -49,7 +46,7 @@ def learn(args: argparse.Namespace) -> None:
         if cx.order > 1:
             write_signals(folder / "weights.csv", cx, 2, weight=cx.weights[2], **columns)
         else:
-            write_table(folder / "weights.csv", {name: [] for name in (*"abc", "weight")})
+            wsc.write_table(folder / "weights.csv", {name: [] for name in (*"abc", "weight")})
         save_picture(
             args, lambda: wsc.plot_complex(cx, strongest=args.strongest), folder / "weights"
         )
@@ -79,13 +76,15 @@ def by_learn_weights(args: argparse.Namespace, table: wsc.FlowTable, folder: Pat
                 f"The flows leave {loose} of the {len(found.weights)} weights undetermined; "
                 "see that column."
             )
-    return wsc.with_weights(table.complex, 2, found.weights), columns
+    return found.complex, columns
 
 
 def write_spectrum(args: argparse.Namespace, folder: Path, found: wsc.SpectralWeights) -> None:
     columns = {"frequency": found.frequencies, "power": found.power, "measured": found.measured}
     real = np.asarray(found.frequencies) > 0
-    write_table(folder / "spectrum.csv", {name: np.asarray(a)[real] for name, a in columns.items()})
+    wsc.write_table(
+        folder / "spectrum.csv", {name: np.asarray(a)[real] for name, a in columns.items()}
+    )
     save_picture(args, lambda: wsc.plot_spectrum(found), folder / "spectrum")
 
 
@@ -95,9 +94,11 @@ def by_model(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Le
     if np.isinf(model.prior):
         args.notes.append("The snapshots give no reason to change the weights, so they are kept.")
     wsc.save(folder / "model.wsc", model)
-    cx = learned_complex(model)
+    cx = model.learned_complex
     write_signals(folder / "node_weights.csv", cx, 0, weight=cx.weights[0])
-    write_table(folder / "edge_weights.csv", edge_columns(table, {"weight": cx.weights[1]}))
+    wsc.write_table(
+        folder / "edge_weights.csv", wsc.to_columns(table, {"weight": cx.weights[1]}, 1)
+    )
     return cx, {}
 
 

@@ -145,9 +145,3 @@ def run_denoise(args: argparse.Namespace, table: wsc.FlowTable, **options: Any) 
     if found.approximate:
         args.notes.append("The complex is past the dense limit, so the error bars are approximate.")
     return found
-
-
-def learned_complex(model: wsc.FlowModel) -> wsc.Complex:
-    """The model's complex, with the edge weights of the sparse fit if it has those."""
-    cx = model.complex
-    return cx if model.variance is None else wsc.with_weights(cx, 1, cx.weights[1] / model.variance)

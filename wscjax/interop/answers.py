@@ -24,6 +24,7 @@ from wscjax.topology.polygons import walk_text
 from wscjax.topology.record import ArrayLike, Complex, raw_signal
 
 _OF_NODES = ("inflow", "potential", "group")
+FindLoops = Callable[[Complex], list[np.ndarray]]
 
 
 class Explanation(NamedTuple):
@@ -62,40 +63,28 @@ def explain(
     2         0    z     3.0        1.0
     """
     frame = require("pandas", "explain").DataFrame
-    table = _as_table(table, flows)
-    currents = table.currents if currents is None else currents
-    if currents:
-        refuse_means(table)
-    if rankings.has_own_weights(table):
-        found, converged = tabulate_rounds(table)
-    else:
-        parts = decompose(table.complex, table.flows, currents=currents)
-        found = tabulate(table, parts, node_loops(table.complex), currents)
-        converged = bool(parts.converged)
-    if not converged:
-        raise ArithmeticError(
-            "the decomposition did not converge; look for weights that span many decades, "
-            "and use float64"
-        )
+    table = as_table(table, flows)
+    found, _ = tabulate(table, table.currents if currents is None else currents, node_loops)
     if "group" in found.nodes:
         warnings.warn(str(rankings.describe_groups(table, found.nodes["group"])), stacklevel=2)
-    columns = [as_rows(table, part) for part in found[:4]]
-    columns.append({"snapshot": table.snapshots} | found.shares)
-    return Explanation._make(frame(part).infer_objects() for part in columns)
+    return Explanation._make(frame(part).infer_objects() for part in in_rows(table, found))
 
 
-def refuse_means(table: FlowTable) -> None:
-    if table.weights is not None:
+def tabulate(
+    table: FlowTable, currents: bool, find_loops: FindLoops
+) -> tuple[Explanation, Decomposition | None]:
+    """The same as dictionaries of columns: labels of shape `(n,)`, and values of shape `(M, n)`.
+
+    The parts come too, if the snapshots share a complex.
+    """
+    if currents and table.weights is not None:
         raise ValueError(
             "the table holds means or match results, whose weights count rows and are no "
             "conductances; drop `currents`"
         )
-
-
-def tabulate(
-    table: FlowTable, parts: Decomposition, loops: list[np.ndarray], currents: bool = False
-) -> Explanation:
-    """The same as dictionaries of columns: labels of shape `(n,)`, and values of shape `(M, n)`."""
+    if rankings.has_own_weights(table):
+        return _tabulate_rounds(table, find_loops), None
+    parts = _converged(decompose(table.complex, table.flows, currents=currents))
     cx = table.complex
     real = slice(count(cx, 1))
     flows = table.flows[:, real]
@@ -103,9 +92,9 @@ def tabulate(
     drops = as_drops(cx, flows, currents)
     split_drops = as_drops(cx, split, currents)
     nodes = _node_columns(cx, flows, split_drops[0])
-    found = _labelled(table, flows, drops, split, nodes, _loop_columns(cx, loops, drops))
+    found = _labelled(table, flows, drops, split, nodes, _loop_columns(cx, find_loops(cx), drops))
     shares = shares_of(table, split, currents, pooled=False)
-    return found._replace(shares=dict(zip(PARTS, shares, strict=True)))
+    return found._replace(shares=dict(zip(PARTS, shares, strict=True))), parts
 
 
 def shares_of(table: FlowTable, split: np.ndarray, currents: bool, pooled: bool) -> np.ndarray:
@@ -125,10 +114,17 @@ def shares_of(table: FlowTable, split: np.ndarray, currents: bool, pooled: bool)
     return energy / np.where(energy.any(0), energy.sum(0), 1)
 
 
-def tabulate_rounds(
-    table: FlowTable, find_loops: Callable[[Complex], list[np.ndarray]] = node_loops
-) -> tuple[Explanation, bool]:
-    """The same for snapshots with their own weights, and whether the solves converged.
+def _converged(parts: Decomposition) -> Decomposition:
+    if not parts.converged:
+        raise ArithmeticError(
+            "the decomposition did not converge; look for values or weights that span many "
+            "decades, and keep to float64"
+        )
+    return parts
+
+
+def _tabulate_rounds(table: FlowTable, find_loops: FindLoops) -> Explanation:
+    """For snapshots with their own weights.
 
     What a snapshot does not have is NaN: a node that did not play, or another snapshot's loop.
     """
@@ -137,12 +133,9 @@ def tabulate_rounds(
     shares = np.zeros((len(PARTS), snapshots))
     nodes = {name: np.full((snapshots, count(table.complex, 0)), np.nan) for name in _OF_NODES}
     loops: dict[tuple[str, ...], np.ndarray] = defaultdict(lambda: np.full(snapshots, np.nan))
-    converged = True
     for rows, cx, edges in rankings.rounds(table):
         flows = table.flows[np.ix_(rows, edges)]
-        parts = rankings.decompose_on_host(cx, flows)
-        converged &= bool(parts.converged)
-        own = np.array(parts[:3])
+        own = np.array(_converged(rankings.decompose_on_host(cx, flows))[:3])
         split[:, rows[:, None], edges] = own
         shares[:, rows] = energy_shares(cx, own[:, :, None])
         for name, values in _node_columns(cx, flows, own[0]).items():
@@ -152,11 +145,16 @@ def tabulate_rounds(
             loops[stops][rows] = circulation
     holes = _named_loops(list(loops), np.reshape(list(loops.values()), (len(loops), snapshots)).T)
     found = _labelled(table, table.flows, table.flows, split, nodes, holes)
-    return found._replace(shares=dict(zip(PARTS, shares, strict=True))), converged
+    return found._replace(shares=dict(zip(PARTS, shares, strict=True)))
 
 
-def as_rows(table: FlowTable, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """A row for each snapshot and each item that it has."""
+def in_rows(table: FlowTable, found: Explanation) -> Explanation:
+    """Columns with a row for each snapshot and each item that it has."""
+    shares = {"snapshot": table.snapshots} | found.shares
+    return Explanation._make([*(_as_rows(table, columns) for columns in found[:4]), shares])
+
+
+def _as_rows(table: FlowTable, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     columns = {name: column for name, column in columns.items() if name != "stops"}
     values = next(column for column in columns.values() if column.ndim == 2)
     if table.weights is None:
@@ -222,7 +220,7 @@ def _named_loops(stops: list[tuple[str, ...]], circulation: np.ndarray) -> dict[
     }
 
 
-def _as_table(table: FlowTable | Complex, flows: ArrayLike | None) -> FlowTable:
+def as_table(table: FlowTable | Complex, flows: ArrayLike | None) -> FlowTable:
     if flows is None:
         if not isinstance(table, FlowTable):
             raise TypeError(

@@ -19,6 +19,7 @@ from wscjax.fields.snapshots import FLAGS, PARTS
 from wscjax.fields.units import Units
 from wscjax.files.fields.cf.components import Component
 from wscjax.files.fields.cf.layout import Layout
+from wscjax.files.fields.decomposing import FieldReport
 from wscjax.files.tables.options import NONE
 from wscjax.plots.canvas import axes_row
 from wscjax.plots.charts import Chart, chart, flattened
@@ -62,11 +63,14 @@ def plot_field(
     gap. A surface in space gets arrows.
 
     Args:
-        parts: What `decompose_field` or `decompose_xarray` gave, for one snapshot.
+        parts: What `decompose_field` or `decompose_xarray` gave, for one snapshot; or what
+            `report_field` gave.
         cx: The mesh of `decompose_field`.
         positions: As in `decompose_field`.
         ax: Four axes to draw on, with `projection="3d"` for a surface in space.
     """
+    if isinstance(parts, FieldReport) and cx is None and positions is None:
+        return plot_scene(parts.scene, ax)
     if hasattr(parts, "data_vars") and cx is None and positions is None:
         return plot_scene(_scene_of_dataset(parts), ax)
     if not isinstance(parts, FieldParts) or cx is None:
