@@ -8,8 +8,8 @@ from itertools import islice
 import numpy as np
 
 from wscjax.files.complexes.contents import Contents, Source, worded_lines
-from wscjax.files.complexes.elements import Element, Property, binary_columns, ends_early, left_over
 from wscjax.files.complexes.meshes import mesh
+from wscjax.files.complexes.ply import Element, Property, binary_columns, ends_early, left_over
 from wscjax.files.text import quote
 
 # The keyword is optional, and the ModelNet collection runs it into the first count.

@@ -9,14 +9,13 @@ from functools import partial
 import jax
 import numpy as np
 
-from wscjax.files.complexes.benson import BENSON_NAME, read_benson
 from wscjax.files.complexes.contents import Contents, Source
 from wscjax.files.complexes.hif import read_hif
 from wscjax.files.complexes.libraries import read_clique_complex, read_mesh
 from wscjax.files.complexes.obj import read_obj
 from wscjax.files.complexes.off import read_off
 from wscjax.files.complexes.ply import read_ply
-from wscjax.files.complexes.simplex_lists import read_list
+from wscjax.files.complexes.simplex_lists import BENSON_NAME, read_benson, read_list
 from wscjax.files.graphs.reading import KINDS, graph_format
 from wscjax.files.limits import MAX_BYTES
 from wscjax.files.unpacking import File, open_file, plain_name

@@ -6,9 +6,8 @@ from itertools import product
 
 import numpy as np
 
-from wscjax.files.tables.calendar import DAY, EPOCH, Timeline, usual_step
-from wscjax.files.tables.links import Links
-from wscjax.files.tables.nature import are_readings, are_small_counts, are_tallies
+from wscjax.files.tables.dates import DAY, EPOCH, Timeline, usual_step
+from wscjax.files.tables.links import Links, are_readings, are_small_counts, are_tallies
 from wscjax.files.tables.netting import Slots
 from wscjax.files.tables.options import Unsettled
 from wscjax.files.tables.snapshots import Snapshots

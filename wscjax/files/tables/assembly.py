@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wscjax.files.limits import require_size
 from wscjax.files.tables import absences, netting, one_way, parallel
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.cleaning import are_means, are_parallel, clean_links
 from wscjax.files.tables.flow_table import FlowTable
 from wscjax.files.tables.labels import encode, number_labels
 from wscjax.files.tables.links import Links
-from wscjax.files.tables.loop_tables import with_loops
 from wscjax.files.tables.options import NONE, Options, listed
 from wscjax.files.tables.renaming import Naming
-from wscjax.files.tables.simplex_tables import SimplexReader
+from wscjax.files.tables.simplex_tables import SimplexReader, with_loops
 from wscjax.files.tables.snapshots import Snapshots, is_series
 from wscjax.files.tables.supply import read_supply
 from wscjax.files.tables.vocabulary import CURRENT_WORDS, DROP_WORDS, has_word
 from wscjax.files.tables.weights import weigh
-from wscjax.files.text import count, quote, require_size
+from wscjax.files.text import count, quote
 from wscjax.topology.builders import clique_complex, from_simplices
 from wscjax.topology.labelling import locate, node_rows, with_weights
 from wscjax.topology.record import Complex

@@ -5,9 +5,8 @@ from itertools import chain
 
 import numpy as np
 
-from wscjax.files.tables import doubts, repeats
+from wscjax.files.tables import repeats
 from wscjax.files.tables.cells import Table
-from wscjax.files.tables.groups import one_measure
 from wscjax.files.tables.labels import twin_key
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.missing import with_marks, without_codes
@@ -16,7 +15,7 @@ from wscjax.files.tables.renaming import Renaming, find_renaming, rename
 from wscjax.files.tables.shapes.margins import require_nodes
 from wscjax.files.tables.shapes.recognition import find_links
 from wscjax.files.tables.snapshots import Snapshots, arrange, is_series
-from wscjax.files.tables.totals import total_nodes, total_snapshots
+from wscjax.files.tables.totals import one_measure, total_nodes, total_snapshots
 from wscjax.files.text import quote
 
 
@@ -102,7 +101,7 @@ def _each_report_once(
 ) -> Links:
     """Without copies and second reports, unless the user says how repeated rows combine."""
     if not options.directed and options.repeats != "sum":
-        doubts.refuse_rates(links, snapshots.of(links.stamp))
+        repeats.refuse_rates(links, snapshots.of(links.stamp))
     if options.repeats is not None:
         return links
     series = is_series(links.stamps, snapshots)
@@ -110,5 +109,5 @@ def _each_report_once(
     links = repeats.without_copies(links, snapshots.of(links.stamp), series, parallel, notes)
     if options.directed:
         return links
-    doubts.refuse_symmetry(links, snapshots.of(links.stamp))
+    repeats.refuse_symmetry(links, snapshots.of(links.stamp))
     return repeats.from_both_ends(links, snapshots.of(links.stamp))

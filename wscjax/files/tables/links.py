@@ -9,9 +9,10 @@ import numpy as np
 
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.columns import Search
-from wscjax.files.tables.labels import encode, label_column
+from wscjax.files.tables.labels import as_label, encode, label_column
 from wscjax.files.tables.numbers import parse_cells
 from wscjax.files.tables.snapshots import Stamps
+from wscjax.files.tables.vocabulary import RATE_UNITS, TALLY_WORDS, VALUE_NAMES, has_word, key
 
 
 @dataclass(frozen=True)
@@ -120,3 +121,31 @@ def parse_grid(rows: Table, cells: np.ndarray, decimal: str | None) -> tuple[Tab
     """The row and the number of each cell, row by row. One decimal mark must fit them all."""
     origins = rows.take(np.arange(len(rows)).repeat(cells.shape[1]))
     return origins, parse_cells(origins, cells.ravel().tolist(), decimal)
+
+
+def are_readings(links: Links) -> bool:
+    """Whether the values' column names a rate, such as MW or m3/s."""
+    return RATE_UNITS.search(links.header("value")) is not None
+
+
+def are_tallies(links: Links) -> bool:
+    """Whether the columns are named as in trade or travel, or hold small counts."""
+    if links.counted or links.sides is not None:
+        return True
+    if are_readings(links) or links.timed_rows:
+        return False
+    roles = ("source", "target", "value", "exports")
+    if any(has_word(links.header(role), TALLY_WORDS) for role in roles):
+        return True
+    return are_small_counts(links) and key(links.header("value")) not in VALUE_NAMES
+
+
+def are_small_counts(links: Links) -> bool:
+    """Whether the values are whole and go down to one or two, so that none is likely too."""
+    values = links.values[~np.isnan(links.values)]
+    return bool(len(values) and 0 < values.min() <= 2 and not (values % 1).any())
+
+
+def with_lines(links: Links, ids: list[str]) -> Links:
+    numbers = {name: i for i, name in enumerate(dict.fromkeys(ids))}
+    return replace(links, line=encode(ids, numbers), line_names=list(map(as_label, numbers)))

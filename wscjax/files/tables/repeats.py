@@ -1,16 +1,14 @@
-"""Rows that report one flow twice: from both ends of a line, or as a copy."""
+"""Rows that report one flow twice, and values whose reverse rows cannot be subtracted."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from wscjax.files.tables.groups import differing_columns
-from wscjax.files.tables.links import Links
-from wscjax.files.tables.nature import are_readings, are_tallies
+from wscjax.files.tables.links import Links, are_readings, are_tallies
 from wscjax.files.tables.options import Unsettled
-from wscjax.files.tables.totals import MOST
-from wscjax.files.tables.vocabulary import PART_WORDS, has_word
+from wscjax.files.tables.totals import MOST, differing_columns
+from wscjax.files.tables.vocabulary import CURRENCIES, PART_WORDS, PRICE_WORDS, has_word
 from wscjax.files.text import count, quote
 
 CLOSE = 0.02
@@ -184,3 +182,35 @@ def _is_habit(links: Links, rows: np.ndarray, holds: np.ndarray) -> np.ndarray:
     edges = links.edge.max() + 1
     cases = np.bincount(links.edge[rows], None, edges)
     return (cases >= _HABIT) & (np.bincount(links.edge[rows], holds, edges) >= MOST * cases)
+
+
+def refuse_rates(links: Links, snapshot: np.ndarray) -> None:
+    """Refuse reciprocals, and prices between currencies: rates multiply along a path."""
+    if (links.values <= 0).any():
+        return
+    first, second, usual = opposite_couples(links, snapshot)
+    with np.errstate(over="ignore"):
+        inverse = abs(links.values[first] * links.values[second] - 1) < CLOSE
+    uneven = abs(links.values[first][inverse] - 1) > CLOSE
+    reciprocal = usual and uneven.any() and inverse.mean() >= MOST
+    priced = has_word(links.header("value"), PRICE_WORDS)
+    quoted = priced and len(CURRENCIES.intersection(map(str.lower, links.labels))) > 1
+    if reciprocal or quoted or has_word(links.header("value"), frozenset({"exchangerate", "fx"})):
+        raise Unsettled(
+            f"{links.rows.name}: the values are rates of exchange, which multiply and do not add; "
+            "set `log` to use their logarithms, or `repeats` to sum if they are amounts",
+            {"log": True},
+        )
+
+
+def refuse_symmetry(links: Links, snapshot: np.ndarray) -> None:
+    """Refuse several values that each equal their reverse, as distances do."""
+    first, second, _ = opposite_couples(links, snapshot)
+    values = links.values[first]
+    paired = 2 * len(first) == np.count_nonzero(np.nan_to_num(links.values))
+    if paired and len(np.unique(values)) > 1 and (values == links.values[second]).all():
+        raise Unsettled(
+            f"{links.rows.name}: every value equals its reverse, as distances do, so all flows "
+            "would cancel; list each pair once, or set `directed`, or `repeats` to sum to net them",
+            {"directed": True},
+        )

@@ -8,8 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wscjax.files.tables.calendar import DAY, EPOCH, HOUR, Instants, Timeline, in_steps, on_calendar
-from wscjax.files.tables.dates import read_dates, readings
+from wscjax.files.tables.dates import (
+    DAY,
+    EPOCH,
+    HOUR,
+    Instants,
+    Timeline,
+    in_steps,
+    on_calendar,
+    read_dates,
+    readings,
+)
 from wscjax.files.tables.labels import encode, number_labels
 from wscjax.files.tables.numbers import parse_number
 from wscjax.files.tables.options import Unsettled

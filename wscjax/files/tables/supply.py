@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from wscjax.files.tables.cells import Table
-from wscjax.files.tables.columns import Search
+from wscjax.files.tables.columns import Search, without_comments
 from wscjax.files.tables.dates import read_dates
-from wscjax.files.tables.headers import without_comments
 from wscjax.files.tables.labels import as_label, label_column
 from wscjax.files.tables.links import parse_grid, stamps_of
 from wscjax.files.tables.missing import with_marks, without_codes

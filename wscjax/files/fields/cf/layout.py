@@ -14,13 +14,7 @@ from wscjax.files.fields.cf.components import Component, flags_beside, valid_val
 from wscjax.files.fields.cf.coordinates import Location, grid_mapping, locate
 from wscjax.files.fields.cf.directions import find_directions
 from wscjax.files.fields.cf.ugrid import Mesh, find_mesh, to_nodes
-from wscjax.files.fields.masks import (
-    Masked,
-    are_dead,
-    find_masked,
-    require_mask,
-    without_codes,
-)
+from wscjax.files.fields.masks import Masked, are_dead, find_masked, require_mask, without_codes
 from wscjax.files.tables.vocabulary import key
 
 

@@ -1,11 +1,16 @@
 """Tables of matches: which columns hold the sides and the result, and the margin of each row."""
 
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from wscjax.files.tables.columns import SAMPLE, Search
-from wscjax.files.tables.numbers import is_number
+from wscjax.files.tables.labels import as_label, twin_key
+from wscjax.files.tables.numbers import is_number, parse_number
 from wscjax.files.tables.options import Unsettled
-from wscjax.files.tables.shapes import outcomes
 from wscjax.files.tables.shapes.ends import Ends
 from wscjax.files.tables.vocabulary import (
     AWAY,
@@ -24,10 +29,94 @@ from wscjax.files.tables.vocabulary import (
 )
 from wscjax.files.text import quote
 
+_POINTS = r"(\d{1,3}(?:\.5)?|0?\u00bd|1/2)"
+# A letter may lead the score, and a remark such as "aet" or "(1-0)" may follow it.
+_SCORE = re.compile(
+    rf"(?i)(?:([wldt]),? ?)?{_POINTS} ?[-:\u2013\u2014] ?{_POINTS}(?: ?\(.*\))?[^\d]*"
+)
+_DRAW = re.compile(r"(?i)(?:draw|drawn|drew|tie|tied|remis)\b.*|[dtx=]")
+_UNPLAYED = re.compile(r"(?i)postponed|cancell?ed|abandoned|no result|tbd|p-p|vs?\.?|[-:*? ]*")
+_RESULTS = dict.fromkeys(("w", "win", "won", "true", "yes"), 1.0)
+_RESULTS |= dict.fromkeys(("l", "loss", "lost", "lose", "false", "no"), -1.0)
+_CHESS = {"1": 1.0, "0.5": 0.0, "0": -1.0}
+_POOLS = {"1": 1.0, "0": 0.0, "2": -1.0}
+_SIGNS = {"1": 1.0, "0": 0.0, "-1": -1.0}
 _WINNER = frozenset({"winner"})
 _LOSER = frozenset({"loser"})
 _WINS = frozenset({"count", "wins", "votes", "games", "times", "weight", "n"})
 _RESULT_WORDS = WIN_WORDS | SCORES | _LOSER | {"ft", "final"}
+
+
+class Sides(NamedTuple):
+    """What the header says of the two sides. The left one is that of the earlier column."""
+
+    headers: tuple[str, str]  # Of the left and the right side.
+    home: int  # 1 if the left side is at home, and -1 if the right one is.
+    subject: int  # Likewise the side that a cell such as W speaks of.
+
+
+class Match(NamedTuple):
+    outcome: str
+    left: str
+    right: str
+
+
+Reading = Callable[[Match, Sides], float | None]
+"""The left side's lead, or None if the outcome is not spelt in this way."""
+
+
+def read_leads(matches: Sequence[Match], sides: Sides) -> tuple[Reading, list[float | None]]:
+    """The spelling that fits most matches, and their leads by it: NaN for one not played."""
+    found = {reading: [_lead(reading, match, sides) for match in matches] for reading in _READINGS}
+    return min(found.items(), key=lambda item: item[1].count(None))
+
+
+def by_score(match: Match, sides: Sides) -> float | None:
+    if not (score := _SCORE.fullmatch(match.outcome)):
+        return None
+    left, right = (0.5 if p.endswith(("\u00bd", "/2")) else float(p) for p in score.groups()[1:])
+    if result := _RESULTS.get((score[1] or "").lower()):
+        return sides.subject * result * abs(left - right)
+    return left - right
+
+
+def by_name(match: Match, sides: Sides) -> float | None:
+    winner = twin_key(as_label(match.outcome))
+    return {twin_key(match.left): 1.0, twin_key(match.right): -1.0}.get(winner)
+
+
+def _by_side(match: Match, sides: Sides) -> float | None:
+    side = re.sub("(?<=.)(?:wins?|won)$", "", key(match.outcome))
+    leads = dict.fromkeys(HOME | {"h"}, sides.home)
+    leads |= dict.fromkeys(AWAY | {"a", "v"}, -sides.home)
+    leads |= {"left": 1, "first": 1, "right": -1, "second": -1}
+    for header, lead in zip(map(key, sides.headers), (1, -1), strict=True):
+        leads[header] = lead
+        if header[-1:] in ("a", "b"):  # Such as model_a.
+            leads[header[-1]] = lead
+    return leads.get(side)
+
+
+def _by_table(leads: dict[str, float]) -> Reading:
+    def read(match: Match, sides: Sides) -> float | None:
+        lead = leads.get(match.outcome.lower().removesuffix(".0"))
+        return None if lead is None else sides.subject * lead
+
+    return read
+
+
+def _lead(reading: Reading, match: Match, sides: Sides) -> float | None:
+    number = parse_number(match.outcome)
+    if number is not None and math.isnan(number) and by_name(match, sides) is None:
+        return math.nan
+    if (lead := reading(match, sides)) is not None:
+        return lead
+    if _DRAW.fullmatch(match.outcome):
+        return 0.0
+    return math.nan if _UNPLAYED.fullmatch(match.outcome) else None
+
+
+_READINGS = (by_score, by_name, _by_side, *map(_by_table, (_RESULTS, _CHESS, _POOLS, _SIGNS)))
 
 
 def side_of(name: str) -> str | None:
@@ -99,10 +188,10 @@ def take_outcome(search: Search) -> None:
         for j in (search.free if has_sides(search) else named)
         if j not in times and not all(map(is_number, search.sample(j)))
     }
-    scores = [j for j, reading in readings.items() if reading is outcomes.by_score]
+    scores = [j for j, reading in readings.items() if reading is by_score]
     words = [j for j in named if readings.get(j) and has_sides(search)]
     if not names_winner(search):
-        words = [j for j in named if readings.get(j) is outcomes.by_name] or words
+        words = [j for j in named if readings.get(j) is by_name] or words
     undoubted = [j for j in scores if ":" not in search.sample(j)[0]]  # 19:45 may be a time.
     if found := [j for j in scores if j in named] or words or undoubted:
         search.choose("outcome", found)
@@ -113,10 +202,10 @@ def read_margins(search: Search, ends: Ends, notes: list[str]) -> np.ndarray:
     (j,) = search.roles["outcome"]
     way = 1 if _columns(search)[0] == search.roles.get("target", [None])[0] else -1
     right, left = np.array(ends.labels, object)[ends.places].T[::way]
-    matches = list(map(outcomes.Match, ends.rows.column(j), left, right))
+    matches = list(map(Match, ends.rows.column(j), left, right))
     distinct = list(dict.fromkeys(matches))
     known = _sides_for(search, j)
-    reading, leads = outcomes.read_leads(distinct, known)
+    reading, leads = read_leads(distinct, known)
     if None in leads:
         odd = distinct[leads.index(None)]
         raise ValueError(
@@ -126,11 +215,11 @@ def read_margins(search: Search, ends: Ends, notes: list[str]) -> np.ndarray:
         )
     lead_of = dict(zip(distinct, leads, strict=True))
     margins = way * np.array([lead_of[match] for match in matches], float)
-    if reading is outcomes.by_name and has_word(search.names[j], _LOSER):
+    if reading is by_name and has_word(search.names[j], _LOSER):
         return -margins
-    if reading is outcomes.by_score and names_winner(search):
+    if reading is by_score and names_winner(search):
         return abs(margins) * (1 if has_word(_header(search, "target"), _WINNER) else -1)
-    if reading is outcomes.by_score:
+    if reading is by_score:
         notes.append(f"The first number of a score is that of {quote(known.headers[0])}.")
     return margins
 
@@ -139,7 +228,7 @@ def refuse_scores(search: Search) -> None:
     """Scores in one cell are no value."""
     for j in search.roles.get("value", ()):
         spoilt = not search.holds_numbers(j) and "link" not in search.roles
-        if spoilt and _usual_reading(search, j) is outcomes.by_score:
+        if spoilt and _usual_reading(search, j) is by_score:
             raise ValueError(
                 f"{search.rows.name}: {quote(search.sample(j)[0])} is not a number; if it is a "
                 f"score, set `outcome` to {search.describe(j)}, and not `value`"
@@ -204,17 +293,17 @@ def _columns(search: Search) -> list[int]:
     )
 
 
-def _sides_for(search: Search, j: int) -> outcomes.Sides:
+def _sides_for(search: Search, j: int) -> Sides:
     left, right = (search.names[end] for end in _columns(search))
     home = -1 if (side_of(left), side_of(right)) == ("away", "home") else 1
     subject = -home if has_word(search.names[j], AWAY | SECOND_SIDES) else home
-    return outcomes.Sides((left, right), home, subject)
+    return Sides((left, right), home, subject)
 
 
-def _usual_reading(search: Search, j: int) -> outcomes.Reading | None:
+def _usual_reading(search: Search, j: int) -> Reading | None:
     """The spelling of outcomes that most cells at the top of a column have, if there is one."""
     top = search.rows.take(slice(SAMPLE))
-    matches = list(map(outcomes.Match, *map(top.column, (j, *_columns(search)))))
-    reading, leads = outcomes.read_leads(matches, _sides_for(search, j))
+    matches = list(map(Match, *map(top.column, (j, *_columns(search)))))
+    reading, leads = read_leads(matches, _sides_for(search, j))
     played = sum(lead is not None and not np.isnan(lead) for lead in leads)
     return reading if played > leads.count(None) else None

@@ -7,19 +7,13 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from wscjax.files.tables.cells import Table
-from wscjax.files.tables.columns import Search
-from wscjax.files.tables.headers import without_comments
+from wscjax.files.tables.columns import Search, without_comments
 from wscjax.files.tables.labels import as_label, label_column, twin_key
 from wscjax.files.tables.links import Links, code_ends, parse_grid, stamps_of
 from wscjax.files.tables.numbers import Mark, are_marks, is_number
 from wscjax.files.tables.options import NONE, Options, Unsettled
-from wscjax.files.tables.shapes.margins import find_margins
-from wscjax.files.tables.shapes.orientation import Captions, has_targets_in_rows
-from wscjax.files.tables.vocabulary import (
-    END_WORDS,
-    SNAPSHOT_NAMES,
-    key,
-)
+from wscjax.files.tables.shapes.margins import Captions, find_margins, has_targets_in_rows
+from wscjax.files.tables.vocabulary import END_WORDS, SNAPSHOT_NAMES, key
 from wscjax.files.text import count, quote
 
 _TOP = 20  # The header is among this many rows.

@@ -8,13 +8,12 @@ from itertools import chain
 import numpy as np
 
 from wscjax.files.tables.cells import Table
-from wscjax.files.tables.columns import Search
-from wscjax.files.tables.headers import without_comments
+from wscjax.files.tables.columns import Search, without_comments
 from wscjax.files.tables.labels import as_label, encode, label_column, number_labels
 from wscjax.files.tables.links import Links, code_ends, stamps_of
 from wscjax.files.tables.numbers import is_number, parse_column
 from wscjax.files.tables.options import Options
-from wscjax.files.tables.shapes.amounts import is_id
+from wscjax.files.tables.shapes.edges import is_id
 from wscjax.files.tables.shapes.ends import ARROW
 from wscjax.files.tables.snapshots import Stamps, arrange
 from wscjax.files.tables.vocabulary import (

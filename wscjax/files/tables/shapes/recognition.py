@@ -1,13 +1,12 @@
 """Which shape a table has."""
 
 from wscjax.files.tables.cells import Table
-from wscjax.files.tables.columns import Search
-from wscjax.files.tables.headers import split_header
-from wscjax.files.tables.line_ids import identify
+from wscjax.files.tables.columns import Search, split_header
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import is_number
 from wscjax.files.tables.options import NONE, Options
 from wscjax.files.tables.shapes import by_id, edges, ends, matrices, paths, wide
+from wscjax.files.tables.shapes.by_id import identify
 from wscjax.files.tables.vocabulary import (
     END_WORDS,
     LINK_WORDS,

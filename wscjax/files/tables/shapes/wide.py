@@ -10,10 +10,17 @@ import numpy as np
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.dates import readings
 from wscjax.files.tables.labels import twin_key
-from wscjax.files.tables.line_ids import with_lines
-from wscjax.files.tables.links import Links, code_ends, occurrence, parse_grid, stamps_of
+from wscjax.files.tables.links import (
+    Links,
+    code_ends,
+    occurrence,
+    parse_grid,
+    stamps_of,
+    with_lines,
+)
 from wscjax.files.tables.options import NONE, Options, Unsettled, listed
-from wscjax.files.tables.shapes import amounts, ends
+from wscjax.files.tables.shapes import ends
+from wscjax.files.tables.shapes.edges import read_features
 from wscjax.files.tables.snapshots import Stamps
 from wscjax.files.tables.vocabulary import (
     END_WORDS,
@@ -122,7 +129,7 @@ def read_period_columns(search: Search, options: Options, notes: list[str]) -> L
     notes.append(f"Read {count(len(periods), 'column')} as snapshots: {search.describe(*periods)}.")
     rows, labels, places = ends.read(search, list(periods), options.drop, notes)
     origins, values = parse_grid(rows, rows.grid(list(periods)), options.decimal)
-    features = amounts.read_features(search, rows, options.decimal)
+    features = read_features(search, rows, options.decimal)
     return Links(
         origins,
         labels,
