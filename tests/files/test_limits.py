@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import wscjax as wsc
-from wscjax.files.tables.cells import read_table
+from wscjax.files.tables.formats import read_table
 
 LIMIT = 25_000_000  # As `max_bytes`, it allows a million cells.
 METHODS = [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA]

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 
 from wscjax.files.limits import MAX_BYTES, Refusal, require_size
 
@@ -58,7 +59,8 @@ def decode(data: bytes, name: str, encoding: str | None = None, errors: str = "s
 
 def lines(text: str) -> Iterator[str]:
     """Yield the lines of decoded text with their ends, without copying all of it."""
-    return (match[0] for match in re.finditer(r".*\n|.+", text))
+    blocks = re.finditer(r"(?s:.{1,65536}).*\n?", text)
+    return chain.from_iterable(io.StringIO(block[0]) for block in blocks)
 
 
 def count(n: int, noun: str) -> str:

@@ -176,6 +176,40 @@ def test_ends_in_other_forms_and_unknown_ids(file, net, settled):
         net(text, links=file(ENDS))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t,LINE a,line.B\n0,1.5,3.5\n1,2.5,4.5",
+        "t,id,mw\n0,line a,1.5\n0,LINE B,3.5\n1,Line A,2.5\n1,line b,4.5",
+    ],
+)
+def test_ids_need_not_match_in_case(file, net, text):
+    ends = file("name,from,to\nLine A,a,b\nLine B,b,c\nT,c,a")
+    assert net(text, links=ends) == {"a>b": [1.5, 2.5], "b>c": [3.5, 4.5]}
+    table = wsc.read_flows(file(text), links=ends, edge_weights={"line b": 3})
+    assert table.links.names == ("Line A", "Line B")
+    assert table.complex.weights[1].tolist() == [1, 3]
+
+
+def test_ids_that_differ_only_in_case_stay_apart(net):
+    assert net("t,x,X,Y\n0,1,2,3", links={"x": "ab", "X": "bc", "y": "cd"}) == {
+        "a>b": 1,
+        "b>c": 2,
+        "c>d": 3,
+    }
+
+
+def test_a_square_table_by_line_id_is_no_matrix(net):
+    gross = "0,1,2\n0,4,7,2\n1,5,8,3\n2,6,9,1\n"
+    signed = gross.replace("7", "-7")
+    for text in ("," + signed, "name," + signed, "hour," + gross, "line," + gross):
+        with pytest.raises(ValueError, match="if those are times and lines, set `links`"):
+            net(text)
+        assert len(net(text, shape="matrix")) == 3
+    assert net("," + gross) == net("zone," + gross) == {"0>1": 2, "2>0": 4, "2>1": 6}
+    assert net(",0,1,2\n0,0,-7,2\n1,7,0,3\n2,-2,-3,0") == {"1>0": 7, "0>2": 2, "1>2": 3}
+
+
 def test_power_flow_results_open_with_no_options(net):
     text = ",from_bus,to_bus,p_from_mw,p_to_mw,pl_mw\n0,0,1,12.5,-12.4,.1\n4,0,1,12.5,-12.4,.1\n"
     frame = pd.read_csv(io.StringIO(text), index_col=0)

@@ -13,9 +13,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wscjax as wsc
-from wscjax.files.tables.cells import read_table
-from wscjax.files.tables.options import Options
-from wscjax.files.tables.shapes.recognition import find_links
 
 CLEAN = "day,from,to,flow\n2024-01-31,Genève,NA,1207.5\n2024-01-31,Zürich,NA,-98\n"
 EXPECTED = (("Genève", "NA", "Zürich"), ("2024-01-31",), [[1207.5, 98]])
@@ -247,8 +244,8 @@ def test_any_text_gives_numbers_or_a_one_line_refusal(tmp_path_factory, pieces):
     path = tmp_path_factory.getbasetemp() / "any.csv"
     path.write_text("".join(pieces))
     try:
-        links = find_links(read_table(path, []), None, Options(), [])
-        assert len(links.values) == len(links.rows) == len(links.ends) > 0
+        table = wsc.read_flows(path)
+        assert table.flows.shape == (len(table.snapshots), table.complex.sizes[1])
     except ValueError as error:
         assert str(error).startswith(str(path)) and "\n" not in str(error)
 

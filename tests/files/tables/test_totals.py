@@ -1,6 +1,7 @@
 """What is the sum of the others is left out, and what is only called so is kept."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import wscjax as wsc
@@ -147,3 +148,47 @@ def test_random_sparse_trade_is_read_as_written(file):
         table = wsc.read_flows(file("year,exporter,importer,value\n" + "".join(rows)))
         a, b = np.array(table.labels, int)[wsc.simplices(table.complex, 1)].T
         np.testing.assert_array_equal(table.flows, amounts[:, a, b] - amounts[:, b, a])
+
+
+def trade(flows, names):
+    """The `(years, sources, targets)` array as a list of edges."""
+    rows = (
+        f"{2020 + t},{names[a]},{names[b]},{x}\n" for (t, a, b), x in np.ndenumerate(flows) if x
+    )
+    return "year,from,to,value\n" + "".join(rows)
+
+
+PLACES = ["DE", "FR", "IT", "CH", "UK", "US", "EU27", "Core", "Total"]
+MEMBERS = np.r_[np.eye(6), [[1, 1, 1, 0, 0, 0], [1, 1, 0, 0, 0, 0], [1] * 6]]
+GROSS = np.random.default_rng(0).integers(20, 900, (3, 6, 6)) * (1 - np.eye(6))
+
+
+@pytest.mark.parametrize(
+    ("flows", "sources", "targets"),
+    [
+        (GROSS[:1], 7, 7),
+        (GROSS, 6, 7),
+        (GROSS, 7, 6),
+        (GROSS, 6, 9),
+        (GROSS - 400 * (1 - np.eye(6)), 6, 8),
+        (GROSS / 7, 8, 8),
+    ],
+    ids=["one year", "as a target", "as a source", "nested", "signed", "fractions"],
+)
+def test_a_subtotal_is_left_out(net, flows, sources, targets):
+    summed = MEMBERS[:sources] @ flows @ MEMBERS[:targets].T
+    assert net(trade(summed, PLACES)) == net(trade(flows, PLACES))
+
+
+def test_a_subtotal_in_a_matrix_or_with_few_sums(net, settled):
+    summed = MEMBERS[:7] @ GROSS[0] @ MEMBERS[:7].T
+    matrix = pd.DataFrame(summed, PLACES[:7], PLACES[:7])
+    assert net(matrix) == net(matrix.iloc[:6, :6]) != net(matrix, drop="none")
+    few = "us,de,40\nus,fr,9\nus,eu,49\ncn,de,7\ncn,fr,21\ncn,eu,28\njp,de,3\njp,fr,30\njp,eu,33\n"
+    assert len(settled(few + "us,cn,70\njp,cn,50\ncn,us,90", "'eu' may be a node or the")) == 8
+
+
+def test_flows_in_fixed_proportions_are_no_subtotal(net):
+    supply = np.random.default_rng(0).integers(100, 900, 12)
+    rows = [f"{t},{4 * x},{3 * x},{x},{9 * x + t}\n" for t, x in enumerate(supply)]
+    assert len(net("t,dam>a,dam>b,dam>c,dam>d\n" + "".join(rows))) == 4

@@ -10,11 +10,11 @@ from itertools import pairwise
 import numpy as np
 
 from wscjax.files.complexes.contents import Contents, Source, distinct_by_size, worded_lines
-from wscjax.files.tables.cells import Table, read_table
-from wscjax.files.tables.delimiters import COMMENT
-from wscjax.files.tables.labels import as_label, encode, number_labels
-from wscjax.files.tables.unusable import require_usable
-from wscjax.files.tables.vocabulary import END_WORDS, INDEX_NAMES, key
+from wscjax.files.tables.cells import COMMENT, Table
+from wscjax.files.tables.codes import Coded
+from wscjax.files.tables.formats import read_table
+from wscjax.files.tables.labels import as_label, number_labels
+from wscjax.files.tables.vocabulary import ANY_END, INDEX_NAMES, key
 from wscjax.files.text import quote, warn
 from wscjax.files.unpacking import File
 
@@ -23,7 +23,6 @@ _NUMBER = re.compile(r"[-+]?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-
 _UNSPLIT = re.compile(r"[-0-9]+[\s,;|][-0-9\s,;|]*|[^\n]*\n.*", re.DOTALL)
 _BROKEN = re.compile(r"(?i)#\S+[!?]|[-+]?inf(?:inity)?")  # What a failed calculation leaves.
 _VERTEX_NAME = re.compile(r"(?:v|n|node|vertex)[0-9]|[a-d]")
-_END_NAMES = frozenset().union(*END_WORDS.values())
 _OTHER_NAMES = INDEX_NAMES | {"weight", "weights", "value", "flow", "time"}
 _GAPS = frozenset({"NA", "N/A", "n/a", "#N/A", "NaN", "nan"})  # These pad short rows of numbers.
 _TITLE_ROWS = 5
@@ -32,31 +31,24 @@ BENSON_NAME = re.compile(r"(?<![a-z])(nverts|simplices)(?=\.txt$)", re.IGNORECAS
 
 def read_list(source: Source) -> Contents:
     """Whole numbers are vertex ids. If any cell is something else, all are labels."""
-    table = read_table(
-        File(source.name, source.read(), None),
-        [],
-        encoding=source.encoding,
-        delimiter=source.delimiter,
-        max_bytes=source.max_bytes,
-    )
+    file = File(source.name, source.read(), None)
+    table = read_table(file, [], source.max_bytes, source.encoding, source.delimiter)
     cells, rows = _vertex_cells(table)
     ids = {cell: _as_id(cell) for cell in dict.fromkeys(cells)}
     words = {cell for cell, vertex in ids.items() if vertex is None}
     start = _skip_header(table, cells, rows, words - _GAPS)
     cells, rows = cells[start:], rows[start:]
-    for cell in cells if words else ():
-        require_usable(cell)
     labels = None
-    texts = list(dict.fromkeys(filter(words.__contains__, cells)))
+    names = {cell: as_label(cell) for cell in dict.fromkeys(cells)} if words else {}
+    texts = list(filter(words.__contains__, names))
     if _GAPS.issuperset(texts):
         filled = ~np.isin(cells, texts)
         cells, rows = cells[filled], rows[filled]
     else:
         _check_labels(source, table, cells, rows, texts)
-        names = {cell: as_label(cell) for cell in dict.fromkeys(cells)}
         numbers = number_labels(names.values())
         labels, ids = list(numbers), {cell: numbers[name] for cell, name in names.items()}
-    vertices = encode(cells, ids)  # type: ignore[arg-type]
+    vertices = np.fromiter(map(ids.get, cells), np.int64)
     return Contents(distinct_by_size(vertices, np.bincount(rows), table.where), labels)
 
 
@@ -70,10 +62,12 @@ def _as_id(cell: str) -> int | None:
 
 def _vertex_cells(table: Table) -> tuple[np.ndarray, np.ndarray]:
     """The cells without comments, gaps and brackets, and the row of each."""
-    cells, rows = table.cells[1:], np.arange(len(table)).repeat(table.lengths)
-    seen = np.r_[0, np.fromiter(map(bool, map(COMMENT.match, cells)), bool, len(cells)).cumsum()]
-    kept = (seen[1:] == seen[table.starts - 1][rows]) & (cells != "")
-    cells, rows = cells[kept], rows[kept]
+    coded = Coded(table.texts.tolist(), table.codes)
+    places = np.flatnonzero(coded.each(bool))
+    rows = np.searchsorted(table.starts, places, "right") - 1
+    comments = np.r_[0, coded.each(COMMENT.match).cumsum()]  # Before each cell.
+    kept = comments[places + 1] == comments[table.starts[rows]]
+    cells, rows = table.texts[table.codes[places[kept]]], rows[kept]
     if len(cells) and cells[0][0] in "([{" and cells[-1][-1] in ")]}":
         opens = np.array([cell[0] in "([{" for cell in cells])
         for i in rows[opens != (np.diff(rows, prepend=-1) > 0)][:1]:
@@ -101,13 +95,13 @@ def _skip_header(table: Table, cells: np.ndarray, rows: np.ndarray, texts: set[s
     names, start = {key(cell) for cell in header}, bounds[max(titles, 1)]
     if not set(header).isdisjoint(cells[start:]) and not titles:
         return 0
-    vertices = {name for name in names if _VERTEX_NAME.fullmatch(name) or name in _END_NAMES}
+    vertices = {name for name in names if _VERTEX_NAME.fullmatch(name) or name in ANY_END}
     if len(vertices) > 1 and (others := [cell for cell in header if key(cell) in _OTHER_NAMES]):
         raise ValueError(
             f"{table.where(rows[start - 1])}: the column {quote(*others)} holds no vertices; "
             "delete it, or read a flow table with read_flows"
         )
-    if names <= _END_NAMES or titles:
+    if names <= ANY_END or titles:
         return start
     if len(header) == 1:  # A title, unless other nodes stand alone too.
         return start * (" " in header[0] and 1 not in np.bincount(rows[start:]))

@@ -20,8 +20,9 @@ from wscjax.files.fields.masks import (
     without_plain_codes,
 )
 from wscjax.files.limits import MAX_BYTES
-from wscjax.files.tables.cells import Table, read_table, typed_table
+from wscjax.files.tables.cells import Table, typed_table
 from wscjax.files.tables.columns import split_header
+from wscjax.files.tables.formats import read_table
 from wscjax.files.tables.missing import with_marks
 from wscjax.files.tables.numbers import is_number, parse_column, parse_number
 from wscjax.files.tables.options import NONE
@@ -119,15 +120,10 @@ def split_unit(name: str) -> tuple[str, str | None]:
 
 
 def read_columns(file: File, options: TableOptions, notes: list[str]) -> Columns:
-    table = read_table(
-        as_plain_table(file),
-        notes,
-        encoding=options.encoding,
-        delimiter=options.delimiter,
-        sheet=options.sheet,
-        max_bytes=options.max_bytes,
-    )
-    header, rows = split_header(table, notes, _HEADS)
+    file = as_plain_table(file)
+    table = read_table(file, notes, options.max_bytes, options.encoding, options.delimiter)
+    search = split_header(table, _HEADS)
+    header, rows = search.names, search.rows
     units = {}
     if len(rows) > 1 and any(header.values()) and not any(map(is_number, rows.row(0))):
         notes.append(f"{rows.where(0)} was taken for units.")
@@ -146,14 +142,14 @@ def joined(first: Columns, second: Columns) -> Columns:
             f"{first.rows.name} and {second.rows.name} must have the same names for their "
             "coordinates, and others for their components; rename the columns"
         )
-    values = dict(zip(map(tuple, second.rows.grid(shared)), second.rows.grid(own), strict=True))
-    places = list(map(tuple, first.rows.grid([known[second.key(j)] for j in shared])))
+    values = dict(zip(map(tuple, second.rows.cells(shared)), second.rows.cells(own), strict=True))
+    places = list(map(tuple, first.rows.cells([known[second.key(j)] for j in shared])))
     if len(values) != len(second.rows) or values.keys() != set(places):
         raise ValueError(
             f"{first.rows.name} and {second.rows.name} do not have the same points, once each; "
             "export both at the same ones"
         )
-    cells = zip(first.rows.grid(list(first.header)), map(values.__getitem__, places), strict=True)
+    cells = zip(first.rows.cells(list(first.header)), map(values.__getitem__, places), strict=True)
     name = f"{first.rows.name} with {second.rows.name}"
     rows = typed_table(name, ([*left, *right] for left, right in cells), first=1)
     sources = [*((first, j) for j in first.header), *((second, j) for j in own)]
@@ -192,7 +188,7 @@ def _masked(
     arrays = {}
     for j, name in table.header.items():
         if j not in components and may_be_mask(name, mask):
-            texts, place = np.unique(table.rows.column(j), return_inverse=True)
+            texts, place = table.rows.coded(j)
             numbers = [
                 _TRUTH.get(text.lower(), parse_number(text.replace(",", "."))) for text in texts
             ]

@@ -96,7 +96,7 @@ def read_field_table(
     for j, name in table.header.items():
         name = name or roles.get(j, "")
         name = name if name and name not in columns else f"{name}{j}"
-        columns[name] = numbers[j] if j in numbers else rows.column(j)
+        columns[name] = numbers[j] if j in numbers else rows.cells(j).tolist()
     used = {role: table.header[j] or str(j) for j, role in roles.items()}
     return FieldTable(blocks, columns, snapshots, used)
 
@@ -110,9 +110,9 @@ def _without_idle_rows(
 ) -> Columns:
     """Less the rows with neither a place nor a vector, and a last one that adds the others up."""
     rows = table.rows
-    is_kept = (rows.grid([*coordinates, *components]) != "").any(1)
+    is_kept = (rows.cells([*coordinates, *components]) != "").any(1)
     labels = [j for j, cell in enumerate(rows.row(len(rows) - 1)) if is_total(cell)]
-    if any(rows.column(j).count(rows.column(j)[-1]) == 1 for j in labels):
+    if any(np.sum(rows.cells(j) == rows.cells(j)[-1]) == 1 for j in labels):
         *parts, total = np.nan_to_num(parse_column(rows, components[0], options.decimal))
         if abs(sum(parts) - total) <= 0.01 * np.abs(parts).sum():
             is_kept[-1] = False
@@ -264,7 +264,7 @@ def _numbered(rows: Table, columns: list[int]) -> tuple[list[str], np.ndarray]:
     if not columns:
         return [""], np.zeros(len(rows), int)
     numbers: dict[tuple, int] = {}
-    labels = map(tuple, rows.grid(columns))
+    labels = map(tuple, rows.cells(columns))
     snapshot = np.array([numbers.setdefault(label, len(numbers)) for label in labels])
     return [" ".join(label) for label in numbers], snapshot
 
@@ -295,7 +295,7 @@ def _without_measurements(rows: Table, columns: list[int], site: np.ndarray) -> 
     """Leave out those that vary within a snapshot, as a sea floor's depth or a temperature T do."""
     if len(columns) < 2:
         return columns
-    codes = {j: np.unique(rows.column(j), return_inverse=True)[1] for j in columns}
+    codes = {j: rows.coded(j).codes for j in columns}
 
     def distinct(chosen: list[int], groups: np.ndarray) -> int:
         for j in chosen:

@@ -1,15 +1,18 @@
 """What a table leaves out: the row of an edge in a snapshot, or a whole step in time."""
 
-import datetime
 import re
+from dataclasses import replace
+from datetime import datetime, timedelta
 from itertools import product
 
 import numpy as np
 
+from wscjax.files.limits import require_size
+from wscjax.files.tables.codes import distinct
 from wscjax.files.tables.dates import DAY, EPOCH, Timeline, usual_step
-from wscjax.files.tables.links import Links, are_readings, are_small_counts, are_tallies
+from wscjax.files.tables.links import Links
 from wscjax.files.tables.netting import Slots
-from wscjax.files.tables.options import Unsettled
+from wscjax.files.tables.options import Options, Unsettled
 from wscjax.files.tables.snapshots import Snapshots
 from wscjax.files.tables.totals import MOST
 from wscjax.files.tables.vocabulary import has_word
@@ -18,6 +21,7 @@ from wscjax.files.text import count, quote
 _JITTER = 0.1  # A gap may miss a whole number of steps by this much.
 _REGULAR = 0.8  # The share of such gaps from which times are taken to keep to their steps.
 _FULL = 0.9  # A table that has this share of its rows means to have them all.
+_NAME = 200  # Bytes for the name of a snapshot, while it is made.
 _SHORTEST = 3  # Fewer snapshots show no habit.
 _DAYS = "%Y-%m-%d|%Y/%m/%d|%d.%m.%Y|%d/%m/%Y|%m/%d/%Y|%Y%m%d|%Y-%m|%Y%m|%G-W%V|%b %Y|"
 _CLOCKS = ("%H:%M:%S", "%H:%M", "%H%M%S", "%H%M", "%H", "")
@@ -25,131 +29,125 @@ _ZONE = re.compile(r"(?:\.0+)?\s*(?:Z|[A-Z]{3,4}|[+-]\d\d:?\d\d)?")
 _PERIODS = frozenset({"year", "quarter", "month"})
 
 
-def absent_steps(snapshots: Snapshots) -> np.ndarray:
-    """How many whole steps are absent after each snapshot."""
-    absent = np.zeros(len(snapshots.names), np.int64)
-    if (times := snapshots.times) is not None and times[-1] < 2**53:
+def with_absent_steps(links: Links, edges: int, may_be_gaps: bool, options: Options) -> Links:
+    """The links with a snapshot of no rows for each step that the times skip, if those are gaps.
+
+    The array of their flows on so many `edges` must fit.
+    """
+    headers, stamps, of, timeline = snapshots = links.snapshots
+    absent = np.zeros(len(stamps), np.int64)  # After each snapshot.
+    if timeline and (times := snapshots.times) is not None and times[-1] < 2**53:
         gaps = np.diff(times)
         whole = (abs(gaps - gaps.round()) <= _JITTER) & (gaps.round() > 0)
-        if whole.mean() >= _REGULAR:
-            absent[:-1] = np.where(whole, gaps.round() - 1, 0)
-    return absent
+        absent[:-1] = np.where(whole & (whole.mean() >= _REGULAR), gaps.round() - 1, 0)
+        if options.absent != "unobserved":
+            absent *= may_be_gaps and _steps_are_gaps(links, timeline, absent)
+    added = int(absent.sum())
+    name, total = links.rows.name, len(stamps) + added
+    array = f"an array of {total:,} snapshots (check `snapshot`) by {edges:,} edges"
+    require_size(f"{name}: {array}", 8 * total * edges, options.max_bytes)
+    require_size(f"{name}: naming {added:,} steps", _NAME * added, options.max_bytes)
+    if links.guessed_snapshots and len(stamps) > max(len(links) / 2, 10) and edges > 2:
+        links.rows.notes.append(
+            f"{quote(*headers)} gives most rows a snapshot of their own; set `snapshot` to none "
+            "to add them up."
+        )
+    if not (timeline and added):
+        return links
 
-
-def with_absent_steps(snapshots: Snapshots, absent: np.ndarray, notes: list[str]) -> Snapshots:
-    """The snapshots with one more, which has no rows, for each absent step."""
-    timeline = snapshots.timeline
-    if timeline is None or snapshots.numbers is None or not absent.any():
-        return snapshots
-    starts = np.r_[0, np.cumsum(absent + 1)]
     names = []
     for m, name in enumerate(snapshots.names):
-        names += [name, *_names_after(snapshots, m, absent[m], absent[m])]
-    places = np.interp(np.arange(len(names)), starts[:-1], timeline.places)
-    first = names[starts[absent.nonzero()[0][0]] + 1]
-    notes.append(f"Added {count(absent.sum(), 'absent step')} as unobserved, from {quote(first)}.")
-    return Snapshots(tuple(names), starts[snapshots.numbers], Timeline(places, timeline.unit))
+        names += [name, *_names_after(name, timeline, m, absent[m])] if absent[m] else [name]
+    starts = np.r_[0, np.cumsum(absent + 1)[:-1]]
+    first = quote(names[starts[absent > 0][0] + 1])
+    links.rows.notes.append(f"Added {count(added, 'absent step')} as unobserved, from {first}.")
+    timeline = Timeline(np.interp(np.arange(total), starts, timeline.places), timeline.unit)
+    return replace(links, snapshots=Snapshots(headers, list(zip(names)), starts[of], timeline))
 
 
-def steps_are_gaps(links: Links, snapshots: Snapshots, absent: np.ndarray) -> bool:
-    """Whether a series skips a few of its steps, and not its nights or weekends."""
-    if snapshots.timeline is None or not links.header("snapshot"):
-        return False  # A header of periods lists those that were wanted.
-    if links.header("value") and are_tallies(links):
-        return False
-    few = len(absent) > _SHORTEST and absent.sum() <= len(absent)
-    return few and not _keeps_hours(snapshots.timeline, absent)
-
-
-def absent_rows(slots: Slots, one_way: bool) -> np.ndarray:
-    """The `(M, E)` mask of flows with no row; if `one_way`, also of those that lack one way."""
-    along, against = _listed(slots)
-    absent = ~(along | against)
-    usually_both = 2 * (along & against).sum(0) > (~absent).sum(0)
-    return absent | (one_way & usually_both & (along ^ against))
-
-
-def rows_are_gaps(links: Links, snapshots: Snapshots, notes: list[str]) -> bool | None:
+def rows_are_gaps(links: Links) -> bool | None:
     """Whether a series means to list each link at each time; None if it does list them all."""
     sign = np.sign(links.ends[:, 1] - links.ends[:, 0])
-    shape = len(snapshots.names), links.edge.max() + 1
-    slots = Slots(snapshots.of(links.stamp), links.edge, sign, shape)
-    absent = unreported(links, slots)
-    if not absent.any():
+    shape = len(links.snapshots.stamps), links.edge.max() + 1
+    slots = Slots(links.snapshot, links.edge, sign, shape)
+    if not (absent := _unreported(links, slots)).any():
         return None
-    lack = (
-        f"{links.rows.name} lacks {count(absent.sum(), 'row')}, from that of "
-        f"{_first_place(links, slots, snapshots, absent)}"
-    )
-    gaps = _are_gaps(links, slots, snapshots, absent)
-    if gaps is None:
+    first = _first_place(links, slots, absent)
+    lack = f"{links.rows.name} lacks {count(absent.sum(), 'row')}, from that of {first}"
+    if (gaps := _are_gaps(links, slots, absent)) is None:
         raise Unsettled(
             f"{lack}; set `absent` to zero if nothing flowed, or to unobserved if those are gaps",
             {"absent": "zero"},
         )
     taken, other = ("gaps", "zero for no flow") if gaps else ("no flow", "unobserved for gaps")
-    notes.append(f"{lack}, taken as {taken}; set `absent` to {other}.")
+    links.rows.notes.append(f"{lack}, taken as {taken}; set `absent` to {other}.")
     return gaps
 
 
-def unreported(links: Links, slots: Slots) -> np.ndarray:
-    """The absent rows, but for one way of an edge that at other times carries next to nothing."""
-    absent = absent_rows(slots, one_way=links.imports is None)
-    if not absent.any():
+def unobserved(links: Links, slots: Slots, mean: bool, gaps: bool, said: str | None) -> np.ndarray:
+    """The `(M, E)` mask of the flows with no row that are gaps. `said` is the user's `absent`."""
+    absent = np.zeros(slots.shape, bool)
+    if said == "zero":
         return absent
-    listed = _listed(slots)
-    for way, sign in enumerate((1, -1)):
-        absent &= ~(_dips(links, slots, slots.sign == sign) & ~listed[way] & listed[1 - way])
+    if mean or links.contest:  # The mean of no comparisons is not a draw.
+        unmet = slots.add() == 0
+        if (at_times := unmet & ~unmet.all(0)).any():
+            links.rows.notes.append(
+                f"{links.rows.name}: in {count(at_times.sum(), 'case')} a pair has no row in a "
+                f"snapshot, from {_first_place(links, slots, at_times)}, and is unobserved there."
+            )
+        absent = unmet if said or links.contest else at_times
+    elif said or gaps:
+        absent = _unreported(links, slots, strictly=bool(said))
+    # A matrix has a cell for every pair, if only a zero; and no meter is on a triangle's own edge.
+    if links.sides is not None or gaps:
+        absent[:, slots.on_edges() == 0] = False
+    if said:
+        flows = count(absent.sum(), "flow")
+        links.rows.notes.append(f"Took {flows} with an absent row as unobserved.")
     return absent
 
 
-def unmet_pairs(
-    links: Links, slots: Slots, snapshots: Snapshots, confirmed: bool, notes: list[str]
-) -> np.ndarray:
-    """The `(M, E)` mask of the pairs without a row. The mean of no comparisons is not a draw."""
-    unmet = absent_rows(slots, one_way=False)
-    listed = unmet & ~unmet.all(0)
-    if listed.any():
-        notes.append(
-            f"{links.rows.name}: in {count(listed.sum(), 'case')} a pair has no row in a snapshot, "
-            f"from {_first_place(links, slots, snapshots, listed)}, and is unobserved there."
-        )
-    return unmet if confirmed or links.contest else listed
+def _unreported(links: Links, slots: Slots, strictly: bool = False) -> np.ndarray:
+    """The `(M, E)` mask of the flows with no row, or without one way where both are usual.
+
+    Unless `strictly`, no row is missed of a way that at other times carries next to nothing.
+    """
+    along, against = listed = np.zeros((2, *slots.shape), bool)
+    listed[(slots.sign < 0).astype(int), slots.snapshot, slots.edge] = True
+    absent = ~(along | against)
+    usually_both = 2 * (along & against).sum(0) > (~absent).sum(0)
+    if links.imports is None and usually_both.any():
+        for sign, lacks in ((1, against & ~along), (-1, along & ~against)):
+            absent |= lacks & usually_both & (strictly | ~_dips(links, slots, slots.sign == sign))
+    return absent
 
 
-def _are_gaps(links: Links, slots: Slots, snapshots: Snapshots, absent: np.ndarray) -> bool | None:
+def _are_gaps(links: Links, slots: Slots, absent: np.ndarray) -> bool | None:
     """By what the header says, how full the table is, and how far its links stay from zero."""
-    if are_readings(links):
+    if links.are_readings:
         return True
     full = 1 - absent.mean()
-    if are_tallies(links) or len(absent) < _SHORTEST or full < 0.5:
+    if links.are_tallies or len(absent) < _SHORTEST or full < 0.5:
         return False
-    rows = np.bincount(kind := links.kinds(slots.snapshot))[kind]
-    if len(np.unique(links.pair * len(links) + rows)) > links.pair.max() + 1:
+    if distinct(links.pair, np.bincount(links.kind)[links.kind]) > links.pair.max() + 1:
         return False  # A link with now more rows and now fewer has one for each event.
     if full >= _FULL or (links.values == 0).any():  # It writes its zeros.
         return True
     steady = absent[:, ~_dips(links, slots, slots.sign != 0)].sum() >= MOST * absent.sum()
-    monthly = snapshots.timeline is not None and snapshots.timeline.unit == "month"
-    if monthly or all(has_word(header, _PERIODS) for header in links.stamps.headers):
+    headers, _, _, timeline = links.snapshots
+    if (timeline and timeline.unit == "month") or all(has_word(h, _PERIODS) for h in headers):
         return bool(steady and full >= MOST)  # Sums over long periods are mostly of trade.
     if full >= MOST or (links.values < 0).any():
         return True
-    return False if are_small_counts(links) else steady or None
+    return False if links.are_small_counts else steady or None
 
 
-def _first_place(links: Links, slots: Slots, snapshots: Snapshots, absent: np.ndarray) -> str:
+def _first_place(links: Links, slots: Slots, absent: np.ndarray) -> str:
     """The ends and the snapshot of the first absent flow. Its edge must have a row somewhere."""
     m, edge = np.unravel_index(absent.argmax(), absent.shape)
     source, target = (quote(links.labels[v]) for v in links.ends[np.argmax(slots.edge == edge)])
-    return f"{source} and {target} in {quote(snapshots.names[m])}"
-
-
-def _listed(slots: Slots) -> np.ndarray:
-    """The `(2, M, E)` mask of the rows along and against each edge."""
-    listed = np.zeros((2, *slots.shape), bool)
-    listed[(slots.sign < 0).astype(int), slots.snapshot, slots.edge] = True
-    return listed
+    return f"{source} and {target} in {quote(links.snapshots.names[m])}"
 
 
 def _dips(links: Links, slots: Slots, chosen: np.ndarray) -> np.ndarray:
@@ -159,6 +157,32 @@ def _dips(links: Links, slots: Slots, chosen: np.ndarray) -> np.ndarray:
     size = abs(links.values[own])
     mean = np.bincount(edge, size)[edge] / np.bincount(edge)[edge]
     return np.bincount(edge, size <= mean / 2, slots.shape[1]) > 0
+
+
+def _steps_are_gaps(links: Links, timeline: Timeline, absent: np.ndarray) -> bool:
+    """Whether a series skips a few of its steps, and not its nights or weekends."""
+    # A header of periods lists those that were wanted.
+    if not links.header("snapshot") or (links.header("value") and links.are_tallies):
+        return False
+    few = len(absent) > _SHORTEST and absent.sum() <= len(absent)
+    return bool(few and not _keeps_hours(timeline, absent))
+
+
+def _names_after(name: str, timeline: Timeline, m: int, absent: int) -> list[str]:
+    """Names for the steps that are absent after snapshot `m`, spelt like its own."""
+    ahead = np.arange(1, absent + 1) * (timeline.places[m + 1] - timeline.places[m]) / (absent + 1)
+    if timeline.local is None:
+        return [f"{place:.12g}" for place in timeline.places[m] + ahead]
+    start = EPOCH + timedelta(seconds=timeline.local[m])
+    if timeline.unit == "month":
+        times = [_months_later(start, round(months)) for months in ahead]
+    else:
+        times = [start + timedelta(seconds=seconds) for seconds in ahead]
+    for day, joint, clock in product(_DAYS.split("|"), ("", " ", "T", " / "), _CLOCKS):
+        begun = start.strftime(form := day + joint + clock)
+        if begun and name.startswith(begun) and _ZONE.fullmatch(zone := name[len(begun) :]):
+            return [time.strftime(form) + zone for time in times]
+    return [str(time).removesuffix(" 00:00:00") for time in times]
 
 
 def _keeps_hours(timeline: Timeline, absent: np.ndarray) -> bool:
@@ -177,31 +201,10 @@ def _keeps_hours(timeline: Timeline, absent: np.ndarray) -> bool:
     return False
 
 
-def _names_after(snapshots: Snapshots, m: int, absent: int, wanted: int) -> list[str]:
-    """Names for the first of the steps that are absent after snapshot `m`, spelt like its own."""
-    timeline = snapshots.timeline
-    if timeline is None or not wanted:
-        return []
-    ahead = np.arange(1, wanted + 1) * (timeline.places[m + 1] - timeline.places[m]) / (absent + 1)
-    if timeline.local is None:
-        return [f"{place:.12g}" for place in timeline.places[m] + ahead]
-    start = EPOCH + datetime.timedelta(seconds=timeline.local[m])
-    if timeline.unit == "month":
-        times = [_months_later(start, round(months)) for months in ahead]
-    else:
-        times = [start + datetime.timedelta(seconds=seconds) for seconds in ahead]
-    for day, joint, clock in product(_DAYS.split("|"), ("", " ", "T", " / "), _CLOCKS):
-        begun = start.strftime(form := day + joint + clock)
-        zone = snapshots.names[m].removeprefix(begun)
-        if begun and zone != snapshots.names[m] and _ZONE.fullmatch(zone):
-            return [time.strftime(form) + zone for time in times]
-    return [str(time).removesuffix(" 00:00:00") for time in times]
-
-
-def _months_later(start: datetime.datetime, months: int) -> datetime.datetime:
+def _months_later(start: datetime, months: int) -> datetime:
     """The same day of a later month; after the last day of a month, the last."""
-    shift = datetime.timedelta(days=(start + datetime.timedelta(days=1)).day == 1)
+    shift = timedelta(days=(start + timedelta(days=1)).day == 1)
     start += shift
     years, month = divmod(start.month - 1 + months, 12)
     first = start.replace(year=start.year + years, month=month + 1, day=1)
-    return first + datetime.timedelta(days=start.day - 1) - shift
+    return first + timedelta(days=start.day - 1) - shift

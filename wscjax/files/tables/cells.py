@@ -1,35 +1,20 @@
-"""From a file of any format that is read, or from a pandas frame, to rows of text cells."""
+"""A table as rows of text cells."""
 
-import csv
 import datetime
-import os
 import re
 import sys
-from array import array
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from wscjax.files.graphs.reading import graph_format, read_graph
-from wscjax.files.limits import MAX_BYTES, most, require_cells, require_few, require_lines
-from wscjax.files.tables.delimiters import find_delimiter
-from wscjax.files.tables.parquet import read_parquet
-from wscjax.files.tables.records import graph_values, is_json, json_values
-from wscjax.files.tables.tntp import tntp_rows
-from wscjax.files.tables.unusable import Unusable
-from wscjax.files.tables.vocabulary import END_WORDS, words
-from wscjax.files.tables.workbooks import read_sheet
-from wscjax.files.text import decode, lines
-from wscjax.files.unpacking import File, is_zip, open_file, plain_name
-from wscjax.files.unsupported import refuse_known
+from wscjax.files.tables.codes import Coded, distinct
+from wscjax.files.text import quote
 
-_MESHES = (".obj", ".off", ".ply", ".stl", ".msh", ".vtk", ".vtu", ".vtp")
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
-
-Rows = Iterable[tuple[int, list[str]]]
+COMMENT = re.compile(r"[#%~]+(?:\s+|$)|```")
 
 
 class Number(str):
@@ -38,110 +23,120 @@ class Number(str):
     __slots__ = ()
 
 
+class Mark(str):
+    """A cell that the user says stands for an empty value. As a label it keeps its text."""
+
+
+class Unusable(str):
+    """A cell that is no label, such as an uncalculated formula. It does no harm unless used."""
+
+    problem: str  # Its place, what is wrong with it, and the remedy.
+
+    def __new__(cls, text: str, problem: str = "") -> "Unusable":
+        cell = super().__new__(cls, text)
+        cell.problem = problem
+        return cell
+
+
 @dataclass(frozen=True)
 class Table:
     """The non-empty rows of a table, as trimmed text. Rows may differ in length."""
 
     name: str
-    delimiter: str | None  # None if cells have fixed places, so that a short row shifts nothing.
-    unit: str  # What `lines` counts: "line" or "row".
-    cells: np.ndarray  # (1 + n_cells,) an empty cell, then the cells of each row in turn.
-    starts: np.ndarray  # (n_rows,) where each row begins in `cells`.
+    texts: np.ndarray  # The last is empty. A text may be listed more than once.
+    codes: np.ndarray  # Each cell's place in `texts`, row by row, and at last an empty cell.
+    starts: np.ndarray  # (n_rows,) where each row begins in `codes`.
     lengths: np.ndarray  # (n_rows,) cells up to the last filled one.
     widths: np.ndarray  # (n_rows,) cells as written, with empty ones at the end.
     lines: np.ndarray  # (n_rows,) where each row begins in the file; -1 for a frame's header.
+    unit: str = "row"  # What `lines` counts: "line" or "row".
+    delimiter: str | None = None  # None if cells have fixed places, so a short row shifts nothing.
     positions: Mapping[str, np.ndarray] | None = None  # Of the nodes, if a graph's file has them.
     undirected: bool = False  # Whether the rows are the edges of such a graph.
+    notes: list[str] = field(default_factory=list)  # Of the whole reading, which adds to them.
+    _coded: dict[int, Coded] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.starts)
 
     def row(self, i: int) -> list[str]:
         """The cells of row `i`, up to its last filled one."""
-        return list(self.cells[self.starts[i] : self.starts[i] + self.lengths[i]])
+        return self.texts[self.codes[self.starts[i] : self.starts[i] + self.lengths[i]]].tolist()
 
-    def column(self, j: int) -> list[str]:
-        """Cell `j` of every row; empty where a row is shorter."""
-        return list(self.cells[np.where(j < self.lengths, self.starts + j, 0)])
+    def top(self, rows: int) -> list[list[str]]:
+        return list(map(self.row, range(min(rows, len(self)))))
 
-    def grid(self, columns: Sequence[int]) -> np.ndarray:
-        """Several columns, as an array with a row for each row."""
-        j = np.array(columns, int)
-        return self.cells[np.where(j < self.lengths[:, None], self.starts[:, None] + j, 0)]
+    def below(self, i: int) -> np.ndarray:
+        """All cells that the file has after row `i`."""
+        return self.texts[self.codes[self.starts[i] + self.widths[i] :]]
+
+    def places(self, columns: int | Sequence[int]) -> np.ndarray:
+        """The codes in a column `(n_rows,)`, or in several. A short row has empty cells."""
+        inside = np.greater.outer(self.lengths, columns)
+        return self.codes[np.where(inside, np.add.outer(self.starts, np.array(columns, int)), -1)]
+
+    def cells(self, columns: int | Sequence[int]) -> np.ndarray:
+        """The same as texts."""
+        return self.texts[self.places(columns)]
+
+    def coded(self, j: int) -> Coded:
+        """Column `j`, with each of its texts once."""
+        if j not in self._coded:
+            self._coded[j] = Coded.among(self.texts, self.places(j)).map(lambda text: text)
+        return self._coded[j]
+
+    def distinct(self, columns: Iterable[int]) -> int:
+        """How many different rows there are in these columns."""
+        return distinct(np.zeros(len(self), int), *(self.coded(j).codes for j in columns))
 
     def take(self, rows: slice | np.ndarray) -> "Table":
         """The table of some of the rows."""
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self
         fields = ("starts", "lengths", "widths", "lines")
-        return replace(self, **{field: getattr(self, field)[rows] for field in fields})
+        return replace(self, **{name: getattr(self, name)[rows] for name in fields})
 
-    def where(self, i: int) -> str:
+    @cached_property
+    def is_comment(self) -> np.ndarray:
+        return self.coded(0).each(COMMENT.match) & (self.unit == "line")
+
+    @property
+    def without_comments(self) -> "Table":
+        return self.take(~self.is_comment)
+
+    def where(self, i: int | np.integer) -> str:
         """The place of row `i`, to begin a message with."""
         return f"{self.name}, {self.unit} {self.lines[i]}"
 
-
-def is_table(source: object) -> bool:
-    """Whether `read_table` takes `source`: a path, or a pandas frame or series."""
-    return isinstance(source, str | os.PathLike) or hasattr(source, "reset_index")
-
-
-def read_table(
-    source: Any,
-    notes: list[str],
-    *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    sheet: str | int | None = None,
-    max_bytes: int = MAX_BYTES,
-) -> Table:
-    """Read a file, whose content tells its kind, or a frame."""
-    if not (is_table(source) or isinstance(source, File)):
-        raise TypeError(f"expected a path or a pandas frame, but got {type(source).__name__}")
-    if not isinstance(source, str | os.PathLike | File):
-        return typed_table("the frame", _frame_values(source), first=-1)
-    file = source if isinstance(source, File) else open_file(source, max_bytes, sheet)
-    name, data = file.name, file.data
-    if file is not source and file.suffix in _MESHES:
-        raise ValueError(f"{name} is a mesh, which holds no flows; read it with read_complex")
-    if not (kind := graph_format(data)):
-        refuse_known(plain_name(name), data)
-    if is_zip(data):
-        return typed_table(*read_sheet(data, name, notes, file.sheet, max_bytes), first=1)
-    if file.sheet is not None:
-        raise ValueError(f"{name} is not a workbook; leave `sheet` out")
-    if kind:
-        return _graph_table(file, kind, encoding, max_bytes)
-    if data.startswith(b"PAR1\x15"):
-        return typed_table(name, _frame_values(read_parquet(data, name, max_bytes)), first=-1)
-    require_lines(name, data, max_bytes)
-    text = decode(data, name, encoding)
-    if delimiter is None and is_json(text, name):
-        return typed_table(name, json_values(text, name, notes, max_bytes), first=-1)
-    if delimiter is None and (file.suffix == ".tntp" or "<END OF METADATA>" in text[:9999]):
-        return _collect(name, None, "line", tntp_rows(text, name, max_bytes))
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
-    delimiter = _DELIMITER_NAMES.get(delimiter or "", delimiter) or find_delimiter(text)
-    if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise ValueError(f"`delimiter` must be one character, tab or space, not {delimiter!r}")
-    require_cells(name, text, delimiter, max_bytes)
-    return _collect(name, delimiter, "line", _delimited_rows(text, name, delimiter, max_bytes))
+    def show(self, cells: Coded, text: str) -> str:
+        """The same for the first of some cells that has this text, with the text."""
+        return f"{self.where(cells.row_of(text))}: {quote(text)}"
 
 
-def typed_table(name: str, values: Iterable[Iterable[object]], first: int) -> Table:
+def table_of(name: str, texts: Iterable[str], codes: Any, widths: Any, lines: Any) -> Table:
+    """The table whose rows have so many of the cells `texts[codes]` each, less its empty rows."""
+    known = np.array([*texts, ""], object)
+    codes = np.r_[np.asarray(codes, np.int32), np.int32(len(known) - 1)]
+    widths = np.asarray(widths, int)
+    starts = np.cumsum(widths) - widths
+    ends = np.arange(1, len(codes) + 1, dtype=np.int32) * known.astype(bool)[codes]
+    lengths = np.minimum(np.maximum.accumulate(ends)[starts + widths - 1] - starts, widths)
+    if not (lengths > 0).any():
+        raise ValueError(f"{name} is empty; export the table again")
+    return Table(name, known, codes, starts, lengths, widths, np.asarray(lines)).take(lengths > 0)
+
+
+def typed_table(name: str, rows: Iterable[Iterable[object]], first: int = -1) -> Table:
     """The table of rows of Python values, numbered from `first`."""
-    return _collect(name, None, "row", enumerate((list(map(_as_cell, v)) for v in values), first))
+    cells: list[str] = []
+    ends = [0]
+    for row in rows:
+        cells += map(as_cell, row)
+        ends.append(len(cells))
+    return table_of(name, cells, range(len(cells)), np.diff(ends), first + np.arange(len(ends) - 1))
 
 
-def _graph_table(file: File, kind: str, encoding: str | None, max_bytes: int) -> Table:
-    graph = read_graph(file.data, file.name, kind, encoding, max_bytes)
-    table = typed_table(file.name, graph_values(graph, file.name, max_bytes), first=-1)
-    table = replace(table, undirected=not graph.directed)
-    if graph.positions is None:
-        return table
-    return replace(table, positions=dict(zip(graph.nodes, graph.positions, strict=True)))
-
-
-def _as_cell(value: object) -> str:
+def as_cell(value: object) -> str:
     """The text of a typed value. The number 7.0 is "7", and midnight is left off a date."""
     if isinstance(value, float | np.floating):
         return "" if value != value else Number(repr(float(value)).removesuffix(".0"))
@@ -155,78 +150,3 @@ def _as_cell(value: object) -> str:
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return "" if value is None else sys.intern(str(value).strip())
-
-
-def _collect(name: str, delimiter: str | None, unit: str, rows: Rows) -> Table:
-    cells, shapes = [""], array("q")
-    for line, row in rows:
-        width = len(row)
-        while row and not row[-1]:
-            row.pop()
-        if row:
-            shapes.extend((len(cells), len(row), width, line))
-            cells += row
-    if not shapes:
-        raise ValueError(f"{name} is empty; export the table again")
-    return Table(name, delimiter, unit, np.array(cells, object), *np.reshape(shapes, (-1, 4)).T)
-
-
-def _split(text: Iterable[str], delimiter: str, strict: bool) -> Any:
-    if delimiter == " ":
-        text = (line.replace("\t", " ").strip(" \n") + "\n" for line in text)
-    return csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=strict)
-
-
-def _delimited_rows(text: str, name: str, delimiter: str, max_bytes: int) -> Rows:
-    reader = _split(lines(text), delimiter, strict=True)
-    line = 1
-    cells = 0
-    limit = most("cells", max_bytes)
-    usual_length = csv.field_size_limit(min(limit, 2**31 - 1))
-    try:
-        for row in reader:
-            cells += len(row)
-            if cells > limit:  # A stray quotation mark hides cells from `require_cells`.
-                require_few(name, cells, "cells", max_bytes)
-            yield line, list(map(sys.intern, map(str.strip, row)))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(
-            f"{name}, line {line}: cannot split it at {delimiter!r} ({error}); "
-            "close any open quotation mark, or set `delimiter`"
-        ) from None
-    finally:
-        csv.field_size_limit(usual_length)  # It is a setting of the whole process.
-
-
-def _frame_values(frame: Any) -> Iterator[Iterable[object]]:
-    """The names of the columns, if they have any, then the rows.
-
-    The index counts too if it has a name or dates, or labels the rows of a matrix, a wide table
-    or pandapower's results.
-    """
-    if frame.ndim == 1 or any(frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    elif _has_labels_in_index(frame):
-        frame = frame.rename_axis(index="").reset_index(allow_duplicates=True)
-    elif _has_names(frame) and (
-        frame.index.dtype.name.startswith(("datetime", "period")) or "p_from_mw" in frame.columns
-    ):
-        frame = frame.assign(**{"": frame.index})  # Last, so that the columns keep their positions.
-    yield map(str, frame.columns) if _has_names(frame) else ()
-    yield from frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-
-
-def _has_names(frame: Any) -> bool:
-    return list(frame.columns) != list(range(frame.shape[1]))
-
-
-def _has_labels_in_index(frame: Any) -> bool:
-    names = list(map(str, frame.columns))
-    if not _has_names(frame) or frame.index.nlevels > 1:
-        return False
-    if frame.index.isin(frame.columns).sum() > 1:
-        return True
-    numeric = all(dtype.kind in "iuf" for dtype in frame.dtypes)
-    has_ends = any(not END_WORDS["source"].isdisjoint(words(name)) for name in names)
-    return numeric and frame.index.dtype.kind not in "iu" and not has_ends

@@ -1,9 +1,10 @@
 """Dates and times in their usual spellings, and the steps of the calendar between them."""
 
-import datetime
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from datetime import datetime
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,8 @@ from wscjax.files.text import quote
 
 HOUR = 3_600
 DAY = 86_400
-EPOCH = datetime.datetime(1970, 1, 1)
+EPOCH = datetime(1970, 1, 1)
 _SEASON = 120 * DAY  # Clocks do not change more often than this.
-DATE_ORDERS = ("day-first", "month-first", "year-first", "text")
 # The order of day and month is clear if one reading has the first share of equal steps or more,
 # and the other the second or less.
 _EVEN = 0.75
@@ -123,10 +123,8 @@ def usual_step(places: np.ndarray) -> float | None:
     gaps = np.diff(places)
     if not len(gaps) or gaps.min() <= 0:
         return None
-    _, first, counts = np.unique(
-        np.round(gaps / gaps.min(), 6), return_index=True, return_counts=True
-    )
-    return float(gaps[first[counts.argmax()]])
+    sizes = np.unique_all(np.round(gaps / gaps.min(), 6))
+    return float(gaps[sizes.indices[sizes.counts.argmax()]])
 
 
 def in_steps(places: np.ndarray) -> np.ndarray | None:
@@ -175,9 +173,7 @@ def read_dates(
         return None
     evenness = {order: on_calendar(times).evenness for order, times in found.items()}
     best = max(found, key=evenness.__getitem__)
-    ranks = {
-        order: np.argsort(times.utc, kind="stable").tobytes() for order, times in found.items()
-    }
+    ranks = {order: times.utc.argsort(kind="stable").tobytes() for order, times in found.items()}
     if rivals := [order for order in found if ranks[order] != ranks[best]]:
         if evenness[best] < _EVEN or any(evenness[order] > _UNEVEN for order in rivals):
             raise Unsettled(
@@ -240,7 +236,8 @@ def readings(labels: Sequence[str], dates: str | None = None) -> dict[str, Insta
         return {}
     days, clocks, offsets, remarks = zip(*parts, strict=True)  # type: ignore[misc]
     found = {}
-    for order in _orders(labels[0], dates):
+    usual = [order for order in _FORMS if order != "year-first" or "/" not in labels[0]]
+    for order in usual if dates is None else [None, dates]:
         for form in _FORMS[order].split("|"):
             try:
                 starts = {day: _start(day, form) for day in dict.fromkeys(days)}
@@ -268,19 +265,13 @@ def _spelt_out(labels: Sequence[str]) -> Sequence[str]:
     return labels
 
 
-def _orders(label: str, dates: str | None) -> list[str | None]:
-    if dates is not None:
-        return [None, dates]
-    return [order for order in _FORMS if order != "year-first" or "/" not in label]
-
-
 def _start(day: str, form: str) -> float:
     """A date without a year lies in 2024, a leap year that begins on a Monday."""
     if form == "%a":
         return DAY * ["mon", "tue", "wed", "thu", "fri", "sat", "sun"].index(day)
     if not re.search("%[YyG]", form):
         day, form = f"{day} 2024".strip(), f"{form} %Y".strip()
-    return (datetime.datetime.strptime(day, form) - EPOCH).total_seconds()
+    return (datetime.strptime(day, form) - EPOCH).total_seconds()
 
 
 def _split(label: str) -> _Parts | None:
@@ -305,20 +296,23 @@ def _split(label: str) -> _Parts | None:
         text = text[: clock.start()]
     elif not text or re.fullmatch(r"-?\d+(\.\d+)?", text):
         return None  # A plain number.
+    return _Parts(_day(text), seconds, offset, remark)
+
+
+@lru_cache(maxsize=64)  # The hours of one day follow each other.
+def _day(text: str) -> str:
+    """A date in English, with spaces between its fields."""
     text = re.sub(rf"^{_WEEKDAY}\b[,. ]+(?=\S)|(?<=\d)(?:st|nd|rd|th)\b", "", text)
     text = re.sub(rf"^{_WEEKDAY}$", r"\1", text)
     text = _WORD.sub(lambda word: _FOREIGN_MONTHS.get(word[0], word[0]), text)
     text = re.sub(rf"({_MONTH})(?:{_ENDING})?(?![a-z])", r" \1 ", text)
-    text = re.sub(r"^ ([a-z]{3}) \s*[-'](\d\d)$", _with_century, text)  # Excel's Jan-24.
+    if short := re.fullmatch(r" ([a-z]{3}) \s*[-'](\d\d)", text):  # Excel's Jan-24.
+        text = f"{short[1]} {datetime.strptime(short[2], '%y').year}"
     text = re.sub(r"q([1-4])\b", lambda quarter: f" {3 * int(quarter[1]) - 2} ", text)
     text = re.sub(r"^(\d{4})-?w(\d\d?)$", r"\1 W\2 1", text)
     text = re.sub(r"^(\d{4})[- ]?m(\d\d?)$", r"\1 \2", text)
-    return _Parts(" ".join(re.sub(r"[-./,_]", " ", text).split()), seconds, offset, remark)
+    return " ".join(re.sub(r"[-./,_]", " ", text).split())
 
 
 def _with_colons(match: re.Match) -> str:
     return f"{match[1]} {match[2]}:{match[3] or '00'}:{match[4] or '00'}"
-
-
-def _with_century(match: re.Match) -> str:
-    return f"{match[1]} {datetime.datetime.strptime(match[2], '%y').year}"

@@ -2,25 +2,30 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from wscjax.files.limits import MAX_BYTES
-from wscjax.files.tables.assembly import Setting, assemble
-from wscjax.files.tables.cells import Table, read_table, typed_table
-from wscjax.files.tables.dates import DATE_ORDERS
+from wscjax.files.tables.assembly import assemble
+from wscjax.files.tables.cells import Table, typed_table
 from wscjax.files.tables.flow_table import FlowTable
-from wscjax.files.tables.options import Column, Columns, Options, Unsettled, check_choice, listed
+from wscjax.files.tables.formats import read_table
+from wscjax.files.tables.options import Column, Columns, Options, Unsettled, listed
 from wscjax.files.tables.shapes.by_id import with_index
-from wscjax.files.tables.shapes.margins import ROWS
-from wscjax.files.tables.shapes.recognition import SHAPES
-from wscjax.files.text import Undecodable
+from wscjax.files.tables.simplex_tables import read_beside
 from wscjax.topology.closure import MAX_SIMPLICES
 
 _TRIES = 10
+_CHOICES = {
+    "shape": ("edges", "matrix", "links", "periods", "paths"),
+    "rows": ("sources", "targets"),
+    "repeats": ("sum", "mean"),
+    "empty": ("unobserved", "zero"),
+    "absent": ("unobserved", "zero"),
+    "dates": ("day-first", "month-first", "year-first", "text"),
+}
 
 
 def read_flows(
@@ -142,100 +147,49 @@ def read_flows(
             settle it, the message ends with an example of all that are needed.
         OSError: If a file cannot be opened.
     """
-    check_choice("shape", shape, SHAPES)
-    check_choice("rows", rows, ROWS)
-    check_choice("repeats", repeats, ("sum", "mean"))
-    check_choice("empty", empty, ("unobserved", "zero"))
-    check_choice("absent", absent, ("unobserved", "zero"))
-    check_choice("dates", dates, DATE_ORDERS)
+    options = Options(**locals())
+    for name, choices in _CHOICES.items():
+        if (chosen := getattr(options, name)) not in (None, *choices):
+            raise ValueError(f"`{name}` is {chosen!r}; choose from {', '.join(choices)}")
     if cells is not None and not (triangles is None and triangle_weights is None):
         raise ValueError(
             "`cells` takes the place of `triangles` and `triangle_weights`; list triangles among "
             "its loops, and their weights in a column named weight"
         )
     notes: list[str] = []
-    read = partial(read_table, max_bytes=max_bytes)
     if isinstance(links, Mapping):
-        ends_of = ((name, *ends) for name, ends in links.items())
-        links = typed_table("`links`", [("line", "source", "target"), *ends_of], first=-1)
+        ends_of = [(name, *ends) for name, ends in links.items()]
+        options.links = typed_table("`links`", [("line", "source", "target"), *ends_of])
     elif links is not None:
-        links = _read_beside(read, encoding, with_index(links), notes)
+        options.links = read_beside(with_index(links), options, notes)
     path = path if links is None else with_index(path)
-    table = read(path, notes, encoding=encoding, delimiter=delimiter, sheet=sheet)
-    options = Options(
-        source=source,
-        target=target,
-        value=value,
-        snapshot=snapshot,
-        link=link,
-        line=line,
-        links=links,
-        count=count,
-        minus=minus,
-        outcome=outcome,
-        direction=direction,
-        features=features,
-        node=node,
-        route=route,
-        step=step,
-        rows=rows,
-        shape=shape,
-        decimal=decimal,
-        missing=missing,
-        log=log,
-        repeats=repeats,
-        empty=empty,
-        absent=absent,
-        dates=dates,
-        merge=merge,
-        drop=drop,
-        where=where,
-        directed=directed,
-    )
-    setting = Setting(
-        triangles=triangles,
-        cells=cells,
-        edge_weights=edge_weights,
-        triangle_weights=triangle_weights,
-        positions=(table.positions or None) if positions is None else positions,
-        supply=supply,
-        read=partial(_read_beside, read, encoding),
-        max_bytes=max_bytes,
-        max_simplices=max_simplices,
-    )
-    return settle(lambda tried: assemble(table, tried, setting, list(notes)), options)
+    return _settle(read_table(path, notes, max_bytes, encoding, delimiter, sheet), options)
 
 
-def _read_beside(
-    read: Callable[..., Table], encoding: str | None, source: Any, notes: list[str]
-) -> Table:
-    """A table beside the flows may be a command's result, which is UTF-8 whatever they are."""
-    with suppress(Undecodable):
-        return read(source, notes)
-    return read(source, notes, encoding=encoding)
-
-
-def settle(read: Callable[[Options], FlowTable], options: Options) -> FlowTable:
-    """Read a table. If it is refused, follow the suggestions to find what else it would need."""
-    try:
-        return read(options)
-    except Unsettled as refusal:
-        causes = [refusal.cause]
-        suggested = _added(options, {}, refusal.suggested)
-    with warnings.catch_warnings(action="ignore"):
-        for _ in range(_TRIES if suggested else 0):
-            try:
-                table = read(replace(options, **suggested))
-            except Unsettled as refusal:
-                if (more := _added(options, suggested, refusal.suggested)) == suggested:
-                    break
+def _settle(table: Table, options: Options) -> FlowTable:
+    """The flows. If they are refused, follow the suggestions to find all that the table needs."""
+    causes: list[str] = []
+    suggested: dict[str, Any] = {}
+    for _ in range(_TRIES + 1):
+        try:
+            with warnings.catch_warnings(action="ignore") if causes else nullcontext():
+                found = assemble(replace(table, notes=list(table.notes)), options.but(**suggested))
+        except Unsettled as refusal:
+            more = _added(options, suggested, refusal.suggested)
+            if more != suggested or not causes:
                 causes.append(refusal.cause)
-                suggested = more
-            except ValueError as error:
-                causes.append(str(error))
+            if more == suggested:
                 break
-            else:
-                raise Unsettled(_joined(causes), suggested, table.first_gap is not None)
+            suggested = more
+        except ValueError as error:
+            if not causes:
+                raise
+            causes.append(str(error))
+            break
+        else:
+            if not causes:
+                return found
+            raise Unsettled(_joined(causes), suggested, found.first_gap is not None)
     raise Unsettled(_joined(causes), {})
 
 
@@ -251,8 +205,6 @@ def _added(options: Options, before: Mapping[str, Any], new: Mapping[str, Any]) 
 def _joined(causes: list[str]) -> str:
     """The causes on one line, without repeating the file's name or the list of its columns."""
     first, *others = causes
-    name = first.partition(": ")[0]
-    brief = [
-        cause.removeprefix(f"{name}: ").partition(" to one of its columns")[0] for cause in others
-    ]
+    name = first.partition(": ")[0] + ": "
+    brief = [cause.removeprefix(name).partition(" to one of its columns")[0] for cause in others]
     return ". Also, ".join([first, *brief])

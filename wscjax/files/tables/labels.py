@@ -2,13 +2,11 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from decimal import Decimal
 
-import numpy as np
-
-from wscjax.files.tables.cells import Table
-from wscjax.files.tables.unusable import require_usable
+from wscjax.files.tables.cells import Table, Unusable
+from wscjax.files.tables.codes import Coded
 from wscjax.files.tables.writing import unescape
 
 _DECIMAL = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
@@ -20,22 +18,19 @@ _DIGITS = re.compile(r"0*([0-9]+)")
 
 def as_label(cell: str) -> str:
     """The label in a cell: accents composed, and without the apostrophe of `write_table`."""
-    require_usable(cell)
-    return (
-        cell if cell.isascii() and cell[:1] != "'" else unicodedata.normalize("NFC", unescape(cell))
-    )
+    if isinstance(cell, Unusable):
+        raise ValueError(cell.problem)
+    return unicodedata.normalize("NFC", unescape(str(cell)))
 
 
-def label_column(table: Table, j: int, what: str) -> list[str]:
+def label_column(table: Table, j: int, what: str) -> Coded:
     """The labels in column `j`, of which none may be empty."""
-    cells = table.column(j)
-    if "" in cells:
+    if "" in (cells := table.coded(j)).texts:
         raise ValueError(
-            f"{table.where(cells.index(''))}: the {what} is empty; "
+            f"{table.where(cells.row_of(''))}: the {what} is empty; "
             "fill it in, or delete the row if it holds totals, units or a remark"
         )
-    labels = {cell: as_label(cell) for cell in dict.fromkeys(cells)}
-    return list(map(labels.__getitem__, cells))
+    return cells.map(as_label)
 
 
 def number_labels(labels: Iterable[str]) -> dict[str, int]:
@@ -44,12 +39,7 @@ def number_labels(labels: Iterable[str]) -> dict[str, int]:
     >>> list(number_labels(["n10", "n2", "10", "0.5", "2", "n2"]))
     ['0.5', '2', '10', 'n2', 'n10']
     """
-    return {str(label): i for i, label in enumerate(sorted(set(labels), key=_natural))}
-
-
-def encode(labels: Sequence[str], numbers: Mapping[str, int]) -> np.ndarray:
-    """Replace each label by its number."""
-    return np.fromiter(map(numbers.__getitem__, labels), np.int64, len(labels))
+    return {label: i for i, label in enumerate(sorted(set(labels), key=_natural))}
 
 
 def as_seen(label: str) -> str:

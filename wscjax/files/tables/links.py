@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, repeat
 
 import numpy as np
 
 from wscjax.files.tables.cells import Table
+from wscjax.files.tables.codes import Coded, number
 from wscjax.files.tables.columns import Search
-from wscjax.files.tables.labels import as_label, encode, label_column
-from wscjax.files.tables.numbers import parse_cells
-from wscjax.files.tables.snapshots import Stamps
+from wscjax.files.tables.snapshots import Snapshots
 from wscjax.files.tables.vocabulary import RATE_UNITS, TALLY_WORDS, VALUE_NAMES, has_word, key
 
 
@@ -23,67 +21,66 @@ class Links:
     labels: Sequence[str]
     ends: np.ndarray  # (R, 2) places in `labels`.
     values: np.ndarray  # (R,) NaN where empty.
-    stamps: Stamps
-    stamp: np.ndarray  # (R,) places in the columns of `stamps`.
+    snapshots: Snapshots
+    columns: Search | None = None  # Of a table with a header, whose unused columns may matter.
     features: dict[str, np.ndarray] = field(default_factory=dict)  # (R,) each.
+    line: Coded | None = None  # (R,) if the table has line ids.
+    imports: np.ndarray | None = None  # (R,) true where the receiver reports the value.
+    sides: tuple[list[str], list[str]] | None = None  # A matrix's rows and columns.
     counted: bool = False  # Each value is one trip or step.
     matches: bool = False  # Each value is a match's margin, of which a pair has the mean.
     contest: bool = False  # The rows compare their ends, as matches and votes do.
     differences: bool = False  # Each value is one number less another.
     timed_rows: bool = False  # Each row of the table is meant to have a time of its own.
     timed_steps: bool = False  # The dates order the steps of paths, and name no snapshots.
-    imports: np.ndarray | None = None  # (R,) true where the receiver reports the value.
-    sides: tuple[list[str], list[str]] | None = None  # A matrix's rows and columns.
-    columns: Search | None = None  # Of a table with a header, whose unused columns may matter.
     guessed_snapshots: bool = False  # The user neither named them nor ruled them out.
-    line: np.ndarray | None = None  # (R,) places in `line_names`, if the table has line ids.
-    line_names: Sequence[str] = ()
+
+    @classmethod
+    def between(cls, rows: Table, tails: Coded, heads: Coded) -> "Links":
+        """One unit from each tail to its head, all in one snapshot."""
+        labels, places = Coded.of(tails.texts + heads.texts)
+        ends = np.c_[places[tails.codes], places[len(tails.texts) + heads.codes]]
+        snapshots = Snapshots([], [()], np.zeros(len(ends), int))
+        return cls(rows, labels, ends, np.ones(len(ends)), snapshots)
 
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def snapshot(self) -> np.ndarray:
+        return self.snapshots.of
+
     @cached_property
     def pair(self) -> np.ndarray:
         """A number for each value's source and target, in that order, and line."""
-        return self._numbered(self.ends)
+        return number(*self.ends.T, *([self.line.codes] if self.line else []))
+
+    @cached_property
+    def example(self) -> np.ndarray:
+        """The place of one value of each pair."""
+        example = np.zeros(self.pair.max() + 1, int)
+        example[self.pair] = np.arange(len(self))
+        return example
 
     @cached_property
     def edge(self) -> np.ndarray:
         """A number for each value's two ends, in either order, and line."""
-        example = np.zeros(self.pair.max() + 1, np.int64)
-        example[self.pair] = np.arange(len(self))
-        return self._numbered(np.sort(self.ends[example]), example)[self.pair]
+        line = [self.line.codes[self.example]] if self.line else []
+        return number(*np.sort(self.ends[self.example]).T, *line)[self.pair]
 
-    def _numbered(self, ends: np.ndarray, places: np.ndarray | slice = slice(None)) -> np.ndarray:
-        number = np.unique_inverse(ends @ [len(self.labels), 1])[1]
-        if self.line is None:
-            return number
-        return np.unique_inverse(number * len(self.line_names) + self.line[places])[1]
-
-    def kinds(self, snapshot: np.ndarray) -> np.ndarray:
+    @cached_property
+    def kind(self) -> np.ndarray:
         """A number that values share if one end reports them for one direction and snapshot."""
-        report = 0 if self.imports is None else self.imports
-        return np.unique_inverse(2 * (snapshot * len(self) + self.pair) + report)[1]
+        return number(self.snapshot, self.pair, *([] if self.imports is None else [self.imports]))
+
+    @property
+    def is_backward(self) -> np.ndarray:
+        """True where a value runs from the later label to the earlier."""
+        rank = np.argsort(np.argsort(np.array(self.labels, object)))
+        return rank[self.ends[:, 0]] > rank[self.ends[:, 1]]
 
     def header(self, role: str) -> str:
-        """The name of the column that has a role, if one has."""
-        search = self.columns
-        return search.names[search.roles[role][0]] if search and search.roles.get(role) else ""
-
-    def with_stamps(self, kept: np.ndarray | None = None) -> "Links":
-        """The values of the stamps that a mask keeps, by default all, with each stamp once."""
-        if not self.stamps.columns:
-            return self
-        links = self if kept is None else self.take(kept[self.stamp])
-        numbers: dict[tuple, int] = {}
-        stamps = zip(
-            zip(*self.stamps.columns, strict=True),
-            repeat(True) if kept is None else kept,
-            strict=False,
-        )
-        places = [numbers.setdefault(parts, len(numbers)) if keep else -1 for parts, keep in stamps]
-        distinct = self.stamps._replace(columns=list(zip(*numbers, strict=True)))
-        return replace(links, stamps=distinct, stamp=np.array(places)[links.stamp])
+        return self.columns.header(role) if self.columns else ""
 
     def take(self, chosen: np.ndarray) -> "Links":
         """Some of the values, by a mask or by their places."""
@@ -92,60 +89,34 @@ class Links:
             rows=self.rows.take(chosen),
             ends=self.ends[chosen],
             values=self.values[chosen],
-            stamp=self.stamp[chosen],
+            snapshots=self.snapshots.take(chosen),
             features={name: column[chosen] for name, column in self.features.items()},
             imports=None if self.imports is None else self.imports[chosen],
-            line=None if self.line is None else self.line[chosen],
+            line=self.line and self.line.take(chosen),
         )
 
+    # A table tallies events, such as trips and sales, or lists the readings of meters. Among
+    # tallies a repeated row is one more event, and an absent row is none. A meter has one reading
+    # at each time, so its absent row is a gap.
 
-def code_ends(tails: Sequence[str], heads: Sequence[str]) -> tuple[list[str], np.ndarray]:
-    """The distinct labels, and the `(R, 2)` places of the ends among them."""
-    numbers = {label: i for i, label in enumerate(dict.fromkeys(chain(tails, heads)))}
-    return list(numbers), np.stack([encode(tails, numbers), encode(heads, numbers)], axis=1)
+    @property
+    def are_readings(self) -> bool:
+        """Whether the values' column names a rate, such as MW or m3/s."""
+        return RATE_UNITS.search(self.header("value")) is not None
 
+    @property
+    def are_tallies(self) -> bool:
+        """Whether the columns are named as in trade or travel, or hold small counts."""
+        if self.counted or self.sides is not None:
+            return True
+        if self.are_readings or self.timed_rows:
+            return False
+        roles = ("source", "target", "value", "exports")
+        named = any(has_word(self.header(role), TALLY_WORDS) for role in roles)
+        return named or (self.are_small_counts and key(self.header("value")) not in VALUE_NAMES)
 
-def occurrence(keys: np.ndarray) -> np.ndarray:
-    """How many equal keys come before each."""
-    order = np.argsort(keys, kind="stable")
-    counts = np.empty(len(keys), int)
-    counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return counts
-
-
-def stamps_of(rows: Table, names: dict[int, str], columns: Sequence[int]) -> Stamps:
-    return Stamps([names[j] for j in columns], [label_column(rows, j, "snapshot") for j in columns])
-
-
-def parse_grid(rows: Table, cells: np.ndarray, decimal: str | None) -> tuple[Table, np.ndarray]:
-    """The row and the number of each cell, row by row. One decimal mark must fit them all."""
-    origins = rows.take(np.arange(len(rows)).repeat(cells.shape[1]))
-    return origins, parse_cells(origins, cells.ravel().tolist(), decimal)
-
-
-def are_readings(links: Links) -> bool:
-    """Whether the values' column names a rate, such as MW or m3/s."""
-    return RATE_UNITS.search(links.header("value")) is not None
-
-
-def are_tallies(links: Links) -> bool:
-    """Whether the columns are named as in trade or travel, or hold small counts."""
-    if links.counted or links.sides is not None:
-        return True
-    if are_readings(links) or links.timed_rows:
-        return False
-    roles = ("source", "target", "value", "exports")
-    if any(has_word(links.header(role), TALLY_WORDS) for role in roles):
-        return True
-    return are_small_counts(links) and key(links.header("value")) not in VALUE_NAMES
-
-
-def are_small_counts(links: Links) -> bool:
-    """Whether the values are whole and go down to one or two, so that none is likely too."""
-    values = links.values[~np.isnan(links.values)]
-    return bool(len(values) and 0 < values.min() <= 2 and not (values % 1).any())
-
-
-def with_lines(links: Links, ids: list[str]) -> Links:
-    numbers = {name: i for i, name in enumerate(dict.fromkeys(ids))}
-    return replace(links, line=encode(ids, numbers), line_names=list(map(as_label, numbers)))
+    @property
+    def are_small_counts(self) -> bool:
+        """Whether the values are whole and go down to one or two, so that none is likely too."""
+        values = self.values[~np.isnan(self.values)]
+        return bool(len(values) and 0 < values.min() <= 2 and not (values % 1).any())

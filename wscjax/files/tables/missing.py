@@ -2,12 +2,12 @@
 
 import re
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from wscjax.files.tables.cells import Table
-from wscjax.files.tables.numbers import Mark, parse_number
+from wscjax.files.tables.cells import Mark, Table
+from wscjax.files.tables.numbers import parse_number
 from wscjax.files.tables.options import NONE, Unsettled, listed
 from wscjax.files.text import count, quote
 
@@ -21,69 +21,67 @@ _FAR = 3  # A code stands out at this many times the size of the others,
 _DWARFS = 10  # and is beyond doubt at this many.
 
 
-class Codes(NamedTuple):
-    """Masks of the values that are usual codes for a missing one, and stand out."""
-
-    sure: np.ndarray
-    doubtful: np.ndarray
-
-
 def with_marks(table: Table, missing: Any, decimal: str | None, notes: list[str]) -> Table:
     """The table with a `Mark` for each cell that has the text, or the value, of a given mark."""
-    marks = [str(mark).strip() for mark in listed(missing) if mark != NONE]
-    if not marks:
+    if not (marks := [str(mark).strip() for mark in listed(missing) if mark != NONE]):
         return table
-    texts = {mark.casefold() for mark in marks}
+    folded = {mark.casefold() for mark in marks}
     numbers = {_value(mark, None) for mark in marks} - {None}
-    marked = {
-        cell: Mark(cell)
-        for cell in set(table.cells) - {""}
-        if cell.casefold() in texts or (numbers and _value(cell, decimal) in numbers)
-    }
-    if not marked:
+    texts = table.texts.copy()
+    for i, text in enumerate(texts):
+        if text and (text.casefold() in folded or (numbers and _value(text, decimal) in numbers)):
+            texts[i] = Mark(text)
+    if Mark not in map(type, texts):
         notes.append(f"No cell has the mark {quote(*marks)} of `missing`.")
-    return replace(table, cells=np.array([marked.get(cell, cell) for cell in table.cells], object))
+    return replace(table, texts=texts)
+
+
+def _value(cell: str, decimal: str | None) -> float | None:
+    value = parse_number(cell, decimal or ".")
+    return parse_number(cell, ",") if value is None and decimal is None else value
 
 
 def without_codes(
-    rows: Table, values: np.ndarray, series: np.ndarray | None, missing: Any, notes: list[str]
+    rows: Table, values: np.ndarray, series: np.ndarray | None, missing: Any
 ) -> np.ndarray:
     """The values, one of each row, with NaN for codes such as -9999. One in doubt is refused."""
     if NONE in listed(missing):
         return values
     sure, doubtful = find_codes(values, series)
+    codes = [f"{code:.15g}" for code in np.unique(values[doubtful if doubtful.any() else sure])[:5]]
     if doubtful.any():
-        codes = _spelt(values[doubtful])
         raise Unsettled(
-            f"{rows.where(int(doubtful.argmax()))}: {', '.join(codes)} may be an amount or the "
+            f"{rows.where(doubtful.argmax())}: {', '.join(codes)} may be an amount or the "
             f"mark of a missing value; set `missing` to it, or to {NONE} if it is real",
             {"missing": codes},
         )
     if sure.any():
-        notes.append(
-            f"Took {', '.join(_spelt(values[sure]))}, in {count(int(sure.sum()), 'cell')}, as the "
-            f"mark of a missing value; set `missing` to {NONE} if it is real."
+        rows.notes.append(
+            f"Took {', '.join(codes)}, in {count(sure.sum(), 'cell')}, as the mark of a missing "
+            f"value; set `missing` to {NONE} if it is real."
         )
     return np.where(sure, np.nan, values)
 
 
-def find_codes(values: np.ndarray, series: np.ndarray | None = None) -> Codes:
-    """Compare each usual code with all other values, and with those of its own numbered series.
+def find_codes(values: np.ndarray, series: np.ndarray | None = None) -> np.ndarray:
+    """Masks of the usual codes for a missing value that stand out: surely, and perhaps.
 
-    >>> find_codes(np.array([3.0, -9999, 5, 250_000])).sure.tolist()
+    Each is compared with all other values, and with those of its own numbered series.
+
+    >>> find_codes(np.array([3.0, -9999, 5, 250_000]))[0].tolist()
     [False, True, False, False]
     """
     size = abs(values)
     coded = np.isin(values, _codes_among(values)) | (size >= _FILL)
     usual = ~np.isnan(values) & ~coded
     if not (coded.any() and usual.any()):
-        return Codes(*np.zeros((2, len(values)), bool))
+        return np.zeros((2, len(values)), bool)
     largest = size[usual].max()
     enough = usual.sum() >= _FEW
     long = (values <= -999) & (size < _FILL)  # Chance seldom gives these.
     dwarfs = (size / _DWARFS > largest) & (enough | long)
     far = (size / _FAR > largest) & enough
-    if series is not None:
+    if series is not None and (size[coded] > 10).any():
         own_largest, apart = _own_series(values, usual, series)
         telling = long | (not _has_spikes(size[usual], series[usual]))
         dwarfs |= telling & (size / _DWARFS > own_largest)
@@ -93,20 +91,14 @@ def find_codes(values: np.ndarray, series: np.ndarray | None = None) -> Codes:
     signed &= usual.sum() >= np.where(size > 10, _FEW, _MANY)
 
     sure = coded & (size > 10) & dwarfs & ((size < _FILL) | (size / 1e4 > largest))
-    sure |= coded & long & (far | signed | _recur(values, coded, usual))
+    if (coded & long).any():  # Some codes come several times as often as any measured value does.
+        commonest = np.unique_counts(values[usual & (values != 0)]).counts.max(initial=1)
+        codes, counts = np.unique_counts(values[coded])
+        sure |= coded & long & (far | signed | np.isin(values, codes[counts >= _FAR * commonest]))
     beyond = long & (size / 1.1 > largest)
     doubtful = coded & (size < _FILL) & (((size > 10) & far) | signed | beyond)
     sure = np.isin(values, values[sure])  # A table has its code throughout.
-    return Codes(sure, doubtful & ~sure)
-
-
-def _spelt(codes: np.ndarray) -> list[str]:
-    return [f"{code:.15g}" for code in np.unique(codes)[:5]]
-
-
-def _value(cell: str, decimal: str | None) -> float | None:
-    number = parse_number(cell, decimal or ".")
-    return parse_number(cell, ",") if number is None and decimal is None else number
+    return np.array([sure, doubtful & ~sure])
 
 
 def _codes_among(values: np.ndarray) -> list[float]:
@@ -116,12 +108,9 @@ def _codes_among(values: np.ndarray) -> list[float]:
     leading = size / 10 ** np.floor(np.log10(size))
     near = (leading > 9.89) | (abs(leading - 8.885) < 0.01) | (abs(leading - 7.775) < 0.01)
     sieved = np.unique(values[near | np.isin(size, (1, 9, *_LIMITS))]).tolist()
-    return [x for x in sieved if abs(x) in _LIMITS or _CODE.fullmatch(_digits(x))]
-
-
-def _digits(value: float) -> str:
-    """Seven digits undo the rounding of -999.9 to float32."""
-    return f"{value:.0f}" if value.is_integer() else f"{value:.7g}"
+    # Seven digits undo the rounding of -999.9 to float32.
+    digits = {x: f"{x:.0f}" if x.is_integer() else f"{x:.7g}" for x in sieved}
+    return [x for x in sieved if abs(x) in _LIMITS or _CODE.fullmatch(digits[x])]
 
 
 def _own_series(
@@ -148,10 +137,3 @@ def _has_spikes(size: np.ndarray, series: np.ndarray) -> bool:
     last = (np.cumsum(lengths) - 1)[lengths > _FEW]
     spikes = size[order[last]] / _FAR > size[order[last - 1]]
     return bool(_MANY * spikes.sum() > len(last))
-
-
-def _recur(values: np.ndarray, coded: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """The codes that come several times as often as any measured value does."""
-    most = np.unique_counts(values[usual & (values != 0)]).counts.max(initial=1)
-    codes, counts = np.unique_counts(values[coded])
-    return np.isin(values, codes[counts >= _FAR * most])

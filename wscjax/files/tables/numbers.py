@@ -2,18 +2,19 @@
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
+from itertools import takewhile
 
 import numpy as np
 
-from wscjax.files.tables.cells import Number, Table
+from wscjax.files.tables.cells import Mark, Number, Table
+from wscjax.files.tables.codes import Coded
 from wscjax.files.tables.options import Unsettled
 from wscjax.files.text import quote
 
 _MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "n/e", ":", ".."})
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
-_UNPLAIN = re.compile(r"[^0-9.eE+-]")
 _TYPOGRAPHY = str.maketrans(
     "\u2212\u2013\uff0d\uff0b\uff0e\uff0c\u00a0\u202f\u2009\u2019", "---+.,   '"
 )
@@ -28,15 +29,7 @@ _THOUSANDS = {
     )
     for decimal, other in (".,", ",.")
 }
-
-
 _MOST_MARKS = 8
-
-
-class Mark(str):
-    """A cell that the user says stands for an empty value. As a label it keeps its text."""
-
-    __slots__ = ()
 
 
 def parse_number(cell: str, decimal: str = ".") -> float | None:
@@ -78,16 +71,16 @@ def are_marks(texts: Collection[str]) -> bool:
 
 
 def parse_column(
-    table: Table, j: int, decimal: str | None = None, fallback: str | None = None
+    table: Table, j: int | Sequence[int], decimal: str | None = None, fallback: str | None = None
 ) -> np.ndarray:
-    """Column `j`, by `parse_cells`."""
-    return parse_cells(table, table.column(j), decimal, fallback)
+    """A column, or several that have one decimal mark, by `parse_cells`."""
+    return parse_cells(table, Coded.among(table.texts, table.places(j)), decimal, fallback)
 
 
 def parse_cells(
-    table: Table, cells: list[str], decimal: str | None = None, fallback: str | None = None
+    table: Table, cells: Coded, decimal: str | None = None, fallback: str | None = None
 ) -> np.ndarray:
-    """A cell of each row as finite float64 numbers, with NaN where one is missing.
+    """Cells of each row as finite float64 numbers, with NaN where one is missing.
 
     Without `decimal`, the decimal mark is the one with which every cell is a number. If both fit
     and disagree, as for 1,234, it is `fallback`, and without one that is an error. Only where
@@ -95,62 +88,54 @@ def parse_cells(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}")
-    values = _parse_all(cells, decimal or ".")
-    if decimal is None and (values is None or table.delimiter == ";" or "," in "".join(cells)):
-        other = _parse_all(cells, ",")
+    texts = cells.texts
+    values = _parse_all(texts, decimal or ".")
+    if decimal is None and (values is None or table.delimiter == ";" or "," in "".join(texts)):
+        other = _parse_all(texts, ",")
         if values is None or (other is not None and fallback == ","):
             values = other
         elif other is not None and fallback is None:
             for i in np.flatnonzero((values != other) & ~np.isnan(values))[:1]:
                 raise Unsettled(
-                    f"{table.where(i)}: {quote(cells[i])} may be {values[i]:g} or {other[i]:g}; "
+                    f"{table.show(cells, texts[i])} may be {values[i]:g} or {other[i]:g}; "
                     "set `decimal` to '.' or ','",
                     {"decimal": "," if table.delimiter == ";" else "."},
                 )
     if values is None:
-        _refuse_marks(table, cells)
-        raise ValueError(_explain(table, cells, decimal or ".,"))
+        raise _refusal(table, cells, decimal or ".,")
     for i in np.flatnonzero(np.isinf(values))[:1]:
-        raise ValueError(f"{table.where(i)}: {quote(cells[i])} is not finite; correct it")
-    return values
+        raise ValueError(f"{table.show(cells, texts[i])} is not finite; correct it")
+    return values[cells.codes]
 
 
-def _parse_all(cells: list[str], decimal: str) -> np.ndarray | None:
-    if decimal == "." and not _UNPLAIN.search("".join(cells)) and Mark not in map(type, cells):
+def _parse_all(texts: list[str], decimal: str) -> np.ndarray | None:
+    unplain = "".join(texts).encode(errors="replace").translate(None, b"0123456789.eE+-")
+    if decimal == "." and not unplain and Mark not in map(type, texts):
         with suppress(ValueError):
-            return np.array([float(cell or "nan") for cell in cells])
-    values = np.empty(len(cells))
-    for i, cell in enumerate(cells):
-        if (value := parse_number(cell, decimal)) is None:
-            return None
-        values[i] = value
-    return values
+            return np.fromiter(map(float, [text or "nan" for text in texts]), float, len(texts))
+    values = list(takewhile(lambda x: x is not None, (parse_number(t, decimal) for t in texts)))
+    return np.array(values, float) if len(values) == len(texts) else None
 
 
-def _refuse_marks(table: Table, cells: list[str]) -> None:
-    """Name all the cells that are no numbers, if they are a few marks among numbers."""
-    distinct = dict.fromkeys(cells)
-    texts = [cell for cell in distinct if cell and not is_number(cell)]
-    if texts and are_marks(texts) and any(map(is_number, distinct)):
-        raise Unsettled(
-            f"{table.where(cells.index(texts[0]))}: {quote(texts[0])} is not a number; correct it, "
-            f"or set `missing` to {quote(*texts)} if that marks a missing value",
-            {"missing": texts},
+def _refusal(table: Table, cells: Coded, marks: str) -> ValueError:
+    """Name a few marks among numbers; or a cell that no decimal mark fits; or two that differ."""
+    odd = [text for text in dict.fromkeys(cells.texts) if text and not is_number(text)]
+    if odd and are_marks(odd) and any(map(is_number, cells.texts)):
+        return Unsettled(
+            f"{table.show(cells, odd[0])} is not a number; correct it, or set `missing` to "
+            f"{quote(*odd)} if that marks a missing value",
+            {"missing": odd},
         )
-
-
-def _explain(table: Table, cells: list[str], marks: str) -> str:
-    """Name the cell that no decimal mark fits, or else the two cells that need different ones."""
-    misfits: dict[str, int] = {}
-    for i, cell in enumerate(cells):
-        failed = [mark for mark in marks if parse_number(cell, mark) is None]
+    misfits: dict[str, str] = {}
+    for text in cells.texts:
+        failed = [mark for mark in marks if parse_number(text, mark) is None]
         if len(failed) == len(marks):
-            remedy = "change `decimal`" if is_number(cell) else "correct it, or leave it empty"
-            return f"{table.where(i)}: {quote(cell)} is not a number; {remedy}"
+            remedy = "change `decimal`" if is_number(text) else "correct it, or leave it empty"
+            return ValueError(f"{table.show(cells, text)} is not a number; {remedy}")
         for mark in failed:
-            misfits.setdefault(mark, i)
-    first, second = sorted(misfits.values())
-    return (
-        f"{table.where(second)}: {quote(cells[second])} has another decimal mark than "
-        f"{quote(cells[first])} on {table.unit} {table.lines[first]}; use one mark throughout"
+            misfits.setdefault(mark, text)
+    first, second = misfits.values()
+    return ValueError(
+        f"{table.show(cells, second)} has another decimal mark than {quote(first)} on "
+        f"{table.unit} {table.lines[cells.row_of(first)]}; use one mark throughout"
     )

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wscjax.files.tables.links import Links, occurrence
+from wscjax.files.tables.codes import in_turn, occurrence
+from wscjax.files.tables.links import Links
 from wscjax.files.tables.netting import Slots
 from wscjax.files.text import count
 
@@ -33,54 +34,40 @@ class Routed(NamedTuple):
     link: np.ndarray  # The link of each of those values.
     ends: np.ndarray  # (L, 2) places in `links.labels`.
     first: np.ndarray  # (L,) the place of each link's first value.
-    midpoints: list[str]
-    detours: np.ndarray  # The `ends` of the links that have those midpoints.
+    midpoints: dict[str, tuple[str, str]]  # The labels at the ends of each one's link.
 
 
-def route(links: Links, snapshot: np.ndarray, parallel: bool, notes: list[str]) -> Routed:
+def route(links: Links, parallel: bool) -> Routed:
     """Give each link its edges. If `parallel`, repeated rows in a snapshot are separate links."""
     n = len(links.labels)
-    pair = links.pair
-    lane = occurrence(snapshot * len(links) + pair) if parallel else 0
-    _, first, link = np.unique(lane * len(links) + pair, return_index=True, return_inverse=True)
-    by_row = np.argsort(first)
-    first, link = first[by_row], np.argsort(by_row)[link]
+    first, link = in_turn(links.pair, *([occurrence(links.kind)] if parallel else []))
     ends = links.ends[first]
 
     # The direct edge goes to the link from the earlier label, whatever the order of the rows.
-    rank = np.argsort(np.argsort(np.array(links.labels, object)))[ends]
-    order = np.argsort(rank[:, 0] > rank[:, 1], kind="stable")
+    order = np.argsort(links.is_backward[first], kind="stable")
     detours = np.sort(order[occurrence((np.sort(ends) @ [n, 1])[order]) > 0])
     middle = np.full(len(ends), -1)
     middle[detours] = n + np.arange(len(detours))
-    names = _midpoint_names(links, ends[detours])
+    taken, midpoints = set(links.labels), {}
+    for tail, head in np.array(links.labels, object)[ends[detours]]:
+        name = f"{tail}>{head}"
+        while name in taken or name in midpoints:
+            name += "'"
+        midpoints[name] = tail, head
     if len(detours):
-        notes.append(f"Gave a midpoint to {count(len(detours), 'link')} beside another.")
+        links.rows.notes.append(f"Gave a midpoint to {count(len(detours), 'link')} beside another.")
 
     second = np.flatnonzero(middle[link] >= 0)
     routed = links.take(np.r_[np.arange(len(links)), second])
     routed.ends[second, 1] = routed.ends[len(links) :, 0] = middle[link[second]]
-    routed = replace(routed, labels=[*links.labels, *names])
-    return Routed(routed, np.r_[link, link[second]], ends, first, names, ends[detours])
+    routed = replace(routed, labels=[*links.labels, *midpoints])
+    return Routed(routed, np.r_[link, link[second]], ends, first, midpoints)
 
 
 def on_edges(routed: Routed, vertices: np.ndarray, slots: Slots) -> OneWayLinks:
     """The links in the numbering of the complex. `vertices` numbers the labels."""
     of_edge = np.full(slots.shape[1], -1)
     of_edge[slots.edge] = routed.link
-    links = routed.links
-    names = None
-    if links.line is not None:
-        names = tuple(links.line_names[i] for i in links.line[routed.first])
+    line = routed.links.line
+    names = tuple(map(line.at, routed.first)) if line else None
     return OneWayLinks(vertices[routed.ends], slots.edge[routed.first], of_edge, names)
-
-
-def _midpoint_names(links: Links, ends: np.ndarray) -> list[str]:
-    taken, names = set(links.labels), []
-    for tail, head in ends.tolist():
-        name = f"{links.labels[tail]}>{links.labels[head]}"
-        while name in taken:
-            name += "'"
-        taken.add(name)
-        names.append(name)
-    return names

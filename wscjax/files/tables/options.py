@@ -1,12 +1,10 @@
 """What the user says about the layout and the meaning of a table."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-
-from wscjax.files.tables.cells import Table
 
 Column = str | int
 Columns = Column | Sequence[Column]
@@ -19,38 +17,11 @@ _LAYOUT = (
 )
 
 
-@dataclass(frozen=True)
-class Options:
-    """These are arguments of `read_flows`."""
+class Options(SimpleNamespace):
+    """The arguments of `read_flows`, by their names. `links` has been read, and is a `Table`."""
 
-    source: Column | None = None
-    target: Column | None = None
-    value: Column | None = None
-    snapshot: Columns | None = None
-    link: Column | None = None
-    line: Column | None = None
-    links: Table | None = None  # The ends of each line, as read.
-    count: bool = False
-    minus: Column | None = None
-    outcome: Column | None = None
-    direction: Column | None = None
-    features: Columns | None = None
-    node: Column | None = None
-    route: Column | None = None
-    step: Column | None = None
-    rows: str | None = None
-    shape: str | None = None
-    decimal: str | None = None
-    missing: Any = None
-    log: bool = False
-    repeats: str | None = None
-    empty: str = "unobserved"
-    absent: str | None = None
-    dates: str | None = None
-    merge: Any = None
-    drop: Any = None
-    where: Any = None
-    directed: bool = False
+    def but(self, **changes: Any) -> "Options":
+        return Options(**vars(self) | changes)
 
     def given(self) -> set[str]:
         """The options that concern the layout and are set."""
@@ -76,11 +47,6 @@ class Unsettled(ValueError):
     def __str__(self) -> str:
         example = ", ".join(f"{name}={value!r}" for name, value in self.suggested.items())
         return f"{self.cause}. For example: {example}" if example else self.cause
-
-
-def check_choice(option: str, value: str | None, choices: Sequence[str]) -> None:
-    if value is not None and value not in choices:
-        raise ValueError(f"`{option}` is {value!r}; choose from {', '.join(choices)}")
 
 
 def listed(given: Any) -> list:

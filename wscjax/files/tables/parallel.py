@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from wscjax.files.tables.codes import Coded, in_turn
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.netting import Slots
 from wscjax.files.tables.one_way import OneWayLinks
@@ -23,26 +24,23 @@ class Division(NamedTuple):
     scatter: np.ndarray  # (L,) the root mean square of a line's flow less its share.
 
 
-def by_line(links: Links, slots: Slots, ends: np.ndarray) -> tuple[Slots, OneWayLinks]:
+def by_line(links: Links, ids: Coded, slots: Slots, ends: np.ndarray) -> tuple[Slots, OneWayLinks]:
     """Slots with a column for each line, and the lines, as yet without their flows.
 
     `ends` are the edges' vertices. An edge that has no row is a line without a name.
     """
-    _, first, line = np.unique(links.edge, return_index=True, return_inverse=True)
-    by_row = np.argsort(first)
-    first = first[by_row]
-    idle = np.setdiff1d(np.arange(slots.shape[1]), slots.edge)
+    first, line = in_turn(links.edge)
+    idle = np.flatnonzero(slots.on_edges() == 0)
     edge = np.r_[slots.edge[first], idle]
     sign = np.r_[slots.sign[first], np.ones(len(idle))]
-    names = [links.line_names[i] for i in np.asarray(links.line)[first]]
     lines = OneWayLinks(
         ends=np.where(sign[:, None] > 0, ends[edge], ends[edge, ::-1]),
         edge=edge,
         of_edge=np.unique(edge, return_index=True)[1],
-        names=(*names, *[""] * len(idle)),
+        names=(*map(ids.at, first), *[""] * len(idle)),
         share=1 / np.bincount(edge)[edge],
     )
-    return slots._replace(edge=np.argsort(by_row)[line], shape=(slots.shape[0], len(edge))), lines
+    return slots._replace(edge=line, shape=(slots.shape[0], len(edge))), lines
 
 
 def signs(lines: OneWayLinks) -> np.ndarray:

@@ -1,19 +1,18 @@
-"""JSON and the edges of a graph, as a header and then rows of values."""
+"""Tables in JSON."""
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from datetime import datetime, timedelta
+from itertools import chain
 from typing import Any
 
-from wscjax.files.graphs.graph import Graph
 from wscjax.files.limits import require_few, require_json_values, require_size
+from wscjax.files.tables.cells import Table, typed_table
 from wscjax.files.tables.vocabulary import END_WORDS, has_word
 from wscjax.files.text import parsing, quote
 
-Values = Iterator[Iterable[object]]
-
-JSON_START = re.compile(r'\s*(\[\s*[{\[]|\{\s*"[^"\n]*"\s*:)')
+_JSON_START = re.compile(r'\s*(\[\s*[{\[]|\{\s*"[^"\n]*"\s*:)')
 KEYED_MATRIX = "The matrix's outer keys were taken as its columns, as pandas writes by default."
 _EDGE_LISTS = ("links", "edges", "flows", "data", "records")
 _REMARK = re.compile(r"\s*(?:```|//|/\*).*\n")
@@ -24,12 +23,12 @@ _EPOCH_MILLISECONDS = range(10**11, 10**13)  # From 1973 to 2286.
 
 def is_json(text: str, name: str) -> bool:
     """Whether text begins as JSON does. JSON below a comment or a code fence is refused."""
-    if (remark := _REMARK.match(text)) and JSON_START.match(text, remark.end()):
+    if (remark := _REMARK.match(text)) and _JSON_START.match(text, remark.end()):
         raise ValueError(f"{name} is JSON, which cannot hold {quote(remark[0].strip())}; delete it")
-    return JSON_START.match(text) is not None
+    return _JSON_START.match(text) is not None
 
 
-def json_values(text: str, name: str, notes: list[str], max_bytes: int) -> Values:
+def read_json(text: str, name: str, notes: list[str], max_bytes: int) -> Table:
     """A list of records, a record on each line, a graph with `links`, or what pandas writes."""
     require_json_values(name, text, max_bytes)
     with parsing(name, "JSON", "export it again, or as CSV"):
@@ -41,20 +40,23 @@ def json_values(text: str, name: str, notes: list[str], max_bytes: int) -> Value
             document = [json.loads(line) for line in text.split("\n") if line.strip()]
     if isinstance(document, dict) and _is_split(document):
         with parsing(name, "JSON as pandas splits it", "export it again, or as CSV"):
-            return iter(_split_rows(document))
+            rows = _split_rows(document)
+        return typed_table(name, rows)
     records = _records(document, name, notes) if isinstance(document, dict) else document
     if _is_list_of(records, list):
-        return iter([records[0], *records[1:]] if _is_header(records) else [(), *records])
+        has_header = [_is_list_of(row, str) for row in records[:2]] == [True, False]
+        return typed_table(name, records, first=-1 if has_header else 0)
     if not _is_list_of(records, dict):
         raise ValueError(f"{name} holds no list of records; export its edges as CSV")
-    return _record_values(records, name, max_bytes)
+    return record_table(records, name, max_bytes)
 
 
-def graph_values(graph: Graph, name: str, max_bytes: int) -> Values:
-    """A row for each edge, with its attributes."""
-    for tail, head, given in graph.edges:
-        given.update(source=tail, target=head)
-    return _record_values([given for _, _, given in graph.edges], name, max_bytes)
+def record_table(records: list[dict], name: str, max_bytes: int) -> Table:
+    """A row for each record, and a column for each key that any has."""
+    columns = list(dict.fromkeys(chain.from_iterable(records)))
+    require_size(f"{name}, as a table,", 8 * len(columns) * len(records), max_bytes)
+    require_few(name, len(columns) * len(records), "cells", max_bytes)
+    return typed_table(name, chain([columns], (map(record.get, columns) for record in records)))
 
 
 def _records(document: dict, name: str, notes: list[str]) -> Any:
@@ -87,24 +89,18 @@ def _split_rows(document: dict) -> list[list]:
     """The header and the rows, with the index if it says more than the number of each row."""
     columns = document.get("columns", [document.get("name") or "value"])
     rows = document["data"] if "columns" in document else [[value] for value in document["data"]]
-    index = document.get("index")
-    is_unnamed = columns == list(range(len(columns)))
-    if not index or index == list(range(len(rows))) or _numbers_rows(index, columns):
-        return [[] if is_unnamed else columns, *rows]
+    index = document.get("index") or []
+    # Sorting and filtering leave the numbers of the rows in any order.
+    are_numbers = all(type(key) is int and key not in _EPOCH_MILLISECONDS for key in index)
+    may_label = set(map(str, index)) == set(map(str, columns)) or _names_links(columns)
+    if not index or index == list(range(len(rows))) or (are_numbers and not may_label):
+        return [[] if columns == list(range(len(columns))) else columns, *rows]
     levels = [key if isinstance(key, list) else [key] for key in _with_dates(index)]
     pairs = zip(levels, rows, strict=True)
     if _names_ends(columns):  # Last, so that the columns keep their positions.
         return [[*columns, *[""] * len(levels[0])], *([*row, *key] for key, row in pairs)]
     header = [] if len(levels[0]) == 2 and len(columns) == 1 else [*[""] * len(levels[0]), *columns]
     return [header, *([*key, *row] for key, row in pairs)]
-
-
-def _numbers_rows(index: list, columns: list) -> bool:
-    """Whether an index is what sorting or filtering left of the numbers of the rows."""
-    if not all(type(key) is int and key not in _EPOCH_MILLISECONDS for key in index):
-        return False
-    is_matrix = set(map(str, index)) == set(map(str, columns))
-    return not is_matrix and not _names_links(columns)
 
 
 def _with_dates(index: list) -> list:
@@ -158,17 +154,5 @@ def _with_names(links: list[dict], nodes: Any) -> list[dict]:
     ]
 
 
-def _record_values(records: list[dict], name: str, max_bytes: int) -> Values:
-    columns = list(dict.fromkeys(key for record in records for key in record))
-    require_size(f"{name}, as a table,", 8 * len(columns) * len(records), max_bytes)
-    require_few(name, len(columns) * len(records), "cells", max_bytes)
-    yield columns
-    yield from (map(record.get, columns) for record in records)
-
-
 def _is_list_of(value: Any, kind: type) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(v, kind) for v in value)
-
-
-def _is_header(rows: list[list]) -> bool:
-    return len(rows) > 1 and _is_list_of(rows[0], str) and not _is_list_of(rows[1], str)

@@ -24,85 +24,95 @@ Renaming = dict[str, str | None]
 
 
 class Naming:
-    """How the tables beside the flows name their nodes."""
+    """What other tables may call the nodes or lines of one table."""
 
-    def __init__(self, labels: Iterable[str], renaming: Renaming, twins: bool) -> None:
-        self.renaming = {label: label for label in labels} | renaming
-        self.twins = twins
+    def __init__(self, labels: Iterable[str], merge: Any, renaming: Renaming | None = None) -> None:
+        self.renaming = {label: label for label in labels} | (renaming or {})
+        self.twins = NONE not in listed(merge)
 
     @cached_property
-    def _by_key(self) -> Renaming:
-        """The node of each spelling that only one node has."""
-        nodes = defaultdict(set)
-        for label, node in self.renaming.items():
-            nodes[twin_key(label)].add(node)
-        return {key: found.pop() for key, found in nodes.items() if len(found) == 1}
+    def _by_key(self) -> dict[str, set[str | None]]:
+        found = defaultdict(set)
+        for label, name in self.renaming.items():
+            found[twin_key(label)].add(name)
+        return found
 
     def knows(self, label: str) -> bool:
         return label in self.renaming or self(label) != label
 
-    def __call__(self, label: str) -> str | None:
-        """The node that a label stands for; itself if there is none, and None if it is dropped."""
-        if label in self.renaming:
-            return self.renaming[label]
-        heading = len(label) == 1 and label.isalpha()  # As t or a, beside the nodes T and A.
-        return self._by_key.get(twin_key(label), label) if self.twins and not heading else label
+    def spell(self, label: str) -> str:
+        """What a label or its only twin stands for; itself if nothing, and "" if it is dropped."""
+        if label in self.renaming or not self.twins:
+            return self.renaming.get(label, label) or ""
+        names = self._by_key.get(twin_key(label), set())
+        return (next(iter(names)) or "") if len(names) == 1 else label
+
+    def __call__(self, label: str) -> str:
+        """The same, but a letter may be a heading, as t or a is beside the nodes T and A."""
+        is_heading = len(label) == 1 and label.isalpha() and label not in self.renaming
+        return label if is_heading else self.spell(label)
 
 
-def find_renaming(
-    links: Links, merge: Any, drop: Any, others: Collection[str], notes: list[str]
-) -> Renaming:
+def find_renaming(links: Links, merge: Any, drop: Any, others: Collection[str]) -> Renaming:
     """What the user asks for, and the spellings of one node. `drop` may name `others` too."""
-    used = np.bincount(links.ends.ravel(), minlength=len(links.labels)) > 0
-    labels = sorted(set(compress(links.labels, used)))
+    notes = links.rows.notes
+    labels = sorted(set(compress(links.labels, np.bincount(links.ends.ravel()))))
     new: Renaming = {}
-    _merge_groups(_groups(labels, as_seen), new, "that differ only in invisible characters", notes)
-    pairs = _merge_requests(merge)
-    for old, name in pairs:
-        _rename(labels, new, _known(old, labels, "merge", links.rows.name), as_label(name))
-    if pairs:
+
+    def change(option: str, label: str, known: list[str], name: str | None) -> None:
+        if (old := as_label(label)) not in known:
+            alike = [other for other in known if twin_key(other) == twin_key(label)]
+            raise ValueError(
+                f"{links.rows.name} has no node {quote(label)}; give `{option}` one such as "
+                f"{quote(*(alike or known[:3]))}"
+            )
+        new.update({other: name for other in labels if old in (other, new.get(other))})
+
+    def join(groups: list[list[str]], why: str) -> None:
+        merged: dict[Any, str] = {old: name for name, *others in groups for old in others}
+        new.update({label: merged[name] for label, name in new.items() if name in merged} | merged)
+        if groups:
+            notes.append(f"Merged labels {why} into {quote(*(group[0] for group in groups))}.")
+
+    join(_groups(labels, as_seen), "that differ only in invisible characters")
+    if pairs := _merge_requests(merge):
+        for old, name in pairs:
+            change("merge", old, labels, as_label(name))
         notes.append(f"Renamed {quote(*(old for old, _ in pairs))}.")
     names = [*labels, *filter(None, new.values())]
     for label in map(str, listed(drop)):
         if as_label(label) in names or (label != NONE and label not in others):
-            _rename(labels, new, _known(label, names, "drop", links.rows.name), None)
+            change("drop", label, names, None)
     if NONE not in listed(merge):
-        groups = _groups({new.get(label, label) or "" for label in labels} - {""}, twin_key)
-        if TWINS not in listed(merge):
-            groups = _of_one_node(groups, links, labels, notes)
-        _merge_groups(groups, new, "that are twins", notes)
+        twins = _groups({new.get(label, label) or "" for label in labels} - {""}, twin_key)
+        as_told = TWINS in listed(merge) or not twins
+        join(twins if as_told else _of_one_node(twins, links, labels), "that are twins")
     return new
 
 
-def rename(links: Links, new: Renaming, notes: list[str]) -> Links:
+def rename(links: Links, new: Mapping[str, str | None]) -> Links:
     """The links under their new labels, without those of dropped nodes and without self-loops."""
     names = [new.get(label, label) for label in links.labels]
     numbers = {name: i for i, name in enumerate(dict.fromkeys(filter(None, names)))}
     ends = np.array([numbers.get(name or "", -1) for name in names])[links.ends]
-    dropped = (ends < 0).any(1)
-    loops = ~dropped & (ends[:, 0] == ends[:, 1])
+    dropped = np.minimum(*ends.T) < 0
+    loops = ~dropped & np.equal(*ends.T)
+    kept = ~(dropped | loops)
     if dropped.any():
         gone = [label for label, name in new.items() if name is None]
-        notes.append(f"Dropped {quote(*gone)}, with {count(int(dropped.sum()), 'row')}.")
-    if (dropped | loops).all():
-        cause = (
-            "no rows left; change `drop`"
-            if dropped.any()
-            else "only self-loops; check `source` and `target`"
-        )
-        raise ValueError(f"{links.rows.name} has {cause}")
+        links.rows.notes.append(f"Dropped {quote(*gone)}, with {count(dropped.sum(), 'row')}.")
+    if not kept.any() and dropped.any():
+        raise ValueError(f"{links.rows.name} has no rows left; change `drop`")
+    if not kept.any():
+        raise ValueError(f"{links.rows.name} has only self-loops; check `source` and `target`")
     if loops.any():
-        notes.append(f"Dropped {count(int(loops.sum()), 'self-loop')}.")
+        links.rows.notes.append(f"Dropped {count(loops.sum(), 'self-loop')}.")
     links = replace(links, labels=list(numbers), ends=ends)
-    return links.take(~(dropped | loops)) if (dropped | loops).any() else links
+    return links if kept.all() else links.take(kept)
 
 
-def _of_one_node(
-    groups: list[list[str]], links: Links, labels: list[str], notes: list[str]
-) -> list[list[str]]:
+def _of_one_node(groups: list[list[str]], links: Links, labels: list[str]) -> list[list[str]]:
     """The twins that differ only in case or punctuation. Others are two nodes, or are refused."""
-    if not groups:
-        return []
     numbers = {label: g for g, twins in enumerate(groups) for label in twins}
     group = np.array([numbers.get(label, -1) for label in links.labels])
     tail, head = links.ends.T
@@ -123,7 +133,7 @@ def _of_one_node(
         if worded and g not in joined:
             same.append(twins)
         elif (g in joined and (g in two_sided or not others)) or (padded and not numbered):
-            notes.append(f"Labels are text, so {quote(*twins)} are different nodes.")
+            links.rows.notes.append(f"Labels are text, so {quote(*twins)} are different nodes.")
         else:
             raise Unsettled(
                 f"{links.rows.name}: {quote(*twins)} may be one node in two spellings; set `merge` "
@@ -148,18 +158,6 @@ def _mangling(label: str) -> tuple:
     return as_seen(label) != label, padded, marks, one_case, len(label), label
 
 
-def _merge_groups(groups: list[list[str]], new: Renaming, why: str, notes: list[str]) -> None:
-    merged: dict[str | None, str] = {old: name for name, *others in groups for old in others}
-    new |= {label: merged[name] for label, name in new.items() if name in merged}
-    new |= {old: name for old, name in merged.items() if old}
-    if groups:
-        notes.append(f"Merged labels {why} into {quote(*(group[0] for group in groups))}.")
-
-
-def _rename(labels: list[str], new: Renaming, old: str, name: str | None) -> None:
-    new |= {label: name for label in labels if old in (label, new.get(label))}
-
-
 def _merge_requests(merge: Any) -> list[tuple[str, str]]:
     """The pairs of an old and a new label."""
     if isinstance(merge, Mapping):
@@ -169,13 +167,3 @@ def _merge_requests(merge: Any) -> list[tuple[str, str]]:
     for old, _ in (pair for pair in pairs if not all(pair)):
         raise ValueError(f"`merge` has {quote(old)}; write OLD=NEW, {TWINS} or {NONE}")
     return [(old.strip(), name.strip()) for old, name in pairs]
-
-
-def _known(label: str, labels: list[str], option: str, name: str) -> str:
-    if as_label(label) not in labels:
-        alike = [other for other in labels if twin_key(other) == twin_key(label)]
-        raise ValueError(
-            f"{name} has no node {quote(label)}; give `{option}` one such as "
-            f"{quote(*(alike or labels[:3]))}"
-        )
-    return as_label(label)

@@ -1,59 +1,90 @@
 """Rows that report one flow twice, and values whose reverse rows cannot be subtracted."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from wscjax.files.tables.links import Links, are_readings, are_tallies
-from wscjax.files.tables.options import Unsettled
+from wscjax.files.tables.codes import distinct, in_turn, number
+from wscjax.files.tables.links import Links
+from wscjax.files.tables.options import Options, Unsettled
 from wscjax.files.tables.totals import MOST, differing_columns
 from wscjax.files.tables.vocabulary import CURRENCIES, PART_WORDS, PRICE_WORDS, has_word
 from wscjax.files.text import count, quote
 
-CLOSE = 0.02
-"""How far rounding, or the spread of a quoted rate, may set two values apart."""
-
+_CLOSE = 0.02  # How far rounding, or the spread of a quoted rate, may set two values apart.
 _METERS = 0.25  # How far the reports of a line's two ends may differ, by its losses and errors.
 _HABIT = 3  # Fewer cases show no habit.
 _REMEDY = "set `repeats` to mean to count it once, or to sum"
 
 
-class Couples(NamedTuple):
-    """The places of the two rows of each edge that has just two, not both zero, in a snapshot."""
+def each_report_once(links: Links, parallel: bool, options: Options) -> Links:
+    """The links without copies and second reports, unless the user says how repeats combine.
 
-    first: np.ndarray
-    second: np.ndarray
-    usual: bool  # Whether most edges have two.
+    With `parallel`, repeated rows are links of their own.
+    """
+    if not options.directed and options.repeats != "sum":
+        _refuse_rates(links)
+    if options.repeats is not None:
+        return links
+    links = _without_copies(links, parallel)
+    if options.directed or links.edge.max() == links.pair.max():  # No row has a reverse.
+        return links
+    couples = _couples(links, opposite=True)
+    _refuse_symmetry(links, *couples[:2])
+    return _from_both_ends(links, *couples)
 
 
-def couples(links: Links, key: np.ndarray) -> Couples:
-    """Those of the rows that share a key."""
-    order = np.argsort(key, kind="stable")
-    starts = np.flatnonzero(np.diff(key[order], prepend=-1))
-    twice = starts[np.diff(starts, append=len(key)) == 2]
-    first = order[twice]
-    second = order[twice + 1]
+def _couples(links: Links, opposite: bool) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The first and second rows of couples, and whether most rows come in twos.
+
+    A couple is an edge's only two rows in a snapshot, not both zero: of one kind, or `opposite`.
+    """
+    key = number(links.snapshot, links.edge) if opposite else links.kind
+    twice = np.bincount(key) == 2
+    rows = np.flatnonzero(twice[key])
+    first, second = rows[np.argsort(key[rows], kind="stable")].reshape(-1, 2).T
     telling = np.nan_to_num(abs(links.values[first]) / 2 + abs(links.values[second]) / 2) > 0
-    return Couples(first[telling], second[telling], 2 * len(twice) >= len(starts))
+    telling &= (links.ends[first, 0] != links.ends[second, 0]) == opposite
+    return first[telling], second[telling], twice.mean() >= 0.5
 
 
-def opposite_couples(links: Links, snapshot: np.ndarray) -> Couples:
-    """Those with a row each way."""
-    first, second, usual = couples(links, snapshot * len(links) + links.edge)
-    opposite = links.ends[first, 0] != links.ends[second, 0]
-    return Couples(first[opposite], second[opposite], usual)
+def _refuse_rates(links: Links) -> None:
+    """Refuse reciprocals, and prices between currencies: rates multiply along a path."""
+    if (links.values <= 0).any():
+        return
+    first, second, usual = _couples(links, opposite=True)
+    with np.errstate(over="ignore"):
+        inverse = abs(links.values[first] * links.values[second] - 1) < _CLOSE
+    uneven = abs(links.values[first][inverse] - 1) > _CLOSE
+    reciprocal = usual and uneven.any() and inverse.mean() >= MOST
+    priced = has_word(links.header("value"), PRICE_WORDS)
+    quoted = priced and len(CURRENCIES.intersection(map(str.lower, links.labels))) > 1
+    if reciprocal or quoted or has_word(links.header("value"), {"exchangerate", "fx"}):
+        raise Unsettled(
+            f"{links.rows.name}: the values are rates of exchange, which multiply and do not add; "
+            "set `log` to use their logarithms, or `repeats` to sum if they are amounts",
+            {"log": True},
+        )
 
 
-def from_both_ends(links: Links, snapshot: np.ndarray) -> Links:
+def _refuse_symmetry(links: Links, first: np.ndarray, second: np.ndarray) -> None:
+    """Refuse several values that each equal their reverse, as distances do."""
+    values = links.values[first]
+    paired = 2 * len(first) == np.count_nonzero(np.nan_to_num(links.values))
+    if paired and len(np.unique(values)) > 1 and (values == links.values[second]).all():
+        raise Unsettled(
+            f"{links.rows.name}: every value equals its reverse, as distances do, so all flows "
+            "would cancel; list each pair once, or set `directed`, or `repeats` to sum to net them",
+            {"directed": True},
+        )
+
+
+def _from_both_ends(links: Links, first: np.ndarray, second: np.ndarray, usual: bool) -> Links:
     """Turn the rows of the far end around, and mark them as a second report of the same flow.
 
     Gross flows are positive both ways, so it is a reverse row of the other sign that shows this.
     """
-    if links.imports is not None or not (links.values < 0).any():
-        return links
-    first, second, usual = opposite_couples(links, snapshot)
-    if not len(first):
+    if links.imports is not None or not (links.values < 0).any() or not len(first):
         return links
     miss = _miss(links.values[first], -links.values[second])
     mirrored = miss <= _METERS
@@ -75,9 +106,8 @@ def from_both_ends(links: Links, snapshot: np.ndarray) -> Links:
     if not two_ended.any():
         return links
 
-    rank = np.argsort(np.argsort(np.array(links.labels, object)))[links.ends]
-    far = two_ended[links.edge] & (rank[:, 0] > rank[:, 1])
-    slot = np.unique_inverse(snapshot * len(links) + links.edge)[1]
+    far = two_ended[links.edge] & links.is_backward
+    slot = number(links.snapshot, links.edge)
     empty = np.isnan(links.values)
     needless = two_ended[links.edge] & empty & (np.bincount(slot, ~empty)[slot] > 0)
     ends = np.where(far[:, None], links.ends[:, ::-1], links.ends)
@@ -85,55 +115,46 @@ def from_both_ends(links: Links, snapshot: np.ndarray) -> Links:
     return replace(links, ends=ends, values=values, imports=far).take(~needless)
 
 
-def without_copies(
-    links: Links, snapshot: np.ndarray, series: bool, parallel: bool, notes: list[str]
-) -> Links:
-    """Leave out a reading that is written twice, and refuse other repeats that may be no parts.
-
-    In a `series` the snapshots are times. With `parallel`, repeated rows are links of their own.
-    """
-    kind = links.kinds(snapshot)
-    rows = np.bincount(kind)[kind]
-    if rows.max() == 1:
+def _without_copies(links: Links, parallel: bool) -> Links:
+    """Leave out a reading that is written twice, and refuse other repeats that may be no parts."""
+    kind, snapshot, series = links.kind, links.snapshot, links.snapshots.is_series
+    if kind.max() + 1 == len(links):
         return links
     search = links.columns
-    differing = [search.names[j] for j in differing_columns(links, kind)] if search else []
+    differing = [search.names[j] for j in differing_columns(links)] if search else []
     if any(has_word(name, PART_WORDS) for name in differing):
         return links
 
-    _, originals = np.unique(np.c_[kind, np.nan_to_num(links.values)], axis=0, return_index=True)
+    rows = np.bincount(kind)[kind]
+    originals = in_turn(kind, np.unique_inverse(np.nan_to_num(links.values))[1])[0]
     copied = len(originals) == kind.max() + 1  # Each repeated row has the value of the first.
-    times = len(np.unique(snapshot))
+    times = distinct(snapshot)
     dense = series and times >= _HABIT and kind.max() + 1 >= MOST * times * (links.pair.max() + 1)
-    metered = series and are_readings(links)
-    if links.timed_rows or metered or (dense and not differing and not are_tallies(links)):
+    metered = series and links.are_readings
+    if links.timed_rows or metered or (dense and not differing and not links.are_tallies):
         fewest = np.full(links.pair.max() + 1, 1 if links.timed_rows else len(links))
         np.minimum.at(fewest, links.pair, rows)
         extra = rows > fewest[links.pair]
         doubled = (rows == 2 * fewest[links.pair])[np.isin(snapshot, snapshot[extra])].all()
-        rare = 2 * len(np.unique(snapshot[extra])) <= times
+        rare = 2 * distinct(snapshot[extra]) <= times
         if extra.any() and copied and (rare or doubled) and fewest.max() == 1 == rows.min():
-            notes.append(
+            links.rows.notes.append(
                 f"Left out {count(len(links) - len(originals), 'value')} that an earlier row has "
                 f"for the same time, from {links.rows.where(np.flatnonzero(extra)[-1])} back; "
                 "set `repeats` to sum to add them."
             )
-            return links.take(np.sort(originals))
+            return links.take(originals)
         if extra.any() and (rare or doubled or links.timed_rows):
             i = int(extra.argmax())
-            time = " / ".join(column[links.stamp[i]] for column in links.stamps.columns)
+            time = links.snapshots.names[snapshot[i]]
             raise Unsettled(
                 f"{links.rows.where(i)}: a link has several rows at {quote(time)}, as when clocks "
                 "go back; give the times their offsets from UTC, or set `repeats` to mean or sum",
                 {"repeats": "mean"},
             )
-    if (
-        links.line is not None
-        and not differing
-        and (links.guessed_snapshots or links.stamps.columns)
-    ):
+    if links.line and not differing and (links.guessed_snapshots or links.snapshots.headers):
         i = int(np.flatnonzero(rows > 1)[-1])
-        twice = f"{links.rows.where(i)}: the line {quote(links.line_names[links.line[i]])}"
+        twice = f"{links.rows.where(i)}: the line {quote(links.line.at(i))}"
         if not copied:
             raise Unsettled(
                 f"{twice} has several rows in one snapshot; set `snapshot`, or `repeats` to mean "
@@ -141,26 +162,26 @@ def without_copies(
                 {"repeats": "mean"},
             )
         left = count(len(links) - len(originals), "row")
-        notes.append(f"{twice} is listed twice; left out {left} as copies.")
-        return links.take(np.sort(originals))
+        links.rows.notes.append(f"{twice} is listed twice; left out {left} as copies.")
+        return links.take(originals)
     if not parallel:
-        _refuse_twice(links, kind, copied and not differing, dense)
+        _refuse_twice(links, copied and not differing, dense)
     return links
 
 
-def _refuse_twice(links: Links, kind: np.ndarray, copied: bool, dense: bool) -> None:
+def _refuse_twice(links: Links, copied: bool, dense: bool) -> None:
     """Refuse rows that agree with their repeats more than separate trips or sales would."""
-    first, second, usual = couples(links, kind)
+    first, second, usual = _couples(links, opposite=False)
     values = links.values[first]
-    if not len(first) or (links.header("value") and are_tallies(links) and abs(values).max() < 10):
+    if not len(first) or (links.header("value") and links.are_tallies and abs(values).max() < 10):
         return
     miss = _miss(values, links.values[second])
-    close = _METERS / 2 if len(miss) >= _HABIT and not are_tallies(links) else CLOSE
+    close = _METERS / 2 if len(miss) >= _HABIT and not links.are_tallies else _CLOSE
     varied = len(np.unique(values)) > 1
     digits = max(len(f"{value:.6e}".lstrip("-")[:8].rstrip("0")) - 1 for value in values[:100])
     if (
         (varied and usual and np.mean(miss <= close) >= MOST)
-        or (varied and _is_habit(links, first, miss <= CLOSE).any())
+        or (varied and _is_habit(links, first, miss <= _CLOSE).any())
         or (copied and (digits >= _HABIT or (dense and abs(values).max() >= 10)))
     ):
         i = second[miss.argmin()]
@@ -182,35 +203,3 @@ def _is_habit(links: Links, rows: np.ndarray, holds: np.ndarray) -> np.ndarray:
     edges = links.edge.max() + 1
     cases = np.bincount(links.edge[rows], None, edges)
     return (cases >= _HABIT) & (np.bincount(links.edge[rows], holds, edges) >= MOST * cases)
-
-
-def refuse_rates(links: Links, snapshot: np.ndarray) -> None:
-    """Refuse reciprocals, and prices between currencies: rates multiply along a path."""
-    if (links.values <= 0).any():
-        return
-    first, second, usual = opposite_couples(links, snapshot)
-    with np.errstate(over="ignore"):
-        inverse = abs(links.values[first] * links.values[second] - 1) < CLOSE
-    uneven = abs(links.values[first][inverse] - 1) > CLOSE
-    reciprocal = usual and uneven.any() and inverse.mean() >= MOST
-    priced = has_word(links.header("value"), PRICE_WORDS)
-    quoted = priced and len(CURRENCIES.intersection(map(str.lower, links.labels))) > 1
-    if reciprocal or quoted or has_word(links.header("value"), frozenset({"exchangerate", "fx"})):
-        raise Unsettled(
-            f"{links.rows.name}: the values are rates of exchange, which multiply and do not add; "
-            "set `log` to use their logarithms, or `repeats` to sum if they are amounts",
-            {"log": True},
-        )
-
-
-def refuse_symmetry(links: Links, snapshot: np.ndarray) -> None:
-    """Refuse several values that each equal their reverse, as distances do."""
-    first, second, _ = opposite_couples(links, snapshot)
-    values = links.values[first]
-    paired = 2 * len(first) == np.count_nonzero(np.nan_to_num(links.values))
-    if paired and len(np.unique(values)) > 1 and (values == links.values[second]).all():
-        raise Unsettled(
-            f"{links.rows.name}: every value equals its reverse, as distances do, so all flows "
-            "would cancel; list each pair once, or set `directed`, or `repeats` to sum to net them",
-            {"directed": True},
-        )

@@ -1,13 +1,15 @@
 """The names of the snapshots, their order, and their places in time."""
 
-import datetime
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 
+from wscjax.files.tables.cells import Table
+from wscjax.files.tables.codes import number
 from wscjax.files.tables.dates import (
     DAY,
     EPOCH,
@@ -19,7 +21,7 @@ from wscjax.files.tables.dates import (
     read_dates,
     readings,
 )
-from wscjax.files.tables.labels import encode, number_labels
+from wscjax.files.tables.labels import number_labels
 from wscjax.files.tables.numbers import parse_number
 from wscjax.files.tables.options import Unsettled
 from wscjax.files.tables.vocabulary import (
@@ -33,6 +35,7 @@ from wscjax.files.tables.vocabulary import (
 from wscjax.files.text import count, quote
 
 _MANY = 100  # So many labels tell whether a column is one of dates.
+_DAY = re.compile(r"\d[-/.]\d+[-/.]\d")
 
 # Columns that together make one time, so that no one has to list them.
 CALENDARS = (
@@ -47,76 +50,81 @@ CALENDARS = (
 )
 
 
-class Stamps(NamedTuple):
-    """The cells that name the snapshots, before they are put in order."""
-
-    headers: Sequence[str]  # Of each column.
-    columns: Sequence[Sequence[str]]  # No columns mean one snapshot.
-
-
 class Snapshots(NamedTuple):
-    names: tuple[str, ...]
-    numbers: np.ndarray | None  # The snapshot of each cell of the stamps; None if there is one.
-    timeline: Timeline | None  # In the order of `names`.
+    """The snapshot of each value. They stand as they first come, until they are arranged."""
+
+    headers: Sequence[str]  # Of the columns that name them. No columns mean one snapshot.
+    stamps: list[tuple[str, ...]]  # (M,) the cells of each in those columns.
+    of: np.ndarray  # (R,) places in `stamps`.
+    timeline: Timeline | None = None  # Once they are arranged.
+
+    @classmethod
+    def called(cls, header: str, names: Iterable[str]) -> "Snapshots":
+        """One for each of these names."""
+        stamps = list(zip(names))
+        return cls([header], stamps, np.arange(len(stamps)))
+
+    @property
+    def names(self) -> list[str]:
+        return [" / ".join(stamp) or "0" for stamp in self.stamps]
 
     @property
     def times(self) -> np.ndarray | None:
         """From 0, in multiples of the commonest step."""
         return None if self.timeline is None else in_steps(self.timeline.places)
 
-    def of(self, places: np.ndarray) -> np.ndarray:
-        """The snapshots at these places in the columns of the stamps."""
-        return np.zeros(len(places), np.int64) if self.numbers is None else self.numbers[places]
+    @property
+    def is_series(self) -> bool:
+        """Whether they follow each other in time, as samples and scenarios do not."""
+        dated = self.timeline is not None and self.timeline.unit != "number"
+        return dated or any(map(_names_time, self.headers))
+
+    def take(self, chosen: np.ndarray) -> "Snapshots":
+        return self._replace(of=self.of[chosen])
 
 
-def arrange(stamps: Stamps, dates: str | None, notes: list[str], name: str) -> Snapshots:
+def arrange(snapshots: Snapshots, dates: str | None, rows: Table) -> Snapshots:
     """Dates go in time order, and anything else in natural order. One instant is one snapshot."""
-    if not stamps.columns:
+    if not (headers := snapshots.headers):
         if dates is not None:
-            raise ValueError(f"{name} has no snapshots; drop `dates`, or set `snapshot`")
-        return Snapshots(("0",), None, None)
-    cells = dict.fromkeys(zip(*stamps.columns, strict=True))
-    by_name = {" / ".join(parts): parts for parts in cells}
-    names = list(number_labels(by_name))
-    parts = list(zip(*(by_name[name] for name in names), strict=True))
+            raise ValueError(f"{rows.name} has no snapshots; drop `dates`, or set `snapshot`")
+        return snapshots
+    by_name = dict(zip(snapshots.names, snapshots.stamps, strict=True))
+    natural = number_labels(by_name)
+    stamps = [by_name[name] for name in natural]
+    columns = list(zip(*stamps, strict=True))
     # `dates` concerns the column of days: the others hold scenarios, months or times of day.
-    days = next((j for j, part in enumerate(parts) if dates and _has_days(part)), 0)
-    fields = [
-        _field(part, dates if j == days or dates == "text" else None, notes, name)
-        for j, part in enumerate(parts)
-    ]
-    times = _times(tuple(map(key, stamps.headers)), fields)
-    if times is None and dates is None:
-        for header, part, field in zip(stamps.headers, parts, fields, strict=True):
-            if field.instants is None and field.numbers is None:
-                _refuse_strays(list(dict.fromkeys(part)), _names_time([header]), name)
-    ranks = _ranks(fields, times)
-    _, firsts, places = np.unique(ranks, axis=0, return_index=True, return_inverse=True)
-    if merged := len(names) - len(firsts):
-        notes.append(f"Joined {count(merged, 'time')} to another spelling of the same instant.")
-    numbers = dict(zip(names, places.ravel().tolist(), strict=True))
-    of_row = encode(list(map(" / ".join, zip(*stamps.columns, strict=True))), numbers)
+    days = next((j for j, cells in enumerate(columns) if dates and any(map(_DAY.search, cells))), 0)
+    fields = []
+    for j, cells in enumerate(columns):
+        ranks = natural if len(columns) == 1 else number_labels(cells)
+        fields.append(_field(cells, ranks, dates if j == days or dates == "text" else None, rows))
+    times = _times(tuple(map(key, headers)), fields)
+    for header, cells, field in zip(headers, columns, fields, strict=True):
+        if dates is None and field.instants is None and field.numbers is None:
+            _refuse_strays(list(dict.fromkeys(cells)), _names_time(header), rows.name)
+
+    keys = [np.arange(len(stamps))]  # Stamps are sorted by these, and equal ones are joined.
+    if isinstance(times, Instants):
+        keys = [times.utc, times.remark]
+    elif any(field.instants for field in fields):
+        keys = [field.instants.utc if field.instants else field.ranks for field in fields] + keys
+    places = number(*(np.unique_inverse(column)[1] for column in keys))
+    first = np.unique(places, return_index=True)[1]
+    if merged := len(stamps) - len(first):
+        joined = count(merged, "time")
+        rows.notes.append(f"Joined {joined} to another spelling of the same instant.")
     timeline = None
     if isinstance(times, Instants):
-        timeline = on_calendar(times.take(firsts))
+        timeline = on_calendar(times.take(first))
     elif times is not None:
-        timeline = Timeline(times[firsts], "number")
-    return Snapshots(tuple(names[i] for i in firsts), of_row, timeline)
+        timeline = Timeline(times[first], "number")
+    new = places[[natural[name] for name in snapshots.names]]
+    return Snapshots(headers, [stamps[m] for m in first], new[snapshots.of], timeline)
 
 
-def is_series(stamps: Stamps, snapshots: Snapshots) -> bool:
-    """Whether the snapshots follow each other in time, as samples and scenarios do not."""
-    dated = snapshots.timeline is not None and snapshots.timeline.unit != "number"
-    return dated or _names_time(stamps.headers)
-
-
-def _has_days(cells: Sequence[str]) -> bool:
-    return any(re.search(r"\d[-/.]\d+[-/.]\d", cell) for cell in cells)
-
-
-def _names_time(headers: Sequence[str]) -> bool:
-    usual = (SNAPSHOT_NAMES - UNTIMED_NAMES) | TIME_WORDS
-    return any(has_word(header, usual) for header in headers)
+def _names_time(header: str) -> bool:
+    return has_word(header, (SNAPSHOT_NAMES - UNTIMED_NAMES) | TIME_WORDS)
 
 
 class _Field(NamedTuple):
@@ -127,17 +135,16 @@ class _Field(NamedTuple):
     numbers: np.ndarray | None  # If they are no dates.
 
 
-def _field(cells: Sequence[str], dates: str | None, notes: list[str], name: str) -> _Field:
-    ranks = number_labels(cells)
-    index = encode(cells, ranks)
-    if (instants := read_dates(list(ranks), dates, notes, name)) is not None:
+def _field(cells: Sequence[str], ranks: dict[str, int], dates: str | None, rows: Table) -> _Field:
+    index = np.array([ranks[cell] for cell in cells])
+    if (instants := read_dates(list(ranks), dates, rows.notes, rows.name)) is not None:
         return _Field(index, instants.take(index), None)
     plain = (cell.lower().removeprefix("q") for cell in ranks)  # Q1 is the quarter 1.
     numbers = np.array(list(map(parse_number, plain)), float)  # None becomes NaN.
     if not np.isfinite(numbers).all():
         return _Field(index, None, None)
     # A spreadsheet may have written the date 202401 as 202,401 or 202401.0.
-    if dates is None and (found := readings([f"{number:.15g}" for number in numbers])):
+    if dates is None and (found := readings([f"{x:.15g}" for x in numbers])):
         return _Field(index, found["plain"].take(index), None)
     return _Field(index, None, numbers[index])
 
@@ -159,17 +166,6 @@ def _refuse_strays(labels: list[str], named_as_time: bool, name: str) -> None:
         "unknown; correct it, set `drop` to it, or set `dates` to text for the order of the text",
         {"drop": strays} if all(map(is_total, strays)) else {"dates": "text"},
     )
-
-
-def _ranks(fields: list[_Field], times: Instants | np.ndarray | None) -> np.ndarray:
-    """A row of keys to sort each name by. Names with equal rows are one snapshot."""
-    natural = np.arange(len(fields[0].ranks))
-    if isinstance(times, Instants):
-        return np.c_[times.utc, np.unique(times.remark, return_inverse=True)[1]]
-    if all(field.instants is None for field in fields):
-        return natural[:, None]
-    keys = [field.ranks if field.instants is None else field.instants.utc for field in fields]
-    return np.column_stack([*keys, natural])
 
 
 def _times(headers: tuple[str, ...], fields: list[_Field]) -> Instants | np.ndarray | None:
@@ -223,9 +219,7 @@ def _days(headers: tuple[str, ...], fields: list[_Field]) -> np.ndarray | None:
     if years is None or within is None or days is None:
         return None
     triples = np.c_[years, within, days]
-    start: Callable = (
-        datetime.datetime.fromisocalendar if headers[1] == "week" else datetime.datetime
-    )
+    start: Callable = datetime.fromisocalendar if headers[1] == "week" else datetime
     try:
         starts = [(start(*map(int, triple)) - EPOCH).total_seconds() for triple in triples]
     except (ValueError, OverflowError):

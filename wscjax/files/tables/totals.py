@@ -1,12 +1,15 @@
-"""Nodes, snapshots and groups of rows that are the sum of the others, and so count twice."""
+"""Nodes, snapshots and groups of rows that are the sum of others, and so would count twice."""
 
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple, NoReturn
 
 import numpy as np
+from scipy import sparse
 
+from wscjax.files.tables.codes import distinct, number
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import is_number
@@ -14,7 +17,7 @@ from wscjax.files.tables.options import NONE, Options, Unsettled
 from wscjax.files.tables.vocabulary import (
     INDEX_NAMES,
     MEASURE_WORDS,
-    TOTAL_NAMES,
+    PLAIN_TOTALS,
     TOTAL_WORDS,
     UNIT_NAMES,
     UNITS,
@@ -36,7 +39,9 @@ ROUNDING = 0.01
 _EXACT = 0.002  # And a total under any other name by this one.
 _SURE = 3  # So many sums of several parts are no coincidence.
 _SMALL = 5
-_CHECKED = 50  # At most so many snapshots are compared with the others.
+_CHECKED = 50  # At most so many snapshots, or nodes, are compared with the others,
+_SUMS = 400  # and so many sums tell the parts of a subtotal.
+_UNLIKELY = 1e-3  # A subtotal is in doubt below this chance, and beyond doubt below its square.
 
 
 class Evidence(NamedTuple):
@@ -46,58 +51,95 @@ class Evidence(NamedTuple):
     equal: np.ndarray  # their sum;
     sums: np.ndarray  # the sum of two or more;
     covers: np.ndarray  # at least their sum, as a total is where the table leaves parts out;
-    largest: np.ndarray  # at least each of them, as a total is where some are subtotals;
-    possible: np.ndarray  # expected, if it is a total.
+    largest: np.ndarray  # at least each of them, as a total is where some are subtotals.
 
 
-def total_nodes(links: Links, snapshot: np.ndarray) -> list[str]:
-    """The nodes, such as World, whose rows are the sums of the rows beside them."""
-    if links.sides is not None:
-        return []  # A matrix has its totals in the margins.
+def total_nodes(links: Links) -> list[str]:
+    """The nodes, such as World or EU27, whose rows are the sums of rows beside them."""
+    n = len(links.labels)
     named = np.array(list(map(is_total, links.labels)))
-    reports = 2 * snapshot + (0 if links.imports is None else links.imports)
-    sides = [
-        _compare(reports * len(named) + near, far, links.values, named)
-        for near, far in (links.ends.T, links.ends.T[::-1])
-    ]
-    found = Evidence._make(np.sum(sides, axis=0))
-    everywhere = np.any(
-        [side.covers >= np.maximum(MOST * side.possible, 1) for side in sides], axis=0
-    )
+    report = 2 * links.snapshot + (0 if links.imports is None else links.imports)
+    tables = []
+    everywhere = np.zeros(n, bool)
+    for near, far in (links.ends.T, links.ends.T[::-1]):
+        group = number(report, near)
+        table, filled = _by_group(group, far, links.values, n)
+        # The rows of a group share one end, which is no member of it.
+        owner = np.zeros(len(filled), int)
+        owner[group] = near
+        possible = filled.sum() - np.bincount(owner, filled, n)
+        tables.append((table, side := _compare(table, named)))
+        everywhere |= side.covers >= np.maximum(MOST * possible, 1)
+    found = Evidence._make(np.sum([side for _, side in tables], axis=0))
     equal = (found.equal >= MOST * found.present) & (found.sums > 0)
     covers = (found.covers >= MOST * found.present) & (found.covers > 0)
     world = np.array([key(label) in WORLD_NAMES for label in links.labels])
-    plain = np.array([key(label) in TOTAL_WORDS | TOTAL_NAMES for label in links.labels])
+    plain = np.array([key(label) in PLAIN_TOTALS for label in links.labels])
     # Small numbers, and those of both signs, add up to one another by chance.
     telling = not (links.values < 0).any() and (links.values > _SMALL).any()
 
     sure = (equal & named) | (equal & everywhere & (found.sums >= _SURE)) | (covers & world)
     sure |= world & (found.largest >= MOST * found.present) & (found.largest > 1)
     doubtful = everywhere & ((covers & plain) | (equal & (found.equal > 1) & telling))
-    for v in np.flatnonzero(doubtful & ~sure)[:1].tolist():
+    if links.sides is not None:  # A matrix has its totals in the margins.
+        sure = doubtful = np.zeros(n, bool)
+    chance = _subtotals([table for table, _ in tables], sure | named)
+    sure = sure | (chance < _UNLIKELY**2)
+    for label in compress(links.labels, (doubtful | (chance < _UNLIKELY)) & ~sure):
         raise Unsettled(
-            f"{links.rows.name}: {quote(links.labels[v])} may be a node or the total of the "
-            f"others; set `drop` to it if it is a total, or to {NONE}",
-            {"drop": [links.labels[v]]},
+            f"{links.rows.name}: {quote(label)} may be a node or the total of others; set `drop` "
+            f"to it if it is a total, or to {NONE}",
+            {"drop": [label]},
         )
-    return [links.labels[v] for v in np.flatnonzero(sure).tolist()]
+    if totals := list(compress(links.labels, sure)):
+        links.rows.notes.append(f"The flows of {quote(*totals)} are the total of others'.")
+    return totals
 
 
-def total_group(cells: list[str], kind: np.ndarray, values: np.ndarray) -> str | None:
-    """The cell, such as "Both sexes", whose row is the total of the other rows of its kind."""
-    numbers = {cell: i for i, cell in enumerate(dict.fromkeys(cells))}
-    named = np.array(list(map(is_total, numbers)))
-    found = _compare(kind, np.array([numbers[cell] for cell in cells]), values, named)
-    sure = (found.equal >= MOST * found.present) & (found.sums > 1)
-    sure |= named & (found.covers >= MOST * found.present) & (found.covers > 0)
-    plain = np.array([key(cell) in TOTAL_WORDS for cell in numbers])
-    sure |= plain & (found.largest == found.present) & (found.largest > 0)
-    return next((cell for cell, i in numbers.items() if sure[i]), None)
+def _subtotals(tables: list[sparse.csr_array], is_sum: np.ndarray) -> np.ndarray:
+    """For each node, a bound on the chance that others add up to it as well as some do."""
+    chance = np.ones(len(is_sum))
+    if sum(np.sum(np.diff(table.indptr) > 2) for table in tables) < _SURE:
+        return chance
+    table = sparse.vstack(tables, "csr")
+    by_node = table.tocsc()
+    is_signed = (table.data < 0).any()
+    for v in np.argsort(abs(table).sum(0))[-_CHECKED:]:  # Inner subtotals come first.
+        start, stop = by_node.indptr[v : v + 2]
+        column = slice(start, stop, 1 + (stop - start) // _SUMS)
+        beside, own = table[by_node.indices[column]], by_node.data[column]
+        may_be_part = np.bincount(beside.indices, None, len(is_sum)) > 0
+        may_be_part &= ~is_sum & (chance >= _UNLIKELY)
+        if not is_signed:  # Then no part exceeds the whole.
+            exceeds = beside.data > (1 + ROUNDING) * own.repeat(np.diff(beside.indptr))
+            may_be_part[beside.indices[exceeds]] = False
+        may_be_part[v] = False
+        if 2 <= may_be_part.sum() <= len(own):
+            chance[v] = _chance_of_sum(beside[:, may_be_part].toarray(), own)
+    return chance
+
+
+def _chance_of_sum(others: np.ndarray, own: np.ndarray) -> float:
+    """Solve `others @ chosen = own` by least squares, and weigh the choice of 0 or 1 nearest it."""
+    unit = np.maximum(abs(others).max(1), abs(own))
+    scaled = others / unit[:, None]
+    gram = scaled.T @ scaled + 1e-12 * np.eye(scaled.shape[1])
+    parts = others[:, np.linalg.solve(gram, scaled.T @ (own / unit)) > 0.5]
+    last_digit = np.diff(np.unique(np.float32(np.r_[0, others.ravel(), own]))).min(initial=1)
+    tolerance = np.clip(last_digit, _EXACT * abs(own), ROUNDING * abs(own))
+    equal = abs(parts.sum(1) - own) <= tolerance
+    sums = equal & (np.count_nonzero(parts, 1) > 1)
+    if equal.mean() < MOST or sums.sum() < _SURE:
+        return 1
+    if np.ptp(parts[sums] / own[sums, None], axis=0).max() < 5 * ROUNDING:
+        return 1  # Flows in fixed proportions show one sum, however often.
+    each = np.clip(last_digit / abs(np.unique(own[sums])), _EXACT, 1)
+    return 2.0 ** others.shape[1] * each.prod()  # Any subset of the others might have fitted.
 
 
 def total_snapshots(links: Links) -> list[int]:
     """The places of the stamps that add up others: all of them, or those of one year."""
-    stamps = list(zip(*links.stamps.columns, strict=True))
+    stamps = links.snapshots.stamps
     forms = [re.sub(r"[0-9]+", "0", " ".join(parts)) for parts in stamps]
     times = Counter(forms)
     named = np.array([any(map(is_total, parts)) for parts in stamps], bool)
@@ -107,12 +149,12 @@ def total_snapshots(links: Links) -> list[int]:
         others = ~named & (np.arange(len(stamps)) != m)
         within = others & [_is_within(parts, stamps[m]) for parts in stamps]
         parts = within if within.any() else others
-        own = np.bincount(links.pair, np.where(links.stamp == m, links.values, 0))
-        rest = np.bincount(links.pair, np.where(parts[links.stamp], links.values, 0))
+        own = np.bincount(links.pair, np.where(links.snapshot == m, links.values, 0))
+        rest = np.bincount(links.pair, np.where(parts[links.snapshot], links.values, 0))
         telling = np.nan_to_num(abs(own) + abs(rest)) > 0
         equal = (abs(own - rest) <= (ROUNDING if named[m] else _EXACT) * abs(own))[telling]
         # Among names of all kinds, such as low, mid and high, one may be the sum of two by design.
-        terms = np.count_nonzero(links.values[parts[links.stamp]])
+        terms = np.count_nonzero(links.values[parts[links.snapshot]])
         cases = min(len(equal), parts.sum()) if odd.all() else terms
         enough = named[m] or (parts.sum() > 1 and cases >= _SURE)
         if enough and equal.any() and equal.mean() >= MOST:
@@ -130,123 +172,91 @@ def _is_within(stamp: tuple[str, ...], total: tuple[str, ...]) -> bool:
     )
 
 
-def _compare(
-    group: np.ndarray, member: np.ndarray, values: np.ndarray, named: np.ndarray
-) -> Evidence:
-    """Compare each member's value in a group with the sum of the rest. An empty value is none."""
-    n = len(named)
-    cells, cell = np.unique_inverse(group * n + member)
-    member = cells % n
-    group = np.cumsum(np.diff(cells // n, prepend=-1) > 0) - 1
-    values = np.nan_to_num(values)
-    own = np.bincount(cell, values / (abs(values).max() or 1))
-    rest = np.bincount(group, own)[group] - own
-    filled = np.bincount(group, own != 0)
-    others = (filled[group] - 1) * (own != 0)
-
-    tolerance = np.where(named[member], ROUNDING, _EXACT) * abs(own)
-    equal = (others > 0) & (abs(own - rest) <= tolerance)
-    covers = equal | (named[member] & (others > 0) & (abs(own) >= abs(rest)))
-    starts = np.flatnonzero(np.diff(group, prepend=-1))
-    largest = (others > 0) & (abs(own) == np.maximum.reduceat(abs(own), starts)[group])
-    cases = (others > 0, equal, equal & (others > 1), covers, largest)
-    counts = (np.bincount(member, case, n) for case in cases)
-    # The rows of a group of nodes share one end, which is no member of it.
-    possible = np.sum(filled > 0) - np.bincount(cells[starts] // n % n, filled > 0, n)
-    return Evidence._make((*counts, possible))
-
-
-def differing_columns(links: Links, kind: np.ndarray) -> list[int]:
+def differing_columns(links: Links) -> list[int]:
     """The free columns in which rows of one kind differ, but for row numbers and time zones."""
     search = links.columns
-    repeated = np.flatnonzero(np.bincount(kind)[kind] > 1)
-    if search is None or links.timed_rows or not len(repeated):
+    kinds = links.kind.max() + 1
+    if search is None or links.timed_rows or kinds == len(links):
         return []
-    _, first, group = np.unique(kind[repeated], return_index=True, return_inverse=True)
     numbering = search.named(INDEX_NAMES - {"id"}) if search.has_header else []
     idle = {*numbering, *search.worded(ZONE_WORDS)}
-    rows = links.rows.take(repeated)
-    columns = ((j, rows.grid([j])) for j in search.free if j not in idle)
-    return [j for j, cells in columns if (cells != cells[first[group]]).any()]
+    columns = (j for j in search.free if j not in idle)
+    return [j for j in columns if distinct(links.kind, links.rows.coded(j).codes) > kinds]
 
 
-def one_measure(
-    links: Links, snapshot: np.ndarray, added: bool, options: Options, notes: list[str]
-) -> Links:
+def one_measure(links: Links, added: bool, options: Options) -> Links:
     """The rows without any that another row totals. Groups that may not be `added` are refused."""
-    if (search := links.columns) is None or links.counted or links.contest or links.timed_rows:
+    if (search := links.columns) is None or links.timed_rows:
         return links
-    kind = links.kinds(snapshot)
-    for j in _groupings(links, kind):
-        kept = _without_parts(links, kind, j, search, notes)
-        links = links.take(kept)
-        kind = kind[kept]
-    groupings = _groupings(links, kind)
+    for j in _groupings(links):
+        links = _without_parts(links, j, search)
+    groupings = _groupings(links)
     if options.repeats is None:
         _require_one_unit(links, search, groupings)
-    for j in groupings:
-        if links.imports is None and (receiver := _by_receiver(links, j)) is not None:
-            return replace(links, imports=receiver)
+    for j in groupings if links.imports is None else ():
+        source, target = links.rows.cells(j) == np.array(links.labels, object)[links.ends].T
+        if (source | target).all():  # The column names the end that reports each row.
+            return replace(links, imports=target)
     if not (groupings and added):
         return links
 
     differ = f"rows for the same edge differ in {search.describe(*groupings)}"
-    if links.guessed_snapshots and not links.stamps.columns:
+    if links.guessed_snapshots and not links.snapshots.headers:
         raise Unsettled(
             f"{links.rows.name}: {differ}; set `snapshot` to such a column, or to none to add "
             "them up",
             {"snapshot": search.as_option(groupings)},
         )
-    for j in groupings if options.repeats is None and links.stamps.columns else ():
-        versions = sum(has_word(cell, VERSION_WORDS) for cell in set(links.rows.column(j)))
+    for j in groupings if options.repeats is None and links.snapshots.headers else ():
+        versions = any(has_word(cell, VERSION_WORDS) for cell in links.rows.coded(j).texts)
         if has_word(search.names[j], MEASURE_WORDS) or versions:
             _refuse(links, search, j, "measures")
-    notes.append(f"The {differ}, and were added up.")
+    links.rows.notes.append(f"The {differ}, and were added up.")
     return links
 
 
-def _groupings(links: Links, kind: np.ndarray) -> list[int]:
+def _groupings(links: Links) -> list[int]:
     """A column with a new cell in most rows is an identifier or a measurement, not a grouping."""
-    distinct = {j: set(links.rows.column(j)) for j in differing_columns(links, kind)}
-    return [
-        j
-        for j, cells in distinct.items()
-        if 2 * len(cells) <= len(links) + 2 or any(map(is_total, cells))
-    ]
+    texts = {j: links.rows.coded(j).texts for j in differing_columns(links)}
+    return [j for j in texts if 2 * len(texts[j]) <= len(links) + 2 or any(map(is_total, texts[j]))]
 
 
-def _without_parts(
-    links: Links, kind: np.ndarray, j: int, search: Search, notes: list[str]
-) -> np.ndarray:
-    """The mask of the rows of a total, and of the parts of one that has no value."""
-    cells = links.rows.column(j)
-    if (total := total_group(cells, kind, links.values)) is None:
-        return np.ones(len(links), bool)
-    whole = np.array(cells, object) == total
-    totalled = np.bincount(kind, whole & ~np.isnan(links.values))[kind] > 0
-    parted = np.bincount(kind, ~whole)[kind] > 0
-    kept = np.where(totalled | ~parted, whole, ~whole)
-    notes.append(
-        f"{quote(total)} in {search.describe(j)} is the total of the other rows, so "
-        f"{count(int((~kept).sum()), 'row')} that would count twice were left out."
+def _without_parts(links: Links, j: int, search: Search) -> Links:
+    """Keep the rows of a total, such as "Both sexes", and the parts of one that has no value."""
+    texts, member = links.rows.coded(j)
+    named = np.array(list(map(is_total, texts)))
+    plain = np.array([key(text) in TOTAL_WORDS for text in texts])
+    found = _compare(_by_group(links.kind, member, links.values, len(texts))[0], named)
+    sure = (found.equal >= MOST * found.present) & (found.sums > 1)
+    sure |= named & (found.covers >= MOST * found.present) & (found.covers > 0)
+    sure |= plain & (found.largest == found.present) & (found.largest > 0)
+    if not sure.any():
+        return links
+    whole = member == sure.argmax()
+    totalled = np.bincount(links.kind, whole & ~np.isnan(links.values)) > 0
+    parted = np.bincount(links.kind, ~whole) > 0
+    kept = (totalled | ~parted)[links.kind] == whole
+    links.rows.notes.append(
+        f"{quote(texts[sure.argmax()])} in {search.describe(j)} is the total of the other rows, so "
+        f"{count((~kept).sum(), 'row')} that would count twice were left out."
     )
-    return kept
+    return links.take(kept)
 
 
 def _require_one_unit(links: Links, search: Search, groupings: list[int]) -> None:
-    value = "".join(search.names[j] for j in search.roles.get("value", ()))
-    stated = not UNITS.isdisjoint(words(value))  # Then a column of units is another number's.
+    # If the value's name states its unit, a column of units is another number's.
+    stated = not UNITS.isdisjoint(words(search.header("value")))
     for j in search.free:
         of_units = key(search.names[j]) in UNIT_NAMES and not stated
         if of_units or j in groupings:
-            cells = {key(cell) or cell for cell in set(links.rows.column(j)) - {""}}
+            cells = {key(cell) or cell for cell in links.rows.coded(j).texts if cell}
             texts = [cell for cell in cells if not is_number(cell)]
             if len(texts if of_units else UNITS.intersection(texts)) > 1:
                 _refuse(links, search, j, "units")
 
 
 def _refuse(links: Links, search: Search, j: int, what: str) -> NoReturn:
-    cells = [cell for cell in dict.fromkeys(links.rows.column(j)) if cell]
+    cells = list(filter(None, links.rows.coded(j).texts))
     raise Unsettled(
         f"{links.rows.name}: {search.describe(j)} has the {what} {quote(*cells[:5])}, which do "
         "not add up; set `where` to the rows of one",
@@ -254,7 +264,25 @@ def _refuse(links: Links, search: Search, j: int, what: str) -> NoReturn:
     )
 
 
-def _by_receiver(links: Links, j: int) -> np.ndarray | None:
-    """If column `j` names the end that reports each row, the mask of the targets' reports."""
-    source, target = np.array(links.labels, object)[links.ends].T == links.rows.grid([j]).T
-    return target if (source | target).all() else None
+def _by_group(
+    group: np.ndarray, member: np.ndarray, values: np.ndarray, members: int
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """The members' values in each group that has several, and the mask of those that have any."""
+    values = np.where(np.isnan(values), 0, values)
+    entries = values / (abs(values).max() or 1), (group, member)
+    table = sparse.csr_array(entries, shape=(group.max() + 1, members))
+    table.eliminate_zeros()
+    sizes = np.diff(table.indptr)
+    return table[sizes > 1], sizes > 0
+
+
+def _compare(table: sparse.csr_array, named: np.ndarray) -> Evidence:
+    """Compare each member's value in a group with the sum of the rest."""
+    own, member, sizes = table.data, table.indices, np.diff(table.indptr)
+    rest = np.add.reduceat(own, table.indptr[:-1]).repeat(sizes) - own
+    size = abs(own)
+    equal = abs(own - rest) <= np.where(named, ROUNDING, _EXACT)[member] * size
+    covers = equal | (named[member] & (size >= abs(rest)))
+    largest = size == np.maximum.reduceat(size, table.indptr[:-1]).repeat(sizes)
+    cases = (slice(None), equal, equal & (sizes > 2).repeat(sizes), covers, largest)
+    return Evidence._make(np.bincount(member[case], None, len(named)) for case in cases)

@@ -1,8 +1,11 @@
 """What people call the columns of their tables."""
 
 import re
+from collections.abc import Set
+from functools import lru_cache
 
 
+@lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """A column's name without letter case, punctuation or a unit in brackets.
 
@@ -12,6 +15,7 @@ def key(name: str) -> str:
     return re.sub(r"(?<=.)[(\[][^(\[]*[)\]]$|[\W_]", "", name.casefold())
 
 
+@lru_cache(maxsize=4096)
 def words(name: str) -> list[str]:
     """The words of a column's name, in lower case.
 
@@ -21,7 +25,7 @@ def words(name: str) -> list[str]:
     return [word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
 
 
-def has_word(name: str, among: frozenset[str]) -> bool:
+def has_word(name: str, among: Set[str]) -> bool:
     """Whether a name, or one of its words, is among these."""
     return key(name) in among or not among.isdisjoint(words(name))
 
@@ -35,6 +39,7 @@ END_WORDS = {
     "source": _set("source src from origin orig tail sender exporter init"),
     "target": _set("target tgt to destination dest dst head receiver importer sink term"),
 }
+ANY_END = END_WORDS["source"] | END_WORDS["target"]
 LAST_RESORT_ENDS = {
     "source": _set("start u i o node1 nodea"),
     "target": _set("end v j d node2 nodeb"),
@@ -90,6 +95,7 @@ TRIP_WORDS = _set("duration tripduration distance speed age birth birthyear gend
 TOTAL_WORDS = _set("total totals totale totaal subtotal grandtotal gesamt summe insgesamt")
 WORLD_NAMES = _set("world wld welt monde mundo allcountries allpartners")
 TOTAL_NAMES = WORLD_NAMES | _set("all sum tot overall both bothsexes alle")
+PLAIN_TOTALS = TOTAL_WORDS | TOTAL_NAMES
 # Beside a matrix or a set of links, these head facts about a place or a time.
 SIDE_WORDS = _set(
     "net balance saldo migration change difference gross in out inflow outflow inflows outflows "
@@ -162,7 +168,7 @@ def may_name_line(name: str) -> bool:
 def is_short_header(cells: list[str]) -> bool:
     """Whether a row of one or two cells names columns, by its usual words."""
     pairs = (word for pair in PAIRED_ENDS for word in pair)
-    known = LINK_WORDS.union(NODE_WORDS, ROUTE_WORDS, SNAPSHOT_NAMES, *END_WORDS.values(), *pairs)
+    known = LINK_WORDS.union(NODE_WORDS, ROUTE_WORDS, SNAPSHOT_NAMES, ANY_END, *pairs)
     known |= ID_WORDS | VALUE_NAMES | {"count", "nodes", "stops"}
     brief = all(len(words(cell)) <= 3 and not re.search(r"\d|;", cell) for cell in cells)
     return len(cells) <= 2 and brief and any(has_word(cell, known) for cell in cells)
@@ -176,6 +182,9 @@ def is_total(label: str) -> bool:
 def is_side(label: str) -> bool:
     """Whether a label is worded as a fact, such as "Net migration (2020)", and not as a place."""
     numbered = re.search(r"(?<!\d)\d{1,3}(?!\d)", key(label))
-    return key(label) in SIDE_WORDS or (
-        bool(words(label)) and SIDE_WORDS.issuperset(words(label)) and not numbered
-    )
+    worded = bool(words(label)) and SIDE_WORDS.issuperset(words(label))
+    return key(label) in SIDE_WORDS or (worded and not numbered)
+
+
+def is_id(name: str) -> bool:
+    return key(name) in ID_WORDS or not ID_WORDS.isdisjoint(words(name)[-1:] + words(name)[:1])

@@ -3,15 +3,15 @@
 import io
 import re
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from itertools import islice
 from typing import Any
 
 from wscjax.files.limits import count_elements, require_few, require_size
-from wscjax.files.tables.unusable import unusable
+from wscjax.files.tables.cells import Table, Unusable, typed_table
 from wscjax.files.text import parsing, quote
-from wscjax.files.unpacking import open_zip, read_member
+from wscjax.files.unpacking import File, open_zip, read_member
 
+_KIND = "an xlsx workbook", "save it again as xlsx or CSV"
 _SHEET_ROWS = 1_048_576
 _NO_VALUE = {
     "e": "an error, not a label; correct the cell",
@@ -21,16 +21,12 @@ _SETTINGS = re.compile(r"(?:styles\.xml|workbook\.xml|Types\]\.xml|\.rels)$")
 _RANGE = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+[0-9]+:[A-Z]+[0-9]+)""")
 
 
-def read_sheet(
-    data: bytes, name: str, notes: list[str], sheet: str | int | None, max_bytes: int
-) -> tuple[str, list[list[object]]]:
-    """Return a sheet's name for messages, and its rows from the first on.
-
-    `sheet` is a title or a 0-based position. By default, the first visible sheet with a table.
-    """
+def read_sheet(file: File, notes: list[str], max_bytes: int) -> Table:
+    """The sheet of a title or 0-based position; by default, the first visible one with a table."""
     import openpyxl
 
-    with _parsing(name):
+    name, data, sheet = file
+    with parsing(name, *_KIND):
         merges = _survey(data, name, max_bytes)
         formulas, results = (
             openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=cached)
@@ -52,24 +48,22 @@ def read_sheet(
             )
         notes.append(f"Read sheet {filled[0]!r} of {name}; set `sheet` for {quote(*filled[1:])}.")
     wanted = next(iter(filled), 0) if sheet is None else sheet
-    title = (
-        wanted if wanted in titles else {str(i): t for i, t in enumerate(titles)}.get(f"{wanted}")
-    )
-    if title is None:
+    by_position = {str(i): title for i, title in enumerate(titles)}
+    if (title := wanted if wanted in titles else by_position.get(f"{wanted}")) is None:
         raise ValueError(f"{name} has no sheet {wanted!r}; set `sheet` to one of {quote(*titles)}")
 
     place = f"{name}, sheet {title!r}" if titles[1:] else name
     rows = []
     cells = 0
-    with _parsing(name):
+    with parsing(name, *_KIND):
         for row in _values(formulas[title], results[title], place):
             rows.append(row)
             cells += len(row)  # One far cell costs few bytes in the file, and a long row here.
             require_size(f"{name}, with its empty cells,", 8 * cells, max_bytes)
             require_few(name, cells, "cells", max_bytes)
         # A sheet that is read row by row does not tell its merged cells.
-        fill_merged(rows, merges[formulas[title]._worksheet_path])
-    return place, rows
+        _fill_merged(rows, merges[formulas[title]._worksheet_path])
+    return typed_table(place, rows, first=1)
 
 
 def _survey(data: bytes, name: str, max_bytes: int) -> dict[str, list[str]]:
@@ -86,7 +80,7 @@ def _survey(data: bytes, name: str, max_bytes: int) -> dict[str, list[str]]:
             require_few(name, count_elements(xml), things, max_bytes)
         if xml.count(b"<row ") + xml.count(b"<row>") > _SHEET_ROWS:
             raise ValueError(f"a sheet has at most {_SHEET_ROWS:,} rows")
-        merges[member.filename] = merged_ranges(xml)
+        merges[member.filename] = list(map(bytes.decode, _RANGE.findall(xml)))
     return merges
 
 
@@ -99,10 +93,8 @@ def _first_row(page: Any) -> list:
 def _are_alike(one: list, other: list) -> bool:
     """Whether two first rows share names, or are both data."""
     numeric = all(isinstance(row[-1], int | float) for row in (one, other))
-    return (
-        numeric
-        or len({str(cell).lower() for cell in one} & {str(cell).lower() for cell in other}) > 1
-    )
+    shared = {str(cell).lower() for cell in one} & {str(cell).lower() for cell in other}
+    return numeric or len(shared) > 1
 
 
 def _values(formulas: Any, results: Any, place: str) -> Iterator[list[object]]:
@@ -117,26 +109,15 @@ def _values(formulas: Any, results: Any, place: str) -> Iterator[list[object]]:
                 formula if result.value is None and result.data_type == "n" else result
                 for formula, result in zip(row, calculated, strict=True)
             ]
-        yield [_value(cell, place) for cell in row]
+        yield [_unusable(c, place) if c.data_type in _NO_VALUE else c.value for c in row]
 
 
-def _value(cell: Any, place: str) -> object:
-    if cell.data_type not in _NO_VALUE:
-        return cell.value
+def _unusable(cell: Any, place: str) -> Unusable:
     text = str(getattr(cell.value, "text", cell.value) or "")  # An array's formula is an object.
-    return unusable(text, f"{place}, row {cell.row}: {quote(text)} is {_NO_VALUE[cell.data_type]}")
+    return Unusable(text, f"{place}, row {cell.row}: {quote(text)} is {_NO_VALUE[cell.data_type]}")
 
 
-def _parsing(name: str) -> AbstractContextManager[None]:
-    return parsing(name, "an xlsx workbook", "save it again as xlsx or CSV")
-
-
-def merged_ranges(xml: bytes) -> list[str]:
-    """The ranges, such as A2:A3, that the XML of a sheet merges."""
-    return [match[1].decode() for match in _RANGE.finditer(xml)]
-
-
-def fill_merged(rows: list[list[object]], ranges: list[str]) -> None:
+def _fill_merged(rows: list[list[object]], ranges: list[str]) -> None:
     """Copy each merged label into the rows below it. A file holds it only in the first.
 
     An amount is not copied, as it would count twice, and a row that shares one is left as it is.
@@ -148,7 +129,7 @@ def fill_merged(rows: list[list[object]], ranges: list[str]) -> None:
         return
     firsts = [next((j for j, value in enumerate(row) if value is not None), -1) for row in rows]
     first_column = min((j for j in firsts if j >= 0), default=0)
-    numbers = {j for row in rows for j, value in enumerate(row) if _is_number(value)}
+    numbers = {j for row in rows for j, value in enumerate(row) if type(value) in (int, float)}
     last_numbers = max(numbers, default=0)
     labels = {}
     shares_amount = set()
@@ -161,13 +142,9 @@ def fill_merged(rows: list[list[object]], ranges: list[str]) -> None:
                 raise ValueError("merged cells overlap")
             labels[i, j] = value
             # A number is a label, such as a year, only among the groups at the left of the table.
-            if _is_number(value) and (firsts[i] < j or first_column < j == last_numbers):
+            if type(value) in (int, float) and (firsts[i] < j or first_column < j == last_numbers):
                 shares_amount.add(i)
     for (i, j), value in labels.items():
         if firsts[i] >= 0 and i not in shares_amount:
             rows[i] += [None] * (j + 1 - len(rows[i]))
             rows[i][j] = value
-
-
-def _is_number(value: object) -> bool:
-    return type(value) in (int, float)

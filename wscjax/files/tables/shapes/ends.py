@@ -2,18 +2,18 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
-from wscjax.files.tables.cells import Table
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.labels import as_label
-from wscjax.files.tables.links import code_ends
+from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import parse_number
 from wscjax.files.tables.options import Column, Options, Unsettled, listed
-from wscjax.files.tables.unusable import require_usable
 from wscjax.files.tables.vocabulary import (
+    ANY_END,
     BUS_PAIRS,
     END_WORDS,
     ID_WORDS,
@@ -28,25 +28,18 @@ from wscjax.files.tables.vocabulary import (
     is_total,
     words,
 )
-from wscjax.files.text import count, quote
+from wscjax.files.text import count
 
 ARROW = re.compile(r"\s*(?:-+>|=+>|>|\u2192|\u21d2|\u27f6)\s*")
-_MARKS = (ARROW, re.compile(r"(?i)[_ .-]to[_ .-]"))
+_MARKS = (ARROW, r"(?i)[_ .-]to[_ .-]")
 # These join other things too, so they need more evidence.
-_WEAK_MARKS = tuple(
-    map(re.compile, (r"\s+[-\u2013]\s+", "\u2013", "-", "__", "_", "/", r"\|", ":"))
-)
+_WEAK_MARKS = (r"\s+[-\u2013]\s+", "\u2013", "-", "__", "_", "/", r"\|", ":")
+_TIME = re.compile(":|[-/].*[-/]")
 _WIDEST = 100  # Ends are suggested from among this many columns.
 _OTHER_SHAPES = (
     ", or set `link` to a column with both ends, `links` to the ends of lines that it names by id, "
     "or `shape` if it is no list of edges"
 )
-
-
-class Ends(NamedTuple):
-    rows: Table  # Those that have both ends.
-    labels: list[str]
-    places: np.ndarray  # (R, 2) in `labels`.
 
 
 def split_links(cells: Iterable[str], weak: bool) -> dict[str, tuple[str, str]] | None:
@@ -59,10 +52,10 @@ def split_links(cells: Iterable[str], weak: bool) -> dict[str, tuple[str, str]] 
     for mark in _MARKS + _WEAK_MARKS * weak:
         found = {}
         for cell in cells:
-            parts = [part.strip() for part in mark.split(cell)]
+            parts = [part.strip() for part in re.split(mark, cell)]
             if len(parts) != 2 or not all(parts):
                 break
-            require_usable(cell)
+            as_label(cell)  # A formula is refused.
             found[cell] = as_label(parts[0]), as_label(parts[1])
         else:
             return found or None
@@ -71,13 +64,13 @@ def split_links(cells: Iterable[str], weak: bool) -> dict[str, tuple[str, str]] 
 
 def are_named(search: Search) -> bool:
     """Whether two different columns are named as ends."""
-    sources, targets = _candidates(search, set(END_WORDS)).values()
+    sources, targets = _candidates(search, END_WORDS).values()
     return bool(set(sources) - set(targets) and set(targets) - set(sources))
 
 
 def named_ends(search: Search) -> list[int]:
     """The columns of the source and the target, if their names leave no doubt."""
-    sources, targets = _candidates(search, set(END_WORDS)).values()
+    sources, targets = _candidates(search, END_WORDS).values()
     return sources + targets if len(sources) == len(targets) == 1 and sources != targets else []
 
 
@@ -85,9 +78,7 @@ def take_given(search: Search, options: Options) -> None:
     """Give their roles to the columns that the user names as ends."""
     if options.link is not None and options.given() & END_WORDS.keys():
         raise ValueError("`link` holds both ends; drop it, or drop `source` and `target`")
-    for role in ("source", "target", "link"):
-        if (column := getattr(options, role)) is not None:
-            search.take(role, column)
+    search.take_given(options, "source", "target", "link")
 
 
 def find(search: Search) -> None:
@@ -100,8 +91,13 @@ def find(search: Search) -> None:
         search.choose("link", joined)
         return
     for role, columns in candidates.items():
-        if not columns:
-            _refuse_amounts(search)
+        amounts = [] if columns else [j for j in search.worded(ANY_END) if _is_amount(search, j)]
+        if amounts:
+            raise ValueError(
+                f"{search.rows.name}: {search.describe(*amounts)} hold amounts, not nodes; name "
+                "each such column after its link, as A>B, or set `source` and `target` if they "
+                "are nodes"
+            )
         columns = [j for j in columns if j in search.free]
         likeliest = {} if len(columns) == 1 else suggest(search, role, columns)
         search.choose(role, columns, _OTHER_SHAPES, likeliest)
@@ -109,7 +105,7 @@ def find(search: Search) -> None:
 
 def suggest(search: Search, role: str, candidates: list[int]) -> dict[str, Column]:
     """The column that is likeliest to hold an end: one of text, whose labels recur in another."""
-    taken = [j for end in END_WORDS for j in search.roles.get(end, ())]
+    taken = search.having(*END_WORDS)
     columns = [j for j in search.free[:_WIDEST] if not search.holds_dates(j)]
     cells = {j: set(search.sample(j)) for j in (*columns, *taken, *candidates)}
 
@@ -128,55 +124,47 @@ def suggest(search: Search, role: str, candidates: list[int]) -> dict[str, Colum
 
 def link_columns(search: Search) -> list[int]:
     """The free columns whose cells each hold two ends."""
-    return [
-        j
-        for j in search.free
-        if split_links(search.sample(j), weak=has_word(search.names[j], LINK_WORDS))
-        and not search.holds_dates(j)
-    ]
+    named = search.worded(LINK_WORDS)
+    joined = (j for j in search.free if split_links(search.sample(j), weak=j in named))
+    return [j for j in joined if not search.holds_dates(j)]
 
 
-def read(search: Search, valued: list[int], drop: Any, notes: list[str]) -> Ends:
-    """The labels at the ends. A row that lacks one is left out, unless `valued` has a flow."""
+def read(search: Search, valued: list[int], drop: Any) -> Links:
+    """A link for each row. One that lacks an end leaves the search, unless `valued` has a flow."""
     rows = search.rows
     if "link" in search.roles:
-        tails, heads = _split_column(search, search.roles["link"][0])
+        cells = rows.coded(search["link"])
+        filled = list(filter(None, cells.texts))
+        if (pairs := split_links(filled, weak=True)) is None:
+            odd = next((c for c in filled if not split_links([filled[0], c], weak=True)), "")
+            raise ValueError(
+                f"{rows.show(cells, odd)} does not split into two ends as the others do; write "
+                "each link as A -> B"
+            )
+        both = cells.map(lambda cell: pairs.get(cell, ("", "")))
+        tails, heads = both.map(itemgetter(0)), both.map(itemgetter(1))
     else:
-        tails, heads = (rows.column(search.roles[role][0]) for role in END_WORDS)
-    cells, places = code_ends(tails, heads)
-    if "" in cells:
-        lacking = (places == cells.index("")).any(1)
-        nothing_left = lacking.all()
-        for i, amounts in zip(
-            np.flatnonzero(lacking), rows.take(lacking).grid(valued), strict=True
-        ):
-            end = tails[i] + heads[i]
-            flows = any(re.search("[1-9]", cell) for cell in amounts)
-            if nothing_left or (end and flows and not is_total(end) and "" not in listed(drop)):
-                raise Unsettled(
-                    f"{rows.where(int(i))}: the {'target' if tails[i] else 'source'} is empty; "
-                    "fill it in, or set `drop` to '' to leave such rows out",
-                    {"drop": [""]},
-                )
-        notes.append(
-            f"Skipped {count(int(lacking.sum()), 'row')} with no source or no target, from "
-            f"{rows.where(int(lacking.argmax()))}."
-        )
-        rows, places = rows.take(~lacking), places[~lacking]
-    return Ends(rows, list(map(as_label, cells)), places)
-
-
-def _split_column(search: Search, j: int) -> tuple[list[str], list[str]]:
-    cells = search.rows.column(j)
-    filled = [cell for cell in dict.fromkeys(cells) if cell]
-    if (pairs := split_links(filled, weak=True)) is None:
-        odd = next((c for c in filled if not split_links([filled[0], c], weak=True)), cells[0])
-        raise ValueError(
-            f"{search.rows.where(cells.index(odd))}: {quote(odd)} does not split into two ends as "
-            "the others do; write each link as A -> B"
-        )
-    tails, heads = zip(*(pairs.get(cell, ("", "")) for cell in cells), strict=True)
-    return list(tails), list(heads)
+        tails, heads = (rows.coded(search[role]).map(as_label) for role in END_WORDS)
+    links = Links.between(rows, tails, heads)
+    if "" not in links.labels:
+        return links
+    lacking = (links.ends == links.labels.index("")).any(1)
+    nothing_left = lacking.all()
+    for i, amounts in zip(np.flatnonzero(lacking), rows.take(lacking).cells(valued), strict=True):
+        end = tails.at(i) + heads.at(i)
+        flows = any(re.search("[1-9]", cell) for cell in amounts)
+        if nothing_left or (end and flows and not is_total(end) and "" not in listed(drop)):
+            raise Unsettled(
+                f"{rows.where(i)}: the {'target' if tails.at(i) else 'source'} is empty; "
+                "fill it in, or set `drop` to '' to leave such rows out",
+                {"drop": [""]},
+            )
+    rows.notes.append(
+        f"Skipped {count(lacking.sum(), 'row')} with no source or no target, from "
+        f"{rows.where(lacking.argmax())}."
+    )
+    search.rows = rows.take(~lacking)
+    return links.take(~lacking)
 
 
 def _candidates(search: Search, missing: Iterable[str]) -> dict[str, list[int]]:
@@ -186,63 +174,42 @@ def _candidates(search: Search, missing: Iterable[str]) -> dict[str, list[int]]:
     if all(exact.values()):
         return exact
     for buses in BUS_PAIRS:
-        both = [search.named(frozenset({bus})) for bus in buses]
+        both = [search.named({bus}) for bus in buses]
         if len(roles) == 2 and all(both):
             return dict(zip(END_WORDS, both, strict=True))
-    worded = {
-        role: _places(search, search.worded(END_WORDS[role]))
-        or search.named(LAST_RESORT_ENDS[role])
-        for role in roles
-    }
+    worded = {r: _places(search, END_WORDS[r]) or search.named(LAST_RESORT_ENDS[r]) for r in roles}
     if all(worded.values()):
         return worded
     for pair in PAIRED_ENDS:
         paired = dict(zip(END_WORDS, pair, strict=True))
         if all(any(has_word(name, end) for name in search.names.values()) for end in pair):
-            found = {role: _places(search, search.worded(paired[role])) for role in roles}
+            found = {role: _places(search, paired[role]) for role in roles}
             if all(found.values()):
                 return found
     return worded
 
 
-def _places(search: Search, columns: list[int]) -> list[int]:
-    """Those of the columns that can name places; of a name and its id, the name."""
+def _places(search: Search, end: frozenset[str]) -> list[int]:
+    """The columns with a word for an end that can name places; of a name and its id, the name."""
     others = TIME_WORDS | PLACE_WORDS | SCORES | {"win", "won", "result"}
-    columns = [j for j in columns if not _holds_amounts(search, j)]
+    columns = [j for j in search.worded(end) if not _is_amount(search, j)]
     if len(columns) > 1:
         columns = [j for j in columns if not has_word(search.names[j], others)]
-    columns = [j for j in columns if not (_is_time(search, j) and search.holds_dates(j))]
+    timed = [j for j in columns if any(map(_TIME.search, search.sample(j)[:1]))]
+    columns = [j for j in columns if not (j in timed and search.holds_dates(j))]
     coded = [j for j in columns if has_word(search.names[j], ID_WORDS | {"code", "iso", "number"})]
     plain = [j for j in columns if j not in coded]
-    if len(plain) == 1 and coded:
-        names = search.rows.column(plain[0])
-        pairs = (
-            {p for p in zip(names, search.rows.column(j), strict=True) if all(p)} for j in coded
-        )
-        if all(len(dict(found)) == len(found) == len({c for _, c in found}) for found in pairs):
-            return plain
-    return columns
+    for j in coded if len(plain) == 1 else ():
+        both = search.rows.take((search.rows.cells([*plain, j]) != "").all(1))
+        if not both.distinct([*plain, j]) == both.distinct(plain) == both.distinct([j]):
+            return columns
+    return plain if len(plain) == 1 else columns
 
 
-def _is_time(search: Search, j: int) -> bool:
-    return any(
-        ":" in cell or cell.count("-") + cell.count("/") > 1 for cell in search.sample(j)[:1]
-    )
-
-
-def _holds_amounts(search: Search, j: int) -> bool:
+def _is_amount(search: Search, j: int) -> bool:
     """Whether a column such as flow_from_A holds numbers, and is named as an amount."""
     cells = search.sample(j)
     if not cells or any(parse_number(cell) is None for cell in cells):
         return False
     name = words(search.names[j])
     return not VALUE_NAMES.isdisjoint(name) and ID_WORDS.union({"node"}).isdisjoint(name)
-
-
-def _refuse_amounts(search: Search) -> None:
-    named = search.worded(END_WORDS["source"] | END_WORDS["target"])
-    if amounts := [j for j in named if _holds_amounts(search, j)]:
-        raise ValueError(
-            f"{search.rows.name}: {search.describe(*amounts)} hold amounts, not nodes; name each "
-            "such column after its link, as A>B, or set `source` and `target` if they are nodes"
-        )

@@ -2,11 +2,12 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from wscjax.files.tables.cells import Table
 from wscjax.files.tables.labels import number_labels
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.options import Unsettled
@@ -14,7 +15,7 @@ from wscjax.files.tables.records import KEYED_MATRIX
 from wscjax.files.tables.totals import ROUNDING
 from wscjax.files.tables.vocabulary import (
     NODE_WORDS,
-    TOTAL_NAMES,
+    PLAIN_TOTALS,
     TOTAL_WORDS,
     has_word,
     is_side,
@@ -26,7 +27,6 @@ from wscjax.files.text import quote
 
 _FAR = 3  # Values over this many times all others are of another kind.
 _LONE = 20  # With more labels than this on one side only, the matrix is a rectangle.
-ROWS = ("sources", "targets")
 
 _STRONG = {
     "source": "source src origin orig sender sending exporter exporting entry entries boarding "
@@ -56,11 +56,8 @@ def find_margins(
 ) -> tuple[Margins, Margins]:
     """The margins among the rows, and among the columns."""
     views = ((values, sources, targets), (values.T, targets, sources))
-    shares = [_total_shares(*view) for view in views]
     # A label on both sides is a total on both, or on neither.
-    by_label = [
-        dict(zip(view[1], share, strict=True)) for view, share in zip(views, shares, strict=True)
-    ]
+    by_label = [dict(zip(view[1], _total_shares(*view), strict=True)) for view in views]
     filled = np.nan_to_num(values)
     # Totals under another name: both last lines are sums, and they meet in the grand total.
     last = min(values.shape) > 3 and _ends_in_sum(filled) and _ends_in_sum(filled.T)
@@ -84,7 +81,6 @@ def require_nodes(links: Links, rows: Sequence[str], columns: Sequence[str]) -> 
     shared = set(rows) & set(columns)
     lone_rows = [label for label in rows if label not in shared]
     lone_columns = [label for label in columns if label not in shared]
-    _refuse_series(links, rows, columns)
     for label in lone_rows[:_LONE]:
         facing = [c for c in columns[rows.index(label) :][:1] if c in lone_columns]
         for twin in (facing * (len(rows) == len(columns)) + misspelt(label, lone_columns))[:1]:
@@ -98,26 +94,13 @@ def require_nodes(links: Links, rows: Sequence[str], columns: Sequence[str]) -> 
     for side, labels, lone in (("row", rows, lone_rows), ("column", columns, lone_columns)):
         ordered = list(labels) in (sorted(labels), list(number_labels(labels)))
         for label in {labels[0], labels[-1]}.intersection(lone):
-            own = (np.array(links.labels, object)[links.ends] == label).any(1)
+            own = np.equal(links.labels, label)[links.ends].any(1)
             if not ordered or size[own].max(initial=0) / _FAR > size[~own].max(initial=0):
                 raise Unsettled(
                     f"{links.rows.name}: the matrix has {quote(label)} only as a {side}; set "
                     "`drop` to it if it is no node, or `shape` to matrix if it is one",
                     {"drop": [label]},
                 )
-
-
-def _refuse_series(links: Links, rows: Sequence[str], columns: Sequence[str]) -> None:
-    """Refuse numbered steps by numbered lines, whose numbers only seem to be shared labels."""
-    steps = list(rows) == list(map(str, range(len(rows))))
-    if not steps or len(rows) == len(columns) or not all(map(str.isdecimal, columns)):
-        return
-    oblong = max(len(rows), len(columns)) >= 2 * min(len(rows), len(columns))
-    if (links.values < 0).any() or (oblong and (links.values % 1 > 0).any()):
-        raise ValueError(
-            f"{links.rows.name} has numbered rows and columns; if those are times and lines, set "
-            "`links` to a table of each line's id, source and target, and else `shape` to matrix"
-        )
 
 
 def misspelt(label: str, known: Sequence[str]) -> list[str]:
@@ -145,7 +128,7 @@ def _total_shares(values: np.ndarray, labels: list[str], across: list[str]) -> n
                 equal = (abs(sums - own) <= ROUNDING * abs(own)) & (own != 0)
                 shares[i] = max(shares[i], equal.sum(1).max(initial=0) / max(np.sum(own != 0), 1))
         covers = own.any() and (own >= (1 - ROUNDING) * (whole * ~diagonal).sum(0)).all()
-        plain = key(labels[i]) in TOTAL_WORDS | TOTAL_NAMES
+        plain = key(labels[i]) in PLAIN_TOTALS
         if labels[i] in across:  # A place sends nothing to itself, while totals meet in their sum.
             corner = values[i, across.index(labels[i])]
             shares[i] += plain and (corner > abs(own).max(initial=0) or (covers and corner != 0))
@@ -192,8 +175,9 @@ class Captions(NamedTuple):
     sentences: list[str]  # Titles, comments and footnotes.
 
 
-def has_targets_in_rows(captions: Captions, rows: str | None, name: str, notes: list[str]) -> bool:
+def has_targets_in_rows(captions: Captions, rows: str | None, table: Table) -> bool:
     """As the option says, or else the corner and the margins. Without a word they are sources."""
+    name, notes = table.name, table.notes
     if rows is not None:
         notes.append(f"Read a matrix whose rows are {rows}, as `rows` says.")
         return rows == "targets"
@@ -211,17 +195,11 @@ def has_targets_in_rows(captions: Captions, rows: str | None, name: str, notes: 
             "which would reverse every flow; set `rows` to targets or to sources",
             {"rows": "targets"},
         )
+    way = "sources and whose columns are targets; set `rows` to targets for the reverse"
     if "target" in said:
-        notes.append(
-            f"Read a matrix whose rows are targets, as {quote(said['target'])} says; "
-            "set `rows` to sources if they are not."
-        )
-        return True
-    notes.append(
-        "Read a matrix whose rows are sources and whose columns are targets; "
-        "set `rows` to targets for the reverse."
-    )
-    return False
+        way = f"targets, as {quote(said['target'])} says; set `rows` to sources if they are not"
+    notes.append(f"Read a matrix whose rows are {way}.")
+    return "target" in said
 
 
 def _evidence(captions: Captions) -> Iterator[tuple[str, str]]:
@@ -235,24 +213,24 @@ def _evidence(captions: Captions) -> Iterator[tuple[str, str]]:
     for place, texts in placed.items():
         for text in texts:
             ends = _ends(text)
-            axes = [_AXES[word] for word in _singular(words(text)) if word in _AXES]
+            axes = [_AXES[word] for word in _singular(text) if word in _AXES]
             if ends and (axes or place == "row" or (place and len(set(ends)) == 1)):
                 yield text, ends[0] if [*axes, place][0] == "row" else _OTHER[ends[0]]
 
 
 def _ends(text: str) -> list[str]:
     """The ends that a text names, in its order. Small words count where there are no others."""
-    found = list(_singular(words(text)))
+    found = _singular(text)
     placed = len(found) == 1 or not _PLACES.isdisjoint(found)
     usual = {end: f"{_STRONG[end]} {_TIMELY[end] * placed}".split() for end in _STRONG}
     strong = [end for word in found for end in usual if word in usual[end]]
     brief = len(found) <= 2 and not re.search(r"\d", text)
     telling = brief or not _AXES.keys().isdisjoint(found)
-    if len(found) > 1 and not has_word(text, TOTAL_WORDS | TOTAL_NAMES):
+    if len(found) > 1 and not has_word(text, PLAIN_TOTALS):
         found = [word for word in found if word not in ("in", "out")]
     weak = [end for word in found for end in _WEAK if word in _WEAK[end].split()]
     return strong or weak * telling
 
 
-def _singular(found: Iterable[str]) -> Iterator[str]:
-    return (word if word in ("entries", "previous") else word.removesuffix("s") for word in found)
+def _singular(text: str) -> list[str]:
+    return [w if w in ("entries", "previous") else w.removesuffix("s") for w in words(text)]

@@ -3,15 +3,17 @@
 import math
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from wscjax.files.tables.codes import Coded
 from wscjax.files.tables.columns import SAMPLE, Search
 from wscjax.files.tables.labels import as_label, twin_key
+from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import is_number, parse_number
 from wscjax.files.tables.options import Unsettled
-from wscjax.files.tables.shapes.ends import Ends
 from wscjax.files.tables.vocabulary import (
     AWAY,
     FIRST_SIDES,
@@ -41,9 +43,9 @@ _RESULTS |= dict.fromkeys(("l", "loss", "lost", "lose", "false", "no"), -1.0)
 _CHESS = {"1": 1.0, "0.5": 0.0, "0": -1.0}
 _POOLS = {"1": 1.0, "0": 0.0, "2": -1.0}
 _SIGNS = {"1": 1.0, "0": 0.0, "-1": -1.0}
-_WINNER = frozenset({"winner"})
-_LOSER = frozenset({"loser"})
-_WINS = frozenset({"count", "wins", "votes", "games", "times", "weight", "n"})
+_WINNER = {"winner"}
+_LOSER = {"loser"}
+_WINS = {"count", "wins", "votes", "games", "times", "weight", "n"}
 _RESULT_WORDS = WIN_WORDS | SCORES | _LOSER | {"ft", "final"}
 
 
@@ -65,13 +67,25 @@ Reading = Callable[[Match, Sides], float | None]
 """The left side's lead, or None if the outcome is not spelt in this way."""
 
 
-def read_leads(matches: Sequence[Match], sides: Sides) -> tuple[Reading, list[float | None]]:
+def _read_leads(matches: Sequence[Match], sides: Sides) -> tuple[Reading, list[float | None]]:
     """The spelling that fits most matches, and their leads by it: NaN for one not played."""
-    found = {reading: [_lead(reading, match, sides) for match in matches] for reading in _READINGS}
-    return min(found.items(), key=lambda item: item[1].count(None))
+
+    def lead(reading: Reading, match: Match) -> float | None:
+        if math.isnan(parse_number(match.outcome) or 0) and _by_name(match, sides) is None:
+            return math.nan
+        if (lead := reading(match, sides)) is not None:
+            return lead
+        if _DRAW.fullmatch(match.outcome):
+            return 0.0
+        return math.nan if _UNPLAYED.fullmatch(match.outcome) else None
+
+    tables = (partial(_by_table, leads) for leads in (_RESULTS, _CHESS, _POOLS, _SIGNS))
+    readings = (_by_score, _by_name, _by_side, *tables)
+    found = ((reading, [lead(reading, match) for match in matches]) for reading in readings)
+    return min(found, key=lambda item: item[1].count(None))
 
 
-def by_score(match: Match, sides: Sides) -> float | None:
+def _by_score(match: Match, sides: Sides) -> float | None:
     if not (score := _SCORE.fullmatch(match.outcome)):
         return None
     left, right = (0.5 if p.endswith(("\u00bd", "/2")) else float(p) for p in score.groups()[1:])
@@ -80,7 +94,7 @@ def by_score(match: Match, sides: Sides) -> float | None:
     return left - right
 
 
-def by_name(match: Match, sides: Sides) -> float | None:
+def _by_name(match: Match, sides: Sides) -> float | None:
     winner = twin_key(as_label(match.outcome))
     return {twin_key(match.left): 1.0, twin_key(match.right): -1.0}.get(winner)
 
@@ -97,29 +111,12 @@ def _by_side(match: Match, sides: Sides) -> float | None:
     return leads.get(side)
 
 
-def _by_table(leads: dict[str, float]) -> Reading:
-    def read(match: Match, sides: Sides) -> float | None:
-        lead = leads.get(match.outcome.lower().removesuffix(".0"))
-        return None if lead is None else sides.subject * lead
-
-    return read
+def _by_table(leads: dict[str, float], match: Match, sides: Sides) -> float | None:
+    lead = leads.get(match.outcome.lower().removesuffix(".0"))
+    return None if lead is None else sides.subject * lead
 
 
-def _lead(reading: Reading, match: Match, sides: Sides) -> float | None:
-    number = parse_number(match.outcome)
-    if number is not None and math.isnan(number) and by_name(match, sides) is None:
-        return math.nan
-    if (lead := reading(match, sides)) is not None:
-        return lead
-    if _DRAW.fullmatch(match.outcome):
-        return 0.0
-    return math.nan if _UNPLAYED.fullmatch(match.outcome) else None
-
-
-_READINGS = (by_score, by_name, _by_side, *map(_by_table, (_RESULTS, _CHESS, _POOLS, _SIGNS)))
-
-
-def side_of(name: str) -> str | None:
+def _side_of(name: str) -> str | None:
     """Whether a column is of the "home" side of a match, or the first, or of the "away" side."""
     if has_word(name, HOME) or key(name) in FIRST_SIDES:
         return "home"
@@ -130,7 +127,7 @@ def side_of(name: str) -> str | None:
 
 def sides(search: Search) -> list[str | None]:
     """Of which side of a match the source, the target, the value and `minus` are."""
-    return [side_of(_header(search, role)) for role in ("source", "target", "value", "minus")]
+    return [_side_of(search.header(role)) for role in ("source", "target", "value", "minus")]
 
 
 def are_results(search: Search) -> bool:
@@ -140,18 +137,18 @@ def are_results(search: Search) -> bool:
 
 def is_contest(search: Search) -> bool:
     """Whether the rows compare their ends, so that a pair without a row says nothing."""
-    valued = has_word(_header(search, "value"), MARGIN_WORDS) or "minus" in search.roles
-    scored = has_word(_header(search, "minus"), SCORES)
-    return are_results(search) or names_winner(search) or scored or (has_sides(search) and valued)
+    valued = has_word(search.header("value"), MARGIN_WORDS) or "minus" in search.roles
+    scored = has_word(search.header("minus"), SCORES)
+    return are_results(search) or _names_winner(search) or scored or (_has_sides(search) and valued)
 
 
-def has_sides(search: Search) -> bool:
+def _has_sides(search: Search) -> bool:
     return set(sides(search)[:2]) == {"home", "away"}
 
 
-def names_winner(search: Search) -> bool:
+def _names_winner(search: Search) -> bool:
     """Whether the ends are a winner and a loser."""
-    ends = [_header(search, role) for role in ("source", "target")]
+    ends = [search.header(role) for role in ("source", "target")]
     return all(any(has_word(end, word) for end in ends) for word in (_WINNER, _LOSER))
 
 
@@ -160,7 +157,7 @@ def take_scores(search: Search) -> None:
     columns = []
     for side in ("home", "away"):
         coded = [j for j in search.free if SCORE_CODES.get(key(search.names[j])) == side]
-        worded = [j for j in search.worded(SCORES) if side_of(search.names[j]) == side]
+        worded = [j for j in search.worded(SCORES) if _side_of(search.names[j]) == side]
         columns.append(coded or worded)
     if all(len(found) == 1 for found in columns):
         search.take("value", columns[0][0])
@@ -171,7 +168,7 @@ def take_sides(search: Search) -> None:
     """Take columns such as team1 and team2 for the ends, if a result stands beside them."""
     first = search.named(FIRST_SIDES)
     second = search.named(SECOND_SIDES)
-    result = search.roles.keys() & {"minus", "outcome"} or search.worded(_RESULT_WORDS)
+    result = search.having("minus", "outcome") or search.worded(_RESULT_WORDS)
     if result and len(first) == len(second) == 1:
         search.take("source", second[0])
         search.take("target", first[0])
@@ -183,52 +180,48 @@ def take_outcome(search: Search) -> None:
         return
     named = search.worded(_RESULT_WORDS)
     times = search.worded(SNAPSHOT_NAMES | {"season"})
-    readings = {
-        j: _usual_reading(search, j)
-        for j in (search.free if has_sides(search) else named)
-        if j not in times and not all(map(is_number, search.sample(j)))
-    }
-    scores = [j for j, reading in readings.items() if reading is by_score]
-    words = [j for j in named if readings.get(j) and has_sides(search)]
-    if not names_winner(search):
-        words = [j for j in named if readings.get(j) is by_name] or words
+    columns = (j for j in (search.free if _has_sides(search) else named) if j not in times)
+    texts = (j for j in columns if not all(map(is_number, search.sample(j))))
+    readings = {j: _usual_reading(search, j) for j in texts}
+    scores = [j for j, reading in readings.items() if reading is _by_score]
+    words = [j for j in named if readings.get(j) and _has_sides(search)]
+    if not _names_winner(search):
+        words = [j for j in named if readings.get(j) is _by_name] or words
     undoubted = [j for j in scores if ":" not in search.sample(j)[0]]  # 19:45 may be a time.
     if found := [j for j in scores if j in named] or words or undoubted:
         search.choose("outcome", found)
 
 
-def read_margins(search: Search, ends: Ends, notes: list[str]) -> np.ndarray:
+def read_margins(search: Search, links: Links) -> np.ndarray:
     """The target's lead in each row, by the column of outcomes. A win in words counts 1."""
-    (j,) = search.roles["outcome"]
-    way = 1 if _columns(search)[0] == search.roles.get("target", [None])[0] else -1
-    right, left = np.array(ends.labels, object)[ends.places].T[::way]
-    matches = list(map(Match, ends.rows.column(j), left, right))
-    distinct = list(dict.fromkeys(matches))
+    j, rows = search["outcome"], links.rows
+    way = 1 if _columns(search)[0] in search.having("target") else -1
+    right, left = np.array(links.labels, object)[links.ends].T[::way]
+    matches = Coded.of(map(Match, rows.cells(j), left, right))
     known = _sides_for(search, j)
-    reading, leads = read_leads(distinct, known)
+    reading, leads = _read_leads(matches.texts, known)
     if None in leads:
-        odd = distinct[leads.index(None)]
+        odd = matches.texts[leads.index(None)]
         raise ValueError(
-            f"{ends.rows.where(matches.index(odd))}: {quote(odd.outcome)} does not say whether "
+            f"{rows.where(matches.row_of(odd))}: {quote(odd.outcome)} does not say whether "
             f"{quote(odd.left)} or {quote(odd.right)} won, as the other cells of `outcome` do; "
             "write a score such as 2-0, the winner's name or draw, or leave it empty"
         )
-    lead_of = dict(zip(distinct, leads, strict=True))
-    margins = way * np.array([lead_of[match] for match in matches], float)
-    if reading is by_name and has_word(search.names[j], _LOSER):
+    margins = way * np.array(leads, float)[matches.codes]
+    if reading is _by_name and has_word(search.names[j], _LOSER):
         return -margins
-    if reading is by_score and names_winner(search):
-        return abs(margins) * (1 if has_word(_header(search, "target"), _WINNER) else -1)
-    if reading is by_score:
-        notes.append(f"The first number of a score is that of {quote(known.headers[0])}.")
+    if reading is _by_score and _names_winner(search):
+        return abs(margins) * (1 if has_word(search.header("target"), _WINNER) else -1)
+    if reading is _by_score:
+        rows.notes.append(f"The first number of a score is that of {quote(known.headers[0])}.")
     return margins
 
 
 def refuse_scores(search: Search) -> None:
     """Scores in one cell are no value."""
-    for j in search.roles.get("value", ()):
+    for j in search.having("value"):
         spoilt = not search.holds_numbers(j) and "link" not in search.roles
-        if spoilt and _usual_reading(search, j) is by_score:
+        if spoilt and _usual_reading(search, j) is _by_score:
             raise ValueError(
                 f"{search.rows.name}: {quote(search.sample(j)[0])} is not a number; if it is a "
                 f"score, set `outcome` to {search.describe(j)}, and not `value`"
@@ -237,19 +230,19 @@ def refuse_scores(search: Search) -> None:
 
 def require_result(search: Search) -> None:
     """Refuse matches whose guessed value is not named as a result, or that have none."""
-    if are_results(search) or not (names_winner(search) or has_sides(search)):
+    if are_results(search) or not (_names_winner(search) or _has_sides(search)):
         return
-    value = _header(search, "value")
-    usual = VALUE_NAMES | MARGIN_WORDS | _WINS | (SCORES if names_winner(search) else set())
-    if has_word(value, usual) or (names_winner(search) and not value):
+    value = search.header("value")
+    usual = VALUE_NAMES | MARGIN_WORDS | _WINS | (SCORES if _names_winner(search) else set())
+    if has_word(value, usual) or (_names_winner(search) and not value):
         return
     doubt = f"{quote(value)} may be no margin" if value else "no column says who won"
-    if names_winner(search):
+    if _names_winner(search):
         remedy = "`count` to count wins"
         suggested: dict[str, object] = {"count": True}
     else:
         remedy = "`outcome` to a column that says who won, or `count` if the rows are no matches"
-        columns = [*search.roles.get("value", ()), *search.free]
+        columns = search.having("value") + search.free
         results = [j for j in columns if _usual_reading(search, j)]
         suggested = {"outcome": search.name(results[0])} if results else {}
     confirm = "`value` to it if it is one, or " if value else ""
@@ -258,44 +251,38 @@ def require_result(search: Search) -> None:
 
 def counts_wins(search: Search) -> bool:
     """Whether a row holds all the wins of one side over the other, and not one match."""
-    value = _header(search, "value")
-    return names_winner(search) and has_word(value, _WINS) and not has_word(value, MARGIN_WORDS)
+    value = search.header("value")
+    return _names_winner(search) and has_word(value, _WINS) and not has_word(value, MARGIN_WORDS)
 
 
 def fixture_columns(search: Search) -> list[int]:
     """The columns of a table of matches that cannot be a margin, such as the round."""
-    if not (names_winner(search) or has_sides(search)):
+    if not (_names_winner(search) or _has_sides(search)):
         return []
     margins = search.worded(MARGIN_WORDS | SCORES)
     facts = [j for j in search.worded(FIXTURE_WORDS) if j not in margins]
     texts = [j for j in search.free if not search.holds_numbers(j)]  # Such as sets of tennis.
-    return facts + texts * names_winner(search)
+    return facts + texts * _names_winner(search)
 
 
 def suggest_margin(search: Search, numeric: list[int]) -> dict[str, object] | None:
     """Options for two columns of scores, which are taken to be in the order of the sides."""
     scores = [j for j in numeric if has_word(search.names[j], SCORES)]
     if len(scores) != 2 or "link" in search.roles:
-        return {"count": True} if names_winner(search) else None
+        return {"count": True} if _names_winner(search) else None
     value, minus = scores[:: 1 if search.roles["target"] < search.roles["source"] else -1]
     pooled = {} if "snapshot" in search.roles or not search.times(False) else {"snapshot": "none"}
     return {"value": search.name(value), "minus": search.name(minus), "repeats": "mean", **pooled}
 
 
-def _header(search: Search, role: str) -> str:
-    return search.names[search.roles[role][0]] if role in search.roles else ""
-
-
 def _columns(search: Search) -> list[int]:
     """The columns of the left and the right side; one twice, if it holds both."""
-    return 2 * search.roles.get("link", []) or sorted(
-        search.roles["source"] + search.roles["target"]
-    )
+    return 2 * search.having("link") or sorted(search.having("source", "target"))
 
 
 def _sides_for(search: Search, j: int) -> Sides:
     left, right = (search.names[end] for end in _columns(search))
-    home = -1 if (side_of(left), side_of(right)) == ("away", "home") else 1
+    home = -1 if (_side_of(left), _side_of(right)) == ("away", "home") else 1
     subject = -home if has_word(search.names[j], AWAY | SECOND_SIDES) else home
     return Sides((left, right), home, subject)
 
@@ -303,7 +290,7 @@ def _sides_for(search: Search, j: int) -> Sides:
 def _usual_reading(search: Search, j: int) -> Reading | None:
     """The spelling of outcomes that most cells at the top of a column have, if there is one."""
     top = search.rows.take(slice(SAMPLE))
-    matches = list(map(Match, *map(top.column, (j, *_columns(search)))))
-    reading, leads = read_leads(matches, _sides_for(search, j))
+    matches = list(map(Match, *map(top.cells, (j, *_columns(search)))))
+    reading, leads = _read_leads(matches, _sides_for(search, j))
     played = sum(lead is not None and not np.isnan(lead) for lead in leads)
     return reading if played > leads.count(None) else None

@@ -1,27 +1,28 @@
 """Paths as sequences of nodes: a row for each step, or a row or a cell for each path."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from wscjax.files.tables.cells import Table
-from wscjax.files.tables.columns import Search, without_comments
-from wscjax.files.tables.labels import as_label, encode, label_column, number_labels
-from wscjax.files.tables.links import Links, code_ends, stamps_of
+from wscjax.files.tables.codes import Coded
+from wscjax.files.tables.columns import Search
+from wscjax.files.tables.labels import as_label, label_column, number_labels
+from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import is_number, parse_column
 from wscjax.files.tables.options import Options
-from wscjax.files.tables.shapes.edges import is_id
 from wscjax.files.tables.shapes.ends import ARROW
-from wscjax.files.tables.snapshots import Stamps, arrange
+from wscjax.files.tables.snapshots import Snapshots, arrange
 from wscjax.files.tables.vocabulary import (
     NODE_WORDS,
     ROUTE_WORDS,
     STEP_WORDS,
     VALUE_NAMES,
     has_word,
+    is_id,
     key,
 )
 from wscjax.files.text import count, quote
@@ -34,8 +35,7 @@ _MULTIPLES = VALUE_NAMES | {"count", "frequency", "weight", "trips", "n"}
 
 def is_row_per_path(table: Table, insist: bool) -> bool:
     """Whether each row is nothing but a path. Unless we `insist`, it must have arrows."""
-    rows = _path_rows(table)
-    sample = [rows.row(i) for i in range(min(len(rows), _SAMPLE))]
+    sample = _path_rows(table).top(_SAMPLE)
     arrows = all(all(map(ARROW.fullmatch, row[1::2])) and len(row) % 2 for row in sample)
     if arrows and any(len(ARROW.findall(" ".join(row))) > 1 for row in sample):
         return True
@@ -43,15 +43,15 @@ def is_row_per_path(table: Table, insist: bool) -> bool:
     return insist and bool(sample) and not headed
 
 
-def read_rows(table: Table, options: Options, notes: list[str]) -> Links:
+def read_rows(table: Table, options: Options) -> Links:
     rows = _path_rows(table)
-    paths = [rows.row(i) for i in range(len(rows))]
+    paths = rows.top(len(rows))
     paths = [ARROW.split(" ".join(p)) if any(map(ARROW.search, p)) else p for p in paths]
     if options.where is not None:
         raise ValueError("these paths have no columns; drop `where`")
     if options.snapshot not in (None, "none"):
         raise ValueError("these paths have no columns; drop `snapshot`, or set it to none")
-    return _whole_paths(rows, paths, np.ones(len(rows)), _numbered(rows, options), notes)
+    return _whole_paths(Search(rows, {}), paths, [], options)
 
 
 def has_paths(search: Search) -> bool:
@@ -61,76 +61,92 @@ def has_paths(search: Search) -> bool:
     return bool(nodes and set(routes) - set(nodes)) and not search.named(VALUE_NAMES)
 
 
-def read_paths(search: Search, options: Options, notes: list[str]) -> Links:
+def read_paths(search: Search, options: Options) -> Links:
     options.allow("node route step value snapshot count", "paths")
-    for role in ("node", "route", "step", "value"):
-        if (column := getattr(options, role)) is not None:
-            search.take(role, column)
+    search.take_given(options, "node", "route", "step", "value")
     if "node" not in search.roles:
         search.choose("node", _sequence_columns(search) or _node_columns(search))
-    (node,) = search.roles["node"]
-    if options.step is None and (separator := _separator(search, node)):
-        return _from_cells(search, separator, options, notes)
+    if options.step is None and (separator := _separator(search, search["node"])):
+        return _from_cells(search, separator, options)
     options.allow("node route step snapshot count", "paths with a row for each step")
     if "route" not in search.roles:
         search.choose("route", _route_columns(search))
     if "step" not in search.roles:
         for j in (search.worded(STEP_WORDS) or search.times(by_content=True))[:1]:
             search.take("step", j)
-    return _from_steps(search, options, notes)
+    return _from_steps(search, options)
 
 
-def _from_steps(search: Search, options: Options, notes: list[str]) -> Links:
-    rows, (route,) = search.rows, search.roles["route"]
-    names = label_column(rows, route, "route")
-    path, step = encode(names, number_labels(names)), np.arange(len(rows))
+def _from_steps(search: Search, options: Options) -> Links:
+    rows, route = search.rows, search["route"]
+    routes = label_column(rows, route, "route")
+    path, step = routes.each(number_labels(routes.texts).get, int), np.arange(len(rows))
     if "step" in search.roles:
-        stamps = stamps_of(rows, search.names, search.roles["step"])
-        _require_alike(rows, stamps.columns[0])
-        step = arrange(stamps, options.dates, notes, rows.name).of(step)
+        steps = search.snapshots([search["step"]])
+        # Text sorts after numbers, so a stray cell would move its node to the end of the path.
+        cells = Coded(steps.names, steps.of)
+        odd = ~cells.each(lambda cell: cell.isascii() and cell[-1].isdigit() and is_number(cell))
+        if 0 < odd.mean() < 0.5:
+            raise ValueError(
+                f"{rows.where(odd.argmax())}: the step {quote(cells.at(odd.argmax()))} is no "
+                "number, as the others are; correct it, or delete the row"
+            )
+        step = arrange(steps, options.dates, rows).of
     order = np.lexsort((step, path))
-    nodes = np.array(rows.column(search.roles["node"][0]), object)
     moves = path[order[1:]] == path[order[:-1]]
     before, after = order[:-1][moves], order[1:][moves]
-    columns = [route] if options.snapshot is None else _snapshot_columns(search, options)
-    stamps = stamps_of(rows, search.names, columns)
-    notes.append(f"Read {count(len(set(names)), 'path')} with a row for each step.")
-    links = _steps(rows, nodes[before], nodes[after], np.ones(len(rows)), stamps, after, notes)
+    columns = _snapshot_columns(search, options)
+    snapshots = search.snapshots(columns).take(after)
+    rows.notes.append(f"Read {count(len(routes.texts), 'path')} with a row for each step.")
+    nodes = rows.coded(search["node"])
+    links = _steps(rows.take(after), nodes.take(before), nodes.take(after), snapshots=snapshots)
     return replace(links, timed_steps="step" in search.roles and columns in ([route], []))
 
 
-def _require_alike(rows: Table, steps: Sequence[str]) -> None:
-    """Text sorts after numbers, so a stray cell would move its node to the end of the path."""
-    odd = {
-        cell
-        for cell in set(steps)
-        if not (cell.isascii() and cell[-1].isdigit() and is_number(cell))
-    }
-    if odd and 2 * sum(map(odd.__contains__, steps)) < len(steps):
-        row = next(i for i, cell in enumerate(steps) if cell in odd)
-        raise ValueError(
-            f"{rows.where(row)}: the step {quote(steps[row])} is no number, as the others are; "
-            "correct it, or delete the row"
-        )
-
-
-def _from_cells(search: Search, separator: re.Pattern, options: Options, notes: list[str]) -> Links:
-    rows = search.rows
+def _from_cells(search: Search, separator: re.Pattern, options: Options) -> Links:
     if "value" not in search.roles and not options.count and search.named(_MULTIPLES):
         search.choose("value", search.named(_MULTIPLES))
+    if options.snapshot is None and "route" not in search.roles:
+        for j in _route_columns(search)[:1]:
+            search.take("route", j)
+    paths = [_split(separator, cell) for cell in search.rows.cells(search["node"])]
+    return _whole_paths(search, paths, _snapshot_columns(search, options), options)
+
+
+def _whole_paths(search: Search, paths: list, named: list[int], options: Options) -> Links:
+    """A path in each row. It is a snapshot of its own, unless columns or the user say otherwise."""
+    rows = search.rows
     values = np.ones(len(rows))
     if "value" in search.roles:
-        values = parse_column(rows, search.roles["value"][0], options.decimal)
-    if options.snapshot is not None:
-        stamps = stamps_of(rows, search.names, _snapshot_columns(search, options))
-    elif routes := search.roles.get("route") or _route_columns(search)[:1]:
-        stamps = stamps_of(rows, search.names, routes)
-        search.free = [j for j in search.free if j not in routes]
-        search.roles["route"] = routes
-    else:
-        stamps = _numbered(rows, options)
-    paths = [_split(separator, cell) for cell in rows.column(search.roles["node"][0])]
-    return _whole_paths(rows, paths, values, stamps, notes)
+        values = parse_column(rows, search["value"], options.decimal)
+    snapshots = search.snapshots(named)
+    if not named and options.snapshot is None:
+        snapshots = Snapshots.called("path", map(str, range(1, len(rows) + 1)))
+    tails = Coded.of(node for path in paths for node in path[:-1])
+    heads = Coded.of(node for path in paths for node in path[1:])
+    row = np.arange(len(rows)).repeat([len(path) - 1 for path in paths])
+    rows.notes.append(f"Read {count(len(rows), 'path')}, one from each row.")
+    return _steps(rows.take(row), tails, heads, values=values[row], snapshots=snapshots.take(row))
+
+
+def _steps(rows: Table, tails: Coded, heads: Coded, **fields: Any) -> Links:
+    """A link for each step that has both ends."""
+    links = Links.between(rows, tails.map(as_label), heads.map(as_label))
+    links = replace(links, counted=True, **fields)
+    if (lacking := ~(tails.each(bool) & heads.each(bool))).any():
+        rows.notes.append(f"Skipped {count(lacking.sum(), 'step')} to or from an empty node.")
+        links = links.take(~lacking)
+    if not len(links):
+        raise ValueError(f"{rows.name}: no path has two nodes; check `route`, or change `shape`")
+    return links
+
+
+def _snapshot_columns(search: Search, options: Options) -> list[int]:
+    route = search.having("route")
+    search.free += route  # The paths may be named as the snapshots, too.
+    columns = search.take_several("snapshot", options.snapshot)
+    search.leave(route)
+    return route if options.snapshot is None else columns
 
 
 def _split(separator: re.Pattern, cell: str) -> list[str]:
@@ -140,56 +156,8 @@ def _split(separator: re.Pattern, cell: str) -> list[str]:
     return separator.split(cell)
 
 
-def _whole_paths(
-    rows: Table, paths: list[list[str]], values: np.ndarray, stamps: Stamps, notes: list[str]
-) -> Links:
-    tails, heads = (
-        list(chain(*(path[part] for path in paths))) for part in (slice(-1), slice(1, None))
-    )
-    row = np.arange(len(rows)).repeat([len(path) - 1 for path in paths])
-    notes.append(f"Read {count(len(rows), 'path')}, one from each row.")
-    return _steps(rows, tails, heads, values, stamps, row, notes)
-
-
-def _steps(
-    rows: Table,
-    tails: list[str] | np.ndarray,
-    heads: list[str] | np.ndarray,
-    values: np.ndarray,
-    stamps: Stamps,
-    row: np.ndarray,
-    notes: list[str],
-) -> Links:
-    """A link for each step that has both ends. `row` says where each step is written."""
-    cells, ends = code_ends(list(tails), list(heads))
-    links = Links(
-        rows.take(row), list(map(as_label, cells)), ends, values[row], stamps, row, counted=True
-    )
-    if "" in cells:
-        lacking = (ends == cells.index("")).any(1)
-        notes.append(f"Skipped {count(int(lacking.sum()), 'step')} to or from an empty node.")
-        links = links.take(~lacking)
-    if not len(links):
-        raise ValueError(f"{rows.name}: no path has two nodes; check `route`, or change `shape`")
-    return links
-
-
-def _snapshot_columns(search: Search, options: Options) -> list[int]:
-    route = search.roles.get("route", [])
-    search.free += route  # The paths may be named as the snapshots, too.
-    columns = search.take_several("snapshot", options.snapshot)
-    search.free = [j for j in search.free if j not in route]
-    return columns
-
-
-def _numbered(rows: Table, options: Options) -> Stamps:
-    if options.snapshot is not None:
-        return Stamps([], [])
-    return Stamps(["path"], [[str(i + 1) for i in range(len(rows))]])
-
-
 def _path_rows(table: Table) -> Table:
-    rows = table.take(without_comments(table))
+    rows = table.without_comments
     titled = len(rows) and len(rows.row(0)) == 1 and key(rows.row(0)[0]) in ROUTE_WORDS
     return rows.take(slice(int(titled), None))
 
@@ -207,12 +175,8 @@ def _route_columns(search: Search) -> list[int]:
 
 def _sequence_columns(search: Search) -> list[int]:
     """The free columns with a whole path in each cell, some of which have over two nodes."""
-    found = []
-    for j in search.free:
-        separator = _separator(search, j)
-        if separator and any(len(separator.split(cell)) > 2 for cell in search.sample(j)):
-            found.append(j)
-    return found
+    marks = {j: mark for j in search.free if (mark := _separator(search, j))}
+    return [j for j in marks if any(len(marks[j].split(cell)) > 2 for cell in search.sample(j))]
 
 
 def _separator(search: Search, j: int) -> re.Pattern | None:

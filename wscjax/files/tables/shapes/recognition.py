@@ -4,10 +4,10 @@ from wscjax.files.tables.cells import Table
 from wscjax.files.tables.columns import Search, split_header
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import is_number
-from wscjax.files.tables.options import NONE, Options
+from wscjax.files.tables.options import Options
 from wscjax.files.tables.shapes import by_id, edges, ends, matrices, paths, wide
-from wscjax.files.tables.shapes.by_id import identify
 from wscjax.files.tables.vocabulary import (
+    ANY_END,
     END_WORDS,
     LINK_WORDS,
     PAIRED_ENDS,
@@ -18,51 +18,47 @@ from wscjax.files.tables.vocabulary import (
     key,
 )
 
-SHAPES = ("edges", "matrix", "links", "periods", "paths")
+_READERS = {
+    "edges": edges.read_edges,
+    "links": wide.read_link_columns,
+    "periods": wide.read_period_columns,
+    "paths": paths.read_paths,
+}
 
 
-def find_links(table: Table, shape: str | None, options: Options, notes: list[str]) -> Links:
+def find_links(table: Table, options: Options) -> Links:
     """Read the table in the given shape, or in the only one that it can have."""
     if options.links is not None:
-        links = by_id.read_by_id(table, options.links, options, notes)
-        notes += [links.columns.note()] if links.columns else []
-        return links
-    unnamed = options.given() <= {"snapshot"}
-    if shape is None and options.given() - {"snapshot"} == {"rows"}:
-        shape = None if matrices.names_both_ends(table) else "matrix"
-    may_be_matrix = shape == "matrix" or (shape is None and unnamed)
+        return by_id.read_by_id(table, options)
+    shape, given = options.shape, options.given() - {"snapshot"}
+    if shape is None and given == {"rows"} and not matrices.names_both_ends(table):
+        shape = "matrix"
+    may_be_matrix = shape == "matrix" or (shape is None and not given)
     if may_be_matrix and (matrix := matrices.find_matrix(table, insist=shape is not None)):
-        return matrices.read_matrix(matrix, options, notes)
-    if unnamed and shape in (None, "paths") and paths.is_row_per_path(table, shape is not None):
-        return paths.read_rows(table, options, notes)
+        return matrices.read_matrix(matrix, options)
+    if not given and shape in (None, "paths") and paths.is_row_per_path(table, shape is not None):
+        return paths.read_rows(table, options)
 
-    search = _header(table, options, notes)
+    search = _below_header(table, options)
     search.keep(options.where)
-    if options.line not in (None, NONE):
+    if "line" in given:
         search.take("line", options.line)
-    shape = shape or _guess(search, options)
-    readers = {
-        "edges": edges.read_edges,
-        "links": wide.read_link_columns,
-        "periods": wide.read_period_columns,
-        "paths": paths.read_paths,
-    }
-    links = readers[shape](search, options, notes)
+    shape = shape or _guess(search, given)
+    links = _READERS[shape](search, options)
     if shape in ("edges", "periods"):
-        links = identify(links.with_stamps(), search, options)
-    notes.append(search.note())
+        links = by_id.identify(links, search, options)
+    table.notes.append(search.note())
     return links
 
 
-def _guess(search: Search, options: Options) -> str:
-    given = options.given()
+def _guess(search: Search, given: set[str]) -> str:
     if given & {"node", "route", "step"}:
         return "paths"
-    results = [] if given & {"source", "target", "link"} else search.named(frozenset({"pfrommw"}))
+    results = [] if given & {"source", "target", "link"} else search.named({"pfrommw"})
     if results and (ends.named_ends(search) or results)[0] in results:
         raise by_id.without_ends(search)
     if not given & {"source", "target", "link", "outcome"} and not ends.are_named(search):
-        if given <= {"snapshot"} and wide.has_link_columns(search):
+        if not given and wide.has_link_columns(search):
             return "links"
         if paths.has_paths(search):
             return "paths"
@@ -72,31 +68,26 @@ def _guess(search: Search, options: Options) -> str:
     return "edges"
 
 
-def _header(table: Table, options: Options, notes: list[str]) -> Search:
-    given: tuple = (options.source, options.target, options.value, options.link, options.node)
-    given += (options.outcome, options.line)
+def _below_header(table: Table, options: Options) -> Search:
+    roles = ("source", "target", "value", "link", "node", "outcome", "line")
+    given = (getattr(options, role) for role in roles)
     expected = {key(c) for c in given if isinstance(c, str) and not c.isdecimal()}
-    known = expected.union(VALUE_NAMES, SNAPSHOT_NAMES, *END_WORDS.values())
-    names, rows = split_header(table, notes, known)
-    if not any(names.values()) and len(rows) > 1 and _is_header(rows, expected):
-        first = rows.row(0)
-        names = {j: first[j] if j < len(first) else "" for j in names}
-        rows = rows.take(slice(1, None))
-    return Search(rows, names)
+    search = split_header(table, expected | VALUE_NAMES | SNAPSHOT_NAMES | ANY_END)
+    if not search.has_header and len(search.rows) > 1 and _is_header(search.rows, expected):
+        return search.below_first_row()
+    return search
 
 
 def _is_header(rows: Table, expected: set[str]) -> bool:
     """Whether the first row is a header that was missed, as it has two cells or holds years."""
-    first, second = rows.row(0), rows.row(1)
+    first, second = rows.top(2)
     if has_word(first[0], LINK_WORDS) and ends.split_links([second[0]], weak=True):
         return True
     if len(first) == 3:
         return False  # As a rule a source, a target and a value.
     pairs = (tuple(END_WORDS.values()), *PAIRED_ENDS)
     named = any(all(any(has_word(c, end) for c in first) for end in pair) for pair in pairs)
-    recurs = not set(first).isdisjoint(rows.cells[rows.starts[1] :])
-    if ((named or is_short_header(first)) and not recurs) or not expected.isdisjoint(
-        map(key, first)
-    ):
+    if (named or is_short_header(first)) and (set(first) - {""}).isdisjoint(rows.below(0)):
         return True
-    return len(first) < 3 and not any(map(is_number, first)) and is_number(second[-1])
+    above_numbers = len(first) < 3 and not any(map(is_number, first)) and is_number(second[-1])
+    return above_numbers or not expected.isdisjoint(map(key, first))

@@ -3,32 +3,27 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import chain
 
 import numpy as np
 
+from wscjax.files.tables.codes import Coded, occurrence
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.dates import readings
 from wscjax.files.tables.labels import twin_key
-from wscjax.files.tables.links import (
-    Links,
-    code_ends,
-    occurrence,
-    parse_grid,
-    stamps_of,
-    with_lines,
-)
+from wscjax.files.tables.links import Links
+from wscjax.files.tables.numbers import parse_column
 from wscjax.files.tables.options import NONE, Options, Unsettled, listed
 from wscjax.files.tables.shapes import ends
 from wscjax.files.tables.shapes.edges import read_features
-from wscjax.files.tables.snapshots import Stamps
+from wscjax.files.tables.snapshots import Snapshots
 from wscjax.files.tables.vocabulary import (
-    END_WORDS,
+    ANY_END,
     INDEX_NAMES,
     SNAPSHOT_NAMES,
     TIME_WORDS,
     VALUE_NAMES,
-    has_word,
     is_side,
     is_total,
     key,
@@ -42,10 +37,8 @@ _DECORATION = re.compile(
 _YEAR = re.compile(r"[XY]?((?:1[6-9]|2[01])\d\d)\s*(?:\[.*\]|\(.*\)|\*+|[pe])?")
 _UNIT = re.compile(r"[(\[]([kMG]?Wh?)[)\]]$")
 _JOINT = re.compile(r"(?i)[\W_]+to[\W_]+|[\W_]+")
-_CIRCUIT = re.compile(
-    r"(.*\D)\.\d|(.+?) ?(?:#\d|\(\d\))"
-)  # The first is how pandas marks a repeat.
-_NOT_NODES = VALUE_NAMES.union(*END_WORDS.values())
+_CIRCUIT = re.compile(r"(.*\D)\.\d|(.+?) ?(?:#\d|\(\d\))")  # pandas marks a repeat the first way.
+_NOT_NODES = VALUE_NAMES | ANY_END
 
 
 def has_link_columns(search: Search) -> bool:
@@ -53,51 +46,51 @@ def has_link_columns(search: Search) -> bool:
     return 2 * len(_link_columns(search, insist=False)) > len(amount_columns(search))
 
 
-def read_link_columns(search: Search, options: Options, notes: list[str]) -> Links:
+def read_link_columns(search: Search, options: Options) -> Links:
     options.allow("snapshot", "a table with a column for each link")
     rows = search.rows
     search.take_several("snapshot", options.snapshot)
-    search.free = [j for j in search.free if search.names[j] not in listed(options.drop)]
+    search.leave(search.where(listed(options.drop).__contains__))
     if not (pairs := _link_columns(search, insist=True)):
         raise ValueError(
-            f"{rows.name}: the columns ({search.describe(*search.names)}) do not each name two "
+            f"{rows.name}: the columns ({search.describe()}) do not each name two "
             "ends; write them as A>B, or change `shape`"
         )
     pairs, marked = _without_circuit_marks(pairs)
-    links = from_link_columns(search, pairs, options, notes)
+    links = from_link_columns(search, pairs, options)
     _refuse_others(search, pairs)
     circuit = occurrence(links.pair[: len(pairs)])
     if not circuit.any() or options.repeats == "mean" or (options.directed and options.repeats):
         return links
     if options.repeats is None and not options.directed:
         _refuse_copies(search, links, list(pairs), marked)
-    return with_lines(links, list(map(str, circuit + 1)) * len(rows))
+    return replace(links, line=Coded.of(map(str, circuit + 1)).tile(len(rows)))
 
 
-def from_link_columns(
-    search: Search, pairs: dict[int, tuple[str, str]], options: Options, notes: list[str]
-) -> Links:
+def from_link_columns(search: Search, pairs: dict[int, tuple[str, str]], options: Options) -> Links:
     """The values of the columns that have these ends, with a snapshot for each row."""
     rows = search.rows
-    times = search.roles.get("snapshot", [])
-    search.free = [j for j in search.free if j not in pairs]
+    times = search.having("snapshot")
+    search.leave(pairs)
     if options.snapshot is None:
         leading = [j for j in search.free if j < min(pairs)]
         times = search.choose_snapshots(search.times(by_content=True) or leading[-1:])
     first = next(iter(pairs))
-    notes.append(
+    search.rows.notes.append(
         f"Read {count(len(pairs), 'column')} as links, such as {quote(search.names[first])} from "
         f"{quote(pairs[first][0])} to {quote(pairs[first][1])}."
     )
-    stamps = stamps_of(rows, search.names, times)
+    snapshots = search.snapshots(times)
     if not times and options.snapshot is None:
-        stamps = Stamps([""], [list(map(str, range(len(rows))))])
-    labels, places = code_ends(*zip(*pairs.values(), strict=True))
-    origins, values = parse_grid(rows, rows.grid(list(pairs)), options.decimal)
-    stamp = np.arange(len(rows)).repeat(len(pairs))
-    places = np.tile(places, (len(rows), 1))
-    return Links(
-        origins, labels, places, values, stamps, stamp, timed_rows=bool(times), columns=search
+        snapshots = Snapshots.called("", map(str, range(len(rows))))
+    row = np.arange(len(rows)).repeat(len(pairs))
+    tails, heads = (Coded.of(end).tile(len(rows)) for end in zip(*pairs.values(), strict=True))
+    return replace(
+        Links.between(rows.take(row), tails, heads),
+        values=parse_column(rows, list(pairs), options.decimal).ravel(),
+        snapshots=snapshots.take(row),
+        timed_rows=bool(times),
+        columns=search,
     )
 
 
@@ -106,14 +99,11 @@ def has_period_columns(search: Search) -> bool:
     return len(_period_columns(search)) > 1 and not search.named(VALUE_NAMES)
 
 
-def read_period_columns(search: Search, options: Options, notes: list[str]) -> Links:
-    options.allow(
-        "source target link line snapshot features", "a table with a column for each period"
-    )
+def read_period_columns(search: Search, options: Options) -> Links:
+    takes = "source target link line snapshot features"
+    options.allow(takes, "a table with a column for each period")
     if options.snapshot not in (None, NONE):
-        raise ValueError(
-            f"the columns are the snapshots here; drop `snapshot`, or set it to {NONE}"
-        )
+        raise ValueError("the columns are the snapshots here; drop `snapshot`, or set it to none")
     ends.take_given(search, options)
     search.take_several("features", options.features)
     ends.find(search)
@@ -125,39 +115,29 @@ def read_period_columns(search: Search, options: Options, notes: list[str]) -> L
         raise ValueError(f"{search.rows.name} has no columns of numbers; change `shape`")
     if len(set(periods.values())) < len(periods):
         raise ValueError(f"{search.rows.name}: two columns name the same period; delete one")
-    search.free = [j for j in search.free if j not in periods]
-    notes.append(f"Read {count(len(periods), 'column')} as snapshots: {search.describe(*periods)}.")
-    rows, labels, places = ends.read(search, list(periods), options.drop, notes)
-    origins, values = parse_grid(rows, rows.grid(list(periods)), options.decimal)
-    features = read_features(search, rows, options.decimal)
-    return Links(
-        origins,
-        labels,
-        places.repeat(len(periods), axis=0),
-        values,
-        Stamps([], []) if options.snapshot else Stamps(["period"], [list(periods.values())]),
-        np.tile(np.arange(len(periods)), len(rows)),
-        features={name: column.repeat(len(periods)) for name, column in features.items()},
-        columns=search,
-    )
+    search.leave(periods)
+    names = search.describe(*periods)
+    search.rows.notes.append(f"Read {count(len(periods), 'column')} as snapshots: {names}.")
+    links = ends.read(search, list(periods), options.drop)
+    values = parse_column(links.rows, list(periods), options.decimal)
+    row, period = np.indices(values.shape).reshape(2, -1)
+    links = replace(links, features=read_features(search, options.decimal)).take(row)
+    if not options.snapshot:
+        links = replace(links, snapshots=Snapshots.called("period", periods.values()).take(period))
+    return replace(links, values=values.ravel(), columns=search)
 
 
 def amount_columns(search: Search) -> list[int]:
     """The free columns that are no index or time."""
-    return search.where(
-        lambda name: (
-            key(name) not in INDEX_NAMES | SNAPSHOT_NAMES
-            and (not has_word(name, TIME_WORDS - {"at"}) or bool(ends.ARROW.search(name)))
-        )
-    )
+    timed = set(search.worded(TIME_WORDS - {"at"})) - set(search.where(ends.ARROW.search))
+    return sorted(set(search.free) - timed - set(search.named(INDEX_NAMES | SNAPSHOT_NAMES)))
 
 
 def _link_columns(search: Search, insist: bool) -> dict[int, tuple[str, str]]:
-    names = {j: _DECORATION.sub("", search.names[j]) for j in amount_columns(search)}
-    names = {j: name for j, name in names.items() if _may_hold_flows(search, j)}
-    clear = {
-        j: pair[name] for j, name in names.items() if (pair := ends.split_links([name], False))
-    }
+    arrows = set(search.where(ends.ARROW.search))  # These have to hold flows.
+    columns = (j for j in amount_columns(search) if j in arrows or _may_hold_flows(search, j))
+    names = {j: _DECORATION.sub("", search.names[j]) for j in columns}
+    clear = {j: pair[n] for j, n in names.items() if (pair := ends.split_links([n], weak=False))}
     clear = {j: pair for j, pair in clear.items() if _NOT_NODES.isdisjoint(map(str.lower, pair))}
     others = {j: name for j, name in names.items() if j not in clear}
     pairs = ends.split_links(others.values(), weak=True) or {}
@@ -245,12 +225,6 @@ def _refuse_others(search: Search, pairs: dict[int, tuple[str, str]]) -> None:
             )
 
 
-def _may_hold_flows(search: Search, j: int) -> bool:
-    """Whether a column holds numbers or nothing. One under an arrow has to."""
-    arrow = ends.ARROW.search(search.names[j]) is not None
-    return arrow or search.holds_numbers(j) or not search.sample(j)
-
-
 def _period_columns(search: Search) -> dict[int, str]:
     found = {}
     for j in search.free:
@@ -259,4 +233,8 @@ def _period_columns(search: Search) -> dict[int, str]:
             found[j] = year[1]
         elif name and readings([name]):
             found[j] = name
-    return {j: name for j, name in found.items() if search.holds_numbers(j) or not search.sample(j)}
+    return {j: name for j, name in found.items() if _may_hold_flows(search, j)}
+
+
+def _may_hold_flows(search: Search, j: int) -> bool:
+    return search.holds_numbers(j) or not search.sample(j)
