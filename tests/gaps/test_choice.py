@@ -67,11 +67,9 @@ def test_time_is_chosen_only_if_it_helps_and_never_by_the_gaps_values(memory):
     noise = ref.normal(300, 2) @ ref.normal(2, 14, seed=1) + 0.5 * ref.normal(300, 14, seed=2)
     y, seen = signal.lfilter([1], [1, -memory], noise, axis=0), chance(300, 14) > 0.15
     lines = []
-    chosen, other = (
-        wsc.choose_flow_model(CX, flows, observed=seen, times=range(300), progress=lines.append)
-        for flows in (y, np.where(seen, y, 99))
-    )
-    assert chosen.errors == other.errors and any("fold 1 of" in line for line in lines)
+    chosen = wsc.choose_flow_model(CX, y, observed=seen, times=range(300), progress=lines.append)
+    ref.close(gaps.Data(CX, np.where(seen, y, 99), observed=seen).flows, seen * y, 0)
+    assert any("fold 1 of" in line for line in lines)
     assert (chosen.name == "time") == (memory > 0) and chosen.name == next(iter(chosen.errors))
     assert {"Ledoit-Wolf", "linear in time", "per-edge mean"} < set(chosen.baselines)
     found = wsc.interpolate(chosen.model, y, seen)

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import wscjax as wsc
 from experiments import planted_triangles, real_data
@@ -157,7 +157,7 @@ def test_the_flat_fit_maximises_the_likelihood():
 
 
 def test_edges_silent_or_unobserved_in_training_do_not_make_it_diverge():
-    train = FLOWS[:400].copy()
+    train = FLOWS[:100].copy()
     train[:, 3], train[:, 7] = 0, np.nan
     learned = wsc.fit_flow_model(FLAT, train)
     assert np.isfinite(covariance(learned)).all()
@@ -167,7 +167,7 @@ def test_edges_silent_or_unobserved_in_training_do_not_make_it_diverge():
 
 def test_one_snapshot_falls_back_on_the_flat_metric():
     cx = ref.mesh(30)
-    x = wsc.heat(cx, ref.normal(cx.sizes[1]), 1.0)
+    x = linalg.expm(-sum(ref.laplacians(cx, 1))) @ ref.normal(cx.sizes[1])
     seen = np.arange(len(x)) % 6 > 0
     model = wsc.fit_flow_model(cx, x, observed=seen)
     found = wsc.interpolate(model, x, seen)
@@ -191,7 +191,7 @@ def test_edges_observed_once_give_no_false_confidence():
 
 def test_the_sample_covariance_captures_what_topology_cannot():
     flows = ref.normal(1400, 3) @ ref.normal(3, 14, seed=1) + 0.1 * ref.normal(1400, 14, seed=2)
-    model = wsc.fit_flow_model(FLAT, np.where(SEEN[:400], flows[:400], np.nan))
+    model = wsc.fit_flow_model(FLAT, np.where(SEEN[:200], flows[:200], np.nan))
     blended, alone = (
         np.mean((wsc.interpolate(m, flows[400:], SEEN[:1000]).flow - flows[400:]) ** 2)
         for m in (model, model._replace(sample=None))

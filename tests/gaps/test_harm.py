@@ -31,14 +31,19 @@ def size(x):
     return np.sqrt(np.mean(x**2))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("readings", [0, 3])
-def test_a_link_that_is_hardly_measured_leaves_the_others_as_they_were(readings, tmp_path):
-    y = np.where(GAPS, np.nan, FLOWS)
-    y[readings:, 2] = np.nan
+@pytest.fixture(scope="module")
+def without_the_link():
     others = [0, 1, 3, 4]
     without = wsc.from_simplices(wsc.simplices(CX, 1)[others])
-    alone, *expected = filled(without, y[:, others])
+    return others, *filled(without, np.where(GAPS, np.nan, FLOWS)[:, others])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("readings", [0, 3])
+def test_a_link_that_is_hardly_measured_spares_the_others(readings, without_the_link, tmp_path):
+    y = np.where(GAPS, np.nan, FLOWS)
+    y[readings:, 2] = np.nan
+    others, alone, *expected = without_the_link
     chosen, flow, std = filled(CX, y)
 
     assert chosen.name == alone.name == "time"

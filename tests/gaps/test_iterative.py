@@ -100,7 +100,8 @@ def test_one_snapshot_is_a_short_series():
 def test_a_sampled_series_has_the_models_covariance():
     model = OWN._replace(**TIME)
     keys = jax.random.split(jax.random.key(0), 3000)
-    series = jax.vmap(lambda key: wsc.sample_flows(key, model, 3))(keys).reshape(3000, -1)
+    series = jax.jit(jax.vmap(lambda key: wsc.sample_flows(key, model, 3)))(keys)
+    series = np.reshape(series, (3000, -1))
     ref.close(np.cov(series.T), covariance(model, 3), 0.08)
 
 

@@ -48,6 +48,7 @@ def write(folder, flows):
 
 def command(folder, flows, *options):
     arguments = ["interpolate", write(folder, flows), "--out", folder / "out", *options]
+    arguments += ["--picture", "none"]
     assert main(list(map(str, arguments))) == 0
 
 

@@ -18,6 +18,7 @@ END, LINK = (wsc.simplices(CX, 1) - [0, 100]).T
 DIRECTION = np.where(PAIRS[LINK, 0] == END, 1, -1)
 LANES = np.random.default_rng(0).integers(4, size=LINKS)
 FLOWS = DIRECTION * np.maximum(10 * LANES + 2 * ref.normal(3, LINKS), 0)[:, LINK]
+FLOWS = FLOWS.astype(np.float32)
 MEASURED = LINK % 3 > 0
 EDGES = {"features": LANES[LINK, None], "direction": DIRECTION, "link": LINK, "nonnegative": True}
 
@@ -26,6 +27,7 @@ def check_unmeasured_links(model):
     """Lanes tell a link's flow to within 2. Gives the squared error over the energy."""
     found = wsc.interpolate(model, FLOWS, MEASURED)
     errors = np.asarray(found.flow - FLOWS)[:, ~MEASURED]
+    assert found.flow.dtype == np.float32
     assert found.converged and (DIRECTION * found.flow >= 0).all()
     assert errors.std() < 1.3 * 2 and (model.sign == DIRECTION).all()
     ref.check_error_bars(errors, found.std[:, ~MEASURED])
@@ -47,9 +49,10 @@ def test_the_choice_hides_whole_links_and_so_reports_their_true_error():
 
 def test_the_sparse_fit_gives_each_measured_link_its_own_mean():
     own = DIRECTION * np.random.default_rng(1).uniform(0, 100, LINKS)[LINK]
+    own = own.astype(np.float32)
     seen = (np.arange(LINKS) % 6 != np.arange(3)[:, None])[:, LINK]
     model = wsc.fit_flow_model(CX, FLOWS + own, observed=seen, **EDGES)
-    ref.close(model.mean, np.mean(FLOWS + own, 0, where=seen))
+    ref.close(model.mean, np.mean(FLOWS + own, 0, where=seen), 1e-6)
     found = wsc.interpolate(model, FLOWS + own, seen)
     ref.check_error_bars((found.flow - FLOWS - own)[~seen], found.std[~seen])
 

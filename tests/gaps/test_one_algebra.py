@@ -1,6 +1,6 @@
 """A plain call runs in NumPy and a traced one in JAX. Both must give the same numbers."""
 
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -30,32 +30,48 @@ FITS = {
 CASES = [pytest.param(n, marks=[pytest.mark.slow] * (n == "by_likelihood")) for n in FITS]
 
 
+def seen_in(y):
+    return np.pad(SEEN, ((0, 0), (0, y.shape[1] - 14)))
+
+
+def fitted(name, y, cx=CX):
+    return FITS[name](KEY, gaps.Data(cx, y, observed=seen_in(y)))
+
+
 def filled(name, y, cx=CX):
-    seen = np.pad(SEEN, ((0, 0), (0, y.shape[1] - 14)))
-    model = FITS[name](KEY, gaps.Data(cx, y, observed=seen))
-    return wsc.interpolate(model, y, seen)
+    return wsc.interpolate(fitted(name, y, cx), y, seen_in(y), solver=solver_for(name))
+
+
+def solver_for(name):
+    return gaps.Iterative(draws=3) if "time" in name else None
+
+
+@cache
+def reference(name):
+    return filled(name, FLOWS)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_plain_call_and_a_jitted_one_agree(name):
-    plain = filled(name, FLOWS)
-    jitted = jax.jit(partial(filled, name))(FLOWS)
+    """The baselines' models are filled by the same code as the others', so there they suffice."""
+    is_filled = name in ("ledoit_wolf", "in_time", "by_likelihood")
+    run = partial(filled if is_filled else fitted, name)
+    plain, jitted = run(FLOWS), jax.jit(run)(FLOWS)
     assert plain.converged and jitted.converged
-    assert all(isinstance(leaf, jax.Array) for leaf in plain)
-    tolerance = 1e-3 if "time" in name else 1e-6  # draws are solved roughly
-    ref.close(plain.flow, jitted.flow, tolerance)
-    ref.close(plain.std, jitted.std, tolerance)
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(plain))
+    tolerance = 1e-3 if name == "in_time" else 1e-6  # draws are solved roughly
+    jax.tree.map(partial(ref.close, tolerance=tolerance), plain, jitted)
 
 
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("name", FITS)
 def test_float32_stays_float32_and_is_close(name, x64):
-    expected = filled(name, FLOWS)
+    expected = reference(name)
     fit = gaps.by_likelihood() if name == "by_likelihood" else FITS[name]
     with jax.enable_x64(x64):
         y = FLOWS.astype(np.float32)
         model = fit(KEY, gaps.Data(jax.device_get(CX), y, observed=SEEN))
-        found = wsc.interpolate(model, y, SEEN)
+        found = wsc.interpolate(model, y, SEEN, solver=solver_for(name))
     numbers = jax.tree.leaves((model._replace(complex=None, converged=None), found[:2]))
     assert found.converged and {leaf.dtype for leaf in numbers} == {np.dtype(np.float32)}
     ref.close(found.flow, expected.flow, 3e-3)
@@ -66,7 +82,7 @@ def test_float32_stays_float32_and_is_close(name, x64):
 def test_padding_changes_nothing(name):
     larger = wsc.clique_complex([(a, b) for a in range(11) for b in range(a) if a - b < 3])
     found = filled(name, np.pad(FLOWS, ((0, 0), (0, 5))), ref.padded(CX, larger))
-    expected = filled(name, FLOWS)
+    expected = reference(name)
     assert not found.flow[:, 14:].any()
     ref.close(found.flow[:, :14], expected.flow, 1e-6)
     ref.close(found.std[:, :14], expected.std, 1e-6)

@@ -19,6 +19,7 @@ STEPS = np.arange(200)
 FLOWS = signal.lfilter([1], [1, -0.7], ref.normal(200, 14) + ref.normal(200, 1, seed=1), axis=0)
 SEEN = np.random.default_rng(0).random(FLOWS.shape) > 0.15
 DATA = gaps.Data(CX, FLOWS, observed=SEEN, times=STEPS)
+SHORT = gaps.Data(CX, FLOWS[:40], observed=SEEN[:40])
 
 
 def constant(mean, deviation=1.0):
@@ -32,9 +33,11 @@ def every_third(key, data):
 
 def test_the_flat_calls_are_the_parts_with_key_zero():
     fit = gaps.in_time(gaps.by_likelihood(learn=(1, 2)), lags=(1, 2))
-    released = wsc.fit_flow_model(CX, FLOWS, (1, 2), observed=SEEN, lags=(1, 2))
-    jax.tree.map(np.testing.assert_array_equal, fit(KEY, DATA), released)
-    other = wsc.fit_flow_model(CX, FLOWS, (1, 2), observed=SEEN, lags=(1, 2), key=jax.random.key(1))
+    released = wsc.fit_flow_model(CX, FLOWS[:40], (1, 2), observed=SEEN[:40], lags=(1, 2))
+    jax.tree.map(np.testing.assert_array_equal, fit(KEY, SHORT), released)
+    other = wsc.fit_flow_model(
+        CX, FLOWS[:40], (), observed=SEEN[:40], lags=(1, 2), key=jax.random.key(1)
+    )
     assert 0 < abs(other.memory - released.memory).max() < 0.1
 
 
@@ -43,8 +46,8 @@ def test_each_random_part_follows_its_key():
     parts = [
         lambda key: gaps.like_gaps(key, DATA)[0].hidden,
         lambda key: gaps.like_gaps(key, gaps.Data(CX, FLOWS))[0].hidden,
-        lambda key: gaps.in_time(gaps.per_edge_mean, [1])(key, DATA).memory,
-        lambda key: wsc.interpolate(model, FLOWS, SEEN, key=key).std,
+        lambda key: gaps.in_time(gaps.per_edge_mean, [1])(key, SHORT).memory,
+        lambda key: wsc.interpolate(model, FLOWS[:9], SEEN[:9], key=key).std,
     ]
     for part in parts:
         first, again, other = (part(jax.random.key(seed)) for seed in (1, 1, 2))
@@ -55,7 +58,7 @@ def test_each_random_part_follows_its_key():
 def test_more_draws_leave_less_to_the_key():
     def scatter(draws):
         fit = gaps.in_time(gaps.ledoit_wolf(), [1], draws=draws)
-        return np.std([fit(jax.random.key(seed), DATA).sample for seed in range(8)], 0).mean()
+        return np.std([fit(jax.random.key(seed), SHORT).sample for seed in range(8)], 0).mean()
 
     assert 0.25 < scatter(9) / scatter(1) < 0.45  # a third, in theory
 

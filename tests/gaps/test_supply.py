@@ -63,7 +63,8 @@ def test_few_snapshots_come_close_to_the_true_model(snapshots, dtype):
 def test_an_edge_that_is_never_measured_follows_from_its_ends():
     seen = SEEN & (np.arange(14) != 8)
     assert error(filled(SUPPLY, seen), seen) < 1.5 * error(best(seen), seen) < 0.1
-    chosen = wsc.choose_flow_model(CX, FLOWS, observed=seen, supply=SUPPLY)
+    fits = {"mean": gaps.per_edge_mean, "supply": gaps.by_balance}
+    chosen = gaps.choose(KEY, gaps.Data(CX, FLOWS, observed=seen, supply=SUPPLY), fits)
     found = wsc.interpolate(chosen.model, FLOWS, seen, supply=SUPPLY)
     assert error(found.flow, seen) < 2 * error(best(seen), seen)
 
@@ -107,9 +108,9 @@ def test_the_opposite_sign_is_noticed_and_does_no_harm():
 @pytest.mark.parametrize("supply", [SUPPLY / 1000, np.roll(SUPPLY, 3, 1)], ids=["unit", "nodes"])
 def test_a_supply_that_does_not_balance_is_doubted_and_does_no_harm(supply):
     with pytest.warns(RuntimeWarning, match="check its unit"):
-        chosen = wsc.choose_flow_model(CX, FLOWS, observed=SEEN, supply=supply)
-    found = wsc.interpolate(chosen.model, FLOWS, SEEN, supply=supply)
-    assert error(found.flow) < 1.05 * error(np.ones(14))
+        data = gaps.Data(CX, FLOWS, observed=SEEN, supply=supply)
+    chosen = gaps.choose(KEY, data, {"mean": gaps.per_edge_mean, "supply": gaps.by_balance})
+    assert error(gaps.fill(chosen.model, data)) < 1.05 * error(np.ones(14))
 
 
 def test_a_supply_of_zero_on_conserved_flows_raises_no_doubt():
@@ -136,7 +137,7 @@ def test_the_choice_joins_supply_and_time_and_its_model_is_saved(tmp_path):
 def test_a_model_with_supply_forecasts_the_flows():
     data = gaps.Data(CX, FLOWS, supply=SUPPLY)
     model = gaps.with_supply(gaps.in_time(gaps.by_balance, [1]))(KEY, data)
-    future = wsc.forecast(model, FLOWS, 1)
+    future = wsc.forecast(model, FLOWS[-5:], 1)
     ref.close(future.flow[0], 1 + 0.8 * (FLOWS[-1] - 1), 0.1)
     np.testing.assert_allclose(future.std.mean(), 0.6, 0.1)
 
@@ -158,8 +159,9 @@ def test_under_jit_and_grad():
 def test_the_command(tmp_path, capsys):
     hours = pd.date_range("2026-01-01", periods=300, freq="h", name="time")
     links = [f"{CX.labels[a]}>{CX.labels[b]}" for a, b in wsc.simplices(CX, 1)]
-    pd.DataFrame(np.where(SEEN, FLOWS, np.nan), hours, links).to_csv(tmp_path / "flows.csv")
-    demand = pd.DataFrame(-SUPPLY, hours, list("abcdefghi")).assign(z=1.0)
+    order = np.random.default_rng(0).permutation(300)  # so that no fit with time is tried
+    pd.DataFrame(np.where(SEEN, FLOWS, np.nan)[order], hours, links).to_csv(tmp_path / "flows.csv")
+    demand = pd.DataFrame(-SUPPLY[order], hours, list("abcdefghi")).assign(z=1.0)
     demand.iloc[50:80, 2] = 40
     demand.to_csv(tmp_path / "supply.csv")
     arguments = ["interpolate", tmp_path / "flows.csv", "--supply", tmp_path / "supply.csv"]
@@ -170,7 +172,7 @@ def test_the_command(tmp_path, capsys):
     assert "root mean square: c (" in said.out
     assert json.loads((tmp_path / "out/validation.json").read_text())["model"].startswith("supply")
     flow = column(tmp_path / "out/interpolated.csv", "flow").reshape(300, 14)
-    assert error(flow) < 1.2 * error(best(SEEN))
+    assert error(flow[np.argsort(order)]) < 1.2 * error(best(SEEN))
     imbalance = column(tmp_path / "out/imbalance.csv", "imbalance").reshape(300, 9)
     ref.close(imbalance, flow @ B.T - demand.values[:, :9])
     with (tmp_path / "out/imbalance.csv").open() as file:

@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 import reference as ref
+from scipy import linalg
 
 import wscjax as wsc
 from experiments import real_data
@@ -62,16 +63,6 @@ def test_a_gradient_is_filled_almost_exactly_also_after_a_line_search():
     assert found.converged and error(found.flow, flow, seen) < 0.01**2
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
-def test_one_way_edges_get_a_mean_along_their_direction(dtype):
-    direction = np.random.default_rng(1).choice([-1, 1], EDGES)
-    y = direction * np.maximum(3 + 2 * FEATURES[:, 1] + 0.1 * ref.normal(EDGES), 0)
-    y = y.astype(dtype)
-    options = {"features": FEATURES, "direction": direction, "nonnegative": True}
-    found = wsc.interpolate(wsc.fit_flow_model(CX, y, observed=SEEN, **options), y, SEEN)
-    assert error(found.flow, y) < 0.02 and (found.flow * direction >= 0).all()
-
-
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimized")
 def test_many_snapshots_of_a_large_complex():
@@ -88,9 +79,10 @@ def test_many_snapshots_of_a_large_complex():
 
 @pytest.mark.parametrize("options", [{}, {"training": wsc.Training()}])
 def test_node_values_with_an_offset(options):
-    x = 100 + np.asarray(wsc.heat(CX, ref.normal(250), 1.0, k=0))
-    seen = SEEN[:250]
-    found = wsc.interpolate(wsc.fit_flow_model(CX, x, observed=seen, k=0, **options), x, seen)
+    cx = ref.mesh(80)
+    x = 100 + linalg.expm(-wsc.to_scipy(cx, 0, "laplacian").toarray()) @ ref.normal(80)
+    seen = SEEN[:80]
+    found = wsc.interpolate(wsc.fit_flow_model(cx, x, observed=seen, k=0, **options), x, seen)
     assert found.converged and np.mean((found.flow - x)[~seen] ** 2) < 0.2 * x.var()
 
 

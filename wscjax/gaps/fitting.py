@@ -105,7 +105,8 @@ def fit_flow_model(
     )
 
     learn = learned_orders(learn, range(max(3, k + 2)))
-    is_sparse = data.features is not None or training or data.flows.shape[1] > MAX_EDGES
+    is_sparse = data.features is not None or training is not None
+    is_sparse |= data.flows.shape[1] > MAX_EDGES
     if not is_sparse and data.supply is None:
         if link is not None or (direction is not None and data.sign is None):
             raise ValueError(

@@ -88,6 +88,14 @@ def weights_of(cx: Complex, k: int, dtype: jnp.dtype) -> Weights:
     return Weights(*(metric(cx, order, dtype) for order in (k - 1, k, k + 1)))
 
 
+def factors_of(model: FlowModel) -> Weights:
+    """Those in `Q` on the squares of each divergence, each flow and each circulation."""
+    a, b, c = model.coefficients
+    below, w, above = weights_of(model.complex, model.k, model.coefficients.dtype)
+    own = c * w if model.variance is None else c * w / model.variance
+    return Weights(a / below, own, b * above)
+
+
 def terms_of(
     pattern: Pattern, weights: Weights, coefficients: Array, variance: Array | None = None
 ) -> Terms:

@@ -90,14 +90,13 @@ def checked_times(times: ArrayLike, snapshots: int) -> np.ndarray:
 
 def _intervals(times: np.ndarray) -> np.ndarray:
     """Dates give seconds. Those that keep to a day of the month count all months as equal."""
-    if times.dtype.kind not in "Mm":
-        return np.diff(times)
+    intervals = np.diff(times)
     if times.dtype.kind == "M":
         months = times.astype("datetime64[M]")
         days = times.astype("datetime64[D]") - months
         if all(months[1:] > months[:-1]) and np.ptp(days).astype(int) <= 31 - 28:
-            times = months
-    return np.diff(times).astype("timedelta64[us]") / np.timedelta64(1, "s")
+            intervals = np.diff(months).astype("timedelta64[s]")
+    return intervals / np.timedelta64(1, "s") if times.dtype.kind in "Mm" else intervals
 
 
 def _are_whole(lengths: np.ndarray) -> bool:

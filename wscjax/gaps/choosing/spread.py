@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 
 from wscjax.gaps.combined.patched import Patched
 from wscjax.gaps.hiding import INTERVAL, ONE_IN, covering_factor
-from wscjax.gaps.model import FlowModel, Model, at_base
+from wscjax.gaps.model import FlowModel, Model
 
 FEWEST_GAPS = 3
 """An edge needs this many hidden gaps for a factor of its own."""
@@ -63,7 +63,7 @@ def scaled(model: Model, name: str, factor: np.ndarray) -> Model:
     spreads = getattr(model, name), model.spread, 1
     so_far = np.asarray(next(spread for spread in spreads if spread is not None))
     spread = np.asarray(so_far * factor, np.result_type(np.asarray(model.mean), np.float32))
-    return at_base(model, **{name: jnp.asarray(spread)})
+    return model._replace(**{name: jnp.asarray(spread)})  # type: ignore[arg-type]
 
 
 def _common_factor(misses: np.ndarray, gap: np.ndarray) -> float:

@@ -66,7 +66,8 @@ def _(model: Averaged, key: Array, count: int) -> tuple[Array, Array]:
 
 
 def _members(model: Averaged) -> list[tuple[Any, Model]]:
-    return [(1 - sum(share for share, _ in model.averaged), model.base), *model.averaged]
+    left = abs(1 - sum(share for share, _ in model.averaged))  # rounding may take it below zero
+    return [(left, model.base), *model.averaged]
 
 
 @stage()

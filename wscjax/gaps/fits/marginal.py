@@ -17,13 +17,7 @@ from wscjax.core.arrays import xp
 from wscjax.core.loops import select
 from wscjax.gaps.fits import em
 from wscjax.gaps.fits.fit import has_mean
-from wscjax.gaps.fits.objective import (
-    Family,
-    Loss,
-    loss_at,
-    precision_at,
-    share_of_data,
-)
+from wscjax.gaps.fits.objective import Family, Loss, loss_at, precision_at, share_of_data
 from wscjax.gaps.inference.blocks import Block, Work, over_blocks
 from wscjax.gaps.inference.direct import log_determinant, system_of
 from wscjax.solvers.dense import cholesky, invert_factor, invert_lower, solve_factor

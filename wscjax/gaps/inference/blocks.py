@@ -17,8 +17,8 @@ from jax import Array
 from wscjax.core.arrays import add_at, on_host, set_at, xp
 from wscjax.core.loops import scan
 
-BATCH = 2**15
-"""The entries in a batch of blocks. So many stay in the cache."""
+BATCH = 2**13
+"""The entries in a batch of blocks. More would spill the cache, and pad more snapshots."""
 NARROW_FROM = 50
 """With fewer edges, narrower blocks do not repay their compiling."""
 

@@ -14,11 +14,12 @@ from jax import Array
 from wscjax.core.arrays import xp
 from wscjax.gaps.inference.direct import product
 from wscjax.gaps.model import FlowModel
-from wscjax.gaps.precision import innovation_precision, weights_of
+from wscjax.gaps.precision import factors_of, innovation_precision
 from wscjax.gaps.steps import padded
-from wscjax.operators.calculus import diagonals, down, up
+from wscjax.operators.calculus import down, up
 from wscjax.solvers.dense import cholesky
 from wscjax.solvers.numerics import root
+from wscjax.topology.record import metric
 
 Shape = tuple[int, ...]
 WhiteNoise = Callable[[Shape], Array]
@@ -64,12 +65,8 @@ def _matrix_free(model: FlowModel) -> Energy:
     """Of `Q`, as the sum of its terms for the divergence, the circulation and the flow itself."""
     cx = model.complex
     k = model.k
-    a, b, c = model.coefficients
-    weights = weights_of(cx, k, model.coefficients.dtype)
-    w = weights.own
-    on_nodes = a / weights.below
-    on_triangles = b * weights.above
-    on_edges = c * w if model.variance is None else c * w / model.variance
+    w = metric(cx, k, model.coefficients.dtype)
+    on_nodes, on_edges, on_triangles = factors_of(model)
 
     def gathered(from_nodes: Array, from_triangles: Array, from_edges: Array) -> Array:
         return w * up(cx, from_nodes, k - 1) + down(cx, from_triangles, k + 1) + from_edges
@@ -81,8 +78,8 @@ def _matrix_free(model: FlowModel) -> Energy:
         terms = on_nodes, on_triangles, on_edges
         return gathered(*(root(term) * white((*shape[:-1], len(term))) for term in terms))
 
-    lower, upper = diagonals(cx, k, w.dtype)
-    return Energy(apply, random_force, band=lambda _: w * (a * lower + b * upper) + on_edges)
+    diagonal = w**2 * up(cx, on_nodes, k - 1, sign=1) + down(cx, on_triangles, k + 1, sign=1)
+    return Energy(apply, random_force, band=lambda _: diagonal + on_edges)
 
 
 def _in_time(model: FlowModel, snapshot: Energy, steps: int, durations: Array | None) -> Energy:

@@ -12,12 +12,12 @@ import qdldl
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from wscjax.core.arrays import is_plain, xp
+from wscjax.core.arrays import in_numpy, is_plain, xp
 from wscjax.gaps.inference.solvers import Posterior, Readings, Solver
-from wscjax.gaps.model import FlowModel, is_dense
-from wscjax.gaps.precision import is_faithful
+from wscjax.gaps.model import FlowModel, in_dtype, is_dense
+from wscjax.gaps.precision import Weights, factors_of, is_faithful
 from wscjax.topology.boundaries import coboundary
-from wscjax.topology.record import size
+from wscjax.topology.record import Complex
 
 WORK = 1000
 """Products for each value that a banded factor may need. Past that, random draws are quicker."""
@@ -30,7 +30,8 @@ def solver_for(model: FlowModel, readings: Readings) -> Solver | None:
         return None
     if not is_plain((model, readings)) or np.any(np.asarray(readings.noise)):
         return None
-    root = _root(model)
+    factors = in_numpy(lambda model: factors_of(in_dtype(model, readings.flows.dtype)), model)
+    root = _root(model.complex, model.k, factors)
     gaps = ~np.broadcast_to(readings.observed, readings.flows.shape).reshape(-1, root.shape[1])
 
     snapshot, edge = np.nonzero(gaps)
@@ -47,20 +48,13 @@ def solver_for(model: FlowModel, readings: Readings) -> Solver | None:
     return partial(_solve, root, of_gaps, block, gaps)
 
 
-def _root(model: FlowModel) -> sparse.csc_array:
-    """`A` with `Q = A' A`: a row for each node's divergence, each circulation and each flow."""
-    cx = model.complex
-    k = model.k
-    a, b, c = np.asarray(model.coefficients, float)
-    below, w, above = (
-        np.asarray(cx.weights[j], float) if size(cx, j) else np.ones(0) for j in (k - 1, k, k + 1)
-    )
-    own = c * w if model.variance is None else c * w / np.asarray(model.variance)
-    terms = [coboundary(cx, k).T @ sparse.diags_array(w), coboundary(cx, k + 1)]
-    terms.append(sparse.eye_array(len(w), format="csr"))
+def _root(cx: Complex, k: int, factors: Weights) -> sparse.csc_array:
+    """`A` with `Q = A' A`: a row for each divergence, each flow and each circulation."""
+    w = np.asarray(cx.weights[k], float)
+    rows = coboundary(cx, k).T @ sparse.diags_array(w), sparse.eye_array(len(w))
     with np.errstate(all="ignore"):  # a weight that is not positive reaches `converged`
-        factors = np.sqrt(np.concatenate([a / below, b * above, own]))
-    return (sparse.diags_array(factors) @ sparse.vstack(terms, "csr")).tocsc()
+        sizes = np.sqrt(np.concatenate(factors, dtype=float))
+    return (sparse.diags_array(sizes) @ sparse.vstack([*rows, coboundary(cx, k + 1)])).tocsc()
 
 
 def _work_of_band(matrix: sparse.csr_array) -> float:
