@@ -1,5 +1,6 @@
 """Records as earlier releases stored them, made into today's."""
 
+from dataclasses import replace
 from typing import Any
 
 NESTED = ("joint", "meters", "averaged", "overrides")
@@ -8,8 +9,16 @@ NESTED = ("joint", "meters", "averaged", "overrides")
 
 def rebuilt(cls: Any, fields: dict[str, Any]) -> Any:
     """The record with these stored fields. Those that it has gained since take their defaults."""
-    if getattr(cls, "__name__", None) != "FlowModel":
-        return cls(**fields)
+    name = getattr(cls, "__name__", None)
+    if name == "FlowModel":
+        return _flow_model(cls, fields)
+    config: Any = fields.get("config")
+    if name == "StudyResult" and "generator" not in fields and hasattr(config, "band"):
+        fields = fields | {"config": replace(config, band=float(config.band))}  # never a count
+    return cls(**fields)
+
+
+def _flow_model(cls: Any, fields: dict[str, Any]) -> Any:
     from wscjax.gaps import Averaged, Patched, WithSupply
 
     model = cls(**{name: part for name, part in fields.items() if name not in NESTED})
