@@ -56,9 +56,22 @@ def test_gaps_that_would_fill_the_factor_are_left_to_the_draws():
         assert scattered.solver_for(model, Readings(y, seen, 0.0)) is None
 
 
-def test_each_width_of_block_serves_under_vmap_with_masks_of_its_own():
-    model, y, seen = problem(ref.weighted(ref.mesh(22)), [0.05, 0.25, 0.7, 0, 0, 0.05])
+@pytest.mark.parametrize("in_turn", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_each_width_of_block_serves_under_vmap_with_masks_of_its_own(in_turn):
+    """A derivative maps all lanes together, as an accelerator does."""
+    model, y, seen = problem(ref.weighted(ref.mesh(22)), [0.05, 0.3, 0.7, 0, 0.14, 0.05])
     assert y.shape[1] >= 50
-    lanes = (a.reshape(2, 3, -1) for a in (y, seen))
-    found = jax.jit(jax.vmap(wsc.interpolate, (None, 0, 0)))(model, *lanes)
-    check(model, y, seen, [np.reshape(a, y.shape) for a in found[:2]], 1e-9)
+
+    def fill(y, seen):
+        return wsc.interpolate(model, y, seen)[:2]
+
+    def with_slope(y, seen):
+        found, pull_back = jax.vjp(lambda y: fill(y, seen), y)
+        return *found, *pull_back((seen + 1.0, 0 * y))
+
+    lanes = [a.reshape(2, 3, -1) for a in (y, seen)]
+    found = np.reshape(jax.jit(jax.vmap(fill if in_turn else with_slope))(*lanes), (-1, *y.shape))
+    check(model, y, seen, found, 1e-9)
+    if not in_turn:
+        rise = fill(2 * y, seen)[0] - found[0]
+        ref.close(np.vdot(found[2], y), np.vdot(seen + 1.0, rise), 1e-9)

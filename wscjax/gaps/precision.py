@@ -110,7 +110,10 @@ def terms_of(
 
 def precision(pattern: Pattern, terms: Terms) -> Array:
     """`Q`, with the identity at padding."""
-    of_nodes = terms.own[:, None] * xp.einsum("jfe,je->fe", pattern.meetings, terms.of_ends)
+    of_nodes = xp.zeros(pattern.meetings.shape[1:], terms.own.dtype)
+    for meeting, of_end in zip(pattern.meetings, terms.of_ends, strict=True):
+        of_nodes += meeting * of_end  # under vmap, an einsum would transpose it twice
+    of_nodes *= terms.own[:, None]
     if pattern.loops is not None:
         of_nodes += _gram(pattern.loops, terms.of_triangles)
     if pattern.walls is not None and terms.of_walls is not None:

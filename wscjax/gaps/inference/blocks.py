@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from wscjax.core.arrays import add_at, on_host, set_at, xp
+from wscjax.core.arrays import add_at, on_host, set_at, take, xp
 from wscjax.core.loops import scan
 
 BATCH = 2**13
@@ -46,7 +46,7 @@ class Block(NamedTuple):
 
     def submatrices(self, matrix: Array) -> Array:
         """From `(E, E)` to `(R, h, h)`."""
-        return matrix[None] if self.edges is None else matrix.ravel()[self._entries()]
+        return matrix[None] if self.edges is None else take(matrix.ravel(), self._entries())
 
     def total(self, submatrices: Array) -> Array:
         """From `(R, h, h)` to their sum `(E, E)`."""
@@ -98,7 +98,7 @@ def _in_batches(work: Work, gaps: Any, rows: tuple, total: Array) -> tuple[Any, 
 
 def _one_by_one(work: Work, gaps: Array, rows: tuple, total: Array) -> tuple[Any, Array]:
     size = gaps.shape[1]
-    widths = [0, size] if size < NARROW_FROM else [size // 6, size // 3, size]
+    widths = [0, size] if size < NARROW_FROM else [size // 8, size // 5, size // 2, size]
 
     def on_block(width: int, gaps: Array, row: tuple) -> Any:
         edges = None if width == size else _gaps_first(gaps)[None, :width]

@@ -9,12 +9,13 @@ an edge that is known exactly stands apart, and needs no solving.
 import math
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
 from wscjax.core.arrays import on_host, xp
 from wscjax.gaps.inference.blocks import Block, over_blocks
 from wscjax.solvers.conjugate_gradient import conjugate_gradient
-from wscjax.solvers.dense import cholesky, solve, solve_submatrices
+from wscjax.solvers.dense import cholesky, invert_lower, solve, solve_submatrices
 from wscjax.solvers.numerics import divide
 
 FEW_EDGES = 300
@@ -42,13 +43,10 @@ def condition(q: Array, y: Array, observed: Array, noise: Array | float = 0.0) -
     force = reading - scale * product(start, q)
 
     def on_gaps(block: Block, force: Array, scale: Array, observed: Array) -> tuple[tuple, Array]:
-        system = system_of(q, block, scale, observed)
         scales = block.take(scale)
-        sides = xp.concatenate([block.take(force), _diagonal_matrices(scales)], 1)
-        solutions = solve(system, sides.mT).mT
-        z = solutions[:, : y.shape[1]]
-        covariance = scales * solutions[:, y.shape[1] :]  # scale inv(system) scale
-        variance = xp.diagonal(covariance, 0, 1, 2)[:, None]
+        z, inverse, diagonal = _solved(system_of(q, block, scale, observed), block.take(force))
+        variance = scales**2 * diagonal[:, None]
+        covariance = scales.mT * inverse * scales
         return (block.place(z), block.place(variance)), block.total(covariance)
 
     is_uncertain = scale[:, 0] != 0
@@ -106,6 +104,18 @@ def product(x: Array, matrix: Array) -> Array:
     return (x.reshape(-1, x.shape[-1]) @ matrix).reshape(x.shape)
 
 
+def _solved(systems: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """`rows @ inv(systems)`, those inverses, and their diagonals."""
+    if on_host():
+        identities = xp.broadcast_to(xp.eye(rows.shape[-1], dtype=rows.dtype), systems.shape)
+        both = solve(systems, xp.concatenate([rows, identities], 1).mT).mT
+        z, inverses = xp.split(both, [rows.shape[1]], 1)
+        return z, inverses, xp.diagonal(inverses, 0, 1, 2)
+    # One triangular solve gives all, and the compiler drops the inverses where they are not used.
+    half = invert_lower(jax.lax.linalg.cholesky(systems, symmetrize_input=False))
+    return rows @ half.mT @ half, half.mT @ half, xp.sum(half**2, 1)
+
+
 def _scale(observed: Array, noise: Array | float, like: Array) -> Array:
     return xp.where(observed, noise, 1).astype(like.dtype)
 
@@ -113,9 +123,5 @@ def _scale(observed: Array, noise: Array | float, like: Array) -> Array:
 def system_of(q: Array, block: Block, scale: Array, observed: Array) -> Array:
     """The block of `scale Q scale + diag(observed)`."""
     scales = block.take(scale)
-    return scales.mT * block.submatrices(q) * scales + _diagonal_matrices(block.take(observed))
-
-
-def _diagonal_matrices(rows: Array) -> Array:
-    """From `(R, 1, h)` to `(R, h, h)`."""
-    return rows * xp.eye(rows.shape[-1], dtype=rows.dtype)
+    identity = xp.eye(scales.shape[-1], dtype=bool)
+    return scales.mT * block.submatrices(q) * scales + block.take(observed) * identity

@@ -6,11 +6,15 @@ from typing import NamedTuple
 
 from jax import Array
 
-from wscjax.core.arrays import on_host, xp
+from wscjax.core.arrays import on_host, stop_gradient, xp
+from wscjax.core.entry import precise
 from wscjax.core.static import whole_number
 from wscjax.gaps.inference import direct, iterative
+from wscjax.gaps.inference.blocks import NARROW_FROM
 from wscjax.gaps.model import MAX_EDGES, FlowModel, is_dense
 from wscjax.gaps.precision import is_faithful, snapshot_precision
+from wscjax.solvers.derivatives import with_derivatives
+from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.solvers.numerics import divide
 
 
@@ -51,11 +55,20 @@ class Direct:
                 f"the direct solver needs a model without lags and of at most {MAX_EDGES:,} edges; "
                 "pass gaps.Iterative(), or no solver"
             )
-        q = snapshot_precision(model)
-        shape = readings.flows.shape
-        found = direct.condition(q, *by_mask(*readings[:3]))
-        variance = xp.broadcast_to(found.variance, found.mean.shape).reshape(shape)
-        return Posterior(found.mean.reshape(shape), variance, is_faithful(q.diagonal(), variance))
+        if on_host() or readings.flows.shape[-1] < NARROW_FROM:
+            return _directly(model, readings)
+        # Under vmap, one model's precision stays in the cache, where those of all would not.
+        found = in_turn_on_cpu(_directly)(*stop_gradient((model, readings)))
+        return with_derivatives(found, lambda _, *inputs: _directly(*inputs), model, readings)
+
+
+@precise
+def _directly(model: FlowModel, readings: Readings) -> Posterior:
+    q = snapshot_precision(model)
+    shape = readings.flows.shape
+    found = direct.condition(q, *by_mask(*readings[:3]))
+    variance = xp.broadcast_to(found.variance, found.mean.shape).reshape(shape)
+    return Posterior(found.mean.reshape(shape), variance, is_faithful(q.diagonal(), variance))
 
 
 @dataclass(frozen=True)
