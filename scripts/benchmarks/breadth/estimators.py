@@ -91,6 +91,7 @@ ESTIMATORS = {
     "learn_conductances": Row(
         lambda cx, n: with_flag(f := wsc.learn_conductances(cx, n.currents), f.weights), large=2000
     ),
+    "screen_outages": on_host(lambda cx, n: len(wsc.screen_outages(cx, n.currents)), large=2000),
     "infer_cells": on_host(lambda cx, n: wsc.infer_cells(cx, n.smooth, 10).gains, large=2000),
     "sparse_code": on_host(lambda cx, n: wsc.sparse_code(n.smooth, n.flows, 5).flow, pursuit),
     "learn_dictionary": on_host(

@@ -71,6 +71,16 @@ def hif_file(n):
     return path
 
 
+def read_table(n):
+    return wsc.read_flows(made(table_file, n))
+
+
+def field_file(n):
+    table = pd.DataFrame(np.c_[n.points, n.field], columns=["x", "y", "u", "v"])
+    table.to_csv(path := FILES / f"field-{n.E}.csv", index=False)
+    return path
+
+
 def read_by_pandas(n):
     table = pd.read_csv(made(table_file, n))
     return table.pivot(index="snapshot", columns=["source", "target"], values="flow").to_numpy()
@@ -171,6 +181,8 @@ CONVERSIONS = {
     "to_columns": on_host(lambda cx, n: len(wsc.to_columns(cx, {"flow": n.flows}))),
     "explain": on_host(lambda cx, n: len(wsc.explain(cx, n.x).edges)),
     "decompose_xarray": on_host(lambda cx, n: len(wsc.decompose_xarray(*made(wind, n)))),
+    "report_flows": on_host(lambda cx, n: wsc.report_flows(made(read_table, n)).shares),
+    "report_field": on_host(lambda cx, n: wsc.report_field(made(field_file, n)).shares),
     "read_flows": on_host(lambda cx, n: wsc.read_flows(made(table_file, n)).flows, read_by_pandas),
     "write_table": on_host(
         lambda cx, n: wsc.write_table(FILES / "ours.csv", wsc.to_columns(cx, {"flow": n.flows})),
