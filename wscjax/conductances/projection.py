@@ -10,7 +10,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 Rows = slice | np.ndarray
 
-ROUNDING = 1e-5
+ROUNDING = 1e-3
 """A solve is refined if its rounding adds more to a flow's information, in units of the noise."""
 PROBES = 64
 """The most rows of random signs from which leverages are estimated. Many edges need fewer."""
@@ -137,7 +137,7 @@ def _factor(g: sparse.csr_array) -> SuperLU:
     laplacian = (g.T @ g).tocsc()
     columns = np.arange(g.shape[1]).repeat(np.diff(laplacian.indptr))
     laplacian.data[laplacian.indices == columns] *= 1 + 1e-15  # no pivot may round to zero
-    return splu(laplacian, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return splu(laplacian, "MMD_AT_PLUS_A", 0, panel_size=1, options={"SymmetricMode": True})
 
 
 def _solve(factor: SuperLU, sources: np.ndarray) -> np.ndarray:

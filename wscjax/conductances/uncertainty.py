@@ -21,7 +21,7 @@ ROUNDING = 1e-10
 """The share of each edge's information that may be rounding error."""
 NETWORKS = 0.99
 """In this share of networks, nine in ten of the 95% intervals are to hold."""
-DRAWS = 8
+DRAWS = 6
 """From the posterior, for what the other patches add to a patch's variance."""
 
 
@@ -37,11 +37,13 @@ def errors(fit: Fit, from_exponent: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     pull = objective.prior_precision(problem, state)[:-1] * state.log_weights
     # The covariance of u is the patches' blocks, plus factors @ factors.T.
     covariances = []
-    bias = np.zeros_like(pull)
-    for patch in network.patches:
+    bias, widening = np.zeros((2, len(pull)))
+    for patch, root in zip(network.patches, fit.preconditioner.roots, strict=True):
         covariance, bias[patch] = _covariance(fit.sums, patch, inflation, pull[patch])
         covariances.append(covariance)
-    between = [np.sqrt(inflation) * draw for draw in _between_patches(fit)]
+        widening[patch] = covariance.diagonal() / np.sum(root**2, axis=1)
+    # The draws are from H^-1, so they are widened as the patches' own variances were.
+    between = [np.sqrt(widening) * draw for draw in _between_patches(fit)]
     factors = np.column_stack([bias, from_exponent, *between])
 
     def variance_about(among: np.ndarray) -> np.ndarray:
@@ -146,19 +148,26 @@ def _between_patches(fit: Fit) -> list[np.ndarray]:
     """Draws of each patch's mean given the other patches, over the root of their number.
 
     With `b ~ N(0, H)`, `H^-1 b` is a draw from the posterior. Less the patch's own solve, it is
-    that mean, whose variance completes the patch's by the law of total variance.
+    that mean, whose variance completes the patch's by the law of total variance. Once a solve is
+    cut short, the next start far off, so that what they leave unresolved counts as unknown.
     """
-    if len(fit.preconditioner.patches) == 1:
+    preconditioner = fit.preconditioner
+    if len(preconditioner.patches) == 1:
         return []
     rng = np.random.default_rng(0)
-    prior = fit.preconditioner.prior
+    prior = preconditioner.prior
     held = [term._replace(by_exponent=0 * term.by_exponent[:1]) for term in fit.sums]
     draws = []
+    is_hard = False
     for _ in range(DRAWS):
         b = np.sqrt(prior) * rng.standard_normal(len(prior))
         for term in held:
             white = rng.standard_normal(term.rows.T.shape).T / np.sqrt(term.projection.precision)
             b += gauss_newton.pull_back(term, term.projection.residual(white))
-        draw = gauss_newton.solve(held, prior, fit.preconditioner, b, 1e-3)[0]
-        draws.append((draw[:-1] - fit.preconditioner.apply(b[:-1])) / np.sqrt(DRAWS))
-    return draws
+        start = is_hard * rng.standard_normal(len(prior))
+        left = b - gauss_newton.product(held, prior, start)
+        tolerance = 1e-12 if is_hard else 2e-3
+        draw, products = gauss_newton.solve(held, prior, preconditioner, left, tolerance)
+        draws.append((start + draw)[:-1] - preconditioner.apply(b[:-1]))
+        is_hard |= products == gauss_newton.MAX_PRODUCTS
+    return [draw * np.sqrt(noise.student(DRAWS - 1) / DRAWS) for draw in draws]
