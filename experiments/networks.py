@@ -1,8 +1,8 @@
 """Physical networks, with all baselines: `networks.py FOLDER [CASE ...]`.
 
-The cases are `grids`, `water`, `exact`, `ac`, `borders`, `supply` and `size`. The folder holds
-`grids/ieee30_*.csv`, `grids/ieee118_*.csv`, `water/net3_*.csv`, `hourly/europe.csv` and
-`hourly/europe_supply.csv`. Only the hourly tables are real. `ac` needs PYPOWER.
+The cases are `grids`, `water`, `exact`, `coverage`, `ac`, `borders`, `supply` and `size`. The
+folder holds `grids/ieee30_*.csv`, `grids/ieee118_*.csv`, `water/net3_*.csv`, `hourly/europe.csv`
+and `hourly/europe_supply.csv`. Only the hourly tables are real. `ac` needs PYPOWER.
 
 No method sees a test value. To predict flows from inflows, all are given the training flows' mean.
 Ridge regression chooses its penalty and scaling on hidden training snapshots.
@@ -237,6 +237,49 @@ def exact(_):
         yield name, mean_scores(rows) | {"least coverage": least}
 
 
+def feeder(rng, nodes=30, profiles=0, own=0.3, decades=1, noise=0.005, errors=0):
+    """A long meshed network that is fed from one end, its weights, and 96 hours of flows.
+
+    Loads follow one of so many daily `profiles`, and vary on their `own`. So many `errors` are
+    values that are half as large again as they should be.
+    """
+    edges = {(node, node + 1) for node in range(nodes - 1)}
+    while len(edges) < nodes * 3 // 2:
+        tail = rng.integers(nodes - 2)
+        edges.add((tail, min(nodes - 1, tail + rng.integers(2, 7))))
+    cx = wsc.from_simplices(sorted(edges))
+    truth = 10 ** rng.uniform(0, decades, len(edges))
+    loads = rng.uniform(1, 3, nodes)
+    daily = 1 + 0.3 * np.sin(np.outer(np.arange(96), [1, 2, 3]) * np.pi / 12 + [0, 1, 2])
+    factors = daily[:, rng.integers(profiles, size=nodes)] if profiles else 1
+    inflow = -loads * (factors + own * rng.normal(size=(96, nodes)))
+    inflow[:, 0] -= inflow.sum(1)
+    b = wsc.to_scipy(cx, 1).toarray()
+    flows = with_noise(rng, inflow @ np.linalg.pinv(b * truth @ b.T) @ b * truth, noise)
+    flows.flat[rng.choice(flows.size, errors, replace=False)] *= 1.5
+    return cx, truth, flows
+
+
+def coverage(_):
+    """How coverage varies among 60 small networks of each kind, with 10 to 40 nodes."""
+    cases = {
+        "independent loads": {},
+        "weights over five decades": {"decades": 5, "noise": 0.001},
+        "three profiles": {"profiles": 3, "own": 0},
+        "three profiles, no noise": {"profiles": 3, "own": 0, "noise": 0, "decades": 2},
+        "two profiles, six mild errors": {"profiles": 2, "own": 0.01, "errors": 6},
+    }
+    for name, options in cases.items():
+        rows = []
+        for seed in range(1000, 1060):
+            cx, truth, flows = feeder(np.random.default_rng(seed), 10 * (1 + seed % 4), **options)
+            rows.append(weight_scores(wsc.learn_conductances(cx, flows), truth))
+        covered = np.array([row["coverage"] for row in rows if row["coverage"] is not None])
+        counts = {"networks with any": len(covered), "all inside": np.sum(covered == 1)}
+        counts |= {"under 90%": np.sum(covered < 0.9), "least coverage": covered.min()}
+        yield name, mean_scores(rows) | counts
+
+
 def ac_flows(rng, name, profiles, snapshots=60):
     """A case of PYPOWER with parallel lines merged, 1 / reactance, and sending-end flows."""
     from pypower import api
@@ -374,7 +417,8 @@ def main(folder, cases):
 
 
 if __name__ == "__main__":
-    known = {case.__name__: case for case in (grids, water, exact, ac, borders, supply, size)}
+    cases = grids, water, exact, coverage, ac, borders, supply, size
+    known = {case.__name__: case for case in cases}
     if len(sys.argv) < 2 or not set(sys.argv[2:]) <= known.keys():
         sys.exit(__doc__)
     jax.config.update("jax_enable_x64", True)

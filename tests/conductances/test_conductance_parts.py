@@ -9,6 +9,7 @@ from scipy import linalg
 import wscjax as wsc
 from wscjax.conductances import fitting, gauss_newton, graph, objective, screening
 from wscjax.conductances.information import information
+from wscjax.conductances.projection import Projection
 from wscjax.conductances.records import Problem
 
 
@@ -39,6 +40,18 @@ def at_a_point(request):
     problem = Problem(network, flows * observed, observed, squares, np.zeros(24), True, 11 / 12)
     state = fitting.init(problem, 1.0)._replace(log_weights=np.log(truth) / 2)
     return cx, problem, *objective.terms(problem, state)
+
+
+def test_a_patch_has_the_projector_of_the_whole_network():
+    cx = ref.lattice(6)
+    rng = np.random.default_rng(0)
+    weights, precision = 10 ** rng.uniform(0, 3, (2, 60))
+    network = graph.loops_of(wsc.simplices(cx, 1), 36, np.ones(60, bool))
+    currents = linalg.orth((ref.incidence(cx) * weights * np.sqrt(precision)).T)
+    patch = np.arange(20, 40)  # a strip, which cuts the rest in two
+    projection = Projection(network.gradient, weights, precision[None])
+    found = projection.hat_matrix(patch, precision, exact=True)
+    np.testing.assert_allclose(found, currents[patch] @ currents[patch].T, atol=1e-8)
 
 
 def test_the_objective_is_that_of_a_cycle_basis(at_a_point):
@@ -84,7 +97,7 @@ def test_the_information_is_that_of_the_joint_problem_with_the_offset(at_a_point
         (s - centre).T @ p @ (s - centre) for p, s in zip(precisions, slopes, strict=True)
     )
     expected += centre.T @ on_loops(mean.projection.precision[0]) @ centre
-    found = information(sums, np.arange(24)).total
+    found = information(sums, np.arange(24))[0]
     np.testing.assert_allclose(found, expected, atol=1e-5 * abs(expected).max())
 
 

@@ -6,17 +6,7 @@ from typing import Any
 import numpy as np
 
 import wscjax as wsc
-from wscjax.cli.steps import (
-    DOUBTFUL,
-    check,
-    given,
-    read,
-    require,
-    save_picture,
-    summary,
-    write_json,
-    writing,
-)
+from wscjax.cli import steps
 from wscjax.files.text import count
 
 UNUSED = ("edge_weights", "triangle_weights", "triangles", "cells", "directed")
@@ -32,35 +22,36 @@ def conductances(args: argparse.Namespace) -> None:
     for option in UNUSED:
         if getattr(args, option):
             raise ValueError(f"conductances uses no `{option}`; drop that option")
-    table = read(args, complete=False)
+    table = steps.read(args, complete=False)
     found = learn(args, table)
     outages = wsc.screen_outages(found, table)
-    require(outages.converged, "the screening of outages")
+    steps.require(outages.converged, "the screening of outages")
     names = wsc.to_columns(table, {"weight": table.complex.weights[1]}, 1)
     del names["weight"]
     columns = outage_columns(names, table.snapshots, outages)
 
-    facts = summary(table.complex, table) | report(args, found, outages)
+    facts = steps.summary(table.complex, table) | report(args, found, outages)
     print_worst(columns)
-    with writing(args) as folder:
+    with steps.writing(args) as folder:
         wsc.write_table(folder / "conductances.csv", names | weight_columns(found))
         wsc.write_table(folder / "outages.csv", columns)
-        write_json(folder / "summary.json", facts)
-        path = folder / "conductances"
-        save_picture(args, lambda: wsc.plot_conductances(found, strongest=args.strongest), path)
+        steps.write_json(folder / "summary.json", facts)
+        picture = folder / "conductances"
+        view = steps.given(args, ["strongest"])
+        steps.save_picture(args, lambda: wsc.plot_conductances(found, **view), picture)
 
 
 def learn(args: argparse.Namespace, table: wsc.FlowTable) -> wsc.LearnedConductances:
-    found = wsc.learn_conductances(table, **given(args, ["noise", "exponent"]))
+    found = wsc.learn_conductances(table, **steps.given(args, ["noise", "exponent"]))
     if (np.asarray(found.block) < 0).all():
         raise ValueError(
             f"no loop of {args.file} has a flow on all its edges, and only loops show "
             "conductances; pass the flows of a meshed network"
         )
-    check(args, found.converged or not found.fits, found.weights, "the fit")
+    steps.check(args, found.converged or not found.fits, found.weights, "the fit")
     if not found.fits:
-        args.status = DOUBTFUL
-        args.warnings.append(f"{NO_LAW}. No outage is predicted, and the status is {DOUBTFUL}.")
+        args.status = steps.DOUBTFUL
+        args.warnings.append(f"{NO_LAW}. No outage is predicted, and the status is {args.status}.")
     return found
 
 
@@ -95,15 +86,9 @@ def weight_columns(found: wsc.LearnedConductances) -> dict[str, Any]:
     weights = np.asarray(found.weights)
     std = np.where(found.fits, found.std, np.nan)
     factor = np.exp(1.96 * std)
-    return {
-        "weight": weights,
-        "log_std": std,
-        "low": weights / factor,
-        "high": weights * factor,
-        "undetermined": np.asarray(found.undetermined),
-        "block": np.asarray(found.block),
-        "loop_flow": np.asarray(found.loop_flow),
-    }
+    columns = {"weight": weights, "log_std": std, "low": weights / factor, "high": weights * factor}
+    names = ("undetermined", "block", "loop_flow")
+    return columns | {name: np.asarray(getattr(found, name)) for name in names}
 
 
 def outage_columns(names: dict, snapshots: tuple, outages: wsc.Outages) -> dict[str, np.ndarray]:

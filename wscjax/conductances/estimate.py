@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from wscjax.conductances import graph, law, outliers, pipes
+from wscjax.conductances import graph, law, outliers
 from wscjax.conductances.exponent import choose
 from wscjax.conductances.fitting import EXPONENTS, Fit
 from wscjax.conductances.law_error import PRIOR_STD
@@ -40,11 +40,11 @@ def estimate(
     fields["weights"][np.flatnonzero(is_idle & (part[ends[:, 0]] == part[ends[:, 1]]))] = OPEN
     if len(network.edges):
         problem, unit = _problem(network, values, levels)
-        on_edges, overall = _on_loops(problem, unit, exponent, max_iterations)
-        fields |= overall
-        for name, column in on_edges.items():
-            fields[name][network.edges] = column
-
+        for name, value in _on_loops(problem, unit, exponent, max_iterations).items():
+            if np.ndim(value):
+                fields[name][network.edges] = value
+            else:
+                fields[name] = value
     return fields
 
 
@@ -59,7 +59,7 @@ def unlearned(edges: int, exponent: float | str | None = None) -> dict[str, Any]
         "converged": True,
         "fits": True,
         "misfit": 0.0,
-        "exponent": EXPONENT_MEAN if exponent == "fit" else exponent or 1.0,
+        "exponent": EXPONENT_MEAN if exponent == "fit" else float(exponent or 1),
         "exponent_std": EXPONENT_STD if exponent == "fit" else 0.0,
         "iterations": 0,
         "outliers": 0,
@@ -90,31 +90,27 @@ def _problem(
     return problem, unit
 
 
-def _on_loops(
-    problem: Problem, unit: float, exponent: float | str | None, max_iterations: int
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The record's fields for the network's edges, and those for the whole."""
+def _on_loops(problem: Problem, unit: float, exponent: Any, max_iterations: int) -> dict[str, Any]:
+    """The record's fields, with an entry for each of the network's edges or one for the whole."""
     found, exponent_std, from_exponent, is_refuted = choose(problem, exponent, max_iterations)
     state = found.state
     unexplained = misfit(problem, state, found.sums)
     fits = unexplained <= MISFIT_LIMIT and not is_refuted
+    flows = law.power(state.fitted, 1 / state.exponent)
     if fits:
         log_weights, std, undetermined = errors(found, from_exponent)
     else:
-        log_weights = _best_without_a_law(found)
+        log_weights = _best_without_a_law(found, np.where(state.trust < 0.5, flows, problem.flows))
         std = np.full_like(log_weights, state.prior_std)
         undetermined = np.ones(len(std), bool)
-    flows = law.power(state.fitted, 1 / state.exponent)
-    lawful, settled = pipes.settle(problem.network, np.exp(log_weights), state.exponent, flows)
-    on_edges = {
+    lawful, settled = law.settle(problem.network, np.exp(log_weights), state.exponent, flows)
+    at_a_bound = found.problem.fits_exponent and state.exponent in EXPONENTS
+    return {
         "weights": np.exp(log_weights),
         "std": std,
         "undetermined": undetermined,
         "block": problem.network.block,
         "loop_flow": unit * np.mean(flows - lawful, axis=0),
-    }
-    at_a_bound = found.problem.fits_exponent and state.exponent in EXPONENTS
-    overall = {
         "converged": found.converged and settled and not at_a_bound,
         "fits": fits,
         "misfit": unexplained,
@@ -123,23 +119,20 @@ def _on_loops(
         "iterations": found.iterations,
         "outliers": np.sum(problem.observed & (state.trust < 0.5)),
     }
-    return on_edges, overall
 
 
-def _best_without_a_law(found: Fit) -> np.ndarray:
+def _best_without_a_law(found: Fit, flows: np.ndarray) -> np.ndarray:
     """Of the log weights from the fit's to those of equal drops, the ones that route best.
 
     The fit takes what the law misses for noise on the meters. Where that is much, and is really
     flow around the loops, weights in proportion to each edge's spread predict better.
     """
     problem, state = found.problem, found.state
-    flows = np.where(state.trust < 0.5, law.power(state.fitted, 1 / state.exponent), problem.flows)
     spread = state.exponent * np.log(flows.var(axis=0) + 1e-6 * problem.squares) / 2
     spread -= problem.network.block_mean(spread)
 
     def error(log_weights: np.ndarray) -> float:
-        weights = np.exp(log_weights)
-        lawful = pipes.settle(problem.network, weights, state.exponent, flows)[0]
+        lawful = law.settle(problem.network, np.exp(log_weights), state.exponent, flows)[0]
         return float(np.var(flows - lawful, axis=0).sum())
 
     return min(np.linspace(state.log_weights, spread, 4), key=error)

@@ -99,7 +99,7 @@ def reestimate_noise(
     deviations, mean = sums
     of_deviations, of_mean = preconditioner.parameters
     # The mean gives up more of them as it grows more precise against the deviations.
-    gains = [change.mean() for change in _precision_changes(at_count, sums)]
+    gains = _changes(at_count, sums).mean(axis=1)
     sharper = np.exp(gains[1] - gains[0])
     state = state._replace(offset=noise.update(state.offset, mean, of_mean, sharper))
     if not deviations.independent:
@@ -109,20 +109,20 @@ def reestimate_noise(
 
 def fit(problem: Problem, exponent: float, max_iterations: int) -> Fit:
     """Iterate until nothing moves. The preconditioner is renewed when the noise has drifted."""
-    network = problem.network
+    is_small = len(problem.squares) <= SMALL
     state, sums = objective.terms(problem, init(problem, exponent))
     renew = True
     near = False
     for iteration in range(1, max_iterations + 1):
         if renew:
             prior = curvature(problem, state)
-            preconditioner = gauss_newton.precondition(sums, prior, network.patches)
+            preconditioner = gauss_newton.precondition(sums, prior, problem.network.patches)
             at_count = sums
         state, distance, products = step(problem, state, sums, preconditioner)
         if renew:
             first_products = products
         state, before = objective.terms(problem, state)
-        if iteration >= APPROACH or len(network.edges) > SMALL:
+        if iteration >= APPROACH or not is_small:
             state = law_error.reweigh(problem, state, before)
         state = reestimate_noise(state, before, preconditioner, at_count)
         state = outliers.reweigh(problem, state, before, iteration, near)
@@ -135,13 +135,13 @@ def fit(problem: Problem, exponent: float, max_iterations: int) -> Fit:
             return Fit(problem, state, sums, preconditioner, True, iteration)
         near |= iteration >= APPROACH and (moved < DRIFT or iteration >= PATIENCE // 2)
         is_stale = products > 2 * first_products + STALE or moved < DRIFT <= drift
-        renew = is_stale or len(network.edges) <= SMALL
+        renew = is_stale or is_small
     return Fit(problem, state, sums, preconditioner, False, max_iterations)
 
 
 def _backtrack(problem: Problem, state: State, sums: list[Term], change: np.ndarray) -> np.ndarray:
     """The change of `(u, n)` after halving the step until it lowers the objective."""
-    start = objective.value(problem, state, sums)
+    start = objective.move(problem, state, sums, np.zeros_like(change))[1]
     change = change / max(1, 4 * abs(change[-1]))  # x is taken as linear in n, which holds nearby
     for halvings in range(20):
         moved, value = objective.move(problem, state, sums, change / 2**halvings)
@@ -150,14 +150,11 @@ def _backtrack(problem: Problem, state: State, sums: list[Term], change: np.ndar
     return np.zeros_like(change)
 
 
-def _precision_changes(before: list[Term], after: list[Term]) -> list[np.ndarray]:
-    """Of each term and edge, in logarithms."""
-    return [
-        np.log(new.projection.precision).mean(axis=0)
-        - np.log(old.projection.precision).mean(axis=0)
-        for old, new in zip(before, after, strict=True)
-    ]
+def _changes(before: list[Term], after: list[Term]) -> np.ndarray:
+    """Of each term's log precision on each edge."""
+    old, new = ([np.log(t.projection.precision).mean(0) for t in sums] for sums in (before, after))
+    return np.subtract(new, old)
 
 
 def _noise_change(before: list[Term], after: list[Term]) -> float:
-    return max(float(np.sqrt(np.mean(change**2))) for change in _precision_changes(before, after))
+    return float(np.sqrt(np.mean(_changes(before, after) ** 2, axis=1)).max())

@@ -25,9 +25,6 @@ class Preconditioner(NamedTuple):
             result[patch] = linalg.blas.dtrmv(root, vector[patch], trans=transpose)
         return result
 
-    def apply(self, vector: np.ndarray) -> np.ndarray:
-        return self.times_root(self.times_root(vector, transpose=True))
-
 
 def push(term: Term, change: np.ndarray) -> np.ndarray:
     """`J change`, for a change of `(u, n)`."""
@@ -95,23 +92,15 @@ def precondition(sums: list[Term], prior: np.ndarray, patches: list[np.ndarray])
     for patch in patches:
         parts = [information(term, patch) for term in sums]
         roots.append(_inverse_root(sum(parts, np.diag(prior[patch]))))
-        inverse = _square(roots[-1])
-        parameters += [np.vdot(inverse, part) for part in parts]
+        upper = linalg.lapack.dlauum(roots[-1])[0]  # triangle of S S'
+        parameters += [2 * np.vdot(upper.T, a) - upper.diagonal() @ a.diagonal() for a in parts]
     return Preconditioner(patches, roots, prior, parameters)
-
-
-def _square(root: np.ndarray) -> np.ndarray:
-    """`S S'` for an upper triangular `S`."""
-    upper = linalg.lapack.dlauum(root)[0]
-    return upper.T + np.triu(upper, 1)
 
 
 def _inverse_root(matrix: np.ndarray) -> np.ndarray:
     """The inverse of the upper Cholesky factor. The diagonal is raised if rounding requires it."""
-    diagonal = np.abs(matrix.diagonal())
     for jitter in 10.0 ** np.arange(-14, 7, 2):
-        shifted = matrix.copy()
-        shifted[np.diag_indices_from(matrix)] += jitter * diagonal
+        shifted = matrix + np.diag(jitter * np.abs(matrix.diagonal()))
         factor, failed = linalg.lapack.dpotrf(shifted.T, overwrite_a=True)
         if not failed:
             return linalg.lapack.dtrtri(factor, overwrite_c=True)[0]

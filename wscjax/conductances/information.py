@@ -1,20 +1,15 @@
 """What the flows say about the log weights of a patch, and how much of that is only noise."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from wscjax.conductances.records import Term
 
 
-class Information(NamedTuple):
-    total: np.ndarray  # A = J' P J
-    from_noise: np.ndarray  # N, the part of it that the noise and the stand-ins make
-    on_loops: np.ndarray  # diag(I - K), each edge's share in the noise of its loops
+def information(sums: list[Term], patch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`A = J' P J`; its part `N` that noise and stand-ins make; and `diag(I - K)`.
 
-
-def information(sums: list[Term], patch: np.ndarray) -> Information:
-    """In units of the noise, a row `f` adds `(I - K) * (f f')` to A, and `(I - K) * K` to N."""
+    In units of the noise, a row `f` adds `(I - K) * (f f')` to A, and `(I - K) * K` to N.
+    """
     deviations, mean = sums
     identity = np.eye(len(patch))
     total, from_noise, summed, with_mean = np.zeros((4, *identity.shape))
@@ -41,13 +36,12 @@ def information(sums: list[Term], patch: np.ndarray) -> Information:
     on_loops = identity - hat
     from_noise += on_loops * hat
     fitted = mean.fitted[0, patch] * root
-    if not rows_differ:
+    if rows_differ:
+        # Rows of unlike precision make the mean move with u, by (sum of P)^+ (sum of P diag(f)).
+        summed += np.diag(1e-10 * deviations.projection.precision.sum(0)[patch])
+        moves = np.linalg.solve(summed, with_mean)
+        of_mean = np.diag(fitted) + root[:, None] * moves
+        total += of_mean.T @ on_loops @ of_mean - with_mean.T @ moves
+    else:
         total += on_loops * np.outer(fitted, fitted)
-        return Information(total, from_noise, shares / len(deviations.rows))
-
-    # Rows that differ in precision make the mean move with u, by (sum of P)^+ (sum of P diag(f)).
-    summed[np.diag_indices_from(summed)] += 1e-10 * deviations.projection.precision.sum(0)[patch]
-    moves = np.linalg.solve(summed, with_mean)
-    of_mean = np.diag(fitted) + root[:, None] * moves
-    total += of_mean.T @ on_loops @ of_mean - with_mean.T @ moves
-    return Information(total, from_noise, shares / len(deviations.rows))
+    return total, from_noise, shares / len(deviations.rows)

@@ -18,7 +18,7 @@ from wscjax.core.static import whole_number
 from wscjax.files.tables.flow_table import FlowTable
 from wscjax.files.tables.one_way import OneWayLinks
 from wscjax.solvers.host import call_host
-from wscjax.topology.checks import check_mask, partial_flows
+from wscjax.topology.checks import check_mask, check_number, partial_flows
 from wscjax.topology.labelling import node_rows, with_weights
 from wscjax.topology.record import ArrayLike, Complex, check_order, floating, is_concrete
 
@@ -76,8 +76,8 @@ def learn_conductances(
         ends = node_rows(cx, 1) if lines is None else lines.ends
         values = np.where(observed, np.asarray(flows, float), np.nan).reshape(-1, size)
         levels = np.broadcast_to(np.asarray(noise, float), size)
-        _check(levels[: len(ends)], n, limit)
-        return estimate(ends, values, levels, n if _is_found(n) else float(n), int(limit))
+        _check(levels[: len(ends)] if np.ndim(noise) else noise, n, limit)
+        return estimate(ends, values, levels, np.asarray(n).item(), int(limit))
 
     def cast(value: Any) -> np.ndarray:
         dtypes: dict[str, Any] = {"f": flows.dtype, "i": np.int32, "b": bool}
@@ -108,42 +108,32 @@ def lines_and_flows(
         flows = flows.flows if isinstance(flows, FlowTable) else flows
         return None, *partial_flows(cx, flows, observed, required=True)
     flows = floating(lines.flows, float)
-    seen = ~np.isnan(lines.flows)
-    if observed is not None:
-        check_mask(jnp.asarray(observed), flows)
-    return lines, flows, seen if observed is None else seen & observed
+    observed = jnp.asarray(True if observed is None else observed)
+    check_mask(observed, flows)
+    return lines, flows, observed & ~jnp.isnan(flows)
 
 
 def _check(noise: ArrayLike, exponent: Any, max_iterations: Any) -> None:
     """Refuse the options, as far as they can be read."""
-    if is_concrete(noise):
-        levels = np.ravel(np.asarray(noise))
-        if (wrong := levels[~(np.isfinite(levels) & (levels >= 0))]).size:
-            raise ValueError(f"`noise` is {wrong[0]}; pass finite standard deviations of 0 or more")
+    check_number("`noise`", noise)
     if is_concrete(max_iterations):
         whole_number("max_iterations", max_iterations)
-    if np.ndim(exponent) or (is_concrete(exponent) and not _is_found(exponent)):
-        checked_exponent(exponent, ", or 'fit'")
-
-
-def _is_found(exponent: Any) -> bool:
-    return exponent is None or (isinstance(exponent, str) and exponent == "fit")
-
-
-def checked_exponent(exponent: Any, other_choice: str = "") -> float:
-    is_number = not np.ndim(exponent) and np.asarray(exponent).dtype.kind in "iuf"
-    if is_number and EXPONENTS[0] <= float(exponent) <= EXPONENTS[1]:
-        return float(exponent)
-    raise ValueError(
-        f"`exponent` is {exponent!r}; pass a number from {EXPONENTS[0]:g} to {EXPONENTS[1]:g}, "
-        f"such as 1 for Ohm's law or 1.852 for Hazen and Williams's{other_choice}"
-    )
+    low, high = EXPONENTS
+    if isinstance(exponent, str | None):
+        is_valid = exponent in (None, "fit")
+    else:
+        is_valid = not np.ndim(exponent) and (not is_concrete(exponent) or low <= exponent <= high)
+    if not is_valid:
+        raise ValueError(
+            f"`exponent` is {exponent!r}; pass a number from {low:g} to {high:g}, such as 1 for "
+            "Ohm's law or 1.852 for Hazen and Williams's, or 'fit'"
+        )
 
 
 def _by_callback(on_host: Callable, blank: dict, cx: Complex, arguments: tuple) -> dict[str, Array]:
     """`on_host` for each lane. One whose values are refused keeps the `blank` fields, flagged."""
     flows, observed, noise, exponent, max_iterations = arguments
-    is_found = _is_found(exponent)
+    is_found = isinstance(exponent, str | None)
     numbers = flows, observed, noise, 1.0 if is_found else exponent, max_iterations
 
     def one(cx: Complex, flows: Any, observed: Any, noise: Any, n: Any, limit: Any) -> dict:
@@ -164,9 +154,7 @@ def _by_callback(on_host: Callable, blank: dict, cx: Complex, arguments: tuple) 
     return dict(zip(blank, outputs, strict=True))
 
 
-@jax.custom_jvp
-def _without_derivative(arrays: tuple) -> tuple:
-    return arrays
+_without_derivative = jax.custom_jvp(lambda arrays: arrays)
 
 
 @_without_derivative.defjvp

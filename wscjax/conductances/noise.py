@@ -35,15 +35,15 @@ def mean_square(x: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return squares + 1e-6 * np.median(squares)
 
 
-def components(levels: np.ndarray, squares: np.ndarray) -> np.ndarray:
+def components(problem: Problem, state: State) -> np.ndarray:
     """The (2, E) variances: `a mean_square[e]`, and `b median(mean_square)`."""
-    return levels[:, None] * np.stack([squares, np.full_like(squares, np.median(squares))])
+    squares = problem.squares
+    return state.noise[:, None] * np.stack([squares, np.full_like(squares, np.median(squares))])
 
 
 def flow_variance(problem: Problem, state: State) -> np.ndarray:
     """Of the noise on each edge's flow: the meters', and the two components."""
-    unknown = components(state.noise, problem.squares).sum(axis=0)
-    return problem.known_variance + unknown + FLOOR * problem.squares
+    return problem.known_variance + components(problem, state).sum(axis=0) + FLOOR * problem.squares
 
 
 def offset_variance(problem: Problem, state: State) -> np.ndarray:

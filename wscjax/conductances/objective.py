@@ -38,7 +38,8 @@ def terms(problem: Problem, state: State) -> tuple[State, list[Term]]:
 
 def with_free_exponent(state: State, sums: list[Term]) -> list[Term]:
     """The sums with their derivatives by the exponent."""
-    by_exponent = law.exponent_derivative(state.fitted, state.exponent)
+    x = state.fitted
+    by_exponent = x * np.log(np.where(x == 0, 1, np.abs(x))) / state.exponent  # x log |q|
     mean = by_exponent.mean(axis=0, keepdims=True)
     return [sums[0]._replace(by_exponent=by_exponent - mean), sums[1]._replace(by_exponent=mean)]
 
@@ -62,7 +63,7 @@ def _deviations(problem: Problem, state: State, x: np.ndarray) -> tuple[Term, np
         fitted=projection.fitted(x - mean),
         by_exponent=np.zeros_like(x[:1]),
         counted=state.trust,
-        shares=noise.components(state.noise, problem.squares) / flow_variance,
+        shares=noise.components(problem, state) / flow_variance,
         independent=problem.independent,
     )
     return term, mean
@@ -123,12 +124,6 @@ def from_prior_mean(problem: Problem, state: State) -> np.ndarray:
     return np.append(state.log_weights, problem.fits_exponent * (state.exponent - EXPONENT_MEAN))
 
 
-def value(problem: Problem, state: State, sums: list[Term]) -> float:
-    """The objective."""
-    squares = sum(np.sum(t.projection.precision * (t.rows - t.fitted) ** 2) for t in sums)
-    return float(squares + prior_precision(problem, state) @ from_prior_mean(problem, state) ** 2)
-
-
 def move(
     problem: Problem, state: State, sums: list[Term], change: np.ndarray
 ) -> tuple[np.ndarray, float]:
@@ -142,10 +137,12 @@ def move(
     drop = np.clip(1 - change[:-1] + by_exponent, np.exp(-LONGEST_STEP), np.exp(LONGEST_STEP))
     moved = np.append(by_exponent - np.log(drop), change[-1])
 
+    gradient = problem.network.gradient
     total = prior_precision(problem, state) @ (from_prior_mean(problem, state) + moved) ** 2
     for term in sums:
-        weights = term.projection.weights / drop
-        projection = Projection(problem.network.gradient, weights, term.projection.precision)
+        projection = term.projection
+        if change.any():
+            projection = Projection(gradient, projection.weights / drop, projection.precision)
         rows = term.rows + change[-1] * term.by_exponent - by_exponent * term.fitted
         total += projection.misfit(rows)
     return moved, float(total)

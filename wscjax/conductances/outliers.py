@@ -40,10 +40,9 @@ def unsuspected(problem: Problem) -> np.ndarray:
 
     # In the inflow of a node.
     ends = problem.network.ends
-    inflow = np.zeros((ends.max() + 1, len(flows)))
+    inflow = _rounding((ends.max() + 1, len(flows)))
     np.add.at(inflow, ends[:, 0], -flows.T)
     np.add.at(inflow, ends[:, 1], flows.T)
-    inflow += _rounding(inflow.shape)
     strays = ~plausible(inflow.T) & ~np.isnan(inflow.T)
     trusted &= ~strays[:, ends].any(axis=2)
 

@@ -8,6 +8,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.linalg import SuperLU, splu
 
+from wscjax.solvers.sparse import scale_rows
+
 Rows = slice | np.ndarray
 
 ROUNDING = 1e-3
@@ -24,20 +26,19 @@ class Projection:
     """
 
     def __init__(self, gradient: sparse.csr_array, weights: np.ndarray, precision: np.ndarray):
-        self.gradient = gradient
         self.weights = weights
         self.precision = precision
-        self._currents = _scaled(gradient, weights)
+        self._currents = scale_rows(gradient, weights)
         self._sources = self._currents.T
         # Under Ohm's law, the rows without a gap or an outlier share one factorisation.
         self._common = precision.max(axis=0)
         self._has_own = np.any(precision != self._common, axis=1)
         if not self._has_own.all():
-            self._factor = _factor(_scaled(self._currents, np.sqrt(self._common)))
+            self._factor = _factor(scale_rows(self._currents, np.sqrt(self._common)))
         if self._has_own.any():
             own = precision[self._has_own]
             every_row = sparse.kron(sparse.eye_array(len(own)), self._currents, format="csr")
-            self._own_factor = _factor(_scaled(every_row, np.sqrt(own).ravel()))
+            self._own_factor = _factor(scale_rows(every_row, np.sqrt(own).ravel()))
 
     def fitted(self, x: np.ndarray) -> np.ndarray:
         """`W B' (B W D^-1 W B')^-1 B W D^-1 x`, for each row."""
@@ -91,7 +92,7 @@ class Projection:
 
     def hat_matrix(self, patch: np.ndarray, precision: np.ndarray, exact: bool) -> np.ndarray:
         """`K = G (G' G)^-1 G'` on a patch, where `G = D^-1/2 W B'`."""
-        g = _scaled(self._currents, np.sqrt(precision))
+        g = scale_rows(self._currents, np.sqrt(precision))
         if len(patch) < len(precision):
             known = self._factor if precision is self._common else None
             g = _reduced(g, patch, (known or _factor(g)) if exact else None)
@@ -114,7 +115,7 @@ def _reduced(g: sparse.csr_array, patch: np.ndarray, whole: SuperLU | None) -> s
     """
     inside = g[patch]
     nodes = np.unique(inside.indices)
-    outside = _scaled(g, ~np.isin(np.arange(g.shape[0]), patch))
+    outside = scale_rows(g, ~np.isin(np.arange(g.shape[0]), patch))
     degree = np.bincount(outside.indices, outside.data**2)[nodes]
     rim = np.flatnonzero(degree)
     root = np.diag(np.sqrt(degree[rim]))
@@ -125,11 +126,6 @@ def _reduced(g: sparse.csr_array, patch: np.ndarray, whole: SuperLU | None) -> s
     rest = np.zeros((len(rim), len(nodes)))
     rest[:, rim] = root
     return sparse.vstack([inside[:, nodes], sparse.csr_array(rest)], format="csr")
-
-
-def _scaled(matrix: sparse.csr_array, by_row: np.ndarray) -> sparse.csr_array:
-    data = matrix.data * by_row.repeat(np.diff(matrix.indptr))
-    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _factor(g: sparse.csr_array) -> SuperLU:

@@ -1,14 +1,14 @@
 """The largest change that each single outage causes, a few outages at a time."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from wscjax.conductances import graph, law, pipes
-from wscjax.conductances.learning import checked_exponent, lines_and_flows
+from wscjax.conductances import law
+from wscjax.conductances.graph import Network, loops_of
+from wscjax.conductances.learning import lines_and_flows
 from wscjax.conductances.projection import Projection
 from wscjax.conductances.records import LearnedConductances, Outages
 from wscjax.files.tables.flow_table import FlowTable
+from wscjax.topology.checks import check_number
 from wscjax.topology.labelling import node_rows
 from wscjax.topology.record import ArrayLike, Complex, is_concrete
 
@@ -57,17 +57,14 @@ def screen_outages(
         weights = weights if lines is None else weights[lines.edge] * lines.share
         doubt = np.zeros_like(weights)
     exponent = getattr(network, "exponent", 1) if exponent is None else exponent
+    check_number("`exponent`", exponent, positive=True)
     flows = np.where(observed, np.asarray(flows, float), np.nan).reshape(-1, len(weights))
-    loops = graph.loops_of(ends, cx.sizes[0], np.ones(len(ends), bool))
-    return _screen(loops, weights, doubt, flows[:, : len(ends)], checked_exponent(exponent))
+    loops = loops_of(ends, cx.sizes[0], np.ones(len(ends), bool))
+    return _screen(loops, weights, doubt, flows[:, : len(ends)], float(exponent))
 
 
 def _screen(
-    network: graph.Network,
-    weights: np.ndarray,
-    doubt: np.ndarray,
-    flows: np.ndarray,
-    exponent: float,
+    network: Network, weights: np.ndarray, doubt: np.ndarray, flows: np.ndarray, exponent: float
 ) -> Outages:
     """`doubt` is the deviation of each undetermined log weight, and 0 for the other edges."""
     edges = np.arange(flows.shape[1])
@@ -87,24 +84,23 @@ def _screen(
     # The first row is the fit. In the others, each loose weight is one deviation up or down.
     signs = np.random.default_rng(0).choice([-1, 1], (DRAWS * doubt.any(), len(doubt)))
     variants = [weights, *(weights * np.exp(signs * doubt))]
-    solvers = [_linear_outages(network, w) for w in variants if len(to_open)]
+    ohmic = [Projection(network.gradient, w, 1 / w[None]) for w in variants if len(to_open)]
     size = max(CHUNK // len(edges), 1)
     for start in range(0, len(to_open), size):
-        opened = to_open[start : start + size]
-        edge = network.edges[opened]
-        factors, *drawn = (solve(opened) for solve in solvers)
+        edge = network.edges[to_open[start : start + size]]
+        is_opened = edge[:, None] == network.edges
+        factors, *drawn = (_shares(variant, is_opened) for variant in ohmic)
         variance = sum(((other - factors) ** 2 for other in drawn), 0 * factors) / DRAWS
         undetermined[edge] = variance.max(axis=1) > MINOR**2
         converged &= bool(np.abs(factors @ network.gradient).max() < LEAK)
         changes = factors * peak[edge, None]
-        is_opened = opened[:, None] == np.arange(len(weights))
         if exponent != 1:
             # Newton's method starts from those, and keeps the drops around each loop as they were.
             unit = np.abs(flows).max()
             before = flows[snapshot[edge]] / unit
             offset = law.power(before, exponent)
             after = before + changes / unit
-            after, settled = pipes.settle(network, weights, exponent, after, offset, is_opened)
+            after, settled = law.settle(network, weights, exponent, after, offset, is_opened)
             changes = unit * (after - before)
             converged &= settled
         most = np.where(is_opened, -1, np.abs(changes)).argmax(axis=1)
@@ -113,13 +109,8 @@ def _screen(
     return Outages(bridge, snapshot, peak, affected, change, undetermined, converged)
 
 
-def _linear_outages(network: graph.Network, weights: np.ndarray) -> Callable:
-    """From opened edges to rows of changes for each unit of their flow, under Ohm's law."""
-    projection = Projection(network.gradient, weights, 1 / weights[None])
-
-    def factors(opened: np.ndarray) -> np.ndarray:
-        # A battery in the edge drives a current around the loops, which is made to cancel its flow.
-        around = projection.residual(1.0 * (opened[:, None] == np.arange(len(weights))))
-        return -around / around[np.arange(len(opened)), opened, None]
-
-    return factors
+def _shares(ohmic: Projection, is_opened: np.ndarray) -> np.ndarray:
+    """The changes for each unit of an opened edge's flow, under Ohm's law."""
+    # A battery in the edge drives a current around the loops, which is made to cancel its flow.
+    around = ohmic.residual(1.0 * is_opened)
+    return -around / around[is_opened][:, None]

@@ -9,19 +9,20 @@ from scipy import linalg
 
 from wscjax.conductances import gauss_newton, law_error, noise, objective
 from wscjax.conductances.fitting import Fit
-from wscjax.conductances.graph import Network
 from wscjax.conductances.information import information
 from wscjax.conductances.records import Term
 
 DETERMINED = 0.35
-"""The largest relative error of a determined resistance. Its log weight then has a `std` of 0.6."""
+"""The largest relative error of a determined resistance."""
 ROOM = 4.0
 """How far a drop that the flows leave open may be off, over the drops around its loop."""
 ROUNDING = 1e-10
 """The share of each edge's information that may be rounding error."""
 NETWORKS = 0.99
 """In this share of networks, nine in ten of the 95% intervals are to hold."""
-DRAWS = 6
+SAMPLES = (200, 4000)
+"""The fewest and the most samples of the errors. Large networks get few, to save memory."""
+DRAWS = 8
 """From the posterior, for what the other patches add to a patch's variance."""
 
 
@@ -33,59 +34,44 @@ def errors(fit: Fit, from_exponent: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     problem, state = fit.problem, fit.state
     network = problem.network
     inflation = law_error.inflation(problem, state, fit.sums[0]) * _from_few_residuals(fit)
-    from_law = law_error.UNSEEN**2 * law_error.rho_squared(problem, state)
     pull = objective.prior_precision(problem, state)[:-1] * state.log_weights
-    # The covariance of u is the patches' blocks, plus factors @ factors.T.
-    covariances = []
-    bias, widening = np.zeros((2, len(pull)))
+    bias, widening, ties = np.zeros((3, len(pull)))
+
+    # Columns of errors in u: those of the law and within each patch, then the shared ones.
+    rng = np.random.default_rng(0)
+    count = np.clip(2**22 // len(pull), *SAMPLES)
+    from_law = law_error.UNSEEN**2 * law_error.rho_squared(problem, state)
+    sample = np.empty((len(pull), count))
     for patch, root in zip(network.patches, fit.preconditioner.roots, strict=True):
         covariance, bias[patch] = _covariance(fit.sums, patch, inflation, pull[patch])
-        covariances.append(covariance)
+        ties[patch] = _ties(covariance, network.block[patch])
         widening[patch] = covariance.diagonal() / np.sum(root**2, axis=1)
+        covariance += np.diag(from_law + 1e-12 * covariance.diagonal())
+        sample[patch] = np.linalg.cholesky(covariance) @ rng.standard_normal((len(patch), count))
     # The draws are from H^-1, so they are widened as the patches' own variances were.
     between = [np.sqrt(widening) * draw for draw in _between_patches(fit)]
-    factors = np.column_stack([bias, from_exponent, *between])
+    shared = np.column_stack([bias, from_exponent, *between])
+    sample += shared @ rng.standard_normal((shared.shape[1], count))
 
-    def variance_about(among: np.ndarray) -> np.ndarray:
-        # var(u[e] - a' u) = C[e, e] - 2 (C a)[e] + a' C a. Blocks are independent given n.
-        share = among / np.maximum(np.bincount(network.block, among), 1)[network.block]
-        own, with_mean = np.zeros((2, len(share)))
-        for patch, covariance in zip(network.patches, covariances, strict=True):
-            own[patch] = covariance.diagonal()
-            with_mean[patch] = covariance @ share[patch]
-        variance = np.maximum(own - 2 * with_mean + network.block_mean(with_mean, among), 0)
-        variance += np.sum((factors - network.block_mean(factors, among)) ** 2, axis=1)
-        return variance + from_law
+    def about(among: np.ndarray) -> np.ndarray:
+        return sample - network.block_mean(sample, among)
 
     # A weight is only known against others: those that the flows tie to its block's anchor.
-    determined = variance_about(_anchors(network, covariances)) < DETERMINED**2
-    determined &= variance_about(determined) < DETERMINED**2
+    order = np.argsort(-ties, kind="stable")
+    anchors = order[np.unique(network.block[order], return_index=True)[1]]
+    determined = about(np.isin(np.arange(len(ties)), anchors)).std(axis=1) < DETERMINED
+    determined &= about(determined).std(axis=1) < DETERMINED
     determined &= np.bincount(network.block, determined)[network.block] > 1
-    relative = determined * np.sqrt(np.minimum(variance_about(determined), DETERMINED**2))
+    relative = determined * np.minimum(about(determined).std(axis=1), DETERMINED)
 
     # The interval of the log weight reaches the lower end of the resistance's. What that adds is
     # on one side for all weights, so it does not average out in their scale.
     skew = -np.log1p(-1.96 * relative) / 1.96 - relative
     std = relative + skew + network.block_mean(skew, determined)
     if determined.any():
-        draws = _draws(network, covariances, factors, from_law)
-        scores = (draws - network.block_mean(draws, determined))[determined]
-        std *= _for_the_whole(scores / scores.std(axis=1, keepdims=True))
+        std *= _for_the_whole(about(determined)[determined] / relative[determined, None])
     std = np.where(determined, std, state.prior_std)
     return state.log_weights - network.block_mean(state.log_weights, determined), std, ~determined
-
-
-def _draws(
-    network: Network, covariances: list[np.ndarray], factors: np.ndarray, own: float
-) -> np.ndarray:
-    """Columns of errors in `u`. Many edges need fewer, as more of their errors average out."""
-    rng = np.random.default_rng(0)
-    count = max(2**20 // max(len(factors), 500), 100)
-    draws = factors @ rng.standard_normal((factors.shape[1], count))
-    for patch, covariance in zip(network.patches, covariances, strict=True):
-        root = np.linalg.cholesky(covariance + np.diag(own + 1e-12 * covariance.diagonal()))
-        draws[patch] += root @ rng.standard_normal((len(patch), count))
-    return draws
 
 
 def _for_the_whole(scores: np.ndarray) -> float:
@@ -97,17 +83,11 @@ def _for_the_whole(scores: np.ndarray) -> float:
     return max(float(np.quantile(nine_in_ten, NETWORKS)) / 1.96, 1)
 
 
-def _anchors(network: Network, covariances: list[np.ndarray]) -> np.ndarray:
-    """Marks the edge of each block whose ratios to the most others are known."""
-    ties = np.zeros(len(network.edges))
-    for patch, covariance in zip(network.patches, covariances, strict=True):
-        own = covariance.diagonal()
-        of_ratio = own[:, None] + own - 2 * covariance
-        together = network.block[patch, None] == network.block[patch]
-        ties[patch] = np.sum(np.maximum(1 - of_ratio / DETERMINED**2, 0), axis=1, where=together)
-    order = np.argsort(-ties, kind="stable")
-    first = np.unique(network.block[order], return_index=True)[1]
-    return np.isin(np.arange(len(ties)), order[first])
+def _ties(covariance: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """To how many others each edge's ratio is known. That with the most anchors its block."""
+    of_ratio = covariance.diagonal()[:, None] + covariance.diagonal() - 2 * covariance
+    known = np.maximum(1 - of_ratio / DETERMINED**2, 0)
+    return np.sum(known, axis=1, where=block[:, None] == block)
 
 
 def _from_few_residuals(fit: Fit) -> float:
@@ -132,8 +112,8 @@ def _covariance(
 
     # Where the flows say nothing, an edge may have any drop up to a few times that of its loop.
     bound = inflation * np.clip(on_loops, 1e-6, 1) / ROOM**2
-    spurious = gauss_newton.MARGIN * from_noise
-    spurious[np.diag_indices_from(spurious)] += bound + ROUNDING * np.abs(total.diagonal())
+    floor = np.diag(bound + ROUNDING * np.abs(total.diagonal()))
+    spurious = gauss_newton.MARGIN * from_noise + floor
 
     # In this basis N is diag(share), and A is diag(1 - share).
     share, basis = linalg.eigh(spurious, total + spurious, overwrite_a=True, overwrite_b=True)
@@ -168,6 +148,7 @@ def _between_patches(fit: Fit) -> list[np.ndarray]:
         left = b - gauss_newton.product(held, prior, start)
         tolerance = 1e-12 if is_hard else 2e-3
         draw, products = gauss_newton.solve(held, prior, preconditioner, left, tolerance)
-        draws.append((start + draw)[:-1] - preconditioner.apply(b[:-1]))
+        own = preconditioner.times_root(preconditioner.times_root(b[:-1], transpose=True))
+        draws.append((start + draw)[:-1] - own)
         is_hard |= products == gauss_newton.MAX_PRODUCTS
     return [draw * np.sqrt(noise.student(DRAWS - 1) / DRAWS) for draw in draws]
