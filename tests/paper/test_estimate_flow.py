@@ -21,6 +21,12 @@ CX = study_complex(jax.random.key(0), wsc.FlowStudy())
 FLAT = wsc.with_weights(CX, 2, np.ones(96))
 NOISE = np.repeat([0.05, 0.3, 1.0], 10)[:, None]
 FLOWS = np.asarray(sparse_flows(jax.random.key(1), CX, NOISE, 0.1, (30,))[1])
+BATCH = FLOWS[10:14].reshape(2, 2, -1)
+
+
+def twice(cx, l1, **options):
+    """Two iterations on `BATCH`. A tolerance stops them, so that many tests share one program."""
+    return wsc.estimate_flow(cx, BATCH, l1, **{"iterations": 60, "tolerance": 1e9} | options)
 
 
 def check_is_consistent(cx, found, y, l1):
@@ -103,19 +109,18 @@ def test_q1_without_a_dense_factorisation():
 
 @pytest.mark.parametrize("total", [None, 96.0])
 def test_q2_matches_cvxpy_for_snapshots_that_share_weights(total):
-    y = FLOWS[10:14]
-    found = wsc.estimate_flow(FLAT, y, 2.0, iterations=1, bounds=(0.5, 1.5), total=total)
+    y, found = BATCH, twice(FLAT, 2.0, bounds=(0.5, 1.5), total=total)
     w, curl = cp.Variable(96), ref.incidence(CX, 2) / ref.weights(CX, 1)[:, None]
-    targets = np.asarray(y - found.x0 @ ref.incidence(CX, 1) - found.harmonic)
-    misfit = sum(
-        cp.sum_squares(curl * x2 @ w - t) for x2, t in zip(np.array(found.x2), targets, strict=True)
-    )
+    targets = np.reshape(y - found.x0 @ ref.incidence(CX, 1) - found.harmonic, (4, -1))
+    pairs = zip(np.reshape(np.array(found.x2), (4, -1)), np.array(targets), strict=True)
+    misfit = sum(cp.sum_squares(curl * x2 @ w - target) for x2, target in pairs)
     limits = [w >= 0.5, w <= 1.5] + ([] if total is None else [cp.sum(w) == total])
     best = cp.Problem(cp.Minimize(misfit), limits).solve(cp.CLARABEL)
     np.testing.assert_allclose(np.sum((found.flow - y) ** 2), best, 1e-4)
     assert 0.5 <= found.weights.min() < found.weights.max() <= 1.5
     if total is None:
-        ref.close(found.weights[~found.x2.any(0)], 1)
+        is_used = np.r_[wsc.solve_signals(FLAT, y, 2.0).x2, found.x2].any((0, 1))
+        assert (np.asarray(found.weights)[~is_used] == 1).all() and not is_used.all()
     else:
         ref.close(found.weights.sum(), total)
     check_is_consistent(CX, found, y, 2.0)
@@ -165,6 +170,7 @@ def test_without_a_penalty_problem_q_returns_its_input():
     ref.close(found.flow, FLOWS[0])
     ref.close(found.weights, CX.weights[2])
     check_is_consistent(CX, found, FLOWS[0], 0.0)
+    ref.close(wsc.solve_signals(CX, FLOWS[0], 0).x0, found.x0)
     traced = jax.jit(lambda l1: wsc.estimate_flow(CX, FLOWS[0], l1))(0.0)
     ref.close(traced.flow, FLOWS[0])
     assert traced.converged
@@ -181,11 +187,11 @@ def test_with_a_penalty_problem_q_needs_bounded_weights():
 
 
 def test_stopping_rules():
-    run = partial(wsc.estimate_flow, FLAT, FLOWS[12], 1.0, iterations=60)
+    run = partial(twice, FLAT, 1.0)
     loose, tight = run(tolerance=1e-2), run(tolerance=1e-8)
-    assert 2 <= loose.iterations < tight.iterations == 60
+    assert 2 == run().iterations < loose.iterations < tight.iterations == 60
     assert not tight.converged and not run(tolerance=1e-2, max_steps=1).converged
-    check_is_consistent(CX, loose, FLOWS[12], 1.0)
+    check_is_consistent(CX, loose, BATCH, 1.0)
 
 
 def test_a_random_start_follows_its_key():
@@ -200,7 +206,8 @@ def test_a_random_start_follows_its_key():
 def test_a_graph_without_triangles():
     cx, y = wsc.from_simplices(ref.C4), np.array([3.0, -2, 4, 1])
     for l1 in (0.0, 0.5):
-        check_is_consistent(cx, wsc.estimate_flow(cx, y, l1), y, l1)
+        check_is_consistent(cx, found := wsc.estimate_flow(cx, y, l1), y, l1)
+        assert found.complex.sizes == cx.sizes
 
 
 @pytest.mark.parametrize(
@@ -224,21 +231,21 @@ def test_bad_input(options, message):
 
 @pytest.mark.parametrize("total", [None, 96.0])
 def test_the_public_steps_make_up_algorithm_1(total):
-    cx, y, signals = FLAT, FLOWS[10:14].reshape(2, 2, -1), None
-    for _ in range(3):
+    cx, y, signals = FLAT, BATCH, None
+    for _ in range(2):
         signals = wsc.solve_signals(cx, y, 1.0, start=signals, accuracy=1e-9)
         found = wsc.solve_weights(cx, y, signals, total=total, accuracy=1e-9)
-        cx = wsc.with_weights(cx, 2, found.weights)
+        cx = found.complex
         assert signals.converged and found.converged
-    whole = wsc.estimate_flow(FLAT, y, 1.0, iterations=3, total=total, accuracy=1e-9)
+    whole = twice(FLAT, 1.0, total=total, accuracy=1e-9)
     # Q2 alone knows no penalty, so its relative accuracy stops it at another step.
     ref.close(found.weights, whole.weights, 1e-3)
     ref.close(signals.x2, whole.x2, 1e-3)
-    ref.close(wsc.solve_signals(cx, y, 0).x0, wsc.potentials(cx, y).lower)
+    ref.close(whole.complex.weights[2], whole.weights, 0)
 
 
 def test_the_steps_refuse_signals_of_other_flows():
-    signals = wsc.solve_signals(FLAT, FLOWS[10:14].reshape(2, 2, -1), 1.0)
+    signals = wsc.solve_signals(FLAT, BATCH, 1.0)
     with pytest.raises(ValueError, match="what solve_signals found for these flows"):
         wsc.solve_weights(FLAT, FLOWS[0], signals)
     with pytest.raises(TypeError, match="result of solve_signals"):
@@ -252,7 +259,7 @@ def test_a_rule_of_ones_own_runs_under_vmap():
 
 
 def test_solve_signals_meets_its_accuracy_or_says_that_it_stopped_short():
-    y, peer = FLOWS[10:14].reshape(2, 2, -1), Algorithm1(CX, 1.0)
+    y, peer = BATCH, Algorithm1(CX, 1.0)
     best = sum(peer.solve_signals(flow, ref.weights(CX, 2))[0] for flow in FLOWS[10:14])
 
     def excess(found):
@@ -267,7 +274,7 @@ def test_solve_signals_meets_its_accuracy_or_says_that_it_stopped_short():
 
 
 def test_solve_weights_keeps_to_its_box_and_says_when_it_stops_short():
-    y = FLOWS[10:14].reshape(2, 2, -1)
+    y = BATCH
     signals = wsc.solve_signals(FLAT, y, 1.0)
     curl = ref.incidence(CX, 2) / ref.weights(CX, 1)[:, None]
     matrix = np.vstack([curl * x2 for x2 in np.reshape(signals.x2, (4, -1))])
@@ -281,7 +288,7 @@ def test_solve_weights_keeps_to_its_box_and_says_when_it_stops_short():
 
 
 def test_a_traced_sum_that_the_box_rules_out_is_flagged():
-    y = FLOWS[10:14].reshape(2, 2, -1)
+    y = BATCH
     signals = wsc.solve_signals(FLAT, y, 1.0)
     solve = jax.jit(lambda total: wsc.solve_weights(FLAT, y, signals, total=total))
     assert solve(96.0).converged and not solve(1e-3).converged
@@ -289,7 +296,7 @@ def test_a_traced_sum_that_the_box_rules_out_is_flagged():
 
 def test_the_first_weights_lie_in_the_box_and_random_ones_are_log_uniform():
     """The penalty leaves no curl, so the weights stay where they start."""
-    given = wsc.estimate_flow(CX, FLOWS[10:14], 1e6, iterations=1, bounds=(1.5, 3.0))
+    given = twice(CX, 1e6, bounds=(1.5, 3.0))
     ref.close(given.weights, np.clip(CX.weights[2], 1.5, 3))
     drawn = wsc.estimate_flow(FLAT, FLOWS[0], 1e6, bounds=(0.2, 5.0), key=jax.random.key(0))
     assert stats.kstest(drawn.weights, stats.loguniform(0.2, 5).cdf).pvalue > 1e-3
@@ -323,7 +330,7 @@ def test_four_long_steps_get_as_far_as_ten_plain_ones(l1):
 
 
 def test_long_steps_keep_the_box_and_the_sum_and_stop_at_a_tolerance():
-    y, options = FLOWS[10:14], {"bounds": (0.5, 3.0), "total": 96.0, "tolerance": 1e-3}
+    y, options = BATCH, {"bounds": (0.5, 3.0), "total": 96.0, "tolerance": 1e-3}
     found = wsc.estimate_flow(FLAT, y, 2.0, iterations=60, accelerate=True, **options)
     check_is_consistent(CX, found, y, 2.0)
     assert 0.5 <= found.weights.min() < found.weights.max() <= 3 and found.iterations < 21

@@ -87,10 +87,10 @@ def test_both_loops_share_max_steps(critical):
 def test_no_holes_and_far_apart_edge_weights(holes, decades):
     cx = ref.mesh(20, holes)
     cx = wsc.with_weights(cx, 1, ref.weighted(cx, decades=decades).weights[1])
-    found = wsc.estimate_flow(cx, Y, 1.0, learn=False, accuracy=1e-6)
+    found = wsc.solve_signals(cx, Y, 1.0, accuracy=1e-6)
     best = Algorithm1(cx, 1.0).solve_signals(Y, np.ones(cx.sizes[2]), **TIGHT)[0]
     assert found.converged
-    np.testing.assert_allclose(found.objective[-1], best, 1e-6)
+    np.testing.assert_allclose(objective(found, np.ones(3)), best, 1e-6)
 
 
 def test_q2_in_float32_limits_no_accuracy():

@@ -1,4 +1,4 @@
-"""Algorithm 1 of the paper. It solves problem Q, equation (15), with an l1 penalty:
+"""Algorithm 1 of the paper. It solves problem Q, equation (16), with an l1 penalty:
 
     minimise |B1' x0 + G1 B2 W2 x2 + xh - y|^2 + l1 (|x0|_1 + |x2|_1 + |xh|_1), with xh harmonic,
 
@@ -12,13 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.paper.problem import (
-    Problem,
-    SolvedSignals,
-    SolvedWeights,
-    objective,
-    with_flow,
-)
+from wscjax.paper.problem import Problem, SolvedSignals, SolvedWeights, objective, with_flow
 from wscjax.paper.q1 import no_signals, q1
 from wscjax.paper.q2 import q2
 from wscjax.paper.solvers.acceleration import Pace, extrapolate
@@ -29,17 +23,17 @@ class State(NamedTuple):
     w2: SolvedWeights
 
 
-def init(problem: Problem, w2: Array) -> State:
-    return State(no_signals(problem), SolvedWeights(w2, jnp.array(True)))
-
-
 def step(problem: Problem, state: State) -> State:
     """One iteration of Algorithm 1."""
-    signals = q1(problem, state.w2.weights, start=state.signals)
+    signals = q1(problem, state.w2.weights, start=state.signals)  # x0[t], x2[t], xh[t]
     if problem.feasible is None:  # the weights are given
         return State(signals, state.w2)
-    w2 = q2(problem, signals, start=state.w2.weights)
+    w2 = q2(problem, signals, start=state.w2.weights)  # G2[t]
     return State(with_flow(problem.cx, signals, w2.weights), w2)
+
+
+def init(problem: Problem, w2: Array) -> State:
+    return State(no_signals(problem), SolvedWeights(w2, jnp.array(True)))
 
 
 def long_step(problem: Problem, state: State, pace: Pace) -> State:

@@ -1,5 +1,6 @@
 """Algorithm 1 and its two steps as users call them: checks, units and shapes."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,15 +10,10 @@ from jax import Array
 
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
+from wscjax.core.static import whole_number
 from wscjax.operators.decomposition import potentials
 from wscjax.paper.algorithm_1 import alternate
-from wscjax.paper.problem import (
-    Problem,
-    SolvedSignals,
-    SolvedWeights,
-    set_up,
-    with_flow,
-)
+from wscjax.paper.problem import Problem, SolvedSignals, SolvedWeights, set_up, with_flow
 from wscjax.paper.q1 import no_signals, q1
 from wscjax.paper.q2 import q2
 from wscjax.paper.solvers.acceleration import schedule
@@ -49,6 +45,7 @@ class FlowEstimate(NamedTuple):
     objective: Array  # (iterations,) after each iteration; the last repeats after an early stop
     converged: Array  # () every Q1 and Q2 met its accuracy, and any `tolerance` was met
     iterations: Array  # () how many ran
+    complex: Complex | None = None  # with these weights; None in a file saved before 0.3.0
 
 
 @entry("y", "l1", "bounds", "total")
@@ -101,8 +98,7 @@ def estimate_flow(
     ([1.5, -1.5, 1.5], [2.0, -2.0, 2.0])
     """
     y = complete_flows(cx, y)
-    if not isinstance(iterations, int | np.integer) or iterations < 1:
-        raise ValueError(f"iterations is {iterations}; it must be an integer, 1 or more")
+    iterations = whole_number("iterations", iterations)
     if not learn and (bounds is not None or total is not None or key is not None):
         raise ValueError("bounds, total and key concern learned weights; drop them or learn=False")
     if accelerate and not learn:
@@ -110,7 +106,8 @@ def estimate_flow(
     check_number("tolerance", tolerance)
     settings = _checked(cx, l1, bounds, total, accuracy, max_steps)
     variant = _Variant(_is_penalised(settings.l1), bool(mixed_precision), bool(accelerate))
-    return _estimate(cx, y, settings, key, tolerance, learn, iterations, variant)
+    found = _estimate(cx, y, settings, key, tolerance, learn, iterations, variant)
+    return found._replace(complex=_weighted(cx, found.weights))
 
 
 @entry("y", "l1")
@@ -164,7 +161,8 @@ def solve_weights(
     check_order(cx, 2)
     y = complete_flows(cx, y)
     _check_signals(cx, y, signals, "signals")
-    return _solve_weights(cx, y, _checked(cx, 0.0, bounds, total, accuracy, max_steps), signals)
+    found = _solve_weights(cx, y, _checked(cx, 0.0, bounds, total, accuracy, max_steps), signals)
+    return found._replace(complex=_weighted(cx, found.weights))
 
 
 class _Settings(NamedTuple):
@@ -250,7 +248,7 @@ def _solve_weights(
     problem = _problem(cx, y, settings, feasible, mixed_precision=False)
     signals = _rescaled(signals, 1 / problem.unit, problem.y.shape[:1])
     start = _first_weights(cx, feasible, None)
-    w2, converged = q2(problem, with_flow(cx, signals, start), start)
+    w2, converged, _ = q2(problem, with_flow(cx, signals, start), start)
     return SolvedWeights(w2, converged & _is_valid(settings, w2) & has_valid_weights(cx, 1))
 
 
@@ -268,6 +266,11 @@ def _feasible(cx: Complex, settings: _Settings, dtype: jnp.dtype) -> Feasible:
     lower, upper = (jnp.where(mask(cx, 2), end, 0) for end in ends)
     total = None if settings.total is None else scalar("total", settings.total, dtype)
     return Feasible(lower, upper, total)
+
+
+def _weighted(cx: Complex, w2: Array) -> Complex:
+    """Unlike `with_weights`, this takes the weights of a failed solve too, and reads no value."""
+    return dataclasses.replace(cx, weights=(*cx.weights[:2], w2, *cx.weights[3:])[: cx.order + 1])
 
 
 def _given_weights(cx: Complex, dtype: jnp.dtype) -> Array:
@@ -315,7 +318,7 @@ def _checked(
         )
     if np.shape(l1) not in ((), (3,)):
         raise ValueError("l1 must be one number, or three for x0, x2 and xh; vmap over a grid")
-    lower, upper = BOUNDS if bounds is None else bounds
+    lower, upper = np.array(BOUNDS) if bounds is None else bounds
     check_number("l1", l1)
     for name, value in {"bounds": bounds, "accuracy": accuracy, "max_steps": max_steps}.items():
         check_number(name, value, positive=True)
@@ -328,6 +331,7 @@ def _checked(
                 f"{n} weights from {lower} to {upper} cannot add up to {total}; "
                 "change `total` or widen `bounds`"
             )
+    l1 = np.broadcast_to(np.asarray(l1, float), 3) if is_concrete(l1) else l1
     return _Settings(l1, lower, upper, total, accuracy, max_steps)
 
 

@@ -31,6 +31,7 @@ class SolvedWeights(NamedTuple):
 
     weights: Array  # (T,)
     converged: Array  # ()
+    complex: Complex | None = None  # with these weights; None in a file saved before 0.3.0
 
 
 class Factors(NamedTuple):

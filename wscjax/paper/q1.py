@@ -1,4 +1,9 @@
-"""Q1 of Algorithm 1: the signals `x0`, `x2` and `xh`, for fixed triangle weights."""
+"""Q1 of Algorithm 1, equation (17): the signals, for fixed triangle weights.
+
+    minimise |B1' x0 + G1 B2 W2 x2 + xh - y|^2 + l1 (|x0|_1 + |x2|_1 + |xh|_1), with L xh = 0
+
+Without the penalty it has the closed forms (19) to (21), which are `potentials`.
+"""
 
 import jax
 import jax.numpy as jnp

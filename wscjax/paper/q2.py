@@ -1,13 +1,13 @@
-"""Q2 of Algorithm 1: the triangle weights, for fixed signals."""
+"""Q2 of Algorithm 1, equation (18): the triangle weights, for fixed signals.
+
+    minimise |B1' x0 + G1 B2 W2 x2 + xh - y|^2, with w2 > 0
+
+The paper also asks that `L xh = 0`. That holds at any weights, as `B2' xh = 0`.
+"""
 
 from jax import Array
 
-from wscjax.paper.problem import (
-    Problem,
-    SolvedSignals,
-    SolvedWeights,
-    objective,
-)
+from wscjax.paper.problem import Problem, SolvedSignals, SolvedWeights, objective
 from wscjax.paper.solvers import projected_gradient
 
 LAST_GAIN = 0.01

@@ -1,4 +1,9 @@
-"""Theorem 1 of the paper: the weights that minimise the total variation of the flows."""
+"""Theorem 1 of the paper: the weights that minimise the flows' total variation, in problem P.
+
+    minimise sum_i w_i^2 a_i, with sum_i w_i = 1 and w_i > 0
+
+`a_i` is the energy of the flows' circulation around triangle `i`.
+"""
 
 import jax.numpy as jnp
 from jax import Array

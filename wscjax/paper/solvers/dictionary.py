@@ -5,6 +5,7 @@ factorisation serves every iteration, snapshot and penalty of Algorithm 1. Colum
 length, except those of the harmonic basis `H`, whose shorter length stiffens their slow block.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -97,6 +98,7 @@ class Forms(NamedTuple):
     rough: Form  # for the steps that may round
 
 
+@partial(jax.jit, static_argnames="dtype", inline=True)  # traced once for all programs
 def make_dictionary(cx: Complex, dtype: jnp.dtype) -> tuple[Dictionary, Array]:
     """The dictionary of a complex, and whether its harmonic basis converged."""
     edges = size(cx, 1)

@@ -1,5 +1,6 @@
 """The lasso behind Q1 for a batch of flows: its warm starts and its derivatives."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ class Start(NamedTuple):
     solves: Array  # () how many came before
 
 
+@partial(jax.jit, inline=True)  # so that all programs of these shapes trace it once
 def solve(
     dictionary: Dictionary,
     forms: Forms,
