@@ -225,12 +225,10 @@ def test_a_swept_count_of_floats_is_not_blamed_for_being_traced():
     ],
 )
 def test_a_swept_fraction_above_one_gives_nan(name, draw):
-    valid = wsc.sweep(KEY, draw, [0.5, 1.0], ref.mixed())
-    ref.close(valid[0, 0], draw(KEY, ref.mixed(), 0.5))
     found = wsc.sweep(KEY, draw, [0.5, 5.0], ref.mixed())
-    ref.close(found[0], valid[0])
+    ref.close(found[0, 0], draw(KEY, ref.mixed(), 0.5))
     assert np.isnan(found[1]).all()
-    with pytest.raises(ValueError, match=f"`{name}` is 5"):
+    with pytest.raises(ValueError, match=f"{name}`? is 5"):
         draw(KEY, ref.mixed(), 5.0)
 
 

@@ -18,6 +18,8 @@ from experiments import flow_study, metric_study
 from wscjax.studies import metric, portable, wishart
 from wscjax.sweeps import checkpoints
 
+FLOW_STAGES = {"tuning", "denoising", "shared", "tuned"}
+
 
 def means(result, panel, method, column="mean"):
     table = result.table
@@ -66,14 +68,16 @@ def test_drawn_energies_are_distributed_as_those_of_drawn_snapshots(edges):
     rank = int(np.linalg.matrix_rank(b))
     both = wsc.stack([cx, wsc.random_complex(jax.random.key(0), 8, edges=edges)])
     member, padded = jax.tree.map(lambda a: a[0], wishart.with_factors(both))
-    draw = jax.vmap(partial(metric.draw_energies, config, cx=member, factor=padded))
-    drawn = np.asarray(jax.jit(draw)(jax.random.split(jax.random.key(0), 20_000)))[
-        ..., : cx.sizes[2]
-    ]
-    r = wishart.draw(jax.random.key(0), config.snapshots, padded)
-    rows = wishart.circulations(r, config.snapshots, member, padded, config.band)
-    energies = wishart.energies(r, config.snapshots, member, padded, config.band)
-    ref.close(np.sum(rows**2, 1), energies)
+
+    @jax.jit
+    def draw(keys, *member):
+        given = wishart.draw(keys[0], config.snapshots, padded), config.snapshots, *member, 0.5
+        both_ways = jnp.sum(wishart.circulations(*given) ** 2, 1), wishart.energies(*given)
+        return jax.vmap(lambda key: metric.draw_energies(config, key, *member))(keys), both_ways
+
+    drawn, both_ways = draw(jax.random.split(jax.random.key(0), 20_000), member, padded)
+    drawn = np.asarray(drawn)[..., : cx.sizes[2]]
+    ref.close(*both_ways)
     values, vectors = np.linalg.eigh(b * ref.weights(cx, 2) @ b.T)
     factor = (b.T @ vectors[:, -rank:]) / np.sqrt(values[-rank:])
     for panel, kept in enumerate((-(-rank // 2), rank)):
@@ -85,7 +89,7 @@ def test_drawn_energies_are_distributed_as_those_of_drawn_snapshots(edges):
 
 @pytest.mark.parametrize("dof", [1.0, 2.0, 500.0])
 def test_chi_square(dof):
-    sample = wishart.chi_square(jax.random.key(0), jnp.full(20_000, dof))
+    sample = jax.jit(wishart.chi_square)(jax.random.key(0), jnp.full(20_000, dof))
     assert stats.kstest(np.asarray(sample), stats.chi2(dof).cdf).pvalue > 0.01
 
 
@@ -98,7 +102,7 @@ def test_both_studies_resume_on_an_older_cpu(bits, tolerance, tmp_path):
         command = [sys.executable, study_worker.__file__, tmp_path / name, tmp_path, bits]
         subprocess.run(command, env=os.environ | env, check=True, timeout=600)
     ref.close(np.load(tmp_path / "older.npy"), np.load(tmp_path / "this.npy"), tolerance)
-    assert set(wsc.load(tmp_path)) == {"variation", "likelihood", "spectral", "tuning", "scoring"}
+    assert set(wsc.load(tmp_path)) == {"variation", "likelihood", "spectral"} | FLOW_STAGES
 
 
 @pytest.mark.slow
@@ -136,27 +140,45 @@ def test_portable_uniform_numbers_are_those_of_jax():
     )
 
 
-@pytest.mark.parametrize("band", [1.0, 0.5])
-def test_smooth_flows_have_their_covariance(band):
+@pytest.mark.parametrize(("band", "count"), [(1.0, 4), (0.5, 2), (1, 1), (3, 3)])
+def test_smooth_flows_have_their_covariance(band, count):
     cx = ref.mixed()
     half = np.sqrt(ref.weights(cx, 1))
     values, vectors = np.linalg.eigh(half[:, None] * ref.laplacians(cx, 1)[1] / half)
-    kept = slice(10, 10 + int(4 * band))  # the curl has 4 of the 14 dimensions
+    kept = slice(10, 10 + count)  # the curl has 4 of the 14 dimensions
     vectors = vectors[:, kept] / half[:, None]
     flows = wsc.smooth_flows(jax.random.key(0), cx, 40_000, band=band)
     expected = vectors / values[kept] @ vectors.T
     ref.close(np.cov(flows.T) / abs(expected).max(), expected / abs(expected).max(), 0.03)
     with pytest.raises(ValueError, match="variance"):
         wsc.smooth_flows(jax.random.key(0), cx, power=-1)
+    with pytest.raises(ValueError, match="only 4 curl"):
+        wsc.smooth_flows(jax.random.key(0), cx, band=5)
 
 
 def test_sparse_flows_on_a_padded_graph():
     cx = ref.padded(wsc.from_simplices([(0, 1)]), ref.mixed())
-    clean, noisy = jax.jit(partial(wsc.sparse_flows, shape=20_000))(jax.random.key(0), cx, 0.5, 0.2)
+    noise = np.r_[0.5, np.full(13, np.nan)]  # one for each edge, and anything at padding
+    clean, noisy = jax.jit(partial(wsc.sparse_flows, shape=20_000))(
+        jax.random.key(0), cx, noise, 0.2
+    )
+    with pytest.raises(ValueError, match="one for each edge"):
+        wsc.sparse_flows(jax.random.key(0), cx, np.ones(3))
     assert not noisy[:, 1:].any()
     # The flow is the difference of two nodes, each active with probability 0.2.
     found = [np.mean(abs(clean[:, 0]) > 1e-9), np.var(clean[:, 0]), np.std((noisy - clean)[:, 0])]
     np.testing.assert_allclose(found, [0.36, 0.4, 0.5], 0.04)
+
+
+def test_a_config_is_plain_and_checked():
+    config = wsc.FlowStudy(draws=jnp.int32(3), noise=np.array([0.5]), mixed_precision=np.False_)
+    assert {config} == {wsc.FlowStudy(draws=3, noise=(0.5,), mixed_precision=False)}
+    with pytest.raises(ValueError, match="`draws` is 2"):
+        wsc.FlowStudy(draws=2.5)
+    with pytest.raises(ValueError, match="`band` is 9, but a complex has only"):
+        wsc.study_complexes(
+            jax.random.key(0), wsc.MetricStudy(nodes=5, edges=8, complexes=3, band=9)
+        )
 
 
 def test_the_public_complexes_are_those_of_the_study():

@@ -97,17 +97,15 @@ def study(args: argparse.Namespace) -> None:
     key = jax.random.key(args.seed)
     running = {"folder": chunk_folder(args.out, args.study), **given(args, ["memory"])}
     running["devices"] = float64_devices()
-    options = {}
     if args.study == "flow":
-        options["mixed_precision"] = args.mixed_precision
-        result = wsc.flow_study(key, wsc.FlowStudy(**settings), **options, **running)
+        config = wsc.FlowStudy(**settings, mixed_precision=args.mixed_precision)
+        result = wsc.flow_study(key, config, **running)
     else:
         result = wsc.metric_study(key, wsc.MetricStudy(**settings), **running)
     with writing(args) as folder:
         wsc.write_table(folder / f"{args.study}.csv", result.table)
-        config = dataclasses.asdict(result.config)
-        facts = {"config": config, "seed": args.seed, **options, "versions": result.versions}
-        write_json(folder / f"{args.study}.json", facts)
+        facts = {"config": dataclasses.asdict(result.config), "seed": args.seed}
+        write_json(folder / f"{args.study}.json", facts | {"versions": result.versions})
         wsc.save(folder / f"{args.study}.wsc", result)
         save_picture(args, lambda: wsc.plot_study(result), folder / args.study)
     # How often a method converges is one of a study's findings, so the table is kept.

@@ -8,6 +8,11 @@ from wscjax import __version__
 from wscjax.cli.field_options import add_field_options
 from wscjax.cli.table_options import SWITCH, TABLE_OPTIONS, flag
 
+
+def number(text: str) -> float:
+    return int(text) if text.isdecimal() else float(text)
+
+
 METHODS = {
     "auto": "the likelihood if the flows look smooth, and else the spectral method (default)",
     "spectral": "triangle weights of flows of any spectrum, such as bandlimited ones",
@@ -37,7 +42,7 @@ STUDY_SETTINGS = {
     "metric": SHARED_SETTINGS
     | {
         "snapshots": (int, "+", "numbers of snapshots"),
-        "band": (float, None, "the fraction of frequencies in the first panel"),
+        "band": (number, None, "frequencies in the first panel: a count, or a fraction as in 0.5"),
         "likelihood_draws": (
             int,
             None,
@@ -169,6 +174,6 @@ def build_parser() -> argparse.ArgumentParser:
         "--no-mixed-precision",
         dest="mixed_precision",
         action="store_false",
-        help="keep every step in float64: slower, but --memory and the cores then change no result",
+        help="keep every step in float64: slower, but closer between machines",
     )
     return parser

@@ -1,5 +1,6 @@
 """Parsing a command line, running it, and turning failures into one line."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if args.command in ("study", "denoise", "interpolate", "conductances"):
         # Their matrices are small, and BLAS threads slow them badly when the cores are shared.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(100_000)  # importing and tracing make many objects that last
     try:
         with nullcontext() if args.out is None else reserved(args.out):
             if args.out is not None:

@@ -32,10 +32,10 @@ LEGEND = {
     "likelihood": "likelihood (assumes smooth flows)",
 }
 TITLES = {
-    "shared": "One shared penalty, l1 = {0.l1:g}",
+    "shared": "One shared penalty, l1 = {l1:g}",
     "tuned": "Each method at its best",
     "smooth": "Smooth flows",
-    "band": "Flows cut to the lowest {0.band:.0%} of frequencies",
+    "band": "Flows cut to the lowest {band} frequencies",
 }
 CORRELATIONS = (0.1, 0.3, 0.5, 0.7, 0.9, 0.97, 0.99, 0.997, 0.999, 0.9999, 0.99999)
 
@@ -60,6 +60,9 @@ def plot_study(
     if x not in (None, grid):
         raise ValueError(f"x is {x!r}, but this study's only axis is {grid!r}; drop `x`")
 
+    settings = dict(vars(result.config))
+    if isinstance(settings.get("band"), float):
+        settings["band"] = f"{settings['band']:.0%} of"
     axes = axes_row(ax, 2, (10, 4.2), sharey=True)
     for panel, name in zip(axes, dict.fromkeys(table["panel"]), strict=True):
         inside = table["panel"] == name
@@ -67,7 +70,7 @@ def plot_study(
             rows = inside & (table["method"] == method)
             label = LEGEND.get(method, method)
             draw_curve(panel, table, grid, rows, **STYLES[method], label=label)
-        panel.set_title(TITLES[name].format(result.config))
+        panel.set_title(TITLES[name].format(**settings))
         panel.grid(alpha=0.25)
         (_label_flow_panel if grid == "noise" else _label_metric_panel)(panel)
     axes[1].set_ylabel("")

@@ -1,7 +1,6 @@
 """The flow study, Figure 1 of the paper: how well Algorithm 1 recovers a noisy flow."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 from itertools import product
 from typing import Unpack
@@ -14,7 +13,6 @@ from jax import Array
 from wscjax.denoising.denoise import denoise
 from wscjax.paper.interface import BOUNDS, estimate_flow
 from wscjax.sharding.calls import on_any_mesh
-from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.solvers.numerics import divide
 from wscjax.studies import portable
 from wscjax.studies.flows import sparse_flows
@@ -45,6 +43,7 @@ class FlowStudy:
     penalties: tuple[float, ...] = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 1.7, 3.0, 5.0, 8.0)  # to tune
     tuning_draws: int = 10  # for each complex, noise level and penalty
     iterations: int = 10
+    mixed_precision: bool = True  # that of `estimate_flow`
 
     def __post_init__(self) -> None:
         check_config(self)
@@ -67,53 +66,59 @@ def study_complex(key: Array, config: FlowStudy) -> Complex:
     return cx
 
 
+def _with_few_holes(cx: Complex) -> Complex:
+    """A builder leaves room for 32 harmonic flows or more, and each step pays for all of them."""
+    holes = np.asarray(cx.counts)[:, 1] - sum(np.asarray(pivots.rank) for pivots in cx.pivots)
+    room = min(int(holes.max()) // 8 * 8 + 8, cx.holes[1])  # products are fastest in eights
+    return dataclasses.replace(cx, holes=(cx.holes[0], room, *cx.holes[2:]))
+
+
 def correlation(estimate: Array, x: Array) -> Array:
     """The paper's score, `|estimate' x| / (|estimate| |x|)`; 0 if either is zero."""
     norms = jnp.linalg.norm(estimate, axis=-1) * jnp.linalg.norm(x, axis=-1)
     return divide(abs(jnp.sum(estimate * x, -1)), norms)
 
 
-def _trial(
-    config: FlowStudy,
-    algorithm: Callable,
-    tuning: bool,
-    key: Array,
-    cx: Complex,
-    point: dict[str, Array],
-) -> dict[str, tuple[Array, Array]]:
-    """Scores and convergence on one set of flows; Algorithm 1 runs at a list of penalties."""
-    count = config.tuning_draws if tuning else config.draws
-    x, y = sparse_flows(key, cx, point["noise"], config.density, (count,))
-    scores = {"noisy input": (correlation(y, x), jnp.array(True))}
-    scores |= _estimated(algorithm, cx, x, y, jnp.stack([point[name] for name in METHODS]))
-    if not tuning:
-        scores |= dict(zip(DENOISERS, _denoised(cx, x, y), strict=True))
-    return scores
+def _flows(config: FlowStudy, key: Array, cx: Complex, noise: Array) -> tuple[Array, Array]:
+    """Clean and noisy flows, enough for any stage. More of them leave the first ones unchanged."""
+    return sparse_flows(key, cx, noise, config.density, max(config.draws, config.tuning_draws))
+
+
+@partial(jax.jit, static_argnums=0)
+def _estimating(config: FlowStudy, key: Array, cx: Complex, point: dict) -> tuple[Array, Array]:
+    """Algorithm 1's score and convergence in each case: a flow, a penalty and a method's box."""
+    x, y = _flows(config, key, cx, point["noise"])
+    flat = with_weights(cx, 2, jnp.ones_like(cx.weights[2]))
+    options = {"iterations": config.iterations, "mixed_precision": config.mixed_precision}
+
+    def run(flow: Array, l1: Array, box: Array) -> tuple[Array, Array]:
+        found = estimate_flow(flat, y[flow], l1, bounds=(box[0], box[1]), **options)
+        return correlation(found.flow, x[flow]), found.converged
+
+    return jax.vmap(run)(point["flow"], point["l1"], point["box"])
 
 
 def _estimated(
-    algorithm: Callable, cx: Complex, x: Array, y: Array, penalties: Array
-) -> dict[str, tuple[Array, Array]]:
-    """The scores of `METHODS`, by penalty and flow. `penalties` has a row for each method."""
-    flat = with_weights(cx, 2, jnp.ones_like(cx.weights[2]))
-    boxes = jnp.array(list(METHODS.values()), y.dtype)
+    config: FlowStudy, key: Array, complexes: Complex, l1: np.ndarray, flows: int, running: Running
+) -> list[np.ndarray]:
+    """Scores and convergence `(complexes, noise, methods, penalties, flows)` at the penalties `l1`.
 
-    def run(method: Array, penalty: Array, flow: Array) -> tuple[Array, Array]:
-        l1 = penalties[method, penalty]
-        box = tuple(boxes[method])
-        found = algorithm(flat, y[flow], l1, bounds=box)
-        return correlation(found.flow, x[flow]), found.converged
-
-    # One flat batch of all triples traces faster than a batch of batches.
-    shape = (*penalties.shape, len(y))
-    triples = np.indices(shape).reshape(3, -1)
-    scores, converged = (a.reshape(shape) for a in jax.vmap(run)(*triples))
-    return {name: (scores[i], converged[i]) for i, name in enumerate(METHODS)}
+    The cases are one flat batch. By default every stage has as many, and so they share a program.
+    """
+    method, penalty, flow = np.indices((*l1.shape[1:], flows)).reshape(3, -1)
+    grid = {
+        "noise": np.array(config.noise, float),
+        "flow": np.tile(flow, (len(l1), 1)),
+        "l1": l1[:, method, penalty],
+        "box": np.tile(np.array(list(METHODS.values()))[method], (len(l1), 1, 1)),
+    }
+    found = sweep(key, partial(_estimating, config), grid, complexes, **running)
+    return [a.reshape(len(complexes), *l1.shape, flows) for a in found]
 
 
-@in_turn_on_cpu
-def _denoised(cx: Complex, x: Array, y: Array) -> list[tuple[Array, Array]]:
-    """The scores of `DENOISERS`, from one compiled copy of `denoise`."""
+def _denoising(config: FlowStudy, key: Array, cx: Complex, noise: Array) -> dict[str, tuple]:
+    """The scores of the input, and of `DENOISERS` from one compiled copy of `denoise`."""
+    x, y = (flows[: config.draws] for flows in _flows(config, key, cx, noise))
 
     def score(start: tuple[Array, Array]) -> tuple[Array, Array]:
         found = denoise(with_weights(cx, 2, start[0]), y, learn=start[1])
@@ -121,7 +126,8 @@ def _denoised(cx: Complex, x: Array, y: Array) -> list[tuple[Array, Array]]:
 
     flat = jnp.ones_like(cx.weights[2])
     starts = jnp.stack([flat, flat, cx.weights[2]]), jnp.array([False, True, False])
-    return list(zip(*jax.lax.map(score, starts), strict=True))
+    scores = dict(zip(DENOISERS, zip(*jax.lax.map(score, starts), strict=True), strict=True))
+    return scores | {"noisy input": (correlation(y, x), jnp.array(True))}
 
 
 @on_any_mesh
@@ -129,7 +135,7 @@ def flow_study(
     key: Array,
     config: FlowStudy | None = None,
     *,
-    mixed_precision: bool = True,
+    mixed_precision: bool | None = None,
     **running: Unpack[Running],
 ) -> StudyResult:
     """Correlation with the clean flow against noise, with a learned and with a flat metric.
@@ -140,31 +146,30 @@ def flow_study(
     Given the true weights, it shows the most that learning them could gain.
     Bands are over the flows, for these complexes.
 
-    `mixed_precision` is that of `estimate_flow`. Further arguments are those of `sweep`.
+    `mixed_precision` overrides the config's. Further arguments are those of `sweep`.
     """
     config = config or FlowStudy()
+    if mixed_precision is not None:
+        config = dataclasses.replace(config, mixed_precision=mixed_precision)
     _, tuning, scoring = jax.random.split(key, 3)
-    complexes = stack(draw_complexes(key, config))
+    complexes = _with_few_holes(stack(draw_complexes(key, config)))
     noise, penalties = np.array(config.noise, float), np.array(config.penalties, float)
-    running = {"chunk": len(noise), **running}
-    algorithm = partial(
-        estimate_flow, iterations=config.iterations, mixed_precision=mixed_precision
-    )
+    options = partial(stage, running, batch=len(noise))
 
-    grid = {"noise": noise} | dict.fromkeys(METHODS, np.tile(penalties, (len(noise), 1)))
-    trial = partial(_trial, config, algorithm, True)
-    tried = sweep(tuning, trial, grid, complexes, **stage(running, "tuning"))
-    for name in METHODS:
-        best = penalties[tried[name][0].mean((0, 2, 4)).argmax(1)]
-        grid[name] = np.c_[np.full_like(best, config.l1), best]
-    trial = partial(_trial, config, algorithm, False)
-    scores = sweep(scoring, trial, grid, complexes, **stage(running, "scoring"))
+    tried = np.tile(penalties, (len(noise), len(METHODS), 1))
+    scores, _ = _estimated(config, tuning, complexes, tried, config.tuning_draws, options("tuning"))
+    best = penalties[scores.mean((0, 4)).argmax(2, keepdims=True)]
+    others = sweep(scoring, partial(_denoising, config), noise, complexes, **options("denoising"))
 
     rows = []
-    for j, (panel, extra) in enumerate({"shared": (), "tuned": DENOISERS}.items()):
+    panels = {"shared": (np.full_like(best, config.l1), ()), "tuned": (best, DENOISERS)}
+    for panel, (l1, extra) in panels.items():
+        found = _estimated(config, scoring, complexes, l1, config.draws, options(panel))
+        by_name = others | {name: [a[:, :, m] for a in found] for m, name in enumerate(METHODS)}
         for name, i in product(("noisy input", *METHODS, *extra), range(len(noise))):
-            score, converged = (a[:, i, 0, j] if name in METHODS else a[:, i] for a in scores[name])
-            summary = statistics(score.reshape(1, -1), converged)
-            l1 = grid[name][i, j] if name in METHODS else np.nan
-            rows.append({"panel": panel, "method": name, "noise": noise[i], **summary, "l1": l1})
+            score, converged = (a[:, i] for a in by_name[name])
+            row = {"panel": panel, "method": name, "noise": noise[i]}
+            row |= statistics(score.reshape(1, -1), converged)
+            penalty = dict(zip(METHODS, l1[i, :, 0], strict=True))
+            rows.append(row | {"l1": penalty.get(name, np.nan)})
     return collect(config, key, rows)

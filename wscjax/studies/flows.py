@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.entry import entry
+from wscjax.filters.bandlimited import band_size
 from wscjax.filters.responses import Response, gains
 from wscjax.operators.calculus import adjoint, up
 from wscjax.operators.decomposition import decompose
@@ -28,8 +29,9 @@ def sparse_flows(
     """The flow study's clean flows `B1' x0 + G1 B2 W2 x2 + xh`, and copies with white noise.
 
     Each entry of `x0`, `x2` and an edge vector is standard normal with probability `density`, and
-    else zero; `xh` is that vector's harmonic part. Both results have the shape `(*shape, E)`, and
-    the standard deviation `noise` broadcasts to it. Padding changes the draws.
+    else zero; `xh` is that vector's harmonic part. Both results have the shape `(*shape, E)`. The
+    standard deviation `noise` is one number, one for each edge, or any array that broadcasts to
+    that shape. Padding changes the draws.
 
     >>> cx = wsc.from_simplices([(0, 1, 2), (2, 3)])
     >>> clean, noisy = wsc.sparse_flows(jax.random.key(0), cx, noise=0.5, shape=1000)
@@ -37,14 +39,25 @@ def sparse_flows(
     (1000, 4) 0.5
     """
     check_order(cx, 1)
-    check_number("noise", noise)
-    is_valid = _is_fraction("density", density) & jnp.all(jnp.asarray(noise) >= 0)
     keys, shape, dtype = jax.random.split(key, (4, 2)), _as_shape(shape), cx.weights[1].dtype
+    full = (*shape, size(cx, 1))
+    pairs = zip(np.shape(noise)[::-1], full[::-1], strict=False)
+    if np.ndim(noise) > len(full) or any(own not in (1, n) for own, n in pairs):
+        raise ValueError(
+            f"`noise` has shape {np.shape(noise)}; pass one number, one for each edge, or an "
+            f"array that broadcasts to {full}"
+        )
+    with jax.ensure_compile_time_eval():
+        noise = jnp.where(mask(cx, 1), noise, 0) if cx.padded and np.ndim(noise) else noise
+    check_number("noise", noise)
+    check_number("density", density)
+    if is_concrete(density) and np.any(density > 1):
+        raise ValueError(f"`density` is {density}; a probability is at most 1")
+    is_valid = jnp.all((density >= 0) & (density <= 1)) & jnp.all(noise >= 0)
 
     def coefficients(k: int) -> Array:
-        full = (*shape, size(cx, k))
-        values = jax.random.normal(keys[k, 0], full, dtype)
-        return values * jax.random.bernoulli(keys[k, 1], density, full)
+        values = jax.random.normal(keys[k, 0], (*shape, size(cx, k)), dtype)
+        return values * jax.random.bernoulli(keys[k, 1], density, values.shape)
 
     x0, e, x2 = map(coefficients, range(3))
     parts = decompose(cx, e)
@@ -66,8 +79,8 @@ def smooth_flows(
     """The metric study's flows: Gaussian, and pure curls. They have the shape `(*shape, E)`.
 
     Each curl frequency has the variance `power(frequency)`. By default that is `1 / frequency`,
-    which at unit edge weights gives `N(0, pinv(B2 W2 B2'))`. `band` keeps only that fraction of the
-    curl frequencies, lowest first and rounded up.
+    which at unit edge weights gives `N(0, pinv(B2 W2 B2'))`. `band` keeps only the lowest curl
+    frequencies: an integer counts them, and a float is a fraction of them, rounded up.
 
     >>> cx = wsc.from_simplices([(0, 1, 2)], {(0, 1, 2): 4.0})
     >>> flows = wsc.smooth_flows(jax.random.key(0), cx, 10_000)
@@ -75,9 +88,13 @@ def smooth_flows(
     0.5
     """
     check_order(cx, 2)
-    is_valid = _is_fraction("band", band)
     found = spectrum(cx)
-    kept = found.curl & (jnp.cumsum(found.curl) <= jnp.ceil(band * found.curl.sum()))
+    total = found.curl.sum()
+    count, is_valid = band_size(band, total)
+    if is_concrete(count, total) and count > total:
+        raise ValueError(f"`band` is {band}, but the complex has only {total} curl frequencies")
+    is_valid &= count <= total
+    kept = found.curl & (jnp.cumsum(found.curl) <= count)
     # Outside the band, the power is read at a frequency at which it is defined.
     frequencies = jnp.where(kept, found.values, found.values.max())
     variances = kept * gains(jnp.reciprocal if power is None else power, frequencies)
@@ -97,13 +114,3 @@ def _draw(key: Array, cx: Complex, vectors: Array, deviations: Array, shape: tup
 
 def _as_shape(shape: int | tuple[int, ...]) -> tuple[int, ...]:
     return tuple(np.atleast_1d(shape).tolist())
-
-
-def _is_fraction(name: str, value: ArrayLike) -> Array | bool:
-    """Whether a traced value, as in a sweep, lies in [0, 1]. Any other is refused if not."""
-    if not is_concrete(value):
-        return jnp.all((value >= 0) & (value <= 1))
-    check_number(name, value)
-    if np.any(np.asarray(value) > 1):
-        raise ValueError(f"`{name}` is {value}; a fraction is at most 1")
-    return True

@@ -12,6 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 from wscjax.core.entry import precise
 from wscjax.core.runtime import warn_caller
+from wscjax.filters.bandlimited import band_size
 from wscjax.paper.theorem_1 import variation
 from wscjax.sharding.calls import on_any_mesh
 from wscjax.solvers.iteration import in_turn_on_cpu
@@ -20,7 +21,7 @@ from wscjax.studies.results import StudyResult, check_config, collect, stage, st
 from wscjax.sweeps.sweeping import Derived, Running, sweep
 from wscjax.topology.geometric import random_complex
 from wscjax.topology.labelling import with_weights
-from wscjax.topology.record import Complex, mask, metric, size
+from wscjax.topology.record import Complex, mask, metric, pivots, size
 from wscjax.topology.stacking import stack
 from wscjax.weights.likelihood import curl_projection, likelihood
 from wscjax.weights.spectral.estimate import MAX_TRIANGLES, estimate
@@ -39,15 +40,14 @@ class MetricStudy:
     complexes: int = 100
     draws: int = 100  # for each complex
     snapshots: tuple[int, ...] = (5, 10, 30, 100, 1000, 10000)
-    band: float = 0.5  # the fraction of the curl frequencies, lowest first, in the first panel
+    band: float = 0.5  # of the curl frequencies in the first panel: a fraction, or an integer count
     likelihood_draws: int = 4  # for each complex; 0 leaves the method out
     spectral_complexes: int = 20  # the first so many get the spectral method; 0 leaves it out
     spectral_draws: int = 1  # for each of those
 
     def __post_init__(self) -> None:
         check_config(self, may_be_zero=("likelihood_draws", "spectral_complexes"))
-        if self.band > 1:
-            raise ValueError(f"`band` is {self.band}; a fraction is at most 1")
+        band_size(self.band, self.edges)
 
 
 def draw_complexes(key: Array, config: MetricStudy) -> list[Complex]:
@@ -60,6 +60,9 @@ def draw_complexes(key: Array, config: MetricStudy) -> list[Complex]:
     counts = [size(cx, 2) for cx in complexes]
     if not all(counts):
         raise ValueError("a complex of the study has no triangle; raise `edges`")
+    rank = min(int(pivots(cx, 2).rank) for cx in complexes)
+    if band_size(config.band, rank)[0] > rank:
+        raise ValueError(f"`band` is {config.band}, but a complex has only {rank} curl frequencies")
     rows = 1 - np.asarray(jax.random.uniform(weights, (len(counts), max(counts))))
     return [
         with_weights(cx, 2, portable.normalized(row[None, :n])[0])
@@ -129,7 +132,7 @@ def _spectral_trial(
     cx, factor = member
     width = min(factor.shape)  # it bounds the rank, past which the rows are zero
     r, m = wishart.draw(key, config.snapshots, factor), jnp.array(config.snapshots * 2)
-    drawn = [wishart.circulations(r, config.snapshots, *member, band) for band in (config.band, 1)]
+    drawn = [wishart.circulations(r, config.snapshots, *member, b) for b in (config.band, 1.0)]
 
     def fit(case: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, snapshots = case
@@ -168,7 +171,7 @@ def metric_study(
         partial(theorem_trial, config),
         complexes=complexes,
         draws=config.draws,
-        **stage({"chunk": CHUNK, **running}, "variation"),
+        **stage(running, "variation", CHUNK),
     )
     errors: dict[str, tuple[np.ndarray, ...]] = {
         "Theorem 1": (theorem, np.ones_like(theorem, bool))
@@ -179,7 +182,7 @@ def metric_study(
             partial(_likelihood_trial, config),
             complexes=complexes,
             draws=config.likelihood_draws,
-            **stage({"chunk": 4, **running}, "likelihood"),
+            **stage(running, "likelihood", 4),
         )
     if config.spectral_complexes and size(members, 2) > MAX_TRIANGLES:
         warn_caller(f"the study leaves out the spectral method, past {MAX_TRIANGLES:,} triangles")
@@ -191,7 +194,7 @@ def metric_study(
             partial(_spectral_trial, config),
             complexes=Derived((first, factors), source=first),
             draws=config.spectral_draws,
-            **stage({"chunk": 1, **running}, "spectral"),
+            **stage(running, "spectral"),
         )
     equal = _equal_weights_error(members)[:, None]
     rows = []

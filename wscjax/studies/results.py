@@ -13,6 +13,7 @@ from jax import Array
 
 from wscjax import __version__
 from wscjax.core.entry import masked_as_nan
+from wscjax.core.static import whole_number
 from wscjax.sweeps.summaries import interval
 from wscjax.sweeps.sweeping import Running
 
@@ -31,6 +32,7 @@ class StudyResult:
     dtype: str
     versions: dict[str, str]
     table: dict[str, np.ndarray] = dataclasses.field(repr=False)
+    generator: str | None = None  # the key's; None in a file saved before 0.3.0
 
 
 def collect(config: Any, key: Array, rows: Iterable[dict[str, Any]]) -> StudyResult:
@@ -40,7 +42,8 @@ def collect(config: Any, key: Array, rows: Iterable[dict[str, Any]]) -> StudyRes
     versions |= {"wscjax": __version__, "python": platform.python_version()}
     words = tuple(jax.random.key_data(key).tolist())
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-    return StudyResult(config, words, np.dtype(jax.numpy.result_type(float)).name, versions, table)
+    dtype = np.dtype(jax.numpy.result_type(float)).name
+    return StudyResult(config, words, dtype, versions, table, str(jax.random.key_impl(key)))
 
 
 def statistics(scores: np.ndarray, converged: np.ndarray | bool = True) -> dict[str, Any]:
@@ -48,9 +51,15 @@ def statistics(scores: np.ndarray, converged: np.ndarray | bool = True) -> dict[
     return interval(scores) | {"converged": float(np.mean(converged))}
 
 
-def stage(running: Running, name: str) -> Running:
-    """The options for one of a study's sweeps: a folder and a progress bar of its own."""
-    options = running.copy()
+def stage(running: Running, name: str, chunk: int = 1, batch: int = 1) -> Running:
+    """The options for one of a study's sweeps: a folder and a progress bar of its own.
+
+    A long search, or steps in float32, end elsewhere if a batch rounds otherwise. So with a `chunk`
+    of 1, a CPU runs trials singly whatever the caller allows. An accelerator takes `batch` at once.
+    """
+    options: Running = {"chunk": max(chunk, batch), **running}
+    if chunk == 1 and (options.get("devices") or jax.devices())[0].platform == "cpu":
+        options["chunk"] = 1
     if (folder := options.get("folder")) is not None:
         options["folder"] = Path(folder, name)
     options["progress"] = bool(options.get("progress", True)) and name
@@ -58,14 +67,16 @@ def stage(running: Running, name: str) -> Running:
 
 
 def check_config(config: Any, may_be_zero: tuple[str, ...] = ()) -> None:
-    """Freeze a config's sequences, and refuse entries that are empty or not positive."""
+    """Make a config's entries plain, and refuse those that are empty or not positive."""
     for field in dataclasses.fields(config):
-        value = masked_as_nan(getattr(config, field.name))
-        if isinstance(field.default, tuple):
-            object.__setattr__(config, field.name, tuple(np.ravel(value).tolist()))
-        if field.type in (int, tuple[int, ...]) and np.asarray(value).dtype.kind != "i":
-            raise ValueError(f"`{field.name}` is {value}; it takes integers")
-        if field.name in may_be_zero and value == 0:
+        given = getattr(config, field.name)
+        value = np.asarray(masked_as_nan(given))
+        plain = tuple(value.ravel().tolist()) if isinstance(field.default, tuple) else value.item()
+        object.__setattr__(config, field.name, plain)
+        if field.type in (int, tuple[int, ...]):
+            for number in value.ravel().tolist():
+                whole_number(field.name, number, 0 if field.name in may_be_zero else 1)
+        if field.type is bool or field.name in may_be_zero:
             continue
-        if not (np.size(value) and np.all(np.isfinite(value) & (np.asarray(value) > 0))):
-            raise ValueError(f"`{field.name}` is {value}; it must be positive and finite")
+        if not (value.size and np.all(np.isfinite(value) & (value > 0))):
+            raise ValueError(f"`{field.name}` is {given}; it must be positive and finite")

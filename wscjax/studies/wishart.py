@@ -5,7 +5,6 @@ estimators depend only on `Z' Z`, and Bartlett's decomposition gives `Z' Z = R' 
 `R` that is normal above its diagonal and chi-distributed on it.
 """
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -16,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.entry import precise
+from wscjax.filters.bandlimited import band_size
 from wscjax.operators.calculus import up
 from wscjax.operators.matrices import dense_laplacians
 from wscjax.solvers.numerics import divide, root
@@ -55,7 +55,7 @@ def energies(
     r: Bartlett, snapshots: Sequence[int], cx: Complex, factor: Array, band: float
 ) -> Array:
     """`a = diag(F' R' R F)` for each number of snapshots."""
-    n = math.ceil(band * len(factor))
+    n = int(band_size(band, len(factor))[0])
     f = _in_band(cx, factor, band)[:n]
     c = r.chi_square[:, :n]
     is_drawn = np.arange(n) < np.array(snapshots)[:, None]
@@ -80,7 +80,7 @@ def circulations(
 
 
 def _in_band(cx: Complex, factor: Array, band: float) -> Array:
-    kept = jnp.arange(len(factor)) < jnp.ceil(band * pivots(cx, 2).rank)
+    kept = jnp.arange(len(factor)) < band_size(band, pivots(cx, 2).rank)[0]
     return jnp.where(kept[:, None], factor, 0)
 
 
