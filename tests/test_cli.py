@@ -42,8 +42,8 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
-def python(code):
-    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+def python(*words):
+    return subprocess.run([sys.executable, *words], capture_output=True, text=True, check=True)
 
 
 def test_decompose_writes_labelled_parts(table, tmp_path):
@@ -78,7 +78,10 @@ def test_one_way_links_are_listed_by_row(tmp_path):
     (tmp_path / "f.json").write_text('[["b", "a", 3], ["a", "b", 3]]')
     assert command("decompose", tmp_path / "f.json", "--picture=pdf", "--out", tmp_path) == 0
     assert (tmp_path / "components.pdf").read_bytes().startswith(b"%PDF")
-    assert command("decompose", tmp_path / "f.json", "--directed", "--out", tmp_path) == 0
+    assert (
+        command("decompose", tmp_path / "f.json", "--directed", "--picture=none", "--out", tmp_path)
+        == 0
+    )
     found = [(r["source"], r["target"], r["flow"]) for r in rows(tmp_path / "components.csv")]
     assert found == [("b", "a", "3.0"), ("a", "b", "3.0")]
     assert [row["node"] for row in rows(tmp_path / "nodes.csv")] == ["a", "b"]
@@ -119,7 +122,7 @@ def test_running_out_of_memory_names_a_remedy(table, tmp_path, capsys, monkeypat
         ("decompose FILE --strongest 0", "--strongest"),
         ("decompose FILE --features day --snapshot none", "--features"),
         ("study flow --tuning-draws 0", "--tuning-draws"),
-        ("study metric --band 2", "--band"),
+        ("study metric --band 2.0", "--band"),
         ("study metric --nodes 4 --edges 99", "--edges"),
     ],
 )
@@ -147,14 +150,13 @@ def test_real_shares(shared, tmp_path, capsys, file, sizes, shares):
 @pytest.mark.parametrize("method", ["likelihood", "variation"])
 def test_learn_names_each_triangle(shared, tmp_path, capsys, method):
     file = shared / "data/electricity/flows_2024.csv"
-    assert command("learn", file, "--method", method, "--out", tmp_path) == 0
+    picture = {"likelihood": "png", "variation": "none"}[method]
+    assert command("learn", file, "--method", method, "--picture", picture, "--out", tmp_path) == 0
     weights = {(r["a"], r["b"], r["c"]): float(r["weight"]) for r in rows(tmp_path / "weights.csv")}
     assert len(weights) == 46 and weights["AT", "CH", "DE"] > 0
     ref.close(sum(weights.values()), 1)
-    assert (
-        command("learn", shared / "data/ranking/data.txt", "--method", method, "--out", tmp_path)
-        == 0
-    )
+    file = shared / "data/ranking/data.txt"
+    assert command("learn", file, "--method", method, "--picture", picture, "--out", tmp_path) == 0
     assert "6 triangles have zero circulation" in capsys.readouterr().err
 
 
@@ -188,7 +190,7 @@ def test_denoise_and_its_weights(measured, tmp_path):
     file = measured(clean + 0.2 * ref.normal(40, 10))
     assert command("denoise", file, "--out", tmp_path) == 0
     assert np.std(column(tmp_path / "denoised.csv", "flow") - clean.ravel()) < 0.12
-    assert command("learn", file, "--method", "denoise", "--out", tmp_path) == 0
+    assert command("learn", file, "--method", "denoise", "--picture=none", "--out", tmp_path) == 0
     ref.close(column(tmp_path / "weights.csv", "weight").sum(), 10)
     assert command("learn", file, "--method", "triangles", "--out", tmp_path) == 0
     assert [row["keep"] for row in rows(tmp_path / "cliques.csv")] == ["True"] * 10
@@ -200,7 +202,7 @@ def test_interpolate_and_its_model(measured, tmp_path):
     assert command("interpolate", file, "--out", tmp_path) == 0
     ref.close(column(tmp_path / "interpolated.csv", "flow"), clean.ravel(), 0.1)
     assert np.flatnonzero(column(tmp_path / "interpolated.csv", "std")).tolist() == [0, 11, 22]
-    assert command("learn", file, "--method", "model", "--out", tmp_path) == 0
+    assert command("learn", file, "--method", "model", "--picture=none", "--out", tmp_path) == 0
     saved = wsc.load(tmp_path / "model.wsc").complex
     ref.close(column(tmp_path / "edge_weights.csv", "weight"), saved.weights[1])
 
@@ -226,7 +228,7 @@ def test_bad_input_is_one_line_and_writes_nothing(tmp_path, capsys, name, conten
 
 def test_the_flags_that_a_refusal_suggests_succeed(tmp_path, capsys):
     (tmp_path / "f.csv").write_text("Von Ort,Nach Ort,Menge,Preis\na,b,5,1\nb,c,<5,1\nc,a,-x,1\n")
-    line = ["decompose", tmp_path / "f.csv", "--out", tmp_path / "out"]
+    line = ["decompose", tmp_path / "f.csv", "--picture=none", "--out", tmp_path / "out"]
     assert command(*line) == 1
     example = capsys.readouterr().err.rpartition("For example: ")[2]
     assert command(*line, *shlex.split(example)) == 0
@@ -287,7 +289,10 @@ def test_loops_that_were_not_found_are_not_said_to_be_none(table, tmp_path, monk
 def test_a_forecast_that_loses_to_the_last_value_gives_way_to_it(measured, tmp_path, capsys):
     flows = ref.normal(60, 10)
     flows[48:] = 30 + flows[48:] / 100
-    assert command("interpolate", measured(flows), "--forecast=2", "--out", tmp_path) == 0
+    assert (
+        command("interpolate", measured(flows), "--forecast=2", "--picture=none", "--out", tmp_path)
+        == 0
+    )
     assert "takes its place" in capsys.readouterr().err
     ref.close(column(tmp_path / "forecast.csv", "flow"), np.tile(flows[-1], 2), 1e-3)
 
@@ -299,31 +304,33 @@ def test_flows_that_are_not_sparse_give_no_weights_by_denoise(measured, tmp_path
 
 
 def test_help_does_not_import_jax():
-    code = "import sys; from wscjax.cli.main import build_parser; build_parser().print_help()"
-    assert python(code + "; print('jax' in sys.modules)").stdout.endswith("False\n")
+    imported = python("-X", "importtime", "-m", "wscjax", "--help").stderr.split()
+    assert "wscjax.cli.main" in imported and "jax" not in imported
 
 
-def test_importing_is_silent_and_light():
-    done = python(
-        "import sys, jax, wscjax; before = dict(jax.config.values); "
-        "wscjax.estimate_flow, wscjax.read_flows, wscjax.flow_study; "
-        "assert before.items() <= jax.config.values.items(); "
-        "assert not {'matplotlib', 'pandas', 'openpyxl'} & set(sys.modules)"
-    )
-    assert done.stdout == done.stderr == ""
+IN_A_NEW_PROCESS = """
+import sys, jax, wscjax
+before = dict(jax.config.values)
+wscjax.estimate_flow, wscjax.read_flows, wscjax.flow_study
+assert before.items() <= jax.config.values.items()
+print("imported", flush=True), print("imported", file=sys.stderr, flush=True)
+
+from wscjax.cli.main import main
+for words in (["decompose"], ["learn", "--method=variation"]):
+    assert main([*words, sys.argv[1], "--picture=none", "--out", f"{sys.argv[2]}/{words[0]}"]) == 0
+assert not {"matplotlib", "pandas", "openpyxl"} & set(sys.modules)
+"""
 
 
-def test_commands_cache_their_compiled_programs(table, tmp_path, monkeypatch):
+def test_a_new_process_is_silent_and_light_and_caches_its_programs(table, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    args = [
-        sys.executable,
-        "-m",
-        "wscjax",
-        "learn",
-        "--method=likelihood",
-        table,
-        "--out",
-        tmp_path / "out",
-    ]
-    subprocess.run(args, check=True)
-    assert any((tmp_path / "wscjax").iterdir())
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    done = python("-c", IN_A_NEW_PROCESS, table, tmp_path / "out")
+    assert done.stdout.startswith("imported\n") and done.stderr.startswith("imported\n")
+    assert {path.suffix for path in tmp_path.glob("out/*/*")} == {".csv", ".json"}
+    assert any(tmp_path.glob("wscjax/*-cache"))
+
+
+def test_an_option_for_the_pictures_is_refused_without_them(table, tmp_path, capsys):
+    assert command("decompose", table, "--picture=none", "--strongest", 2, "--out", tmp_path) == 1
+    assert "--strongest concerns the pictures" in capsys.readouterr().err

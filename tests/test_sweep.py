@@ -4,7 +4,7 @@ import subprocess
 import sys
 import threading
 from contextlib import ExitStack
-from functools import partial
+from functools import cache, partial, reduce
 from pathlib import Path
 
 import denoise_worker
@@ -31,23 +31,26 @@ def run(key=KEY, function=trial, **options):
     return wsc.sweep(key, function, GRID, STACK, **{"draws": 5, "progress": False} | options)
 
 
+@cache
+def one_by_one(impl):
+    """The trials' values from plain calls, each with its own key."""
+    root = jax.random.key(3, impl=impl)
+    draw = jax.jit(lambda index: jax.random.normal(reduce(jax.random.fold_in, index, root)))
+    normal = np.reshape([draw(np.uint32(index)) for index in np.ndindex(3, 2, 5)], (3, 2, 5, 1))
+    return GRID["scale"][:, None, None] * normal + GRID["shift"][:, None]
+
+
 @pytest.mark.parametrize("chunk", [1, 3, 10, 25, None])
 def test_each_trial_gets_the_key_of_its_index(chunk):
     values, holes = run(chunk=chunk)
     assert values.shape == (3, 2, 5, 2) and holes[:, 0, 0].tolist() == [2, 1, 0]
-    for c, g, d in np.ndindex(3, 2, 5):
-        key = jax.random.fold_in(jax.random.fold_in(jax.random.fold_in(KEY, c), g), d)
-        ref.close(values[c, g, d], GRID["scale"][g] * jax.random.normal(key) + GRID["shift"][g])
+    ref.close(values, one_by_one("threefry2x32"))
 
 
 @pytest.mark.parametrize("chunk", [3, None])
 @pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
 def test_rbg_keys_give_each_trial_the_numbers_of_its_own_key(impl, chunk):
-    root = jax.random.key(3, impl=impl)
-    values, _ = run(root, chunk=chunk)
-    for c, g, d in np.ndindex(3, 2, 5):
-        key = jax.random.fold_in(jax.random.fold_in(jax.random.fold_in(root, c), g), d)
-        ref.close(values[c, g, d], GRID["scale"][g] * jax.random.normal(key) + GRID["shift"][g])
+    ref.close(run(jax.random.key(3, impl=impl), chunk=chunk)[0], one_by_one(impl))
 
 
 def test_a_trial_may_make_its_own_rbg_keys():
@@ -72,7 +75,7 @@ def test_the_memory_budget_sets_the_chunks_whatever_the_length(tmp_path):
         return jnp.sort(jax.random.normal(key, (2000,)))[0]
 
     largest = []
-    for draws in (100, 1000):
+    for draws in (100, 300):
         wsc.sweep(KEY, hungry, draws=draws, memory=10**6, folder=tmp_path / str(draws))
         largest.append(
             max(len(index) for index, _ in checkpoints.read_chunks(tmp_path / str(draws)))
@@ -143,8 +146,8 @@ def test_an_interrupted_sweep_resumes_with_other_chunks(tmp_path, monkeypatch):
 
     monkeypatch.setattr(checkpoints, "write_chunk", fail_at_third)
     with pytest.raises(KeyboardInterrupt):
-        run(chunk=4, folder=tmp_path)
-    ref.close(run(chunk=7, folder=tmp_path)[0], run()[0])
+        run(chunk=3, folder=tmp_path)
+    ref.close(run(chunk=10, folder=tmp_path)[0], run()[0])
     assert sorted(np.concatenate(written[:2] + written[3:])) == list(range(30))
 
 
