@@ -52,11 +52,11 @@ def test_a_lane_that_a_plain_call_refuses_is_flagged_and_spoils_no_other():
 def test_a_sweep_sees_the_error_fall_with_the_noise():
     exact = ref.simulate(LARGE, 0, snapshots=20, noise=0)[1]
 
-    def trial(key, noise):
-        found = wsc.learn_conductances(LARGE, exact + noise * jax.random.normal(key, exact.shape))
+    def trial(key, cx, noise):
+        found = wsc.learn_conductances(cx, exact + noise * jax.random.normal(key, exact.shape))
         return jax.numpy.log(found.weights / TRUTH).std()
 
-    low, high = np.ravel(wsc.sweep(jax.random.key(0), trial, np.array([1e-4, 1e-2])))
+    low, high = np.ravel(wsc.sweep(jax.random.key(0), trial, np.array([1e-4, 1e-2]), LARGE))
     assert low < 1e-3 < high < 0.1
 
 
