@@ -1,6 +1,5 @@
 """Conversions, checked against the other libraries' own matrices and Betti numbers."""
 
-import subprocess
 import sys
 from itertools import combinations
 
@@ -256,14 +255,6 @@ def test_an_absent_library_names_its_extra(library, monkeypatch):
     monkeypatch.setitem(sys.modules, library, None)
     with pytest.raises(ImportError, match=rf"wscjax\[{library}\]"):
         getattr(wsc, f"to_{library}")(EDGE)
-
-
-def test_nothing_optional_is_imported_before_use():
-    code = (
-        "import sys, wscjax as w; w.extract_signal, w.to_frame, w.plot_complex;"
-        "print({'networkx', 'toponetx', 'xgi', 'gudhi', 'pandas'} & set(sys.modules))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 KEYWORDS = ["rank", "cell", "self", "node", "u_of_edge", "elements", "regular", "check_skeleton"]

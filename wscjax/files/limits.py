@@ -5,7 +5,8 @@ So `max_bytes` also bounds how many things a file holds, and quick counts refuse
 """
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import accumulate
 from typing import AnyStr
 
 import numpy as np
@@ -78,12 +79,15 @@ def require_few(name: str, number: int, things: str, max_bytes: int) -> None:
     )
 
 
+def _require_total(name: str, counts: Iterable[int], things: str, max_bytes: int) -> None:
+    for total in accumulate(counts):
+        require_few(name, total, things, max_bytes)
+
+
 def require_lines(name: str, data: bytes, max_bytes: int) -> None:
     """Refuse text of too many lines, even if they are empty."""
-    lines = 0
-    for block in _blocks(data):
-        lines += max(block.count(b"\n"), block.count(b"\r"))
-        require_few(name, lines, "lines", max_bytes)
+    counts = (max(block.count(b"\n"), block.count(b"\r")) for block in _blocks(data))
+    _require_total(name, counts, "lines", max_bytes)
 
 
 def require_short_lines(name: str, text: str, max_bytes: int) -> None:
@@ -102,32 +106,23 @@ def require_short_lines(name: str, text: str, max_bytes: int) -> None:
 
 def require_words(name: str, text: str, max_bytes: int, things: str = "words") -> None:
     """Refuse text of too many words."""
-    words = 0
-    for block in _blocks(text):
-        words += _count_words(block)
-        require_few(name, words, things, max_bytes)
+    _require_total(name, map(_count_words, _blocks(text)), things, max_bytes)
 
 
 def require_cells(name: str, text: str, delimiter: str, max_bytes: int) -> None:
     """Refuse delimited text of too many cells, empty ones included."""
     require_short_lines(name, text, max_bytes)
-    cells = 0
-    for block in _outside_quotes(text):
-        if delimiter == " ":
-            cells += _count_words(block)
-        else:
-            cells += block.count(delimiter) + block.count("\n")
-        require_few(name, cells, "cells", max_bytes)
+    blocks = _outside_quotes(text)
+    marks = (block.count(delimiter) + block.count("\n") for block in blocks)
+    counts = map(_count_words, blocks) if delimiter == " " else marks
+    _require_total(name, counts, "cells", max_bytes)
 
 
 def require_json_values(name: str, text: str, max_bytes: int) -> None:
     """Refuse JSON of too many values. A list or an object takes more memory, and counts twice."""
-    values = 0
-    if "\\" in text:  # An escaped quotation mark ends no text.
-        text = text.replace("\\\\", "").replace('\\"', "")
-    for block in _outside_quotes(text):
-        values += sum(map(block.count, ",[{"))
-        require_few(name, values, "values", max_bytes)
+    text = text.replace("\\\\", "").replace('\\"', "")  # An escaped quotation mark ends no text.
+    counts = (sum(map(block.count, ",[{")) for block in _outside_quotes(text))
+    _require_total(name, counts, "values", max_bytes)
 
 
 def count_elements(xml: bytes) -> int:

@@ -7,6 +7,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
+from typing import IO
+
+import numpy as np
 
 from wscjax.files.limits import MAX_BYTES, Refusal, require_size
 
@@ -25,10 +28,16 @@ def read_bytes(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> byte
     """Read a file or a pipe of at most `max_bytes`."""
     with open(path, "rb") as file:
         require_size(f"{path}", os.fstat(file.fileno()).st_size, max_bytes)
-        data = io.BytesIO()
-        while block := file.read(1 << 20):
-            data.write(block)
-            require_size(f"{path}", data.tell(), max_bytes)
+        data = drain(file, max_bytes)
+    require_size(f"{path}", len(data), max_bytes)
+    return data
+
+
+def drain(stream: IO[bytes] | io.BufferedIOBase, limit: int) -> bytes:
+    """Read to the end, or to the first block past the limit."""
+    data = io.BytesIO()
+    while data.tell() <= limit and (block := stream.read(1 << 20)):
+        data.write(block)
     return data.getvalue()
 
 
@@ -63,7 +72,7 @@ def lines(text: str) -> Iterator[str]:
     return chain.from_iterable(io.StringIO(block[0]) for block in blocks)
 
 
-def count(n: int, noun: str) -> str:
+def count(n: int | np.integer, noun: str) -> str:
     """A number with its noun: "1 row", "2,000 rows"."""
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
@@ -79,12 +88,6 @@ def parsing(name: str, kind: str, remedy: str) -> Iterator[None]:
     except Exception as error:
         cause = quote(str(error) or type(error).__name__)
         raise ValueError(f"{name} is damaged or is not {kind} ({cause}); {remedy}") from error
-
-
-def warn(notes: list[str], sentence: str) -> None:
-    """Record what the user should know of a file, and issue it as a warning."""
-    notes.append(sentence)
-    warnings.warn(sentence, stacklevel=2)
 
 
 def quote(*texts: str) -> str:

@@ -11,10 +11,10 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable
-from typing import IO, NamedTuple
+from typing import NamedTuple
 
 from wscjax.files.limits import require_size
-from wscjax.files.text import parsing, quote, read_bytes
+from wscjax.files.text import drain, parsing, quote, read_bytes
 
 _STREAMS: dict[bytes, Callable] = {
     rb"\x1f\x8b": gzip.open,
@@ -80,11 +80,11 @@ def read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
     with archive.open(unchecked) as stream:
         if member.compress_type == zipfile.ZIP_BZIP2:
             with bz2.open(stream) as unpacked:
-                data = _drain(unpacked, member.file_size)
+                data = drain(unpacked, member.file_size)
         elif member.compress_type == zipfile.ZIP_LZMA:
             data = _unpack_lzma(stream.read(), member.file_size)
         else:
-            data = _drain(stream, member.file_size)
+            data = drain(stream, member.file_size)
     if len(data) != member.file_size or zlib.crc32(data) != member.CRC:
         raise zipfile.BadZipFile("its size or checksum is wrong")
     return data
@@ -95,7 +95,7 @@ def _unpack(file: File, max_bytes: int) -> File | None:
         if re.match(signature, file.data):
             packed = io.BytesIO(file.data)
             with parsing(file.name, "a whole archive", _REMEDY), opener(packed) as stream:
-                data = _drain(stream, max_bytes)
+                data = drain(stream, max_bytes)
             require_size(f"{file.name}, only partly unpacked,", len(data), max_bytes)
             return file._replace(data=data)
     if not is_zip(file.data) or file.suffix in (".npz", ".kmz", ".numbers"):
@@ -116,9 +116,8 @@ def _choose(file: File, members: list[str]) -> tuple[str, str | int | None]:
     """The member to read, and what is left of the choice of a sheet."""
     wanted = [name for name in members if not _BYSTANDER.search(name)] or members
     named = [name for name in members if file.sheet in (name, posixpath.basename(name))]
-    named = named or [
-        name for i, name in enumerate(wanted) if len(wanted) > 1 and f"{i}" == f"{file.sheet}"
-    ]
+    if not named and len(wanted) > 1:
+        named = [name for i, name in enumerate(wanted) if f"{i}" == f"{file.sheet}"]
     if len(named) == 1:
         return named[0], None
     if len(wanted) != 1:
@@ -127,14 +126,6 @@ def _choose(file: File, members: list[str]) -> tuple[str, str | int | None]:
             f"of {quote(*wanted)}"
         )
     return wanted[0], file.sheet
-
-
-def _drain(stream: IO[bytes] | io.BufferedIOBase, limit: int) -> bytes:
-    """Read to the end, or to the first block past the limit."""
-    data = io.BytesIO()
-    while data.tell() <= limit and (block := stream.read(1 << 20)):
-        data.write(block)
-    return data.getvalue()
 
 
 def _unpack_lzma(packed: bytes, size: int) -> bytes:

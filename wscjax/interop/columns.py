@@ -9,7 +9,6 @@ import numpy as np
 
 from wscjax.core.entry import masked_as_nan
 from wscjax.files.tables.flow_table import FlowTable
-from wscjax.files.tables.one_way import OneWayLinks
 from wscjax.files.tables.parallel import has_twins, signs
 from wscjax.interop.lines import on_lines
 from wscjax.topology.labelling import node_labels, node_rows
@@ -52,7 +51,7 @@ def edge_columns(table: FlowTable, values: Mapping[str, Any]) -> dict[str, np.nd
         arrays = on_lines(table, links, arrays)
     else:
         arrays = {name: array[..., links.edge] for name, array in arrays.items()}
-    sign = link_signs(table, links)
+    sign = np.asarray(table.direction)[links.edge] if links.flows is None else signs(links)
     return edge_names(table) | {
         name: a if name in UNSIGNED or a.dtype == bool else a * sign + 0.0
         for name, a in arrays.items()
@@ -66,11 +65,6 @@ def edge_names(table: FlowTable) -> dict[str, np.ndarray]:
     source, target = np.array(table.labels, object)[table.links.ends].T
     ids = {} if table.links.names is None else {"line": np.array(table.links.names, object)}
     return ids | {"source": source, "target": target}
-
-
-def link_signs(table: FlowTable, links: OneWayLinks) -> np.ndarray:
-    """1 for each line or one-way link that runs along its edge, and else -1."""
-    return np.asarray(table.direction)[links.edge] if links.flows is None else signs(links)
 
 
 def long_form(

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from wscjax.core.optional import require
-from wscjax.interop.listing import Listing, check_type, is_weighted, to_complex
+from wscjax.interop.listing import Listing, check_type, is_weighted
 from wscjax.topology.builders import Limits
 from wscjax.topology.labelling import simplices
 from wscjax.topology.record import ArrayLike, Complex, refuse_polygons
@@ -26,7 +26,7 @@ def from_gudhi(
     Filtration values are not weights; `extract_signal(cx, tree, "filtration", k)` reads them. A
     tree has no labels or positions, so pass them as to `from_simplices`.
     """
-    return to_complex(read(tree), order, None, None, labels=labels, positions=positions, **limits)
+    return read(tree).to_complex(order, None, None, labels=labels, positions=positions, **limits)
 
 
 def to_gudhi(cx: Complex) -> Any:
@@ -52,6 +52,6 @@ def to_gudhi(cx: Complex) -> Any:
 def read(tree: Any) -> Listing:
     """The listing of a `SimplexTree`."""
     check_type(tree, require("gudhi").SimplexTree)
-    cells = [(tuple(sorted(ids)), {"filtration": value}) for ids, value in tree.get_simplices()]
-    nodes = {ids[0]: data for ids, data in cells if len(ids) == 1}
-    return Listing(nodes, [cell for cell in cells if len(cell[0]) > 1])
+    cells = {tuple(sorted(ids)): {"filtration": value} for ids, value in tree.get_simplices()}
+    nodes = {ids[0]: cells.pop(ids) for ids in list(cells) if len(ids) == 1}
+    return Listing(nodes, list(cells), list(cells.values()))

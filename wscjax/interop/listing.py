@@ -1,25 +1,26 @@
 """The form that every converter goes through: named simplices with attributes."""
 
 import dataclasses
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping
+import sys
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping
+from itertools import chain, compress
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from wscjax.files.complexes.contents import by_size
 from wscjax.solvers.sparse import weights
 from wscjax.topology.boundaries import count
-from wscjax.topology.builders import Limits, as_points, from_simplices, weigh
+from wscjax.topology.builders import Limits, as_points, clique_complex, from_simplices, weigh
 from wscjax.topology.cell_builders import fill
-from wscjax.topology.labelling import locate, node_cells, node_labels, simplices
+from wscjax.topology.labelling import node_cells, node_labels
 from wscjax.topology.polygons import as_loops
 from wscjax.topology.record import ArrayLike, Complex, check_order, has_polygons, raw_signal
 
 MARK = "wscjax_weight"
 """An exported object names under this key the attribute that holds its weights."""
 
-Entry = tuple[tuple[Hashable, ...], Mapping[str, Any]]
 Signals = Mapping[str, ArrayLike]
 
 
@@ -27,13 +28,94 @@ class Listing(NamedTuple):
     """The contents of another library's object."""
 
     nodes: Mapping[Hashable, Mapping[str, Any]]  # their attributes, in the order to number them
-    cells: list[Entry]  # the other simplices, oriented as the library has them
+    cells: list[tuple]  # the other simplices, oriented as the library has them
+    data: list[Mapping[str, Any]]  # their attributes
     marked: str | None = None  # the attribute that is known to hold weights
     has_loops: bool = False  # whether cells of three vertices or more are polygons
+    has_cliques: bool = False  # whether the cliques of its edges are simplices too
 
-    def entries(self) -> list[Entry]:
-        """All simplices, nodes first."""
-        return [((node,), data) for node, data in self.nodes.items()] + self.cells
+    def entries(self) -> Iterator[tuple[tuple, Mapping]]:
+        """All simplices with their attributes, nodes first."""
+        data = chain(self.nodes.values(), self.data)
+        return zip(chain(zip(self.nodes), self.cells), data, strict=True)
+
+    def having(self, name: str, sizes: Container[int]) -> tuple[list[tuple], list]:
+        """The simplices of these sizes that have an attribute, and its values. Some must."""
+        cells, values = [], []
+        for cell, data in self.entries():
+            if name in data and len(cell) in sizes:
+                cells.append(cell)
+                values.append(data[name])
+        if not cells:
+            known = {str(key) for c, data in self.entries() if len(c) in sizes for key in data}
+            raise ValueError(f"nothing has the attribute {name!r}; choose from {sorted(known)}")
+        return cells, values
+
+    @classmethod
+    def of(cls, cx: Complex, signals: Any, k: int, top: int, orient: Callable = list) -> "Listing":
+        """That of a complex up to order `top`. `orient` sorts labels as the other library does."""
+        if not isinstance(signals, Mapping | None) or {"weight", "pos"} & set(signals or ()):
+            raise ValueError(
+                "signals must map names other than 'weight' and 'pos' to arrays; "
+                "pass for example {'flow': x}"
+            )
+        if signals:
+            check_order(cx, k)
+        names = np.fromiter(node_labels(cx), object)
+        place = {name: i for i, name in enumerate(orient(names))}
+        rank = np.array([place[name] for name in names])
+        marked = "weight" if is_weighted(cx) else None
+        cells: list[tuple] = []
+        data: list = []
+        for j in range(min(top, cx.order) + 1):
+            rows = node_cells(cx, j)
+            sign: Any = 1
+            if has_polygons(cx, j):
+                cells += [tuple(names[loop]) for loop in rows]
+            else:
+                rows = np.take_along_axis(rows, rank[rows].argsort(1), 1)
+                sign = (-1) ** np.triu(rows[:, :, None] > rows[:, None, :]).sum((1, 2))
+                cells += zip(*names[rows.T].tolist(), strict=True)
+            columns = {marked: weights(cx, j).tolist()} if marked else {}
+            if j == 0 and cx.positions is not None:
+                columns["pos"] = list(map(tuple, np.asarray(cx.positions).tolist()))
+            for name, x in signals.items() if signals and j == k else ():
+                values = np.asarray(raw_signal(cx, x, k))[..., : count(cx, k)] * sign
+                columns[name] = np.moveaxis(values, -1, 0).tolist()
+            data += (own := [{} for _ in range(len(rows))])
+            for name, column in columns.items():
+                for attributes, value in zip(own, column, strict=False):
+                    attributes[name] = value
+        nodes = dict(zip(names, data, strict=False))
+        return cls(nodes, cells[len(names) :], data[len(names) :], marked, has_polygons(cx))
+
+    def to_complex(
+        self, order: int | None, weight: str | None, position: str | None, **options: Any
+    ) -> Complex:
+        """The closure. Integer nodes are vertex ids, and any others become labels."""
+        nodes: Any = self.nodes
+        integers = all(type(v) is int or isinstance(v, np.integer) for v in nodes)
+        whole = integers and all(abs(int(v)) < 2**63 for v in nodes)
+        options.setdefault("labels", None if whole else list(nodes))
+        ids = {node: int(node) if whole else v for v, node in enumerate(nodes)}
+        found = _weights(self, weight, order)
+        weights = {tuple(map(ids.__getitem__, names)): w for names, w in found.items()}
+        vertices = np.fromiter(map(ids.__getitem__, chain(nodes, *self.cells)), np.int64)
+        sizes = np.array([1] * len(nodes) + list(map(len, self.cells)), int)
+        groups = [rows for rows, _ in by_size(vertices, sizes)]
+        graph = [rows for rows in groups if rows.shape[1] < 3]
+        if self.has_cliques and len(groups) > 1:
+            cx = clique_complex(
+                groups[1], order or 0, nodes=ids.values(), weights=weights, **options
+            )
+        elif self.has_loops and (order is None or order > 1):
+            limits = {name: options[name] for name in options.keys() & Limits.__annotations__}
+            loops = as_loops([loop for rows in groups[len(graph) :] for loop in rows])
+            cx = weigh(fill(from_simplices(graph, **options), loops, **limits), weights, None)
+        else:
+            cx = from_simplices(graph if self.has_loops else groups, weights, order, **options)
+        points = _positions([nodes[node] for node in sorted(ids, key=ids.__getitem__)], position)
+        return cx if points is None else dataclasses.replace(cx, positions=jnp.asarray(points))
 
 
 def check_type(source: Any, *kinds: type) -> None:
@@ -54,30 +136,6 @@ def in_order(labels: Iterable[Hashable]) -> tuple[Hashable, ...]:
         ) from None
 
 
-def to_complex(
-    listing: Listing, order: int | None, weight: str | None, position: str | None, **options: Any
-) -> Complex:
-    """The closure of a listing. Integer nodes are vertex ids, and any others become labels."""
-    nodes: Any = listing.nodes
-    integers = all(type(v) is int or isinstance(v, np.integer) for v in nodes)
-    whole = integers and all(abs(int(v)) < 2**63 for v in nodes)
-    options.setdefault("labels", None if whole else list(nodes))
-    ids = {node: int(node) if whole else v for v, node in enumerate(nodes)}
-    found = _weights(listing, weight, order)
-    listed = [[ids[v] for v in names] for names, _ in listing.entries()]
-    weights = {tuple(ids[v] for v in names): w for names, w in found.items()}
-    if listing.has_loops and (order is None or order > 1):
-        graph = from_simplices([cell for cell in listed if len(cell) < 3], **options)
-        limits = {name: options[name] for name in options.keys() & Limits.__annotations__}
-        loops = as_loops([cell for cell in listed if len(cell) > 2])
-        cx = weigh(fill(graph, loops, **limits), weights, None)
-    else:
-        listed = [cell for cell in listed if len(cell) < 3 or not listing.has_loops]
-        cx = from_simplices(listed, weights, order, **options)
-    points = _positions([nodes[node] for node in sorted(ids, key=ids.__getitem__)], position)
-    return cx if points is None else dataclasses.replace(cx, positions=jnp.asarray(points))
-
-
 def numbers(values: list[Any], name: str) -> np.ndarray:
     """The values of an attribute as one array."""
     try:
@@ -89,19 +147,11 @@ def numbers(values: list[Any], name: str) -> np.ndarray:
         ) from None
 
 
-def having(entries: list[Entry], name: str) -> list[tuple[tuple[Hashable, ...], Any]]:
-    """The simplices that have an attribute, with its values. There must be some."""
-    if found := [(names, data[name]) for names, data in entries if name in data]:
-        return found
-    known = sorted({str(key) for _, data in entries for key in data})
-    raise ValueError(f"nothing has the attribute {name!r}; choose from {known}")
-
-
 def _weights(listing: Listing, name: str | None, order: int | None) -> dict[tuple, float]:
-    entries = listing.entries()
     if name == "auto":
         name = listing.marked
-        if name is None and any(np.any(data.get("weight", 1) != 1) for _, data in entries):
+        stated = (data["weight"] for _, data in listing.entries() if "weight" in data)
+        if name is None and any(np.any(w != 1) for w in stated):
             raise ValueError(
                 "the attribute 'weight' could be a weight, a length or a flow; pass "
                 "weight='weight' if larger means more strongly tied, or weight=None to leave it"
@@ -109,12 +159,13 @@ def _weights(listing: Listing, name: str | None, order: int | None) -> dict[tupl
     if name is None:
         return {}
     top = np.inf if order is None or (listing.has_loops and order > 1) else order + 1
-    given = [(names, w) for names, w in having(entries, name) if len(names) <= top]
-    values = numbers([w for _, w in given], name)
+    cells, given = listing.having(name, range(sys.maxsize))
+    kept = [len(cell) <= top for cell in cells]
+    values = numbers(list(compress(given, kept)), name)
     if values.ndim != 1:
         raise ValueError(f"the attribute {name!r} holds arrays; a weight is one number")
     found: dict[tuple, float] = {}
-    for (names, _), w in zip(given, values.tolist(), strict=True):
+    for names, w in zip(compress(cells, kept), values.tolist(), strict=True):
         if names in found or (names[::-1] in found and found[names[::-1]] != w):
             raise ValueError(
                 f"the simplex {names} has more than one {name!r}; "
@@ -135,50 +186,6 @@ def _positions(nodes: list[Mapping[str, Any]], name: str | None) -> np.ndarray |
     return as_points(numbers([data[name] for data in nodes], name).reshape(len(nodes), -1))
 
 
-def from_complex(
-    cx: Complex, signals: Signals | None, k: int, orient: Callable[[Any], tuple] = tuple
-) -> Listing:
-    """The listing of a complex. `orient` puts a simplex's labels in the other library's order."""
-    names = node_labels(cx)
-    columns: dict[int, dict[str, list]] = defaultdict(dict)
-    marked = "weight" if is_weighted(cx) else None
-    if cx.positions is not None:
-        columns[0]["pos"] = list(map(tuple, np.asarray(cx.positions).tolist()))
-    if not isinstance(signals, Mapping | None) or {"weight", "pos"} & set(signals or ()):
-        raise ValueError(
-            "signals must map names other than 'weight' and 'pos' to arrays; "
-            "pass for example {'flow': x}"
-        )
-    entries: list[Entry] = []
-    if signals:
-        check_order(cx, k)
-    for j in range(cx.order + 1):
-        arrange = tuple if has_polygons(cx, j) else orient
-        cells = [arrange(names[v] for v in row.tolist()) for row in node_cells(cx, j)]
-        if marked:
-            columns[j][marked] = weights(cx, j).tolist()
-        if signals and j == k:
-            sign = locate(cx, vertex_ids(cx, cells))[1]
-            for name, x in signals.items():
-                values = np.asarray(raw_signal(cx, x, k))[..., : count(cx, k)] * sign
-                columns[k][name] = np.moveaxis(values, -1, 0).tolist()
-        own = columns[j].items()
-        entries += [(cell, {key: x[i] for key, x in own}) for i, cell in enumerate(cells)]
-    nodes = {cell[0]: data for cell, data in entries[: len(names)]}
-    return Listing(nodes, entries[len(names) :], marked, has_polygons(cx))
-
-
 def is_weighted(cx: Complex, start: int = 0) -> bool:
     """Whether any weight from order `start` up is not 1."""
     return any((weights(cx, k) != 1).any() for k in range(start, cx.order + 1))
-
-
-def vertex_ids(cx: Complex, cells: Iterable[tuple[Hashable, ...]]) -> list[list[int]]:
-    """Simplices of labels as simplices of vertex ids."""
-    ids = dict(zip(node_labels(cx), simplices(cx, 0)[:, 0].tolist(), strict=True))
-    try:
-        return [[ids[v] for v in cell] for cell in cells]
-    except KeyError as error:
-        raise ValueError(
-            f"the node {error} is not in {cx}; pass the complex that was made from this object"
-        ) from None

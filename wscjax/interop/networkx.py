@@ -2,25 +2,16 @@
 
 import warnings
 from collections.abc import Hashable
-from itertools import combinations
+from contextlib import suppress
+from itertools import chain, combinations, islice
 from typing import Any, Unpack
 
-import numpy as np
-
 from wscjax.core.optional import require
-from wscjax.interop.listing import (
-    MARK,
-    Entry,
-    Listing,
-    Signals,
-    check_type,
-    from_complex,
-    is_weighted,
-    to_complex,
-)
+from wscjax.interop.listing import MARK, Listing, Signals, check_type, is_weighted
 from wscjax.topology.boundaries import count
 from wscjax.topology.builders import Limits
-from wscjax.topology.closure import MAX_SIMPLICES, cliques, unique_rows
+from wscjax.topology.closure import cliques
+from wscjax.topology.labelling import node_rows
 from wscjax.topology.record import Complex, refuse_polygons
 
 FILLED = "wscjax_simplices"
@@ -63,9 +54,8 @@ def from_networkx(
     if loops := require("networkx").number_of_selfloops(graph):
         warnings.warn(f"left out {loops} self-loops, as they are not simplices", stacklevel=2)
     if FILLED not in graph.graph:
-        top, limit = 2 if order is None else order, limits.get("max_simplices", MAX_SIMPLICES)
-        listing.cells.extend(_cliques(listing, top, limit))
-    return to_complex(listing, order, weight, position, **limits)
+        listing, order = listing._replace(has_cliques=True), 2 if order is None else order
+    return listing.to_complex(order, weight, position, **limits)
 
 
 def to_networkx(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
@@ -80,44 +70,49 @@ def to_networkx(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
     [('a', 'b', {'flow': -2.0})]
     """
     refuse_polygons(cx, "to_networkx")
-    nx, listing = require("networkx"), from_complex(cx, signals, k)
+    nx = require("networkx")
+    is_listed = count(cx, 3) or is_weighted(cx, 2) or (k > 1 and signals) or _has_empty_cliques(cx)
+    listing = Listing.of(cx, signals, k, cx.order if is_listed else 1)
     for name in {NUMBER, CORNERS} & set(signals or ()):
         raise ValueError(f"the attribute {name!r} holds the graph's triangles; rename that signal")
-    graph, edges = nx.Graph(), listing.cells[: count(cx, 1)]
+    graph = nx.DiGraph() if signals and k == 1 else nx.Graph()
     graph.add_nodes_from(listing.nodes.items())
-    graph.add_edges_from((*edge, data) for edge, data in edges)
-    plain = not (count(cx, 3) or is_weighted(cx, 2) or (signals and k > 1))
-    if not plain or sum(nx.triangles(graph).values()) != 3 * count(cx, 2):
-        _list_simplices(graph, listing.cells[len(edges) :])
+    entries = zip(listing.cells, listing.data, strict=True)
+    graph.add_edges_from((u, v, data) for (u, v), data in islice(entries, count(cx, 1)))
+    if is_listed:
+        place = {node: i for i, node in enumerate(graph)}
+        graph.graph[FILLED] = [(c, {**d, CORNERS: tuple(map(place.get, c))}) for c, d in entries]
+        nx.set_node_attributes(graph, place if count(cx, 2) else {}, NUMBER)
     if listing.marked:
         graph.graph[MARK] = listing.marked
-    if signals and k == 1:
-        graph = graph.to_directed()
-        graph.remove_edges_from(edge[::-1] for edge, _ in edges)
     return graph
 
 
 def read(graph: Any) -> Listing:
     """The listing of a graph, without its self-loops."""
     check_type(graph, require("networkx").Graph)
-    cells: list[Entry] = [((u, v), data) for u, v, data in graph.edges(data=True) if u != v]
-    return Listing(dict(graph.nodes(data=True)), cells + _listed(graph), graph.graph.get(MARK))
+    listing = Listing(dict(graph.nodes(data=True)), [], [], graph.graph.get(MARK))
+    edges = (((u, v), data) for u, v, data in graph.edges(data=True) if u != v)
+    for cell, data in chain(edges, _listed(graph)):
+        listing.cells.append(cell)
+        listing.data.append(data)
+    return listing
 
 
-def _list_simplices(graph: Any, cells: list[Entry]) -> None:
-    numbers = {node: i for i, node in enumerate(graph)}
-    graph.graph[FILLED] = [
-        (names, {**data, CORNERS: tuple(numbers[v] for v in names)}) for names, data in cells
-    ]
-    if cells:
-        require("networkx").set_node_attributes(graph, numbers, NUMBER)
+def _has_empty_cliques(cx: Complex) -> bool:
+    """Listing the 3-cliques stops at a limit, so it takes no longer than the triangles do."""
+    with suppress(ValueError):
+        if cx.order:
+            cliques(node_rows(cx, 1), count(cx, 0), 2, sum(count(cx, k) for k in range(3)))
+        return False
+    return True
 
 
-def _listed(graph: Any) -> list[Entry]:
+def _listed(graph: Any) -> list[tuple[tuple, dict]]:
     """The listed simplices that the graph still holds, under the present names of their nodes."""
     if not (listed := graph.graph.get(FILLED)):
         return []
-    nodes, cells = _nodes_by_number(graph), list[Entry]()
+    nodes, cells = _nodes_by_number(graph), []
     for names, data in listed:
         numbered = bool(nodes) and CORNERS in data
         # None is never a node, so it has no edges.
@@ -148,13 +143,3 @@ def _nodes_by_number(graph: Any) -> dict[int, Hashable]:
                 f"delete graph.graph[{FILLED!r}] to fill the cliques instead"
             )
     return nodes
-
-
-def _cliques(listing: Listing, order: int, limit: int) -> list[Entry]:
-    if not listing.cells:
-        return []
-    nodes = list(listing.nodes)
-    place = {node: i for i, node in enumerate(nodes)}
-    pairs = np.sort([[place[v] for v in edge] for edge, _ in listing.cells])
-    found = cliques(unique_rows(pairs, len(nodes))[0], len(nodes), order, limit)
-    return [(tuple(nodes[v] for v in row), {}) for rows in found for row in rows.tolist()]

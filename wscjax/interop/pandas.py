@@ -21,7 +21,7 @@ FIELDS: dict[str, dict[int | None, tuple[str, ...]]] = {
     "Denoised": {1: ("flow", "std"), 2: ("weights",)},
     "Filtered": {None: ("flow",)},
     "FlowEstimate": {1: ("flow", "harmonic"), 0: ("x0",), 2: ("x2", "weights")},
-    "FlowModel": {1: ("mean",)},
+    **{model: {1: ("mean",)} for model in ("FlowModel", "Averaged", "Patched", "WithSupply")},
     "Interpolated": {1: ("flow", "std")},
     "LearnedWeights": {2: ("weights", "zero_circulation")},
     "SolvedSignals": {1: ("flow", "harmonic"), 0: ("x0",), 2: ("x2",)},
@@ -92,12 +92,9 @@ def to_columns(
             values = {name: by_row[name] for name in values}
             keep = np.ones(len(table.links.edge), bool)
     if clash := {"snapshot", *keys} & set(values):
-        raise ValueError(
-            f"{clash.pop()!r} names a column of labels; call the signal something else"
-        )
-    arrays = np.broadcast_arrays(
-        *(np.compress(keep, np.asarray(masked_as_nan(x)), -1) for x in values.values())
-    )
+        raise ValueError(f"{clash.pop()!r} names a column of labels; rename the signal")
+    kept = (np.compress(keep, np.asarray(masked_as_nan(x)), -1) for x in values.values())
+    arrays = np.broadcast_arrays(*kept)
     leading = arrays[0].shape[:-1]
     rows = math.prod(leading)
     if snapshots is None and leading:

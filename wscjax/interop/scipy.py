@@ -1,6 +1,6 @@
 """SciPy sparse matrices. `from_incidence` is the way back."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from scipy import sparse
 
@@ -18,10 +18,8 @@ def to_scipy(cx: Complex, k: int = 1, matrix: Matrix = "incidence") -> sparse.cs
     >>> wsc.to_scipy(cx, 1, "laplacian").toarray().tolist()
     [[2.0, -4.0], [-1.0, 8.0]]
     """
-    if matrix not in ("incidence", "laplacian", "lower", "upper"):
-        raise ValueError(
-            f"matrix is {matrix!r}; choose 'incidence', 'laplacian', 'lower' or 'upper'"
-        )
+    if matrix not in get_args(Matrix):
+        raise ValueError(f"matrix is {matrix!r}; choose {', '.join(map(repr, get_args(Matrix)))}")
     check_order(cx, 0)
     if matrix == "incidence":
         check_order(cx, k - 1 if k == cx.order + 1 else k)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+from itertools import chain
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,17 +10,12 @@ import numpy as np
 from jax import Array
 
 from wscjax.interop import gudhi, networkx, toponetx, xgi
-from wscjax.interop.listing import having, numbers, vertex_ids
+from wscjax.interop.listing import numbers
 from wscjax.topology.boundaries import count
-from wscjax.topology.labelling import align, describe, locate
+from wscjax.topology.labelling import describe, locate, node_labels, simplices
 from wscjax.topology.record import Complex, check_order, plural
 
-READERS = {
-    "networkx": networkx.read,
-    "toponetx": toponetx.read,
-    "xgi": xgi.read,
-    "gudhi": gudhi.read,
-}
+READERS = {"networkx": networkx, "toponetx": toponetx, "xgi": xgi, "gudhi": gudhi}
 
 
 def extract_signal(
@@ -55,19 +51,28 @@ def extract_signal(
         )
     if library == "gudhi":  # a tree holds vertex ids
         cx = dataclasses.replace(cx, labels=None)
-    listing = READERS[library](source)
+    listing = READERS[library].read(source)
     corners = range(k + 1, sys.maxsize if listing.has_loops and k == 2 else k + 2)
-    entries = [entry for entry in listing.entries() if len(entry[0]) in corners]
-    cells, values = zip(*having(entries, name), strict=True)
-    rows = vertex_ids(cx, cells)
-    found = align(cx, rows, np.moveaxis(numbers(list(values), name), 0, -1))
-    missing = np.setdiff1d(np.arange(count(cx, k)), locate(cx, rows)[0])
+    cells, values = listing.having(name, corners)
+    ids = dict(zip(node_labels(cx), simplices(cx, 0)[:, 0].tolist(), strict=True))
+    try:
+        vertices = np.fromiter(map(ids.__getitem__, chain(*cells)), np.int64)
+    except KeyError as error:
+        raise ValueError(
+            f"the node {error} is not in {cx}; pass the complex that was made from this object"
+        ) from None
+    ends = np.cumsum(list(map(len, cells)))
+    rows = np.split(vertices, ends[:-1]) if len(corners) > 1 else vertices.reshape(-1, k + 1)
+    place, sign = locate(cx, rows)
+    signed = np.moveaxis(numbers(values, name), 0, -1) * sign
+    found = np.zeros((*signed.shape[:-1], cx.sizes[k]))
+    np.add.at(found.T, place, signed.T)
+    missing = np.flatnonzero(np.bincount(place, None, count(cx, k)) == 0)
     if default is None and len(missing):
         raise ValueError(
             f"{len(missing)} {plural(k, cx)} have no {name!r}, such as "
             f"{describe(cx, k, missing[0])}; "
             "pass default=0 for no flow, or default=float('nan') for unobserved"
         )
-    return (
-        found if default is None else found.at[..., missing].set(jnp.asarray(default, found.dtype))
-    )
+    found[..., missing] = default
+    return jnp.asarray(found)

@@ -3,15 +3,7 @@
 from typing import Any, Unpack
 
 from wscjax.core.optional import require
-from wscjax.interop.listing import (
-    MARK,
-    Listing,
-    Signals,
-    check_type,
-    from_complex,
-    in_order,
-    to_complex,
-)
+from wscjax.interop.listing import MARK, Listing, Signals, check_type, in_order
 from wscjax.topology.builders import Limits
 from wscjax.topology.record import Complex
 
@@ -37,7 +29,7 @@ def from_toponetx(
                     f"the cell {tuple(cell)} has two vertices, and a polygon needs three; remove "
                     "it, add it as an edge, or pass order=1 for the graph alone"
                 )
-    return to_complex(listing, order, weight, position, **limits)
+    return listing.to_complex(order, weight, position, **limits)
 
 
 def to_toponetx(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
@@ -46,7 +38,7 @@ def to_toponetx(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
     It has the attributes that `to_networkx` writes. TopoNetX orients each simplex by ascending
     labels, and `signals` change sign to match. Polygons keep their orientation.
     """
-    listing = from_complex(cx, signals, k, in_order)
+    listing = Listing.of(cx, signals, k, cx.order, in_order)
     if len({isinstance(node, str) for node in listing.nodes}) > 1:
         raise ValueError("TopoNetX cannot sort text among other labels; use labels of one type")
     out = _cell_complex(listing) if listing.has_loops else _simplicial_complex(listing)
@@ -61,14 +53,15 @@ def read(source: Any) -> Listing:
     check_type(source, toponetx.SimplicialComplex, toponetx.CellComplex)
     if isinstance(source, toponetx.CellComplex):
         nodes = {v: source.nodes[v] for v in in_order(source.nodes)}
-        edges = [(in_order((u, v)), data) for u, v, data in source.edges(data=True)]
+        loops = [cell for cell in source.cells if len(cell) > 2]
+        cells = [*map(in_order, source.edges), *map(tuple, loops)]
         # TopoNetX has no public way to list a cell's attributes.
-        loops = [(tuple(cell), dict(cell._attributes)) for cell in source.cells if len(cell) > 2]
-        return Listing(nodes, edges + loops, source.complex.get(MARK), has_loops=True)
+        data = [*source.edges.values(), *(cell._attributes for cell in loops)]
+        return Listing(nodes, cells, data, source.complex.get(MARK), has_loops=True)
     cells = [in_order(simplex) for simplex in source.simplices]
     nodes = {v: source[(v,)] for v in in_order(cell[0] for cell in cells if len(cell) == 1)}
-    above = [(cell, source[cell]) for cell in cells if len(cell) > 1]
-    return Listing(nodes, above, source.complex.get(MARK))
+    cells = [cell for cell in cells if len(cell) > 1]
+    return Listing(nodes, cells, [source[cell] for cell in cells], source.complex.get(MARK))
 
 
 def _simplicial_complex(listing: Listing) -> Any:

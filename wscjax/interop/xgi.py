@@ -5,15 +5,7 @@ from typing import Any, Unpack
 
 from wscjax.core.optional import require
 from wscjax.files.complexes.hif import WEIGHT_MARK
-from wscjax.interop.listing import (
-    MARK,
-    Listing,
-    Signals,
-    check_type,
-    from_complex,
-    in_order,
-    to_complex,
-)
+from wscjax.interop.listing import MARK, Listing, Signals, check_type, in_order
 from wscjax.topology.builders import Limits
 from wscjax.topology.record import Complex, refuse_polygons
 
@@ -31,7 +23,7 @@ def from_xgi(
     Nodes are sorted, which gives XGI's default orientation. `order` cuts the closure. The other
     arguments are those of `from_networkx`.
     """
-    return to_complex(read(source), order, weight, position, **limits)
+    return read(source).to_complex(order, weight, position, **limits)
 
 
 def to_xgi(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
@@ -41,12 +33,15 @@ def to_xgi(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
     ascending labels, and `signals` change sign to match.
     """
     refuse_polygons(cx, "to_xgi")
-    out, listing = require("xgi").SimplicialComplex(), from_complex(cx, signals, k, in_order)
+    out, listing = (
+        require("xgi").SimplicialComplex(),
+        Listing.of(cx, signals, k, cx.order, in_order),
+    )
     for node in listing.nodes:
         out.add_node(node)
     out.set_node_attributes(listing.nodes)
-    out.add_simplices_from({i: names for i, (names, _) in enumerate(listing.cells)})
-    out.set_edge_attributes({i: data for i, (_, data) in enumerate(listing.cells)})
+    out.add_simplices_from(dict(enumerate(listing.cells)))
+    out.set_edge_attributes(dict(enumerate(listing.data)))
     if listing.marked:
         out[MARK] = listing.marked
     return out
@@ -61,5 +56,6 @@ def read(source: Any) -> Listing:
     nodes, edges = source.nodes, source.edges
     if marked is None and len(marks := {nodes[node].get(WEIGHT_MARK) for node in nodes}) == 1:
         (marked,) = marks  # it was read from a file of `write_hif`
-    cells = [(in_order(names), edges[i]) for i, names in edges.members(dtype=dict).items() if names]
-    return Listing({node: nodes[node] for node in in_order(nodes)}, cells, marked)
+    cells = {i: in_order(names) for i, names in edges.members(dtype=dict).items() if names}
+    data = [edges[i] for i in cells]
+    return Listing({v: nodes[v] for v in in_order(nodes)}, list(cells.values()), data, marked)

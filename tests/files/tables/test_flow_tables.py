@@ -123,9 +123,9 @@ def test_a_time_column_that_groups_nothing_is_noted(file):
 
 
 def test_a_huge_array_of_flows_is_refused(file):
-    path = file("time,from,to,flow\n" + "".join(f"{i},hub,{i},1\n" for i in range(10_000)))
-    with pytest.raises(ValueError, match=r"10,000 snapshots .* by 10,000 edges.*`max_bytes`"):
-        wsc.read_flows(path)
+    path = file("time,from,to,flow\n" + "".join(f"{i},hub,{i},1\n" for i in range(1000)))
+    with pytest.raises(ValueError, match=r"1,000 snapshots .* by 1,000 edges.*`max_bytes`"):
+        wsc.read_flows(path, max_bytes=5_000_000)
 
 
 def test_frames():

@@ -8,11 +8,13 @@ import unicodedata
 import zipfile
 
 import openpyxl
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wscjax as wsc
+from wscjax.files.tables import delimited
 
 CLEAN = "day,from,to,flow\n2024-01-31,Genève,NA,1207.5\n2024-01-31,Zürich,NA,-98\n"
 EXPECTED = (("Genève", "NA", "Zürich"), ("2024-01-31",), [[1207.5, 98]])
@@ -227,15 +229,21 @@ def test_small_workbooks_that_unfold_into_large_ones(read, workbook):
         read(workbook((b'r="D2"', b'r="XFD2"'), data=ROWS), max_bytes=100_000)
 
 
-def test_text_is_read_without_the_table_libraries(tmp_path):
+def test_libraries_load_only_when_they_are_used(tmp_path):
+    """In a new process, where Parquet's periods also meet a pandas that has not been used."""
     (tmp_path / "f.csv").write_text("a,b,1")
-    code = (
-        "import sys, wscjax.files.tables.writing; print('jax' in sys.modules);"
-        "wscjax.read_flows(sys.argv[1]);"
-        "print(set(sys.modules) & {'pandas', 'openpyxl'})"
-    )
-    output = subprocess.check_output([sys.executable, "-c", code, tmp_path / "f.csv"], text=True)
-    assert output.split() == ["False", "set()"]
+    months = pd.period_range("2024-01", periods=2, freq="M")
+    pd.DataFrame({"month": months, "a>b": [1, 2]}).to_parquet(tmp_path / "periods")
+    code = """
+import sys, wscjax.files.tables.writing
+print("jax" in sys.modules)
+wscjax.read_flows(sys.argv[1] + "/f.csv")
+wscjax.extract_signal, wscjax.to_frame, wscjax.plot_complex
+print(set(sys.modules) & {"pandas", "openpyxl", "networkx", "toponetx", "xgi", "gudhi"})
+print(*wscjax.read_flows(sys.argv[1] + "/periods").snapshots)
+"""
+    output = subprocess.check_output([sys.executable, "-c", code, tmp_path], text=True)
+    assert output.split() == ["False", "set()", "2024-01", "2024-02"]
 
 
 @settings(derandomize=True, database=None, deadline=None)
@@ -252,3 +260,12 @@ def test_any_text_gives_numbers_or_a_one_line_refusal(tmp_path_factory, pieces):
 
 def test_decimal_commas_between_spaces_need_no_header(net):
     assert net("a b 1,5\nb c 2,5\nc a 3,5\n") == {"a>b": 1.5, "b>c": 2.5, "c>a": 3.5}
+
+
+def test_a_table_of_several_blocks(file, monkeypatch):
+    """A text is numbered anew in each block, and a row may lie in two."""
+    monkeypatch.setitem(vars(delimited), "_BLOCK", 7)
+    rows = "".join(f'{t},"a\nz",b,{t + 0.5}\n{t}, b ,c,{t * t}\n' for t in range(9))
+    table = wsc.read_flows(file("step,from,to,flow\n" + rows + '9,b,c,\n9,"a\nz",b,1'))
+    assert table.flows[:9].tolist() == [[t + 0.5, t * t] for t in range(9)]
+    assert table.first_gap.endswith("line 29")

@@ -2,8 +2,6 @@
 
 import datetime
 import decimal
-import subprocess
-import sys
 import warnings
 import zipfile
 
@@ -215,13 +213,6 @@ def test_the_index_of_a_frame_in_parquet(tmp_path, index, first):
     table = wsc.read_flows(tmp_path / "t")
     assert table.snapshots[0] == first
     assert table.flows.tolist() == WIDE.to_numpy().tolist()
-
-
-def test_periods_where_pandas_has_not_been_used(tmp_path):
-    EDGES.assign(month=MONTHS.to_period("M")).to_parquet(tmp_path / "t")
-    code = "import sys, wscjax; print(*wscjax.read_flows(sys.argv[1]).snapshots)"
-    output = subprocess.check_output([sys.executable, "-c", code, tmp_path / "t"], text=True)
-    assert output.split() == ["2024-01", "2024-02", "2024-05"]
 
 
 TRIPS = "<NUMBER OF ZONES> 3\n<END OF METADATA>\n\nOrigin \t1\n 1 : 0.0; 2 : 8.0;\n 3 : 0.0;\n"

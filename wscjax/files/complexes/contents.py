@@ -9,9 +9,8 @@ import numpy as np
 from wscjax.files.limits import require_few, require_lines, require_short_lines, require_words
 from wscjax.files.text import decode, lines
 from wscjax.files.unpacking import open_file
-
-Where = Callable[[int], str]
-"""The place in a file of the simplex or vertex with a given number, to begin a message with."""
+from wscjax.topology.closure import MAX_SIMPLICES
+from wscjax.topology.reduction import MAX_CORE
 
 
 @dataclass(frozen=True)
@@ -19,10 +18,12 @@ class Source:
     """A file, and the options for reading it."""
 
     name: str
-    encoding: str | None
-    delimiter: str | None
     max_bytes: int
-    max_simplices: int
+    encoding: str | None = None
+    delimiter: str | None = None
+    max_simplices: int = MAX_SIMPLICES
+    order: int | None = None
+    max_core: int = MAX_CORE
     data: bytes | None = None  # Unpacked, if the file has been read.
     wants_node_data: bool = False
     polygons: bool = False  # Whether they are kept whole.
@@ -45,6 +46,10 @@ class Source:
 
     def at(self, line: int) -> str:
         return f"{self.name}, line {line}"
+
+    def place(self, lines: Mapping[str, Sequence[int]], kind: str, i: int) -> str:
+        """That of a "vertex" or a "face" of a mesh: its line, or in a binary file its number."""
+        return self.at(lines[kind][i]) if lines else f"{self.name}, {kind} {i}"
 
     def require_count(self, count: int, what: str) -> None:
         """Refuse a count that is past the limit, before anything of that size is made."""
@@ -82,8 +87,8 @@ def by_size(vertices: np.ndarray, sizes: np.ndarray) -> Iterator[tuple[np.ndarra
             yield vertices[starts[numbers, None] + np.arange(size)], numbers
 
 
-def distinct_by_size(vertices: np.ndarray, sizes: np.ndarray, where: Where) -> list[np.ndarray]:
-    """The rows of `by_size`, none of which may repeat a vertex."""
+def distinct_by_size(vertices: np.ndarray, sizes: np.ndarray, where: Callable) -> list[np.ndarray]:
+    """The rows of `by_size`, none of which may repeat a vertex. `where` tells the place of one."""
     groups = []
     for rows, numbers in by_size(vertices, sizes):
         for i in numbers[(np.diff(np.sort(rows)) == 0).any(1)][:1]:

@@ -3,8 +3,10 @@
 import json
 import os
 import sys
+import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from itertools import chain, count
 from typing import Any
 
@@ -14,7 +16,7 @@ from wscjax.core.atomic import atomic_file
 from wscjax.files.complexes.contents import Contents, Source, by_size
 from wscjax.files.limits import require_json_values
 from wscjax.files.tables.labels import number_labels
-from wscjax.files.text import decode, quote, warn
+from wscjax.files.text import decode, quote
 from wscjax.topology.labelling import node_labels, node_rows, simplices
 from wscjax.topology.record import Complex, refuse_polygons
 
@@ -75,7 +77,8 @@ def read_hif(source: Source) -> Contents:
         members[_name(place, entry, "edge")].append(_name(place, entry, "node"))
         qualified |= "direction" in entry or entry.get("weight", 1) != 1
     if qualified:
-        warn([], f"{source.name} gives incidences directions or weights, which were left out.")
+        remark = "gives incidences directions or weights, which were left out."
+        warnings.warn(f"{source.name} {remark}", stacklevel=4)
     listed = [(_name(p, e, "node"), p, e) for p, e in _entries(source, document, "nodes")]
     attributes = {node: entry.get("attrs") or {} for node, _, entry in listed}
     others = set(chain(*members.values())).difference(attributes)
@@ -90,13 +93,10 @@ def read_hif(source: Source) -> Contents:
     ids: dict[Any, Any] = dict(zip(nodes, nodes if numbered else count(), strict=False))
     edges = {edge: tuple(sorted({ids[v] for v in run})) for edge, run in members.items()}
 
-    described: list[tuple[tuple[int, ...], str, dict]]
-    described = [((ids[node],), place, entry) for node, place, entry in listed]
-    described += [
-        (simplex, place, entry)
-        for place, entry in _entries(source, document, "edges")
-        if (simplex := edges.get(_name(place, entry, "edge")))
-    ]
+    described: list[tuple] = [((ids[node],), place, entry) for node, place, entry in listed]
+    for place, entry in _entries(source, document, "edges"):
+        if simplex := edges.get(_name(place, entry, "edge")):
+            described.append((simplex, place, entry))
     weights = _weights(described) if source.weights else {}
     vertices = np.fromiter(chain(ids.values(), *edges.values()), np.int64)
     sizes = np.array([1] * len(ids) + [len(simplex) for simplex in edges.values()], int)
@@ -154,8 +154,9 @@ def _weights(entries: list[tuple[tuple[int, ...], str, dict]]) -> dict[tuple[int
         if (weight := next((w for w in given if w is not None), None)) is None:
             continue
         if type(weight) not in (int, float) or not 0 < weight <= sys.float_info.max:
+            shown = quote(str(weight)) if isinstance(weight, str | int | float) else "not a number"
             raise ValueError(
-                f"{place}: the weight is {_shown(weight)}; give a positive, finite number, or set "
+                f"{place}: the weight is {shown}; give a positive, finite number, or set "
                 "`weights` to False to leave all weights out"
             )
         if weights.setdefault(simplex, float(weight)) != float(weight):
@@ -166,21 +167,16 @@ def _weights(entries: list[tuple[tuple[int, ...], str, dict]]) -> dict[tuple[int
     return weights
 
 
-def _shown(weight: Any) -> str:
-    return quote(str(weight)) if isinstance(weight, str | int | float) else "not a number"
-
-
 def _positions(source: Source, attributes: list[dict[str, Any]]) -> np.ndarray | None:
     """The coordinates, if every node has a list of them."""
     points = [attrs.get("position", attrs.get("pos")) for attrs in attributes]
     if not any(isinstance(point, list) for point in points):
         return None
-    try:
+    with suppress(ValueError, TypeError, OverflowError):
         if (array := np.array(points, float)).ndim == 2 and array.size and np.isfinite(array).all():
             return array
-    except (ValueError, TypeError, OverflowError):
-        pass
-    warn([], f"{source.name} has positions that are missing or unusable, so all were left out.")
+    remark = "has positions that are missing or unusable, so all were left out."
+    warnings.warn(f"{source.name} {remark}", stacklevel=5)
     return None
 
 

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,8 @@ _WIDE_TEXT = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 def read_mesh(kind: str, source: Source) -> Contents:
     """A mesh by meshio or VTK. The corners of an STL file are joined where they coincide."""
-    require("vtkmodules" if kind == "vtk" else "meshio", f"reading {_NAMES[kind]}", "meshes")
+    parser = "vtkmodules" if kind == "vtk" else "meshio"
+    library = require(parser, f"reading {_NAMES[kind]}", "meshes")
     data = source.read()
     if kind == "stl":
         data = _whole_stl(source, data)
@@ -44,19 +46,29 @@ def read_mesh(kind: str, source: Source) -> Contents:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "mesh")).write_bytes(data)
         with parsing(source.name, _NAMES[kind], _REMEDY):
-            read = _read_stl(path) if kind == "stl" else _by_worker(kind, path, source)
-    points, blocks, node_data = read
+            if kind == "stl":
+                points, blocks, node_data = worker.of_meshio(library.stl.read(path))
+            else:
+                points, blocks, node_data = _by_worker(kind, path, source)
     source.require_count(len(points) + sum(len(rows) for _, rows in blocks), "points and cells")
     source.require_numbers(points.size + sum(rows.size for _, rows in blocks))
-    faces, solids = _sort_cells(source, blocks)
+    faces: list[np.ndarray] = []  # Lines and polygons.
+    solids: list[np.ndarray] = []
+    for name, rows in blocks:
+        if (shape := name.rstrip("0123456789")) not in _CORNERS:
+            raise ValueError(
+                f"{source.name} has cells of the kind {name}, which are not simplices; split them "
+                "into tetrahedra first, as ParaView's Tetrahedralize does"
+            )
+        if len(rows) and shape != "vertex":
+            (solids if shape == "tetra" else faces).append(np.asarray(rows)[:, : _CORNERS[shape]])
     corners = np.concatenate([np.zeros(0, int), *(rows.ravel() for rows in faces)])
     sizes = np.repeat([rows.shape[1] for rows in faces], [len(rows) for rows in faces]).astype(int)
     if not len(points):
         return Contents([])
     if any(rows.min() < 0 or rows.max() >= len(points) for rows in solids):
         raise ValueError(f"{source.name}: a cell has a corner that is no point; {_REMEDY}")
-    places = (lambda i, what=what: f"{source.name}, {what} {i}" for what in ("point", "cell"))
-    found = mesh(points, corners, sizes, *places)  # type: ignore[call-arg, arg-type]
+    found = mesh(points, corners, sizes, partial(source.place, {}))
     return found._replace(simplices=[*found.simplices, *solids], node_data=node_data)
 
 
@@ -92,15 +104,9 @@ def _whole_stl(source: Source, data: bytes) -> bytes:
     return "\n".join(rows).encode()
 
 
-def _read_stl(path: Path) -> worker.Mesh:
-    import meshio
-
-    found = meshio.stl.read(path)
-    return found.points, [(block.type, block.data) for block in found.cells], {}
-
-
 def _by_worker(kind: str, path: Path, source: Source) -> worker.Mesh:
-    command = [sys.executable, "-P", worker.__file__, kind, f"{path}", f"{source.max_bytes:.0f}"]
+    max_bytes = int(min(source.max_bytes, 2**60))
+    command = [sys.executable, "-P", worker.__file__, kind, f"{path}", f"{max_bytes}"]
     command += [worker.WITH_DATA] * source.wants_node_data
     settings = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path)), "OPENBLAS_NUM_THREADS": "1"}
     run = subprocess.run(
@@ -118,20 +124,3 @@ def _by_worker(kind: str, path: Path, source: Source) -> worker.Mesh:
         blocks = [(str(name), saved[f"arr_{i}"]) for i, name in enumerate(saved["names"])]
         node_data = {str(name): saved[f"data_{i}"] for i, name in enumerate(saved["data_names"])}
         return saved["points"], blocks, node_data
-
-
-def _sort_cells(
-    source: Source, blocks: list[tuple[str, np.ndarray]]
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The lines and polygons, and the tetrahedra."""
-    faces: list[np.ndarray] = []
-    solids: list[np.ndarray] = []
-    for name, rows in blocks:
-        if (shape := name.rstrip("0123456789")) not in _CORNERS:
-            raise ValueError(
-                f"{source.name} has cells of the kind {name}, which are not simplices; split them "
-                "into tetrahedra first, as ParaView's Tetrahedralize does"
-            )
-        if len(rows) and shape != "vertex":
-            (solids if shape == "tetra" else faces).append(np.asarray(rows)[:, : _CORNERS[shape]])
-    return faces, solids

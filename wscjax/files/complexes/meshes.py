@@ -1,8 +1,11 @@
 """From the points and polygons of a mesh to simplices."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from wscjax.files.complexes.contents import Contents, Where, distinct_by_size
+from wscjax.files.complexes.contents import Contents, distinct_by_size
 from wscjax.topology.closure import row_keys
 from wscjax.topology.record import ArrayLike
 
@@ -14,10 +17,9 @@ _OVERLAP = (
 )
 
 
-def mesh(
-    points: ArrayLike, corners: ArrayLike, sizes: ArrayLike, point_at: Where, face_at: Where
-) -> Contents:
+def mesh(points: ArrayLike, corners: ArrayLike, sizes: ArrayLike, place: Callable) -> Contents:
     """Every point as a node, and the faces as triangles. Face `i` has `sizes[i]` of `corners`."""
+    point_at, face_at = partial(place, "vertex"), partial(place, "face")
     points, corners, sizes = np.asarray(points, float), np.asarray(corners), np.asarray(sizes, int)
     n, face = len(points), np.arange(len(sizes)).repeat(sizes)
     for i in np.flatnonzero(~np.isfinite(points).all(1))[:1]:

@@ -3,6 +3,7 @@
 import re
 from array import array
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -41,13 +42,8 @@ def read_obj(source: Source) -> Contents:
                 f"{source.at(line)}: cannot read {quote(' '.join([keyword, *words]))}; export a "
                 "polygon mesh, with lines such as 'v 0.5 0 1' and 'f 1 2 3'"
             ) from None
-    return mesh(
-        np.reshape(points, (-1, 3)),
-        corners,
-        sizes,
-        lambda i: source.at(point_lines[i]),
-        lambda i: source.at(face_lines[i]),
-    )
+    place = partial(source.place, {"vertex": point_lines, "face": face_lines})
+    return mesh(np.reshape(points, (-1, 3)), corners, sizes, place)
 
 
 def _statements(text: str) -> Iterator[tuple[int, list[str]]]:

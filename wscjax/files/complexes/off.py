@@ -3,6 +3,7 @@
 import re
 from array import array
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -55,13 +56,8 @@ def read_off(source: Source) -> Contents:
         raise ends_early(source, vertex if len(lines) < vertex.rows else face)
     for line, _ in rows:
         raise left_over(source.at(line))
-    return mesh(
-        np.reshape(points, (-1, dimension)),
-        corners,
-        sizes,
-        lambda i: source.at(lines[i]),
-        lambda i: source.at(lines[vertex.rows + i]),
-    )
+    place = partial(source.place, {"vertex": lines, "face": lines[vertex.rows :]})
+    return mesh(np.reshape(points, (-1, dimension)), corners, sizes, place)
 
 
 def _header(source: Source, rows: Iterator[tuple[int, list[str]]]) -> tuple[int, int, int, bool]:
@@ -95,9 +91,5 @@ def _read_binary(source: Source, data: bytes, header: re.Match[bytes]) -> Conten
     lists, offset = binary_columns(source, data, offset, face)
     if data[offset:].strip():
         raise left_over(source.name)
-    return mesh(
-        np.column_stack([axis.values for axis in axes.values()]),
-        *lists["corners"],
-        lambda i: f"{source.name}, vertex {i}",
-        lambda i: f"{source.name}, face {i}",
-    )
+    points = np.column_stack([axis.values for axis in axes.values()])
+    return mesh(points, lists["corners"].values, lists["corners"].sizes, partial(source.place, {}))

@@ -5,7 +5,6 @@ import struct
 from array import array
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,17 +33,18 @@ class Element(NamedTuple):
     rows: int
     properties: list[Property]
 
+    def empty(self) -> dict[str, "Column"]:
+        return {p.name: Column(array("d"), array("Q")) for p in self.properties}
+
 
 class Column(NamedTuple):
     values: Any  # Those of all rows, in turn.
     sizes: Any  # How many each row has.
 
 
-def binary_columns(
-    source: Source, data: bytes, offset: int, element: Element
-) -> tuple[dict[str, Column], int]:
+def binary_columns(source: Source, data: bytes, offset: int, element: Element) -> tuple[dict, int]:
     """The element's properties by name, and the offset after it."""
-    start, columns = offset, _empty(element)
+    start, columns = offset, element.empty()
     least = sum(struct.calcsize(p.counter or p.code) for p in element.properties)
     if element.rows * least > len(data) - offset:
         raise ends_early(source, element)
@@ -52,9 +52,7 @@ def binary_columns(
     source.require_numbers(numbers)
     for row in range(element.rows):
         try:
-            for (_, code, counter), column in zip(
-                element.properties, columns.values(), strict=True
-            ):
+            for name, code, counter in element.properties:
                 size = 1
                 if counter:
                     (size,) = struct.unpack_from(counter, data, offset)
@@ -64,8 +62,8 @@ def binary_columns(
                     numbers += size
                     source.require_numbers(numbers if row else element.rows * size)
                 layout = f"{code[0]}{size}{code[1]}"
-                column.values.extend(struct.unpack_from(layout, data, offset))
-                column.sizes.append(size)
+                columns[name].values.extend(struct.unpack_from(layout, data, offset))
+                columns[name].sizes.append(size)
                 offset += struct.calcsize(layout)
         except struct.error:
             raise ends_early(source, element) from None
@@ -74,11 +72,9 @@ def binary_columns(
     return columns, offset
 
 
-def text_columns(
-    source: Source, rows: Iterator[tuple[int, list[str]]], element: Element
-) -> tuple[dict[str, Column], array]:
+def _text_columns(source: Source, rows: Iterator, element: Element) -> tuple[dict, array]:
     """The element's properties by name, and the line of each row."""
-    columns, lines = _empty(element), array("q")
+    columns, lines = element.empty(), array("q")
     for _, (line, words) in zip(range(element.rows), rows, strict=False):
         lines.append(line)
         with suppress(ValueError, IndexError, OverflowError):
@@ -110,13 +106,7 @@ def left_over(place: str) -> ValueError:
     return ValueError(f"{place}: more data than the header promises; correct its counts")
 
 
-def _empty(element: Element) -> dict[str, Column]:
-    return {p.name: Column(array("d"), array("Q")) for p in element.properties}
-
-
-def _all_alike(
-    data: bytes, offset: int, element: Element, first: dict[str, Column]
-) -> dict[str, Column] | None:
+def _all_alike(data: bytes, offset: int, element: Element, first: dict) -> dict | None:
     """All rows at once, if their lists are as long as those of the first."""
     fields: list[tuple] = []
     for name, code, counter in element.properties:
@@ -148,12 +138,13 @@ def read_ply(source: Source) -> Contents:
         if binary:
             found[element.name], offset = binary_columns(source, data, offset, element)
         else:
-            found[element.name], lines[element.name] = text_columns(source, rows, element)
+            found[element.name], lines[element.name] = _text_columns(source, rows, element)
     if (extra := next(rows, None)) or data[offset:].strip():
         raise left_over(source.at(extra[0]) if extra else source.name)
 
-    def place(name: str, i: int) -> str:
-        return f"{source.name}, {name} {i}" if binary else source.at(lines[name][i])
+    def place(kind: str, i: int) -> str:
+        is_edge = kind == "face" and i >= len(sizes)
+        return source.place(lines, *(("edge", i - len(sizes)) if is_edge else (kind, i)))
 
     def columns(name: str, *wanted: str) -> Any:
         if missing := [p for p in wanted if p not in found[name]]:
@@ -173,13 +164,7 @@ def read_ply(source: Source) -> Contents:
     if "face" in found:
         name = "vertex_index" if "vertex_index" in found["face"] else "vertex_indices"
         [(corners, sizes)] = columns("face", name)
-    contents = mesh(
-        points,
-        np.r_[corners, edges.ravel()],
-        np.r_[sizes, np.full(len(edges), 2)],
-        partial(place, "vertex"),
-        lambda i: place("face", i) if i < len(sizes) else place("edge", i - len(sizes)),
-    )
+    contents = mesh(points, np.r_[corners, edges.ravel()], np.r_[sizes, [2] * len(edges)], place)
     data_names = [p for p, (_, n) in found.get("vertex", {}).items() if np.equal(n, 1).all()]
     wanted = [p for p in data_names if source.wants_node_data and p not in ("x", "y", "z")]
     return contents._replace(node_data={p: table("vertex", p)[:, 0] for p in wanted})

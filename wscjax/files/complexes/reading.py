@@ -81,61 +81,39 @@ def read_complex(
     ...     wsc.read_complex(path)
     Complex(4 nodes, 5 edges, 2 triangles)
     """
-    name = os.fspath(path)
     if format is not None and format.lower() not in READERS:
         raise ValueError(f"`format` {format!r} is unknown; choose from {', '.join(READERS)}")
-    source = Source(
-        name, encoding, delimiter, max_bytes, max_simplices, polygons=polygons, weights=weights
-    )
-    return _read(source, format, order, max_core)[0]
+    source = Source(os.fspath(path), max_bytes, encoding, delimiter, max_simplices, order, max_core)
+    return read_source(dataclasses.replace(source, polygons=polygons, weights=weights), format)[0]
 
 
-def read_with_node_data(
-    name: str, max_bytes: int, wanted: bool
-) -> tuple[Complex, Mapping[str, np.ndarray]]:
-    """A complex and, if they are `wanted`, the arrays at the vertices of a PLY or VTK file."""
-    source = Source(name, None, None, max_bytes, MAX_SIMPLICES, wants_node_data=wanted)
-    return _read(source, None, None, MAX_CORE)
-
-
-def _read(
-    source: Source, format: str | None, order: int | None, max_core: int
-) -> tuple[Complex, Mapping[str, np.ndarray]]:
-    name = source.name
-    if not (format := format or complex_format(name)):
-        file = open_file(name, source.max_bytes)
+def read_source(source: Source, format: str | None = None) -> tuple[Complex, Mapping]:
+    """A complex and, if the source wants them, the arrays at the vertices of a PLY or VTK file."""
+    if not (format := format or complex_format(source.name)):
+        file = open_file(source.name, source.max_bytes)
         source = dataclasses.replace(source, data=file.data)
         if not (format := complex_format(file.name) or graph_format(file.data)):
             refuse_known(plain_name(file.name), file.data)
     found = READERS[(format or "simplices").lower()](source)
     if not any(rows.size for rows in found.simplices):
-        raise ValueError(f"{name} holds no vertices; export it again, or set `format`")
+        raise ValueError(f"{source.name} holds no vertices; export it again, or set `format`")
     if found.unsplit and not source.polygons:
         raise ValueError(found.unsplit)
-    weights = {s: w for s, w in found.weights.items() if order is None or len(s) <= order + 1}
     try:
-        cx = (
-            _with_polygons(source, found, order, max_core)
-            if source.polygons
-            else from_simplices(
-                found.simplices,
-                weights,
-                order,
-                labels=found.labels,
-                max_simplices=source.max_simplices,
-                max_core=max_core,
-            )
-        )
+        cx = _build(source, found)
     except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
+        raise ValueError(f"{source.name}: {error}") from None
     with jax.ensure_compile_time_eval():
         return dataclasses.replace(cx, positions=jax.device_put(found.positions)), found.node_data
 
 
-def _with_polygons(source: Source, found: Contents, order: int | None, max_core: int) -> Complex:
+def _build(source: Source, found: Contents) -> Complex:
+    order = source.order
+    limits: Limits = {"max_simplices": source.max_simplices, "max_core": source.max_core}
+    if not source.polygons:
+        return from_simplices(found.simplices, found.weights, order, labels=found.labels, **limits)
     if found.faces is None or any(rows.shape[1] > 3 for rows in found.simplices):
         raise ValueError("it is no mesh of a surface, and so has no `polygons`; leave that out")
-    limits: Limits = {"max_simplices": source.max_simplices, "max_core": max_core}
     loops = as_loops([loop for rows in found.faces if rows.shape[1] > 2 for loop in rows])
     lines = [rows for rows in found.faces if rows.shape[1] == 2]
     sides = np.c_[loops.vertices, loops.stepped(1)]
@@ -150,9 +128,8 @@ def complex_format(path: str | os.PathLike[str]) -> str | None:
     ['ply', 'benson', None]
     """
     name = plain_name(os.fspath(path))
-    return (
-        "benson" if BENSON_NAME.search(name) else _SUFFIXES.get(os.path.splitext(name)[1].lower())
-    )
+    suffix = os.path.splitext(name)[1].lower()
+    return "benson" if BENSON_NAME.search(name) else _SUFFIXES.get(suffix)
 
 
 def holds_complex(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> bool:

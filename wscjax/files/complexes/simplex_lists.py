@@ -3,9 +3,11 @@
 import dataclasses
 import os
 import re
+import warnings
 from array import array
 from decimal import Decimal
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from wscjax.files.tables.codes import Coded
 from wscjax.files.tables.formats import read_table
 from wscjax.files.tables.labels import as_label, number_labels
 from wscjax.files.tables.vocabulary import ANY_END, INDEX_NAMES, key
-from wscjax.files.text import quote, warn
+from wscjax.files.text import quote
 from wscjax.files.unpacking import File
 
 _ID = re.compile(r"-?(?:0|[1-9][0-9]{0,18})")
@@ -83,12 +85,9 @@ def _skip_header(table: Table, cells: np.ndarray, rows: np.ndarray, texts: set[s
     if len(top) < 2:
         return 0
     if not table.row(rows[0])[0] and table.row(rows[-1])[0]:
-        raise ValueError(
-            f"{table.where(rows[0])}: the first column has no name; leave out the index"
-        )
-    titles = next(
-        (i for i, row in enumerate(top) if 2 * sum(c in texts for c in row) <= len(row)), 0
-    )
+        place = table.where(rows[0])
+        raise ValueError(f"{place}: the first column has no name; leave out the index")
+    titles = int(np.argmax([2 * sum(cell in texts for cell in row) <= len(row) for row in top]))
     if titles and not texts.isdisjoint(cells[bounds[titles] :]):
         titles = 0
     header = top[max(titles - 1, 0)]
@@ -114,9 +113,7 @@ def _spelling(label: str) -> str:
     return "a" if re.fullmatch("[a-z]", label) else re.sub("[0-9]+", "0", label)
 
 
-def _check_labels(
-    source: Source, table: Table, cells: np.ndarray, rows: np.ndarray, texts: list[str]
-) -> None:
+def _check_labels(source: Source, table: Table, cells: Any, rows: Any, texts: list[str]) -> None:
     """Refuse cells that are values or several vertices, and warn of a few words among numbers."""
 
     def found(cell: str) -> str:
@@ -135,7 +132,8 @@ def _check_labels(
     if words and 2 * len(words) < len(set(cells)) and len(texts) < len(set(cells)):
         for word in filter(_BROKEN.fullmatch, words):
             raise ValueError(f"{found(word)} is no vertex; correct the cell, or leave it empty")
-        warn([], f"{found(words[0])} is not a whole number, so all vertices were read as labels.")
+        remark = "is not a whole number, so all vertices were read as labels."
+        warnings.warn(f"{found(words[0])} {remark}", stacklevel=5)
 
 
 def read_benson(source: Source) -> Contents:

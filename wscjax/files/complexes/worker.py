@@ -40,6 +40,7 @@ _VTK_NUMBERS = {
     "polyhedron": (15, 16, 41, 42),
 }
 _VTK_VERTEX = 1
+_RUNS = {"polyline": ("line", 2), "strip": ("triangle", 3)}  # So many neighbours make one cell.
 _FEWEST_CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4}
 _VTK_NAMES = {number: name for name, numbers in _VTK_NUMBERS.items() for number in numbers}
 _GMSH_SECTION = re.compile(rb"^\$(MeshFormat|Nodes|Elements)\s.*?\$End\1", re.DOTALL | re.MULTILINE)
@@ -85,7 +86,10 @@ def _read_gmsh(path: Path, max_bytes: int) -> Mesh:
     path.write_bytes(b"".join(section[0] + b"\n" for section in sections))
     del sections
     _bound_memory(max_bytes)
-    found = meshio.gmsh.read(path)
+    return of_meshio(meshio.gmsh.read(path))
+
+
+def of_meshio(found: Any) -> Mesh:
     return found.points, [(block.type, block.data) for block in found.cells], {}
 
 
@@ -164,8 +168,7 @@ def _vtk_reader(path: Path) -> Any:
     with path.open("rb") as file:
         head = file.read(5000)
     if declared := re.search(rb"""<VTKFile[^>]*\stype\s*=\s*["'](\w+)""", head):
-        kind = declared[1].decode()
-        if kind.startswith("P") and kind != "PolyData":
+        if (kind := declared[1].decode()).startswith("P") and kind != "PolyData":
             raise ValueError("it only names other files")
         return getattr(vtkIOXML, f"vtkXML{kind}Reader")()
     with path.open("ab") as file:  # If a number is the last byte, VTK makes up those that follow.
@@ -188,24 +191,13 @@ def _vtk_blocks(kinds: np.ndarray, offsets: np.ndarray, corners: np.ndarray) -> 
                 raise ValueError("a cell has too few corners for its type")
             if name == "pixel":
                 blocks.append(("quad", rows[:, [0, 1, 3, 2]]))
-            elif name == "polyline":
-                blocks.append(("line", _runs(rows, 2)))
-            elif name == "strip":
-                blocks.append(("triangle", _runs(rows, 3)))
+            elif name in _RUNS:
+                runs = np.lib.stride_tricks.sliding_window_view(rows, _RUNS[name][1], axis=1)
+                blocks.append((_RUNS[name][0], runs.reshape(-1, runs.shape[-1])))
             else:
                 blocks.append((name, rows))
     return blocks
 
 
-def _runs(rows: np.ndarray, size: int) -> np.ndarray:
-    """Every `size` neighbours in each row."""
-    return np.lib.stride_tricks.sliding_window_view(rows, size, axis=1).reshape(-1, size)
-
-
 if __name__ == "__main__":
-    main(
-        sys.argv[1],
-        Path(sys.argv[2]),
-        int(min(float(sys.argv[3]), 2**60)),
-        WITH_DATA in sys.argv[4:],
-    )
+    main(sys.argv[1], Path(sys.argv[2]), int(sys.argv[3]), WITH_DATA in sys.argv[4:])

@@ -2,23 +2,15 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from wscjax.fields import names
 from wscjax.fields.units import common_factor
-from wscjax.files.fields.masks import (
-    Flags,
-    Masked,
-    are_dead,
-    find_masked,
-    may_be_mask,
-    require_mask,
-    without_plain_codes,
-)
+from wscjax.files.fields import masks
 from wscjax.files.limits import MAX_BYTES
 from wscjax.files.tables.cells import Table, typed_table
 from wscjax.files.tables.columns import split_header
@@ -66,6 +58,10 @@ class Columns(NamedTuple):
     header: dict[int, str]
     rows: Table
     units: dict[int, str]  # from a row below the header
+    options: TableOptions
+
+    def numbers(self, columns: Iterable[int]) -> np.ndarray:
+        return np.stack([parse_column(self.rows, j, self.options.decimal) for j in columns], 1)
 
     def key(self, j: int) -> str:
         """A column's name, without its unit, its letter case or its punctuation."""
@@ -76,12 +72,10 @@ class Columns(NamedTuple):
 
     def find(self, option: str, given: str) -> int:
         """The column that an option names, or gives the position of."""
-        for matches in (
-            lambda j: self.header[j] == given,
-            lambda j: key(given) in (key(self.header[j]), self.key(j)),
-        ):
-            if len(found := list(filter(matches, self.header))) == 1:
-                return found[0]
+        exact = [j for j, name in self.header.items() if name == given]
+        alike = [j for j, name in self.header.items() if key(given) in (key(name), self.key(j))]
+        if len(exact or alike) == 1:
+            return (exact or alike)[0]
         if given.isdecimal() and int(given) in self.header:
             return int(given)
         raise ValueError(
@@ -129,7 +123,7 @@ def read_columns(file: File, options: TableOptions, notes: list[str]) -> Columns
         notes.append(f"{rows.where(0)} was taken for units.")
         units = {j: cell.strip("()[]- ") for j, cell in enumerate(rows.row(0))}
         rows = rows.take(slice(1, None))
-    return Columns(header, rows, units)
+    return Columns(header, rows, units, options)
 
 
 def joined(first: Columns, second: Columns) -> Columns:
@@ -154,60 +148,36 @@ def joined(first: Columns, second: Columns) -> Columns:
     rows = typed_table(name, ([*left, *right] for left, right in cells), first=1)
     sources = [*((first, j) for j in first.header), *((second, j) for j in own)]
     header = {i: table.header[j] for i, (table, j) in enumerate(sources)}
-    return Columns(
-        header, rows, {i: table.units.get(j, "") for i, (table, j) in enumerate(sources)}
-    )
+    units = {i: table.units.get(j, "") for i, (table, j) in enumerate(sources)}
+    return Columns(header, replace(rows, notes=first.rows.notes), units, first.options)
 
 
-def read_components(
-    table: Columns,
-    columns: Sequence[int],
-    mask: str | None,
-    options: TableOptions,
-    notes: list[str],
-) -> Components:
+def read_components(table: Columns, columns: Sequence[int], mask: str | None) -> Components:
     """`mask` is the user's option."""
+    options, notes = table.options, table.rows.notes
     marked = with_marks(table.rows, options.missing, options.decimal, notes)
-    given = np.stack([parse_column(marked, j, options.decimal) for j in columns], 1)
+    given = table._replace(rows=marked).numbers(columns)
     if NONE not in (options.missing or ()):
-        given = without_plain_codes(given, notes)
+        given = masks.without_plain_codes(given, notes)
     units = [table.unit(j) for j in columns]
     vectors = given * [common_factor((units[0], unit), "components") for unit in units]
-    masked = _masked(table, columns, are_dead(vectors), mask, notes)
-    vectors[masked.no_value] = np.nan
-    return Components(given, vectors, masked.land, next(filter(None, units), None))
-
-
-def _masked(
-    table: Columns,
-    components: Sequence[int],
-    is_dead: np.ndarray,
-    mask: str | None,
-    notes: list[str],
-) -> Masked:
     arrays = {}
     for j, name in table.header.items():
-        if j not in components and may_be_mask(name, mask):
-            texts, place = table.rows.coded(j)
-            numbers = [
-                _TRUTH.get(text.lower(), parse_number(text.replace(",", "."))) for text in texts
-            ]
-            if None not in numbers:
-                arrays[name] = Flags(np.array(numbers)[place])
-    require_mask(mask, arrays)
-    return find_masked(arrays, is_dead, mask, notes)
+        if j not in columns and masks.may_be_mask(name, mask):
+            texts, codes = table.rows.coded(j)
+            values = [_TRUTH.get(t.lower(), parse_number(t.replace(",", "."))) for t in texts]
+            if None not in values:
+                arrays[name] = masks.Flags(np.array(values)[codes])
+    masks.require_mask(mask, arrays)
+    land = masks.apply_masks(vectors, arrays, mask, notes)
+    return Components(given, vectors, land, next(filter(None, units), None))
 
 
 def as_plain_table(file: File) -> File:
     """The file itself, unless it has one of those headers."""
     head = file.data[:_HEAD]
     if match := _DAVIS.match(head):
-        names = [
-            b"x (%b)" % match[1],
-            b"y (%b)" % match[2],
-            b"u (%b)" % match[3],
-            b"v (%b)" % match[3],
-        ]
+        names = (b"x (%b)\ty (%b)\tu (%b)\tv (%b)" % match.group(1, 2, 3, 3)).split(b"\t")
         return _rewritten(file, names, file.data, rb"\s+")
     if match := _CODAR.search(head):
         if b"LLUV RD" in head:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,13 +29,8 @@ class Flags(NamedTuple):
     meanings: Mapping[float, str] = {}
 
 
-class Masked(NamedTuple):
-    no_value: np.ndarray
-    land: np.ndarray  # those of them that are stated to be land
-
-
 def may_be_mask(name: str, option: str | None) -> bool:
-    """Whether `find_masked` could use an array of this name. `option` is the user's `mask`."""
+    """Whether `apply_masks` could use an array of this name. `option` is the user's `mask`."""
     if option is not None:
         return name == option.partition("=")[0]
     forms = _WATER, _SOLID, _GOOD, _BAD
@@ -47,29 +42,31 @@ def require_mask(option: str | None, found: Collection[str]) -> None:
         raise ValueError(f"`mask` is {option!r}, but no such array lies where the vectors do")
 
 
-def find_masked(
-    arrays: Mapping[str, Flags],
-    is_dead: np.ndarray,
-    option: str | None,
-    notes: list[str],
-    is_wind: bool = False,
-) -> Masked:
-    """What the arrays mask. A vector `is_dead` if it is zero or missing; a wind blows over land."""
-    found = Masked(*np.zeros((2, *is_dead.shape), bool))
+def apply_masks(
+    vectors: np.ndarray, arrays: Mapping, option: str | None, notes: list, is_wind: bool = False
+) -> np.ndarray:
+    """Set the vectors that some `Flags` mask to NaN, and return where they state land.
+
+    A wind blows over land too.
+    """
+    is_dead = are_dead(vectors)
+    land = np.zeros(is_dead.shape, bool)
     for name, flags in arrays.items():
         flags = flags._replace(values=np.broadcast_to(np.nan_to_num(flags.values), is_dead.shape))
         if option is None:
             masked, is_land = _by_meaning(key(name), flags, is_dead, is_wind)
+        elif "=" not in option:
+            masked, is_land = flags.values != 0, False
+        elif (value := parse_number(option.partition("=")[2])) is not None:
+            masked, is_land = flags.values == value, False
         else:
-            masked, is_land = _by_option(flags.values, option), False
+            raise ValueError(f"`mask` is {option!r}; pass NAME, NAME=NUMBER or {NONE}")
         if np.any(masked):
-            found.no_value[masked] = True
-            found.land[masked & is_land] = True
-            notes.append(
-                f"{quote(name)} masks {count(int(np.sum(masked)), 'vector')}; set `mask` to {NONE} "
-                "to keep them."
-            )
-    return found
+            vectors[masked] = np.nan
+            land |= masked & is_land
+            total = count(np.sum(masked), "vector")
+            notes.append(f"{quote(name)} masks {total}; set `mask` to {NONE} to keep them.")
+    return land
 
 
 def without_codes(vectors: np.ndarray, missing: Sequence[str], notes: list[str]) -> np.ndarray:
@@ -87,9 +84,7 @@ def without_plain_codes(vectors: np.ndarray, notes: list[str]) -> np.ndarray:
     is_large = (abs(vectors) >= 99) & np.isfinite(vectors)
     if not is_large.any():
         return vectors
-    sure, doubtful = (
-        mask.reshape(vectors.shape) & is_large for mask in find_codes(vectors.ravel())
-    )
+    sure, doubtful = find_codes(vectors.ravel()).reshape(2, *vectors.shape) & is_large
     if doubtful.any():
         raise ValueError(
             f"{vectors[doubtful][0]:.7g} may be a component or the mark of a missing value; set "
@@ -102,21 +97,11 @@ def without_plain_codes(vectors: np.ndarray, notes: list[str]) -> np.ndarray:
 
 
 def are_dead(vectors: np.ndarray) -> np.ndarray:
+    """Where they are zero or missing."""
     return np.isnan(vectors).any(-1) | ~vectors.any(-1)
 
 
-def _by_option(values: np.ndarray, option: str) -> np.ndarray:
-    _, is_given, text = option.partition("=")
-    if not is_given:
-        return values != 0
-    if (value := parse_number(text)) is None:
-        raise ValueError(f"`mask` is {option!r}; pass NAME, NAME=NUMBER or {NONE}")
-    return values == value
-
-
-def _by_meaning(
-    name: str, flags: Flags, is_dead: np.ndarray, is_wind: bool
-) -> tuple[np.ndarray | bool, np.ndarray | bool]:
+def _by_meaning(name: str, flags: Flags, is_dead: np.ndarray, is_wind: bool) -> tuple[Any, Any]:
     """What an array masks, and where that is land: by its attributes, its name, or the vectors."""
     values = flags.values
     if flags.meanings:

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import spatial
@@ -12,17 +12,10 @@ from scipy import spatial
 from wscjax.core.optional import require
 from wscjax.fields.names import component_pairs
 from wscjax.fields.units import Units, result_units
-from wscjax.files.complexes.reading import complex_format, read_with_node_data
+from wscjax.files.complexes.contents import Source
+from wscjax.files.complexes.reading import complex_format, read_source
+from wscjax.files.fields import masks
 from wscjax.files.fields.columns import Columns, TableOptions, read_columns, read_components
-from wscjax.files.fields.masks import (
-    Flags,
-    are_dead,
-    find_masked,
-    may_be_mask,
-    require_mask,
-    without_codes,
-)
-from wscjax.files.tables.numbers import parse_column
 from wscjax.files.tables.vocabulary import key
 from wscjax.files.tables.writing import write_table
 from wscjax.files.text import quote
@@ -47,26 +40,23 @@ def read_mesh_field(
 ) -> MeshField:
     """`vectors` is a table, the name of an array, or names of properties with commas between."""
     in_table = vectors is not None and os.path.isfile(vectors)
-    cx, data = read_with_node_data(path, options.max_bytes, wanted=not in_table)
+    cx, data = read_source(Source(path, options.max_bytes, wants_node_data=not in_table))
     if cx.order != 2 or cx.positions is None:
         raise ValueError(f"{path} holds {cx}; pass a surface of triangles with coordinates")
     points, triangles = _in_space(np.asarray(cx.positions)), node_rows(cx, 2)
     if vectors is not None and in_table:
         table = read_columns(open_file(vectors, options.max_bytes, options.sheet), options, notes)
-        field = _from_table(table, points, triangles, mask, options, notes)
+        field = _from_table(table, points, triangles, mask)
     else:
         if options != TableOptions(missing=options.missing, max_bytes=options.max_bytes):
             raise ValueError(f"options for tables do not apply to {path}; leave them out")
         names = _vector_names(path, data, vectors)
         found = np.column_stack([data[name] for name in names]).astype(float)
-        found = without_codes(found, options.missing or (), notes)
-        flags = {n: Flags(a) for n, a in data.items() if a.ndim == 1 and may_be_mask(n, mask)}
-        require_mask(mask, flags)
-        masked = find_masked(flags, are_dead(found), mask, notes)
-        found[masked.no_value] = np.nan
-        field = MeshField(
-            points, triangles, found, masked.land, complex_format(path) or "vtk", names
-        )
+        found = masks.without_codes(found, options.missing or (), notes)
+        plain = (name for name in data if data[name].ndim == 1 and masks.may_be_mask(name, mask))
+        masks.require_mask(mask, flags := {name: masks.Flags(data[name]) for name in plain})
+        land = masks.apply_masks(found, flags, mask, notes)
+        field = MeshField(points, triangles, found, land, complex_format(path) or "vtk", names)
     if field.vectors.shape[1] == 2 and np.ptp(points[:, 2]):
         raise ValueError(f"{path} is not flat, but the vectors have two components; pass three")
     if np.isinf(field.vectors).any():
@@ -125,29 +115,19 @@ def _component_names(known: Iterable[str]) -> list[str] | None:
     return [first, second, third][: 3 if third in names else 2]
 
 
-def _from_table(
-    table: Columns,
-    points: np.ndarray,
-    triangles: np.ndarray,
-    mask: str | None,
-    options: TableOptions,
-    notes: list[str],
-) -> MeshField:
+def _from_table(table: Columns, points: np.ndarray, triangles: Any, mask: str | None) -> MeshField:
     known = {table.key(j): j for j in table.header}
-    keys = (
-        ["u", "v", "w"][: 2 + ("w" in known)]
-        if {"u", "v"} <= known.keys()
-        else _component_names(known)
-    )
+    usual = ["u", "v", "w"][: 2 + ("w" in known)]
+    keys = usual if {"u", "v"} <= known.keys() else _component_names(known)
     if not keys and len(table.header) not in (2, 3):
         raise ValueError(
             f"cannot tell which of the columns {table.listed} of {table.rows.name} are the "
             "vectors' components; name them u, v and w"
         )
     columns = [known[name] for name in keys] if keys else list(table.header)
-    read = read_components(table, columns, mask, options, notes)
+    read = read_components(table, columns, mask)
     axes = {k: known[name] for k, name in enumerate("xyz") if keys and name in known}
-    vertex = _vertices(table, axes if len(axes) > 1 else {}, points, options)
+    vertex = _vertices(table, axes if len(axes) > 1 else {}, points)
     vectors, land = np.full((len(points), len(columns)), np.nan), np.zeros(len(points), bool)
     vectors[vertex], land[vertex] = read.vectors, read.land
     units = result_units(read.unit, table.unit(axes[0]) if 0 in axes else None)
@@ -155,9 +135,7 @@ def _from_table(
     return MeshField(points, triangles, vectors, land, "table", names, units)
 
 
-def _vertices(
-    table: Columns, axes: Mapping[int, int], points: np.ndarray, options: TableOptions
-) -> np.ndarray:
+def _vertices(table: Columns, axes: Mapping[int, int], points: np.ndarray) -> np.ndarray:
     """Each row's vertex: by the coordinates in the columns `axes`, or with none by its order."""
     rows = table.rows
     if not axes:
@@ -167,7 +145,7 @@ def _vertices(
                 "vertex in their order, or add the columns x, y and z"
             )
         return np.arange(len(points))
-    places = np.stack([parse_column(rows, j, options.decimal) for j in axes.values()], 1)
+    places = table.numbers(axes.values())
     points = points[:, list(axes)]
     distances, nearest = spatial.KDTree(points).query(np.nan_to_num(places), 2)
     if len(rows) == len(points):  # rows in the vertices' order may have few digits
@@ -188,12 +166,8 @@ def _vector_names(path: str, data: Mapping[str, np.ndarray], chosen: str | None)
     if chosen is not None:
         names = [chosen] if chosen in data else chosen.split(",")
     else:
-        known = {key(name): name for name in data}
-        names = [
-            name
-            for short, name in known.items()
-            if data[name].shape[1:] in ((2,), (3,)) and not _NOT_VECTORS.fullmatch(short)
-        ]
+        known = {key(name): name for name in data if not _NOT_VECTORS.fullmatch(key(name))}
+        names = [name for name in known.values() if data[name].shape[1:] in ((2,), (3,))]
         if len(names) != 1:
             names = [] if names else [known[short] for short in _component_names(known) or ()]
         if names == ["u", "v"] and all(0 <= data[n].min() < data[n].max() <= 1 for n in names):

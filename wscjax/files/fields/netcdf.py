@@ -4,7 +4,6 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 from wscjax.core.optional import require
 from wscjax.files.fields.cf.components import ANGLES, Component, Dataset, find_components
@@ -61,12 +60,9 @@ def _loaded(c: Component, name: str, chosen: Mapping[str, str], max_bytes: int) 
     """A component in memory, with all that may describe it, and without the other fields."""
     stated = [str(a) for variable in c.data.variables.values() for a in variable.attrs.values()]
     referred = {c.array.name, *chosen.values(), *TABLES, *" ".join(stated).split()}
-    others = [
-        other
-        for other, a in c.data.data_vars.items()
-        if a.ndim and other not in referred and not _may_describe(str(other), a, chosen.get("mask"))
-    ]
-    data = c.data.drop_vars(others)
+    others = {str(n): a for n, a in c.data.data_vars.items() if a.ndim and n not in referred}
+    others = {n: a for n, a in others.items() if not role(n, a, True) and key(n) not in ANGLES}
+    data = c.data.drop_vars([n for n in others if not may_be_mask(n, chosen.get("mask"))])
     require_few(name, max(a.size for a in data.variables.values()), "values", max_bytes)
     with parsing(name, "NetCDF", _REMEDY):
         data = data.load().copy(deep=True)
@@ -74,7 +70,3 @@ def _loaded(c: Component, name: str, chosen: Mapping[str, str], max_bytes: int) 
         if "_FillValue" in variable.encoding:
             variable.encoding.pop("missing_value", None)
     return Component(data[c.array.name], data)
-
-
-def _may_describe(name: str, array: Any, mask: str | None) -> bool:
-    return bool(role(name, array, True)) or may_be_mask(name, mask) or key(name) in ANGLES

@@ -7,32 +7,31 @@ from typing import Any, NamedTuple
 import numpy as np
 
 Attributes = dict[str, Any]
+Edges = list[tuple[Any, Any, Attributes]]
 
 _COORDINATES = (("x", "y"), ("lon", "lat"), ("longitude", "latitude"))
 
 
 class Graph(NamedTuple):
     nodes: list[str]
-    edges: list[tuple[str, str, Attributes]]  # As the file orients them.
+    edges: Edges  # As the file orients them.
     directed: bool
     positions: np.ndarray | None  # (len(nodes), 2)
 
 
-def named_graph(
-    nodes: dict[Any, Attributes], edges: list[tuple[Any, Any, Attributes]], directed: bool
-) -> Graph:
+def with_ends(nodes: dict[str, Attributes], edges: Edges) -> dict[str, Attributes]:
+    """The nodes, and after them the ends that are not declared."""
+    return nodes | {end: {} for edge in edges for end in edge[:2] if end not in nodes}
+
+
+def named_graph(nodes: dict[Any, Attributes], edges: Edges, directed: bool) -> Graph:
     """The graph of nodes and edges by id. Nodes are named by their labels if these are distinct."""
-    names = _names(nodes)
+    names = {node: str(node) for node in nodes}
+    for attribute in ("name", "label"):
+        labels = {node: str(given.get(attribute, "")) for node, given in nodes.items()}
+        names = labels if len(set(labels.values()) - {""}) == len(nodes) else names
     named_edges = [(names[tail], names[head], given) for tail, head, given in edges]
     return Graph(list(names.values()), named_edges, directed, _positions(nodes))
-
-
-def _names(nodes: dict[Hashable, Attributes]) -> dict[Hashable, str]:
-    for attribute in ("label", "name"):
-        labels = [str(given[attribute]) for given in nodes.values() if attribute in given]
-        if len(set(labels) - {""}) == len(nodes):
-            return dict(zip(nodes, labels, strict=True))
-    return {node: str(node) for node in nodes}
 
 
 def _positions(nodes: dict[Hashable, Attributes]) -> np.ndarray | None:

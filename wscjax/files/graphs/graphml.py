@@ -4,30 +4,15 @@ import io
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 from xml.etree import ElementTree
 
-from wscjax.files.graphs.graph import Attributes, Graph, named_graph
+from wscjax.files.graphs.graph import Attributes, Graph, named_graph, with_ends
 from wscjax.files.limits import Refusal, count_elements, require_few
 
 _TRUTH = {"true": True, "1": True, "false": False, "0": False}
-_TYPES: dict[str, Callable[[str], Any]] = {
-    "boolean": lambda text: _TRUTH[text.lower()],
-    "int": int,
-    "integer": int,
-    "long": int,
-    "float": float,
-    "double": float,
-}
-
-
-class _Key(NamedTuple):
-    """The declaration of an attribute."""
-
-    name: str
-    type: str
-    owner: str  # "node", "edge", "all" and so on.
-    default: str | None
+_TYPES: dict[str, Callable[[str], Any]] = {"boolean": lambda text: _TRUTH[text.lower()]}
+_TYPES |= dict.fromkeys(("int", "integer", "long"), int) | dict.fromkeys(("float", "double"), float)
 
 
 def read_graphml(text: str, name: str, max_bytes: int) -> Graph:
@@ -35,7 +20,8 @@ def read_graphml(text: str, name: str, max_bytes: int) -> Graph:
     require_few(name, text.count("<node ") + text.count("<edge "), "nodes and edges", max_bytes)
     xml = re.sub(r"\A\s*<\?xml.*?\?>", "", text, count=1).encode()  # It may name another encoding.
     require_few(name, count_elements(xml), "elements", max_bytes)
-    keys: dict[str, _Key] = {}
+    keys: dict[str, tuple[str, str]] = {}  # The name and the type of each attribute.
+    defaults: dict[str, Attributes] = {"node": {}, "edge": {}}
     nodes: dict[str, Attributes] = {}
     edges = []
     directed_by_default = []  # For each graph that is open.
@@ -45,7 +31,12 @@ def read_graphml(text: str, name: str, max_bytes: int) -> Graph:
     for event, tag, element in _events(xml):
         match event, tag:
             case "end", "key":
-                keys[element.attrib["id"]] = _key(element)
+                title = element.get("attr.name") or element.attrib["id"]
+                kind, default = element.get("attr.type", ""), element.findtext("{*}default")
+                keys[element.attrib["id"]] = title, kind
+                for owner, given in defaults.items():
+                    if default is not None and element.get("for", "all") in (owner, "all"):
+                        given[title] = _value(kind, default)
             case "start", "graph":
                 directed_by_default.append(element.get("edgedefault") != "undirected")
             case "end", "graph":
@@ -60,10 +51,10 @@ def read_graphml(text: str, name: str, max_bytes: int) -> Graph:
                         "save each graph in a file of its own"
                     )
             case "end", "node":
-                nodes[element.attrib["id"]] |= _attributes(element, tag, keys)
+                nodes[element.attrib["id"]] |= defaults[tag] | _attributes(element, tag, keys)
                 element.clear()
             case "end", "edge":
-                given = _attributes(element, tag, keys)
+                given = defaults[tag] | _attributes(element, tag, keys)
                 edges.append((element.attrib["source"], element.attrib["target"], given))
                 directed &= _TRUTH.get(element.get("directed", ""), directed_by_default[-1])
                 element.clear()
@@ -72,10 +63,7 @@ def read_graphml(text: str, name: str, max_bytes: int) -> Graph:
                 raise Refusal(f"{name} has hyperedges, which are not read; export it as HIF")
             case "start", "locator":
                 raise Refusal(f"{name} keeps a part of its graph in another file; join the two")
-    for tail, head, _ in edges:
-        nodes.setdefault(tail, {})
-        nodes.setdefault(head, {})
-    return named_graph(nodes, edges, directed)
+    return named_graph(with_ends(nodes, edges), edges, directed)
 
 
 def _events(xml: bytes) -> Iterator[tuple[str, str, ElementTree.Element]]:
@@ -88,28 +76,13 @@ def _events(xml: bytes) -> Iterator[tuple[str, str, ElementTree.Element]]:
             yield event, tag, element
 
 
-def _key(element: ElementTree.Element) -> _Key:
-    return _Key(
-        name=element.get("attr.name") or element.attrib["id"],
-        type=element.get("attr.type", "string"),
-        owner=element.get("for", "all"),
-        default=element.findtext("{*}default"),
-    )
-
-
-def _attributes(element: ElementTree.Element, tag: str, keys: dict[str, _Key]) -> Attributes:
-    """Those of a node or an edge, with the defaults and with what the editor yEd draws."""
-    found = {
-        key.name: _value(key, key.default)
-        for key in keys.values()
-        if key.default is not None and key.owner in (tag, "all")
-    }
-    for data in element:
-        if data.tag.rpartition("}")[2] != "data":
-            continue
-        key = keys[data.attrib["key"]]
+def _attributes(element: ElementTree.Element, tag: str, keys: dict) -> Attributes:
+    """Those of a node or an edge, with what the editor yEd draws."""
+    found: Attributes = {}
+    for data in (child for child in element if child.tag.rpartition("}")[2] == "data"):
+        title, kind = keys[data.attrib["key"]]
         if not len(data):
-            found[key.name] = _value(key, data.text or "")
+            found[title] = _value(kind, data.text or "")
             continue
         if (box := data.find(".//{*}Geometry")) is not None:
             found |= {"x": box.get("x"), "y": box.get("y")}
@@ -118,9 +91,8 @@ def _attributes(element: ElementTree.Element, tag: str, keys: dict[str, _Key]) -
     return found
 
 
-def _value(key: _Key, text: str) -> Any:
+def _value(kind: str, text: str) -> Any:
     """What is not of its type, such as NA, stays text, and is judged only if it is used."""
-    text = text.strip()
     with suppress(KeyError, ValueError):
-        return _TYPES[key.type](text)
-    return text
+        return _TYPES[kind](text.strip())
+    return text.strip()

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from wscjax.files.graphs.graph import Attributes, Graph, named_graph
+from wscjax.files.graphs.graph import Attributes, Edges, Graph, named_graph, with_ends
 from wscjax.files.limits import Refusal, require_few, require_short_lines, require_words
 from wscjax.files.text import lines, quote
 
@@ -21,7 +21,7 @@ def read_pajek(text: str, name: str, max_bytes: int) -> Graph:
     require_few(name, text.count("\n"), "nodes and edges", max_bytes)
     _require_one_network(text, name)
     nodes: dict[str, Attributes] = {}
-    edges: list[tuple[str, str, Attributes]] = []
+    edges: Edges = []
     directed = True
     size = 0
     first_mode = 0  # A two-mode network's matrix has a row for each of these first vertices.
@@ -34,7 +34,7 @@ def read_pajek(text: str, name: str, max_bytes: int) -> Graph:
         elif row == 0:
             continue
         elif section == "*vertices":
-            nodes[words[0]] = _vertex(words)
+            nodes[words[0]] = dict(zip(("label", "x", "y"), words[1:], strict=False))
         elif section in ("*arcs", "*edges"):
             edges.append((words[0], words[1], _link(words[2:]) | _relation(heading)))
             directed &= section == "*arcs"
@@ -48,8 +48,7 @@ def read_pajek(text: str, name: str, max_bytes: int) -> Graph:
         elif section != "*network":
             raise ValueError(f"{heading[0]} is no section")
     if any("weight" in given for _, _, given in edges):
-        for _, _, given in edges:
-            given.setdefault("weight", 1.0)
+        edges = [(tail, head, {"weight": 1.0} | given) for tail, head, given in edges]
     return _graph(nodes, edges, size, directed)
 
 
@@ -82,11 +81,6 @@ def _rows(text: str) -> Iterator[tuple[list[str], int, list[str]]]:
         yield heading, row, words
 
 
-def _vertex(words: list[str]) -> Attributes:
-    """A vertex is its number, then perhaps a label, then perhaps x and y."""
-    return dict(zip(("label", "x", "y"), words[1:], strict=False))
-
-
 def _link(words: list[str]) -> Attributes:
     """After its ends, a link may have a weight, and then pairs of a name and a value."""
     weight = {"weight": float(words[0])} if words and _NUMBER.fullmatch(words[0]) else {}
@@ -101,19 +95,12 @@ def _relation(heading: list[str]) -> Attributes:
     return {"relation": heading[-1]} if heading[1:] and heading[1].startswith(":") else {}
 
 
-def _graph(
-    nodes: dict[str, Attributes],
-    edges: list[tuple[str, str, Attributes]],
-    size: int,
-    directed: bool,
-) -> Graph:
+def _graph(nodes: dict[str, Attributes], edges: Edges, size: int, directed: bool) -> Graph:
     """Add the vertices that have no line of their own, which their numbers then label."""
     ids = {given["label"]: node for node, given in nodes.items() if "label" in given}
     ids |= {node: node for node in nodes}  # Some programs write labels as the ends of links.
     edges = [(ids.get(tail, tail), ids.get(head, head), given) for tail, head, given in edges]
-    for tail, head, _ in edges:
-        nodes.setdefault(tail, {})
-        nodes.setdefault(head, {})
+    nodes = with_ends(nodes, edges)
     if all(node.isdecimal() and 0 < int(node) <= size for node in nodes):
         for number in range(1, size + 1):
             nodes.setdefault(str(number), {})

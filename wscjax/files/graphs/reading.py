@@ -3,6 +3,8 @@
 import io
 import re
 
+from scipy import sparse
+
 from wscjax.core.optional import require
 from wscjax.files.graphs.graph import Attributes, Graph, named_graph
 from wscjax.files.graphs.graphml import read_graphml
@@ -88,7 +90,6 @@ def _plain(attributes: Attributes) -> Attributes:
 
 def _matrix_market(text: str, name: str, max_bytes: int) -> Graph:
     from scipy import io as matrix_files
-    from scipy import sparse
 
     data = text.encode()
     rows, columns, entries, _, field, symmetry = matrix_files.mminfo(io.BytesIO(data))

@@ -9,7 +9,7 @@ import numpy as np
 
 from wscjax.files.limits import require_size
 from wscjax.files.tables.codes import distinct
-from wscjax.files.tables.dates import DAY, EPOCH, Timeline, usual_step
+from wscjax.files.tables.dates import DAY, EPOCH, Timeline
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.netting import Slots
 from wscjax.files.tables.options import Options, Unsettled
@@ -36,7 +36,7 @@ def with_absent_steps(links: Links, edges: int, may_be_gaps: bool, options: Opti
     """
     headers, stamps, of, timeline = snapshots = links.snapshots
     absent = np.zeros(len(stamps), np.int64)  # After each snapshot.
-    if timeline and (times := snapshots.times) is not None and times[-1] < 2**53:
+    if timeline and (times := timeline.in_steps) is not None and times[-1] < 2**53:
         gaps = np.diff(times)
         whole = (abs(gaps - gaps.round()) <= _JITTER) & (gaps.round() > 0)
         absent[:-1] = np.where(whole & (whole.mean() >= _REGULAR), gaps.round() - 1, 0)
@@ -187,7 +187,7 @@ def _names_after(name: str, timeline: Timeline, m: int, absent: int) -> list[str
 
 def _keeps_hours(timeline: Timeline, absent: np.ndarray) -> bool:
     """Whether the series always skips some time of the day, the week or the year."""
-    if timeline.local is None or (step := usual_step(timeline.places)) is None:
+    if timeline.local is None or (step := timeline.step) is None:
         return False
     monthly = timeline.unit == "month"
     times = timeline.places if monthly else timeline.local

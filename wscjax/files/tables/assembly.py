@@ -98,7 +98,7 @@ def assemble(table: Table, options: Options) -> FlowTable:
         labels=labels,
         snapshots=snapshots,
         first_gap=first_gap,
-        times=links.snapshots.times,
+        times=timeline.in_steps if (timeline := links.snapshots.timeline) else None,
         direction=1.0 * (slots.on_edges(sign > 0) > 0) - (slots.on_edges(sign < 0) > 0),
         supply=read_supply(supplies, labels, snapshots, beside) if supplies else None,
         features=edge_features(links, slots),

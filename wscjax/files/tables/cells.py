@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from wscjax.files.tables.codes import Coded, distinct
+from wscjax.files.tables.codes import Coded, in_turn
 from wscjax.files.text import quote
 
 COMMENT = re.compile(r"[#%~]+(?:\s+|$)|```")
@@ -59,7 +59,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.starts)
 
-    def row(self, i: int) -> list[str]:
+    def row(self, i: int | np.integer) -> list[str]:
         """The cells of row `i`, up to its last filled one."""
         return self.texts[self.codes[self.starts[i] : self.starts[i] + self.lengths[i]]].tolist()
 
@@ -85,9 +85,12 @@ class Table:
             self._coded[j] = Coded.among(self.texts, self.places(j)).map(lambda text: text)
         return self._coded[j]
 
+    def groups(self, columns: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The first row of each set that agrees in these columns, and the set of each row."""
+        return in_turn(np.zeros(len(self), int), *(self.coded(j).codes for j in columns))
+
     def distinct(self, columns: Iterable[int]) -> int:
-        """How many different rows there are in these columns."""
-        return distinct(np.zeros(len(self), int), *(self.coded(j).codes for j in columns))
+        return len(self.groups(columns)[0])
 
     def take(self, rows: slice | np.ndarray) -> "Table":
         """The table of some of the rows."""

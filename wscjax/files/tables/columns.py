@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.cells import COMMENT, Table
 from wscjax.files.tables.codes import in_turn
 from wscjax.files.tables.dates import readings
@@ -14,14 +15,7 @@ from wscjax.files.tables.labels import label_column
 from wscjax.files.tables.numbers import is_number
 from wscjax.files.tables.options import NONE, Column, Columns, Options, Unsettled, listed
 from wscjax.files.tables.snapshots import CALENDARS, Snapshots
-from wscjax.files.tables.vocabulary import (
-    ANY_END,
-    SNAPSHOT_NAMES,
-    TIME_WORDS,
-    VALUE_NAMES,
-    has_word,
-    key,
-)
+from wscjax.files.tables.vocabulary import has_word, key
 from wscjax.files.text import count, quote
 
 _TOP = 100  # The header is among this many rows, not counting comments.
@@ -118,7 +112,7 @@ class Search:
         """Take a list of columns, or names joined by commas, in which `*` matches any text."""
         names = self.names.values()
         # A pattern such as "f*" is not meant to take the columns "from" and "flow".
-        spared = self.named(VALUE_NAMES | ANY_END)
+        spared = self.named(vocab.VALUE_NAMES | vocab.ANY_END)
         if isinstance(columns, str) and columns not in names:
             columns = [] if columns.lower() == NONE else columns.split(",")
         taken = []
@@ -188,10 +182,10 @@ class Search:
 
     def times(self, by_content: bool) -> list[int]:
         """Columns with a usual name; of a year and a month, only the month if the year is one."""
-        named = self.named(SNAPSHOT_NAMES)
+        named = self.named(vocab.SNAPSHOT_NAMES)
         if not named and by_content:
             dated = [j for j in self.free if self.holds_dates(j)]
-            named = [j for j in dated if has_word(self.names[j], TIME_WORDS)][:1] or dated[:1]
+            named = [j for j in dated if has_word(self.names[j], vocab.TIME_WORDS)][:1] or dated[:1]
         varying = [j for j in named if len(self.rows.coded(j).texts) > 1]
         return varying or named[:1]
 

@@ -80,6 +80,23 @@ class Instants(NamedTuple):
     def take(self, chosen: np.ndarray) -> "Instants":
         return Instants._make(field[chosen] for field in self)
 
+    def on_calendar(self) -> "Timeline":
+        """Whole months or days where they keep to those, although their lengths differ."""
+        elapsed = Timeline(self.utc, "second", self.local)
+        if len(self.local) < 2:
+            return elapsed
+        wall = _as_whole_days(self.local)
+        if (np.diff(wall[np.argsort(self.utc)]) <= 0).any():
+            return elapsed
+        stamps = wall.astype("int64").astype("datetime64[s]")
+        for shift in np.array([0, 1], "timedelta64[D]"):  # The same day of each month, or the last.
+            months = (stamps + shift).astype("datetime64[M]")
+            if len(np.unique(stamps + shift - months)) == 1:
+                return Timeline(months.astype(float), "month", self.local)
+        by_wall = Timeline(wall, "second", self.local)
+        daily = len(np.unique(wall % DAY)) == 1
+        return by_wall if daily or by_wall.unevenness < elapsed.unevenness else elapsed
+
 
 class Timeline(NamedTuple):
     """Times in a unit in which regular ones are evenly spaced."""
@@ -99,41 +116,22 @@ class Timeline(NamedTuple):
         steps = np.diff(np.unique(self.places))
         return np.unique_counts(steps).counts.max() / len(steps) if len(steps) > 1 else 0
 
+    @property
+    def step(self) -> float | None:
+        """The commonest step, or None unless the times rise."""
+        gaps = np.diff(self.places)
+        if not len(gaps) or gaps.min() <= 0:
+            return None
+        sizes = np.unique_all(np.round(gaps / gaps.min(), 6))
+        return float(gaps[sizes.indices[sizes.counts.argmax()]])
 
-def on_calendar(times: Instants) -> Timeline:
-    """Whole months or days where the times keep to those, although their lengths differ."""
-    elapsed = Timeline(times.utc, "second", times.local)
-    if len(times.local) < 2:
-        return elapsed
-    wall = _as_whole_days(times.local)
-    if (np.diff(wall[np.argsort(times.utc)]) <= 0).any():
-        return elapsed
-    stamps = wall.astype("int64").astype("datetime64[s]")
-    for shift in np.array([0, 1], "timedelta64[D]"):  # The same day of each month, or the last.
-        months = (stamps + shift).astype("datetime64[M]")
-        if len(np.unique(stamps + shift - months)) == 1:
-            return Timeline(months.astype(float), "month", times.local)
-    by_wall = Timeline(wall, "second", times.local)
-    daily = len(np.unique(wall % DAY)) == 1
-    return by_wall if daily or by_wall.unevenness < elapsed.unevenness else elapsed
-
-
-def usual_step(places: np.ndarray) -> float | None:
-    """The commonest step between rising times, or None unless there are such steps."""
-    gaps = np.diff(places)
-    if not len(gaps) or gaps.min() <= 0:
-        return None
-    sizes = np.unique_all(np.round(gaps / gaps.min(), 6))
-    return float(gaps[sizes.indices[sizes.counts.argmax()]])
-
-
-def in_steps(places: np.ndarray) -> np.ndarray | None:
-    """Rising times from 0, in multiples of their usual step."""
-    if (step := usual_step(places)) is None:
-        return None
-    times = (places - places[0]) / step
-    rounded = np.round(times, 4)
-    return rounded if (np.diff(rounded) > 0).all() else times
+    @property
+    def in_steps(self) -> np.ndarray | None:
+        """Rising times from 0, in multiples of that step."""
+        if (step := self.step) is None:
+            return None
+        times = (self.places - self.places[0]) / step
+        return times.round(4) if (np.diff(times.round(4)) > 0).all() else times
 
 
 def _as_whole_days(seconds: np.ndarray) -> np.ndarray:
@@ -171,7 +169,7 @@ def read_dates(
                 "correct them, or change `dates`"
             )
         return None
-    evenness = {order: on_calendar(times).evenness for order, times in found.items()}
+    evenness = {order: times.on_calendar().evenness for order, times in found.items()}
     best = max(found, key=evenness.__getitem__)
     ranks = {order: times.utc.argsort(kind="stable").tobytes() for order, times in found.items()}
     if rivals := [order for order in found if ranks[order] != ranks[best]]:
@@ -194,7 +192,7 @@ def _with_offsets(times: Instants, labels: Sequence[str], notes: list[str], name
     bare = quote(labels[zoned.argmin()])
     offsets = np.unique(times.offset[zoned])
     alike = times._replace(offset=np.full(len(labels), offsets[0]))
-    in_step = len(labels) > 2 and on_calendar(alike).evenness == 1
+    in_step = len(labels) > 2 and alike.on_calendar().evenness == 1
     if len(offsets) > 1 or not (in_step or offsets[0] == 0) or any(times.remark):
         raise Unsettled(
             f"{name}: {stated} has an offset from UTC, but {bare} has none; spell them alike, or "

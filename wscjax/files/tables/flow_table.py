@@ -55,7 +55,7 @@ class FlowTable:
 
     def without_absent_steps(self) -> "FlowTable":
         """The table without the snapshots that only stand for the steps that its times skip."""
-        kept = self.observed.any(1)
+        kept = np.asarray(self.observed.any(1))
         if self.first_gap is not None or self.times is None or kept.all() or not kept.any():
             return self
         arrays = {name: getattr(self, name) for name in ("flows", "times", "weights", "supply")}
@@ -63,6 +63,3 @@ class FlowTable:
         if self.links is not None and self.links.flows is not None:
             arrays["links"] = self.links._replace(flows=self.links.flows[kept])
         return replace(self, snapshots=tuple(compress(self.snapshots, kept)), **arrays)
-
-
-without_absent_steps = FlowTable.without_absent_steps

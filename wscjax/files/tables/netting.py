@@ -37,7 +37,7 @@ def combine(links: Links, slots: Slots, mean: bool, separate: bool) -> np.ndarra
     """
     notes = links.rows.notes
     slot = slots.slot
-    if not separate and (backward := np.sum(slots.sign < 0)):
+    if not separate and (backward := np.count_nonzero(slots.sign < 0)):
         notes.append(f"Subtracted {count(backward, 'row')} in the reverse direction of an edge.")
     way = number(slot, (slots.sign < 0) & (not mean))
     if repeated := len(way) - way.max() - 1:

@@ -8,30 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.codes import number
-from wscjax.files.tables.dates import (
-    DAY,
-    EPOCH,
-    HOUR,
-    Instants,
-    Timeline,
-    in_steps,
-    on_calendar,
-    read_dates,
-    readings,
-)
+from wscjax.files.tables.dates import DAY, EPOCH, HOUR, Instants, Timeline, read_dates, readings
 from wscjax.files.tables.labels import number_labels
 from wscjax.files.tables.numbers import parse_number
 from wscjax.files.tables.options import Unsettled
-from wscjax.files.tables.vocabulary import (
-    SNAPSHOT_NAMES,
-    TIME_WORDS,
-    UNTIMED_NAMES,
-    has_word,
-    is_total,
-    key,
-)
+from wscjax.files.tables.vocabulary import has_word, is_total, key
 from wscjax.files.text import count, quote
 
 _MANY = 100  # So many labels tell whether a column is one of dates.
@@ -61,17 +45,12 @@ class Snapshots(NamedTuple):
     @classmethod
     def called(cls, header: str, names: Iterable[str]) -> "Snapshots":
         """One for each of these names."""
-        stamps = list(zip(names))
+        stamps: list[tuple[str, ...]] = list(zip(names))
         return cls([header], stamps, np.arange(len(stamps)))
 
     @property
     def names(self) -> list[str]:
         return [" / ".join(stamp) or "0" for stamp in self.stamps]
-
-    @property
-    def times(self) -> np.ndarray | None:
-        """From 0, in multiples of the commonest step."""
-        return None if self.timeline is None else in_steps(self.timeline.places)
 
     @property
     def is_series(self) -> bool:
@@ -116,7 +95,7 @@ def arrange(snapshots: Snapshots, dates: str | None, rows: Table) -> Snapshots:
         rows.notes.append(f"Joined {joined} to another spelling of the same instant.")
     timeline = None
     if isinstance(times, Instants):
-        timeline = on_calendar(times.take(first))
+        timeline = times.take(first).on_calendar()
     elif times is not None:
         timeline = Timeline(times[first], "number")
     new = places[[natural[name] for name in snapshots.names]]
@@ -124,7 +103,7 @@ def arrange(snapshots: Snapshots, dates: str | None, rows: Table) -> Snapshots:
 
 
 def _names_time(header: str) -> bool:
-    return has_word(header, (SNAPSHOT_NAMES - UNTIMED_NAMES) | TIME_WORDS)
+    return has_word(header, (vocab.SNAPSHOT_NAMES - vocab.UNTIMED_NAMES) | vocab.TIME_WORDS)
 
 
 class _Field(NamedTuple):

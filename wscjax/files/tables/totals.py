@@ -3,32 +3,19 @@
 import re
 from collections import Counter
 from dataclasses import replace
-from itertools import compress
+from itertools import chain, compress
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 from scipy import sparse
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.codes import distinct, number
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import is_number
 from wscjax.files.tables.options import NONE, Options, Unsettled
-from wscjax.files.tables.vocabulary import (
-    INDEX_NAMES,
-    MEASURE_WORDS,
-    PLAIN_TOTALS,
-    TOTAL_WORDS,
-    UNIT_NAMES,
-    UNITS,
-    VERSION_WORDS,
-    WORLD_NAMES,
-    ZONE_WORDS,
-    has_word,
-    is_total,
-    key,
-    words,
-)
+from wscjax.files.tables.vocabulary import has_word, is_total, key, words
 from wscjax.files.text import count, quote
 
 MOST = 0.8
@@ -73,8 +60,8 @@ def total_nodes(links: Links) -> list[str]:
     found = Evidence._make(np.sum([side for _, side in tables], axis=0))
     equal = (found.equal >= MOST * found.present) & (found.sums > 0)
     covers = (found.covers >= MOST * found.present) & (found.covers > 0)
-    world = np.array([key(label) in WORLD_NAMES for label in links.labels])
-    plain = np.array([key(label) in PLAIN_TOTALS for label in links.labels])
+    world = np.array([key(label) in vocab.WORLD_NAMES for label in links.labels])
+    plain = np.array([key(label) in vocab.PLAIN_TOTALS for label in links.labels])
     # Small numbers, and those of both signs, add up to one another by chance.
     telling = not (links.values < 0).any() and (links.values > _SMALL).any()
 
@@ -104,7 +91,9 @@ def _subtotals(tables: list[sparse.csr_array], is_sum: np.ndarray) -> np.ndarray
     table = sparse.vstack(tables, "csr")
     by_node = table.tocsc()
     is_signed = (table.data < 0).any()
-    for v in np.argsort(abs(table).sum(0))[-_CHECKED:]:  # Inner subtotals come first.
+    largest = np.argsort(abs(table).sum(0))[-_CHECKED:]  # Inner subtotals come first.
+    # One subtotal may hide the parts of another, so after a find the rest have a second turn.
+    for v in chain(largest, (v for v in largest if chance.min() < _UNLIKELY <= chance[v])):
         start, stop = by_node.indptr[v : v + 2]
         column = slice(start, stop, 1 + (stop - start) // _SUMS)
         beside, own = table[by_node.indices[column]], by_node.data[column]
@@ -178,8 +167,8 @@ def differing_columns(links: Links) -> list[int]:
     kinds = links.kind.max() + 1
     if search is None or links.timed_rows or kinds == len(links):
         return []
-    numbering = search.named(INDEX_NAMES - {"id"}) if search.has_header else []
-    idle = {*numbering, *search.worded(ZONE_WORDS)}
+    numbering = search.named(vocab.INDEX_NAMES - {"id"}) if search.has_header else []
+    idle = {*numbering, *search.worded(vocab.ZONE_WORDS)}
     columns = (j for j in search.free if j not in idle)
     return [j for j in columns if distinct(links.kind, links.rows.coded(j).codes) > kinds]
 
@@ -208,8 +197,8 @@ def one_measure(links: Links, added: bool, options: Options) -> Links:
             {"snapshot": search.as_option(groupings)},
         )
     for j in groupings if options.repeats is None and links.snapshots.headers else ():
-        versions = any(has_word(cell, VERSION_WORDS) for cell in links.rows.coded(j).texts)
-        if has_word(search.names[j], MEASURE_WORDS) or versions:
+        versions = any(has_word(cell, vocab.VERSION_WORDS) for cell in links.rows.coded(j).texts)
+        if has_word(search.names[j], vocab.MEASURE_WORDS) or versions:
             _refuse(links, search, j, "measures")
     links.rows.notes.append(f"The {differ}, and were added up.")
     return links
@@ -225,7 +214,7 @@ def _without_parts(links: Links, j: int, search: Search) -> Links:
     """Keep the rows of a total, such as "Both sexes", and the parts of one that has no value."""
     texts, member = links.rows.coded(j)
     named = np.array(list(map(is_total, texts)))
-    plain = np.array([key(text) in TOTAL_WORDS for text in texts])
+    plain = np.array([key(text) in vocab.TOTAL_WORDS for text in texts])
     found = _compare(_by_group(links.kind, member, links.values, len(texts))[0], named)
     sure = (found.equal >= MOST * found.present) & (found.sums > 1)
     sure |= named & (found.covers >= MOST * found.present) & (found.covers > 0)
@@ -245,13 +234,13 @@ def _without_parts(links: Links, j: int, search: Search) -> Links:
 
 def _require_one_unit(links: Links, search: Search, groupings: list[int]) -> None:
     # If the value's name states its unit, a column of units is another number's.
-    stated = not UNITS.isdisjoint(words(search.header("value")))
+    stated = not vocab.UNITS.isdisjoint(words(search.header("value")))
     for j in search.free:
-        of_units = key(search.names[j]) in UNIT_NAMES and not stated
+        of_units = key(search.names[j]) in vocab.UNIT_NAMES and not stated
         if of_units or j in groupings:
             cells = {key(cell) or cell for cell in links.rows.coded(j).texts if cell}
             texts = [cell for cell in cells if not is_number(cell)]
-            if len(texts if of_units else UNITS.intersection(texts)) > 1:
+            if len(texts if of_units else vocab.UNITS.intersection(texts)) > 1:
                 _refuse(links, search, j, "units")
 
 

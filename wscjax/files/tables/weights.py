@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from wscjax.files.tables import parallel
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.formats import is_table
 from wscjax.files.tables.labels import as_label
@@ -17,13 +18,7 @@ from wscjax.files.tables.one_way import OneWayLinks
 from wscjax.files.tables.renaming import Naming
 from wscjax.files.tables.shapes.ends import named_ends
 from wscjax.files.tables.simplex_tables import WEIGHT_NAMES, Beside, as_row
-from wscjax.files.tables.vocabulary import (
-    CONDUCTANCE_WORDS,
-    RESISTANCE_WORDS,
-    has_word,
-    key,
-    names_line,
-)
+from wscjax.files.tables.vocabulary import has_word, key, names_line
 from wscjax.files.text import count, quote
 from wscjax.topology.labelling import simplices, with_weights
 from wscjax.topology.record import Complex
@@ -91,8 +86,8 @@ def _read(beside: Beside, labels: Any, k: int, source: Any, lines: OneWayLinks |
     if is_short and not is_number(search.rows.row(0)[-1]):
         search = search.below_first_row()
     rows, names = search.rows, search.names
-    named = search.named(WEIGHT_NAMES) or search.worded(CONDUCTANCE_WORDS)
-    inverse = [] if named or k > 1 else search.worded(RESISTANCE_WORDS)
+    named = search.named(WEIGHT_NAMES) or search.worded(vocab.CONDUCTANCE_WORDS)
+    inverse = [] if named or k > 1 else search.worded(vocab.RESISTANCE_WORDS)
     j = search.take("weight", (named or inverse or [max(names)])[0])
     pair = named_ends(search) if k == 1 else []
 
@@ -127,7 +122,7 @@ def _read(beside: Beside, labels: Any, k: int, source: Any, lines: OneWayLinks |
     if inverse:
         values = np.divide(1, values, out=values, where=values > 0)
         beside.notes.append(f"The weights are 1 over {search.describe(j)}.")
-    conductances = bool(inverse) or has_word(names[j], CONDUCTANCE_WORDS)
+    conductances = bool(inverse) or has_word(names[j], vocab.CONDUCTANCE_WORDS)
     return Listed(rows, nodes, values.tolist(), own, conductances)
 
 

@@ -69,19 +69,16 @@ def centres(
     (u, v), (at_u, at_v) = pair, places
     points = faces[0].centres(embedded(at_u.sites, at_u.spherical))
     if np.isnan(points).any():
-        points = np.where(
-            np.isnan(points), faces[1].centres(embedded(at_v.sites, at_v.spherical)), points
-        )
+        by_v = faces[1].centres(embedded(at_v.sites, at_v.spherical))
+        points = np.where(np.isnan(points), by_v, points)
     space = list(at_u.space)
     space[faces[0].axis] = at_v.space[faces[0].axis]
-    found = at_u._replace(sites=in_degrees(points) if at_u.spherical else points, space=space)
-    found = found._replace(stepped=None)
+    sites = in_degrees(points) if at_u.spherical else points
+    found = at_u._replace(sites=sites, space=space, stepped=None)
 
     # On a straight grid, the centres have the x of v and the y of u.
     sources = [(v, space[faces[0].axis]), (u, space[faces[1].axis])]
-    axes = {
-        n: a.variable for c, dim in sources for n, a in c.array.coords.items() if a.dims == (dim,)
-    }
+    axes = {n: a.variable for c, d in sources for n, a in c.array.coords.items() if a.dims == (d,)}
     roles = tuple(at_u.named)
     named = dict(zip(roles, (at_v.named[roles[0]], at_u.named[roles[1]]), strict=True))
     if axes.keys() >= set(named.values()):

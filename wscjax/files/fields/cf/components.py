@@ -63,9 +63,7 @@ def find_components(
     keys = list(map(key, names))
     pairs = [(keys.index(u), keys.index(v)) for u, v in component_pairs(keys)]
     if not {"u", "v"} <= set(keys):
-        pairs = (
-            _standard_pairs([variable.stated("standard_name") for variable in variables]) or pairs
-        )
+        pairs = _standard_pairs([c.stated("standard_name") for c in variables]) or pairs
     if len(pairs) != 1:
         likely = [names[i] for pair in pairs for i in pair] or names
         raise ValueError(
@@ -145,12 +143,9 @@ def _with_grid(pair: list[Component], sources: Sequence[Dataset]) -> list[Compon
     if len(sources) == 1 or own is not pair[1].data:
         return pair
     other = sources[own is sources[0]]
-    fitting = {
-        name: a
-        for name, a in other.variables.items()
-        if name not in own.variables and all(own.sizes.get(d, n) == n for d, n in a.sizes.items())
-    }
-    data = own.assign(fitting)
+    new = {name: a for name, a in other.variables.items() if name not in own.variables}
+    misfits = {dim for dim, size in other.sizes.items() if own.sizes.get(dim, size) != size}
+    data = own.assign({name: a for name, a in new.items() if misfits.isdisjoint(a.dims)})
     return [Component(data[c.array.name], data) for c in pair]
 
 
@@ -165,9 +160,5 @@ def _standard_pairs(standard: list[str]) -> list[tuple[int, int]]:
         found = [name for name in places if name != other[name] in places and "coord" not in name]
         found = [name for name in found if re.search("(velocity|wind)$", name)] or found
         if found:
-            return [
-                pair
-                for name in found
-                for pair in zip(places[name], places[other[name]], strict=False)
-            ]
+            return [pair for n in found for pair in zip(places[n], places[other[n]], strict=False)]
     return []

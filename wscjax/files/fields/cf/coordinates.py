@@ -24,6 +24,7 @@ _STANDARD = {"longitude": "longitude", "latitude": "latitude"}
 _STANDARD |= {"grid_longitude": "x", "projection_x_coordinate": "x"}
 _STANDARD |= {"grid_latitude": "y", "projection_y_coordinate": "y"}
 _TIME = frozenset({"time", "times", "t", "step", "date", "frame"})
+_PYPROJ = "pyproj", "a field on a map projection", "xarray"
 _DEFINITIONS = ("crs_wkt", "spatial_ref", "proj4", "proj4_string", "proj4_params", "epsg_code")
 
 
@@ -78,12 +79,12 @@ def located(data: Dataset, pair: Pair, roles: Pair, dims: tuple[Hashable, ...]) 
     units = tuple(str(a.attrs["units"]) if "units" in a.attrs else None for a in variables)
     arrays = [xr.DataArray(np.asarray(a, float), dims=a.dims) for a in variables]
     if all(a.ndim == 1 for a in arrays) and arrays[0].dims != arrays[1].dims:
-        arrays = [a.copy(data=_even_if_ordered(a.values)) for a in arrays]
+        for a in arrays:
+            if (np.diff(a.values) >= 0).all() or (np.diff(a.values) <= 0).all():
+                a.values = even_if_rounded(a.values)
     if roles == GLOBE:
-        in_radians = [key(unit or "").startswith("rad") for unit in units]
-        arrays = [
-            np.degrees(a) if is_so else a for a, is_so in zip(arrays, in_radians, strict=True)
-        ]
+        for k, unit in enumerate(units):
+            arrays[k] = np.degrees(arrays[k]) if key(unit or "").startswith("rad") else arrays[k]
     elif not key(units[0] or "").startswith("deg"):
         arrays[1] = arrays[1] * common_factor((units[0], units[1]), "coordinates")
 
@@ -136,20 +137,14 @@ def _find_pair(
 ) -> Pair | None:
     """The best pair: that which `coordinates` lists, is named after `u`, or has most dimensions."""
     variables, listed = _candidates(u), u.stated("coordinates").split()
+    found = {n: role(n, a, n in listed or n in u.array.coords) for n, a in variables.items()}
     options = []
     for wanted in roles:
         if wanted in chosen and chosen[wanted] not in u.data.variables:
-            raise ValueError(
-                f"set `{wanted}` to one of the variables {quote(*map(str, variables))}"
-            )
-        if chosen.get(wanted) in variables:
-            options.append([chosen[wanted]])
-            continue
-        is_coordinate = {name: name in listed or name in u.array.coords for name in variables}
-        fitting = [
-            name for name, a in variables.items() if role(name, a, is_coordinate[name]) == wanted
-        ]
-        options.append([name for name in fitting if name != u.array.name][:10])
+            known = quote(*map(str, variables))
+            raise ValueError(f"set `{wanted}` to one of the variables {known}")
+        fitting = [name for name in found if found[name] == wanted and name != u.array.name]
+        options.append([chosen[wanted]] if chosen.get(wanted) in variables else fitting[:10])
 
     def affix(name: str) -> str:
         return re.sub("lon[g]?|lat|^[xy]", "", key(str(name)))
@@ -169,9 +164,7 @@ def _find_pair(
 
     pairs = sorted(filter(varies, product(options[0], options[1])), key=rank, reverse=True)
     for rival in pairs[1:] if is_needed else ():
-        is_same = all(
-            variables[a].equals(variables[b]) for a, b in zip(pairs[0], rival, strict=True)
-        )
+        is_same = all(variables[pairs[0][k]].equals(variables[rival[k]]) for k in (0, 1))
         if rank(rival) == rank(pairs[0]) and not is_same:
             raise ValueError(
                 f"{u.array.name} may lie at {quote(*pairs[0])} or at {quote(*rival)}; set "
@@ -187,11 +180,6 @@ def _without_fills(sites: np.ndarray) -> np.ndarray:
         is_code = (sites == code).all(-1)
         is_fill |= is_code & (is_code.sum() > 2 * len(sites))
     return np.where(np.expand_dims(is_fill, -1), np.nan, sites)
-
-
-def _even_if_ordered(values: np.ndarray) -> np.ndarray:
-    steps = np.diff(values)
-    return even_if_rounded(values) if (steps >= 0).all() or (steps <= 0).all() else values
 
 
 def _is_time(data: Dataset, dim: Hashable) -> bool:
@@ -240,7 +228,7 @@ def to_degrees(mapping: Any, unit: str | None) -> Callable[[np.ndarray], np.ndar
     elif (unit or "").startswith("rad"):  # the angles at which a satellite scans
         scale = float(stated.get("perspective_point_height", 180 / np.pi))
     globe = crs.source_crs if crs.is_derived and not crs.is_projected else crs.geodetic_crs
-    inverse = _pyproj().Transformer.from_crs(crs, globe, always_xy=True).transform
+    inverse = require(*_PYPROJ).Transformer.from_crs(crs, globe, always_xy=True).transform
 
     def in_degrees(sites: np.ndarray) -> np.ndarray:
         found = np.stack(inverse(scale * sites[..., 0], scale * sites[..., 1]), -1)
@@ -250,7 +238,7 @@ def to_degrees(mapping: Any, unit: str | None) -> Callable[[np.ndarray], np.ndar
 
 
 def _system(stated: dict[str, Any]) -> Any:
-    pyproj = _pyproj()
+    pyproj = require(*_PYPROJ)
     texts = [str(stated[name]) for name in _DEFINITIONS if name in stated]
     # Greenwich, given as a number, spares PROJ a slow search of its database.
     parameters = {"longitude_of_prime_meridian": 0.0, "prime_meridian_name": "Greenwich"} | stated
@@ -259,7 +247,3 @@ def _system(stated: dict[str, Any]) -> Any:
         with suppress(pyproj.exceptions.CRSError, KeyError, TypeError, ValueError):
             return read(definition)
     return None
-
-
-def _pyproj() -> Any:
-    return require("pyproj", "a field on a map projection", "xarray")

@@ -1,7 +1,5 @@
 """The directions of components that run along a grid, in terms of east and north."""
 
-from collections.abc import Hashable
-
 import numpy as np
 
 from wscjax.fields.meshing import east_and_north, on_sphere
@@ -63,12 +61,9 @@ def embedded(sites: np.ndarray, spherical: bool) -> np.ndarray:
 def x_axis(u: Component, at: Location) -> int:
     """Which of the last two dimensions, -1 or -2, runs along the grid's x."""
     first = u.data.variables[(at.plane or list(at.named.values()))[0]]
-    before: Hashable = at.space[-2]
-    return (
-        -2
-        if (first.dims == (before,) if first.ndim == 1 else has_word(str(before), _ALONG_X))
-        else -1
-    )
+    before = at.space[-2]
+    is_before = first.dims == (before,) if first.ndim == 1 else has_word(str(before), _ALONG_X)
+    return -2 if is_before else -1
 
 
 def grid_axes(u: Component, at: Location, axis: int | None = None) -> np.ndarray | None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from wscjax.files.fields.cf.components import Component, flags_beside, valid_val
 from wscjax.files.fields.cf.coordinates import Location, grid_mapping, locate
 from wscjax.files.fields.cf.directions import find_directions
 from wscjax.files.fields.cf.ugrid import Mesh, find_mesh, to_nodes
-from wscjax.files.fields.masks import Masked, are_dead, find_masked, require_mask, without_codes
+from wscjax.files.fields.masks import apply_masks, are_dead, require_mask, without_codes
 from wscjax.files.tables.vocabulary import key
 
 
@@ -31,9 +31,7 @@ class Read(NamedTuple):
 class Layout:
     """`series` has the `Samples` of each place of the grid: one, unless it moves in time."""
 
-    def __init__(
-        self, u: Component, v: Component, chosen: Mapping[str, str], missing: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, u: Component, v: Component, chosen: Mapping, missing: Sequence = ()) -> None:
         if not (u.array.size and v.array.size):
             raise ValueError(f"the field has the shape {u.array.shape}; pass one with values")
         self.mesh = find_mesh(u)
@@ -93,14 +91,11 @@ class Layout:
 
         components = []
         for c, space, other in ((u, at_u.space, "v"), (v, at_v.space, "u")):
-            values = self._values(c, space)
-            masked = self._masked(c, space, are_dead(values[..., None]), other)
-            components.append(np.where(masked.no_value, np.nan, values))
+            components.append(self._values(c, space))
+            self._mask(c, space, components[-1][..., None], other)
         vectors, land = at_centres([components[0], self.factor * components[1]], faces)
         if self.at.space != at_u.space:  # else the faces had the centres' masks already
-            masked = self._masked(u, self.at.space, are_dead(vectors))
-            vectors[masked.no_value] = np.nan
-            land |= masked.land
+            land |= self._mask(u, self.at.space, vectors)
         self.notes.append("The components are staggered, so the results are at the cells' centres.")
         at = self.at._replace(named=at_u.named)
         directions = find_directions(u, at, self.chosen.get("directions"), faces[0].axis)
@@ -123,9 +118,7 @@ class Layout:
         v_space = [v.array.dims[self.u.array.dims.index(dim)] for dim in space]
         components = self._values(self.u, space), self.factor * self._values(v, v_space)
         vectors = np.stack(components, -1)
-        masked = self._masked(self.u, space, are_dead(vectors))
-        vectors[masked.no_value] = np.nan
-        return vectors, masked.land
+        return vectors, self._mask(self.u, space, vectors)
 
     def _order(self, c: Component, space: list[Hashable]) -> list[Hashable]:
         """A component's dimensions, in the order of `others` and then of `space`."""
@@ -135,19 +128,17 @@ class Layout:
         values = without_codes(valid_values(c, self._order(c, space)), self.missing, self.notes)
         return values.reshape(len(self.at.sites), -1, *values.shape[len(self.others) :])
 
-    def _masked(
-        self, c: Component, space: list[Hashable], is_dead: np.ndarray, other: str | None = None
-    ) -> Masked:
-        """By the arrays along `space`, less those that are named for the `other` component."""
+    def _mask(self, c: Component, space: list, vectors: Any, other: Any = None) -> np.ndarray:
+        """`apply_masks` by the arrays along `space`, less those named for the `other` component."""
         dims = self._order(c, space)
-        sizes = [*(c.array.sizes[dim] for dim in dims[: -len(space)]), *is_dead.shape[2:]]
+        sizes = [*(c.array.sizes[dim] for dim in dims[: -len(space)]), *vectors.shape[2:-1]]
         arrays = {}
         for name, flags in flags_beside(c, dims, space, self.chosen.get("mask")).items():
             if re.sub("wetdry|mask", "", key(name)) != other:
-                values = np.broadcast_to(flags.values, sizes).reshape(is_dead.shape)
+                values = np.broadcast_to(flags.values, sizes).reshape(vectors.shape[:-1])
                 arrays[name] = flags._replace(values=values)
         self.masks |= arrays.keys()
-        return find_masked(arrays, is_dead, self.chosen.get("mask"), self.notes, c.is_wind)
+        return apply_masks(vectors, arrays, self.chosen.get("mask"), self.notes, c.is_wind)
 
     def _samples(self, read: Read, place: int) -> Samples:
         kept, at = self.is_site[place], self.at

@@ -21,9 +21,7 @@ _MEANINGS = {
 }
 
 
-def as_dataset(
-    layout: Layout, found: Sequence[SampleParts], settings: Mapping[str, Any]
-) -> Dataset:
+def as_dataset(layout: Layout, found: Sequence[SampleParts], settings: Mapping) -> Dataset:
     """`found` has the parts of each of the layout's series. `settings` become attributes."""
     xr = require("xarray", "decompose_xarray")
     outer = [layout.like.array.sizes[dim] for dim in layout.others]
@@ -39,7 +37,11 @@ def as_dataset(
     variables["holes"] = (layout.others, holes.reshape(outer))
 
     data, coords = layout.u.data, dict(layout.coords)
-    for other in _companions(layout):
+    # The coordinates' bounds, the projection and the mesh's variables come along.
+    given = [a for name, a in data.variables.items() if name in coords]
+    bounds = [a.attrs.get("bounds") or a.encoding.get("bounds") for a in given]
+    of_mesh = layout.mesh.described_by if layout.mesh else ()
+    for other in (*bounds, layout.used.get("projection"), *of_mesh):
         if other in data.variables and other not in coords:
             (coords if other in data.coords else variables)[other] = data.variables[other]
     notes = dict.fromkeys([*layout.notes, *(note for parts in found for note in parts.notes)])
@@ -66,14 +68,3 @@ def _attributes(layout: Layout, name: str) -> dict[str, str]:
     if layout.mesh and "cf_role" in layout.u.data[layout.used["mesh"]].attrs:
         stated |= {"mesh": layout.used["mesh"], "location": "node"}
     return {attribute: text for attribute, text in stated.items() if text}
-
-
-def _companions(layout: Layout) -> list[Any]:
-    """The names of the coordinates' bounds, of the projection, and of the mesh's variables."""
-    given = [a for name, a in layout.u.data.variables.items() if name in layout.coords]
-    bounds = [a.attrs.get("bounds") or a.encoding.get("bounds") for a in given]
-    return [
-        *bounds,
-        layout.used.get("projection"),
-        *(layout.mesh.described_by if layout.mesh else ()),
-    ]

@@ -47,9 +47,8 @@ def find_mesh(u: Component) -> Mesh | None:
     if face_dim not in faces.dims:
         face_dim = faces.dims[int(faces.shape[0] in (3, 4) and faces.shape[1] > 4)]
     listed = str(stated.get("node_coordinates", "")).split()
-    fitting = [
-        n for n, a in variables.items() if a.ndim == 1 and role(n, a) and a.dims != (face_dim,)
-    ]
+    fitting = [n for n, a in variables.items() if a.ndim == 1 and role(n, a)]
+    fitting = [name for name in fitting if face_dim not in variables[name].dims]
     nodes = next((variables[n] for n in (*listed, *fitting) if n in variables), None)
     if nodes is None or not {face_dim, *nodes.dims} & set(u.array.dims):
         return None
@@ -118,6 +117,5 @@ def _at_nodes(u: Component, face_dim: Hashable, nodes: Any, listed: list[str]) -
         array = array.isel({face_dim: 0}, drop=True)
         array = array.expand_dims({nodes.dims[0]: nodes.size}, axis)
     attributes = u.array.attrs | {"coordinates": " ".join(listed)}
-    return Component(
-        xr.DataArray(array.variable, array.coords, name=array.name).assign_attrs(attributes), u.data
-    )
+    array = xr.DataArray(array.variable, array.coords, name=array.name)
+    return Component(array.assign_attrs(attributes), u.data)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.cells import Table, table_of
 from wscjax.files.tables.codes import Coded, number, occurrence
 from wscjax.files.tables.columns import SAMPLE, Search, first_row_as_header
@@ -17,19 +18,7 @@ from wscjax.files.tables.numbers import is_number, parse_number
 from wscjax.files.tables.options import NONE, Options, Unsettled, listed
 from wscjax.files.tables.renaming import Naming
 from wscjax.files.tables.shapes import edges, ends, wide
-from wscjax.files.tables.vocabulary import (
-    DROP_WORDS,
-    INDEX_NAMES,
-    LINE_RESULTS,
-    SNAPSHOT_NAMES,
-    TALLY_WORDS,
-    VALUE_NAMES,
-    has_word,
-    is_total,
-    key,
-    may_name_line,
-    names_line,
-)
+from wscjax.files.tables.vocabulary import has_word, is_total, key, may_name_line, names_line
 from wscjax.files.text import count, quote
 
 _AFTER_ID = re.compile(r"(?i)\s*[(\[](?:[kmg]?wh?|k?a|m3/[sh]|l/s)[)\]]$|(?<=\d)\.0$")
@@ -104,9 +93,9 @@ def read_by_id(table: Table, options: Options) -> Links:
         raise ValueError("`links` is for a table by line id; drop it, or `shape` and `line`")
     search = first_row_as_header(table)
     search.keep(options.where)
-    header = {j: name for j, name in search.names.items() if key(name) not in SNAPSHOT_NAMES}
+    header = {j: name for j, name in search.names.items() if key(name) not in vocab.SNAPSHOT_NAMES}
     texts = [j for j in search.free[:5] if j == 0 or not search.holds_numbers(j)]
-    spared = search.named(SNAPSHOT_NAMES | VALUE_NAMES)
+    spared = search.named(vocab.SNAPSHOT_NAMES | vocab.VALUE_NAMES)
     columns = search.where(names_line) + search.where(may_name_line) + texts
     columns = [j for j in columns if j not in spared]
     columns = columns if options.line is None else [search.find("line", options.line)]
@@ -142,7 +131,7 @@ def _from_columns(search: Search, lines: _Lines, options: Options) -> tuple[Link
     options.allow("snapshot", "a table with a column for each line")
     search.take_several("snapshot", options.snapshot)
     ids = {j: lines.spell(search.names[j]) for j in search.free}
-    ids |= {j: search.names[j] for j in search.named(SNAPSHOT_NAMES)}  # The time t is no line T.
+    ids |= {j: search.names[j] for j in search.named(vocab.SNAPSHOT_NAMES)}  # t is no line T.
     amounts = set(filter(search.holds_numbers, wide.amount_columns(search))) - {0}
     named = (name for j, name in ids.items() if j in amounts or name in lines.ends)
     kept = lines.kept(named, search.rows.name)
@@ -176,7 +165,7 @@ def _from_rows(search: Search, j: int, lines: _Lines, options: Options) -> tuple
 
 
 def _id_columns(search: Search) -> list[int]:
-    return search.where(names_line) + search.where(may_name_line) + search.named(INDEX_NAMES)
+    return search.where(names_line) + search.where(may_name_line) + search.named(vocab.INDEX_NAMES)
 
 
 def _as_id(cell: str) -> str:
@@ -192,10 +181,10 @@ def _likeness(ids: set[str], cells: Iterable[str]) -> float:
 
 def refuse_without_ends(search: Search) -> None:
     """Refuse a table that has times or ids, and no two columns that could hold nodes."""
-    times = search.named(SNAPSHOT_NAMES) or [j for j in search.free[:1] if search.holds_dates(j)]
+    times = search.named(vocab.SNAPSHOT_NAMES) or list(filter(search.holds_dates, search.free[:1]))
     ids = search.where(lambda name: names_line(name) or may_name_line(name))
-    index = search.named(INDEX_NAMES)[:1] if search.has_header else []
-    spared = {*times, *ids, *index, *search.named(VALUE_NAMES)}
+    index = search.named(vocab.INDEX_NAMES)[:1] if search.has_header else []
+    spared = {*times, *ids, *index, *search.named(vocab.VALUE_NAMES)}
     others = (j for j in search.free if j not in spared)
     nodes = [j for j in others if not any((parse_number(c) or 0) % 1 for c in search.sample(j))]
     few_nodes = (times or ids or index) and len(nodes) < 2
@@ -224,13 +213,14 @@ def identify(links: Links, search: Search, options: Options) -> Links:
     if options.line == NONE or links.counted or links.contest or links.imports is not None:
         return links
     pooled = options.directed and (options.repeats is not None or options.snapshot == NONE)
-    if pooled or options.log or has_word(links.header("value"), TALLY_WORDS | DROP_WORDS):
+    other_amount = has_word(links.header("value"), vocab.TALLY_WORDS | vocab.DROP_WORDS)
+    if pooled or options.log or other_amount:
         return links
 
     # A power flow's results have a row for each line, so that even their index is an id.
-    are_results = key(links.header("value")) in LINE_RESULTS
+    are_results = key(links.header("value")) in vocab.LINE_RESULTS
     named = search.where(names_line)
-    others = search.where(may_name_line) + search.named(INDEX_NAMES) * are_results
+    others = search.where(may_name_line) + search.named(vocab.INDEX_NAMES) * are_results
     found = links
     for j in dict.fromkeys(named + others):
         ids = links.rows.coded(j)

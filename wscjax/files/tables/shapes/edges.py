@@ -5,40 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.missing import without_codes
 from wscjax.files.tables.numbers import parse_column
 from wscjax.files.tables.options import NONE, Options, Unsettled
 from wscjax.files.tables.shapes import ends, matches
-from wscjax.files.tables.vocabulary import (
-    ANY_END,
-    END_WORDS,
-    EXPORTS,
-    IMPORTS,
-    INDEX_NAMES,
-    LINE_RESULTS,
-    MARGIN_WORDS,
-    PARTNER,
-    PLACE_WORDS,
-    RATE_UNITS,
-    REPORTER,
-    SERIAL_WORDS,
-    SNAPSHOT_NAMES,
-    TALLY_WORDS,
-    TRIP_WORDS,
-    UNITS,
-    VALUE_NAMES,
-    has_word,
-    is_id,
-    key,
-    names_line,
-    words,
-)
+from wscjax.files.tables.vocabulary import has_word, is_id, key, names_line, words
 from wscjax.files.text import count, quote
 
 _TAKES = "source target value snapshot link line count minus outcome direction features"
 _AMOUNTS = ("value", "exports", "outcome")  # The roles that a row's amount may come from.
+_ENDS = ("source", "target")
+_DIRECTIONS = vocab.EXPORTS | vocab.IMPORTS
 _MAX_CATEGORIES = 50
 _SERIAL = 8  # So many whole numbers in a row are no coincidence.
 
@@ -75,10 +55,10 @@ def read_edges(search: Search, options: Options) -> Links:
 
 
 def _by_position(search: Search, options: Options) -> None:
-    if not search.having("source", "target", "link") and len(search.free) < 3:
+    if not search.having(*_ENDS, "link") and len(search.free) < 3:
         for j in ends.link_columns(search)[:1]:
             search.take("link", j)
-    needed = [] if "link" in search.roles else ["source", "target"]
+    needed = [] if "link" in search.roles else [*_ENDS]
     if not options.count and options.outcome is None:
         needed.append("value")
     missing = [role for role in needed if role not in search.roles]
@@ -112,7 +92,7 @@ def _by_position(search: Search, options: Options) -> None:
 
 
 def _by_name(search: Search, options: Options) -> None:
-    given_ends = bool(search.having("source", "target"))
+    given_ends = bool(search.having(*_ENDS))
     open_value = not options.count and not search.having("value", "outcome")
     if open_value and not search.having("minus"):
         matches.take_scores(search)
@@ -122,12 +102,12 @@ def _by_name(search: Search, options: Options) -> None:
     if not given_ends and matches.sides(search) == ["away", "home", "away", "home"]:
         search.roles.update(source=search.roles["target"], target=search.roles["source"])
     # Between reporters and partners, a column or two may tell imports from exports.
-    reported = any(has_word(search.header(end), REPORTER | PARTNER) for end in END_WORDS)
+    reported = any(has_word(search.header(end), vocab.REPORTER | vocab.PARTNER) for end in _ENDS)
     if reported and options.direction is None:
         for j in _direction_columns(search, mixed=given_ends)[:1]:
             search.take("direction", j)
     if open_value and not search.having("value", "minus", "direction"):
-        named = (search.worded(side - {"x", "m"}) for side in (EXPORTS, IMPORTS))
+        named = (search.worded(side - {"x", "m"}) for side in (vocab.EXPORTS, vocab.IMPORTS))
         exports, imports = (list(filter(search.holds_numbers, columns)) for columns in named)
         if len(exports) == len(imports) == 1 and exports != imports:
             search.take("exports", *exports)
@@ -139,7 +119,7 @@ def _by_name(search: Search, options: Options) -> None:
     times = search.times(by_content=False) if options.snapshot is None else []
     # A date that one trip or match has to itself does not make a snapshot of the whole network.
     are_events = 2 * rows.distinct(times) > len(rows) if times else False
-    places = search.having("source", "target", "link", "snapshot")
+    places = search.having(*_ENDS, "link", "snapshot")
     if open_value and not search.having(*_AMOUNTS):
         if search.having("minus"):
             numeric = filter(search.holds_numbers, search.free)
@@ -201,18 +181,18 @@ def _as_trade(search: Search, links: Links, decimal: str | None) -> Links:
     rows = links.rows
     if search.having("direction"):
         cells = rows.coded(search["direction"])
-        for cell in (cell for cell in cells.texts if key(cell) not in EXPORTS | IMPORTS):
+        for cell in (cell for cell in cells.texts if key(cell) not in _DIRECTIONS):
             raise ValueError(
                 f"{rows.show(cells, cell)} is neither import nor export; correct it, or change "
                 "`direction`"
             )
-        imports = cells.each(lambda cell: key(cell) in IMPORTS)
+        imports = cells.each(lambda cell: key(cell) in vocab.IMPORTS)
     else:
         values = np.r_[links.values, parse_column(rows, search["imports"], decimal)]
         links = replace(links.take(np.tile(np.arange(len(rows)), 2)), values=values)
         imports = np.arange(len(links)) >= len(rows)
-    source, target = (search.header(end) or search.header("link") for end in END_WORDS)
-    backward = imports ^ (has_word(source, PARTNER) or has_word(target, REPORTER))
+    source, target = (search.header(end) or search.header("link") for end in _ENDS)
+    backward = imports ^ (has_word(source, vocab.PARTNER) or has_word(target, vocab.REPORTER))
     rows.notes.append(f"Took {count(imports.sum(), 'import')} to run towards the reporter.")
     places = np.where(backward[:, None], links.ends[:, ::-1], links.ends)
     return replace(links, ends=places, imports=imports)
@@ -222,10 +202,10 @@ def _direction_columns(search: Search, mixed: bool) -> list[int]:
     """The free columns that say import or export in each row; if `mixed`, both."""
     found = []
     for j in search.free:
-        if any(key(cell) in EXPORTS | IMPORTS for cell in search.sample(j)[:1]):
+        if any(key(cell) in _DIRECTIONS for cell in search.sample(j)[:1]):
             keys = set(map(key, search.rows.coded(j).texts))
-            has_both = keys & EXPORTS and keys & IMPORTS
-            found += [j] if keys <= EXPORTS | IMPORTS and (has_both or not mixed) else []
+            has_both = keys & vocab.EXPORTS and keys & vocab.IMPORTS
+            found += [j] if keys <= _DIRECTIONS and (has_both or not mixed) else []
     return found
 
 
@@ -234,16 +214,16 @@ def _find_value(search: Search, alike: list[int]) -> None:
     names, rows = search.names, search.rows
     remedy = ", or set `count` to count the rows"
     keys = set(map(key, names.values()))
-    entering = {name for name, beside in LINE_RESULTS.items() if beside in keys}
-    if usual := search.named(VALUE_NAMES) or search.named(entering):
+    entering = {name for name, beside in vocab.LINE_RESULTS.items() if beside in keys}
+    if usual := search.named(vocab.VALUE_NAMES) or search.named(entering):
         search.choose("value", usual, remedy)
         return
-    skipped = search.named(INDEX_NAMES | SNAPSHOT_NAMES) + search.worded(PLACE_WORDS)
-    skipped += matches.fixture_columns(search) + search.where(is_id)
+    skipped = search.named(vocab.INDEX_NAMES | vocab.SNAPSHOT_NAMES) + search.where(is_id)
+    skipped += matches.fixture_columns(search) + search.worded(vocab.PLACE_WORDS)
     left = [j for j in search.free if j not in skipped]
     numeric = list(filter(search.holds_numbers, left))
     numeric = [j for j in numeric if not names_line(names[j])] or numeric
-    are_facts = numeric and all(has_word(names[j], TRIP_WORDS) for j in numeric)
+    are_facts = numeric and all(has_word(names[j], vocab.TRIP_WORDS) for j in numeric)
     if are_facts and rows.distinct(alike) < len(rows):
         facts = search.describe(*numeric)
         rows.notes.append(f"{facts} is no flow, and was not used; set `value` to add it up.")
@@ -254,8 +234,8 @@ def _find_value(search: Search, alike: list[int]) -> None:
     times = [j for j in search.having("snapshot") + search.free if key(names[j]) in ("time", "t")]
     if candidates or any(map(search.holds_numbers, times)):
         # The likeliest is named as an amount, or else is not named after an end.
-        usual = search.worded(VALUE_NAMES | {"count", "trips", "total"})
-        of_ends = search.worded(ANY_END)
+        usual = search.worded(vocab.VALUE_NAMES | {"count", "trips", "total"})
+        of_ends = search.worded(vocab.ANY_END)
         likely = sorted(candidates, key=lambda j: (j not in usual, j in of_ends))
         hint = {"value": search.name(likely[0])} if likely else {"count": True}
         search.choose("value", candidates, remedy, matches.suggest_margin(search, numeric) or hint)
@@ -264,17 +244,18 @@ def _find_value(search: Search, alike: list[int]) -> None:
 def _refuse_ids(search: Search, j: int, values: np.ndarray) -> None:
     """Refuse values that were not asked for, if they are named as ids or count up like them."""
     name = search.names[j]
-    amount = has_word(name, VALUE_NAMES | TALLY_WORDS | UNITS | MARGIN_WORDS | {"weight", "count"})
-    if amount or RATE_UNITS.search(name) or (values % 1 != 0).any():
+    usual = vocab.VALUE_NAMES | vocab.TALLY_WORDS | vocab.UNITS | vocab.MARGIN_WORDS
+    amount = has_word(name, usual | {"weight", "count"})
+    if amount or vocab.RATE_UNITS.search(name) or (values % 1 != 0).any():
         return
     steps = np.diff(np.sort(values))
     # With rows left out, ids skip a few numbers, but stay close together far from zero.
     close = len(values) > 3 and values.min() >= 100 and steps.min() > 0 and steps.mean() < 2.5
     serial = bool(name) and (close or (len(values) >= _SERIAL and (steps == 1).all()))
     if serial and "snapshot" in search.roles:  # A series may rise so, but has no repeated rows.
-        columns = search.having("source", "target", "link", "snapshot")
+        columns = search.having(*_ENDS, "link", "snapshot")
         serial = search.rows.distinct(columns) < len(values)
-    if serial or not SERIAL_WORDS.isdisjoint(words(name)[-1:]):
+    if serial or not vocab.SERIAL_WORDS.isdisjoint(words(name)[-1:]):
         raise Unsettled(
             f"{search.rows.name}: the values in column {search.describe(j)} look like ids; set "
             "`count` to count the rows, or `value` to that column if they are amounts",

@@ -7,27 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.labels import as_label
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import parse_number
 from wscjax.files.tables.options import Column, Options, Unsettled, listed
-from wscjax.files.tables.vocabulary import (
-    ANY_END,
-    BUS_PAIRS,
-    END_WORDS,
-    ID_WORDS,
-    LAST_RESORT_ENDS,
-    LINK_WORDS,
-    PAIRED_ENDS,
-    PLACE_WORDS,
-    SCORES,
-    TIME_WORDS,
-    VALUE_NAMES,
-    has_word,
-    is_total,
-    words,
-)
+from wscjax.files.tables.vocabulary import has_word, is_total, words
 from wscjax.files.text import count
 
 ARROW = re.compile(r"\s*(?:-+>|=+>|>|\u2192|\u21d2|\u27f6)\s*")
@@ -64,26 +50,26 @@ def split_links(cells: Iterable[str], weak: bool) -> dict[str, tuple[str, str]] 
 
 def are_named(search: Search) -> bool:
     """Whether two different columns are named as ends."""
-    sources, targets = _candidates(search, END_WORDS).values()
+    sources, targets = _candidates(search, vocab.END_WORDS).values()
     return bool(set(sources) - set(targets) and set(targets) - set(sources))
 
 
 def named_ends(search: Search) -> list[int]:
     """The columns of the source and the target, if their names leave no doubt."""
-    sources, targets = _candidates(search, END_WORDS).values()
+    sources, targets = _candidates(search, vocab.END_WORDS).values()
     return sources + targets if len(sources) == len(targets) == 1 and sources != targets else []
 
 
 def take_given(search: Search, options: Options) -> None:
     """Give their roles to the columns that the user names as ends."""
-    if options.link is not None and options.given() & END_WORDS.keys():
+    if options.link is not None and options.given() & vocab.END_WORDS.keys():
         raise ValueError("`link` holds both ends; drop it, or drop `source` and `target`")
     search.take_given(options, "source", "target", "link")
 
 
 def find(search: Search) -> None:
     """Give roles to the ends that have none yet, by the names of the columns."""
-    missing = END_WORDS.keys() - search.roles.keys()
+    missing = vocab.END_WORDS.keys() - search.roles.keys()
     if "link" in search.roles or not missing:
         return
     candidates = _candidates(search, missing)
@@ -91,8 +77,8 @@ def find(search: Search) -> None:
         search.choose("link", joined)
         return
     for role, columns in candidates.items():
-        amounts = [] if columns else [j for j in search.worded(ANY_END) if _is_amount(search, j)]
-        if amounts:
+        named = [] if columns else search.worded(vocab.ANY_END)
+        if amounts := [j for j in named if _is_amount(search, j)]:
             raise ValueError(
                 f"{search.rows.name}: {search.describe(*amounts)} hold amounts, not nodes; name "
                 "each such column after its link, as A>B, or set `source` and `target` if they "
@@ -105,7 +91,7 @@ def find(search: Search) -> None:
 
 def suggest(search: Search, role: str, candidates: list[int]) -> dict[str, Column]:
     """The column that is likeliest to hold an end: one of text, whose labels recur in another."""
-    taken = search.having(*END_WORDS)
+    taken = search.having(*vocab.END_WORDS)
     columns = [j for j in search.free[:_WIDEST] if not search.holds_dates(j)]
     cells = {j: set(search.sample(j)) for j in (*columns, *taken, *candidates)}
 
@@ -124,7 +110,7 @@ def suggest(search: Search, role: str, candidates: list[int]) -> dict[str, Colum
 
 def link_columns(search: Search) -> list[int]:
     """The free columns whose cells each hold two ends."""
-    named = search.worded(LINK_WORDS)
+    named = search.worded(vocab.LINK_WORDS)
     joined = (j for j in search.free if split_links(search.sample(j), weak=j in named))
     return [j for j in joined if not search.holds_dates(j)]
 
@@ -144,7 +130,7 @@ def read(search: Search, valued: list[int], drop: Any) -> Links:
         both = cells.map(lambda cell: pairs.get(cell, ("", "")))
         tails, heads = both.map(itemgetter(0)), both.map(itemgetter(1))
     else:
-        tails, heads = (rows.coded(search[role]).map(as_label) for role in END_WORDS)
+        tails, heads = (rows.coded(search[role]).map(as_label) for role in vocab.END_WORDS)
     links = Links.between(rows, tails, heads)
     if "" not in links.labels:
         return links
@@ -168,20 +154,21 @@ def read(search: Search, valued: list[int], drop: Any) -> Links:
 
 
 def _candidates(search: Search, missing: Iterable[str]) -> dict[str, list[int]]:
-    roles = [role for role in END_WORDS if role in missing]
+    roles = [role for role in vocab.END_WORDS if role in missing]
     # Beside from_node and to_node, a column called "source" may well be a citation.
-    exact = {role: search.named(END_WORDS[role]) for role in roles}
+    exact = {role: search.named(vocab.END_WORDS[role]) for role in roles}
     if all(exact.values()):
         return exact
-    for buses in BUS_PAIRS:
+    for buses in vocab.BUS_PAIRS:
         both = [search.named({bus}) for bus in buses]
         if len(roles) == 2 and all(both):
-            return dict(zip(END_WORDS, both, strict=True))
-    worded = {r: _places(search, END_WORDS[r]) or search.named(LAST_RESORT_ENDS[r]) for r in roles}
+            return dict(zip(vocab.END_WORDS, both, strict=True))
+    worded = {role: _places(search, vocab.END_WORDS[role]) for role in roles}
+    worded = {role: worded[role] or search.named(vocab.LAST_RESORT_ENDS[role]) for role in roles}
     if all(worded.values()):
         return worded
-    for pair in PAIRED_ENDS:
-        paired = dict(zip(END_WORDS, pair, strict=True))
+    for pair in vocab.PAIRED_ENDS:
+        paired = dict(zip(vocab.END_WORDS, pair, strict=True))
         if all(any(has_word(name, end) for name in search.names.values()) for end in pair):
             found = {role: _places(search, paired[role]) for role in roles}
             if all(found.values()):
@@ -191,13 +178,13 @@ def _candidates(search: Search, missing: Iterable[str]) -> dict[str, list[int]]:
 
 def _places(search: Search, end: frozenset[str]) -> list[int]:
     """The columns with a word for an end that can name places; of a name and its id, the name."""
-    others = TIME_WORDS | PLACE_WORDS | SCORES | {"win", "won", "result"}
+    others = vocab.TIME_WORDS | vocab.PLACE_WORDS | vocab.SCORES | {"win", "won", "result"}
     columns = [j for j in search.worded(end) if not _is_amount(search, j)]
     if len(columns) > 1:
         columns = [j for j in columns if not has_word(search.names[j], others)]
     timed = [j for j in columns if any(map(_TIME.search, search.sample(j)[:1]))]
     columns = [j for j in columns if not (j in timed and search.holds_dates(j))]
-    coded = [j for j in columns if has_word(search.names[j], ID_WORDS | {"code", "iso", "number"})]
+    coded = [j for j in search.worded(vocab.ID_WORDS | {"code", "iso", "number"}) if j in columns]
     plain = [j for j in columns if j not in coded]
     for j in coded if len(plain) == 1 else ():
         both = search.rows.take((search.rows.cells([*plain, j]) != "").all(1))
@@ -211,5 +198,5 @@ def _is_amount(search: Search, j: int) -> bool:
     cells = search.sample(j)
     if not cells or any(parse_number(cell) is None for cell in cells):
         return False
-    name = words(search.names[j])
-    return not VALUE_NAMES.isdisjoint(name) and ID_WORDS.union({"node"}).isdisjoint(name)
+    name = set(words(search.names[j]))
+    return bool(name & vocab.VALUE_NAMES) and name.isdisjoint(vocab.ID_WORDS | {"node"})

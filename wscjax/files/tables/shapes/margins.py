@@ -7,22 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.labels import number_labels
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.options import Unsettled
 from wscjax.files.tables.records import KEYED_MATRIX
 from wscjax.files.tables.totals import ROUNDING
-from wscjax.files.tables.vocabulary import (
-    NODE_WORDS,
-    PLAIN_TOTALS,
-    TOTAL_WORDS,
-    has_word,
-    is_side,
-    is_total,
-    key,
-    words,
-)
+from wscjax.files.tables.vocabulary import has_word, is_side, is_total, key, words
 from wscjax.files.text import quote
 
 _FAR = 3  # Values over this many times all others are of another kind.
@@ -38,7 +30,15 @@ _STRONG = {
 }
 # These name an end only alone, or beside a place: "Current prices" names none.
 _TIMELY = {"source": "start previous prior former ago last", "target": "end current present"}
-_PLACES = NODE_WORDS | {"residence", "address", "region", "country", "county", "home", "point"}
+_PLACES = vocab.NODE_WORDS | {
+    "residence",
+    "address",
+    "region",
+    "country",
+    "county",
+    "home",
+    "point",
+}
 _WEAK = {"source": "from out von", "target": "to into in nach"}
 _AXES = {"row": "row", "column": "column", "col": "column"}
 _OTHER = {"source": "target", "target": "source"}
@@ -128,12 +128,12 @@ def _total_shares(values: np.ndarray, labels: list[str], across: list[str]) -> n
                 equal = (abs(sums - own) <= ROUNDING * abs(own)) & (own != 0)
                 shares[i] = max(shares[i], equal.sum(1).max(initial=0) / max(np.sum(own != 0), 1))
         covers = own.any() and (own >= (1 - ROUNDING) * (whole * ~diagonal).sum(0)).all()
-        plain = key(labels[i]) in PLAIN_TOTALS
+        plain = key(labels[i]) in vocab.PLAIN_TOTALS
         if labels[i] in across:  # A place sends nothing to itself, while totals meet in their sum.
             corner = values[i, across.index(labels[i])]
             shares[i] += plain and (corner > abs(own).max(initial=0) or (covers and corner != 0))
         else:
-            shares[i] += bool(labels[i]) and (covers or key(labels[i]) in TOTAL_WORDS)
+            shares[i] += bool(labels[i]) and (covers or key(labels[i]) in vocab.TOTAL_WORDS)
     return shares
 
 
@@ -226,7 +226,7 @@ def _ends(text: str) -> list[str]:
     strong = [end for word in found for end in usual if word in usual[end]]
     brief = len(found) <= 2 and not re.search(r"\d", text)
     telling = brief or not _AXES.keys().isdisjoint(found)
-    if len(found) > 1 and not has_word(text, PLAIN_TOTALS):
+    if len(found) > 1 and not has_word(text, vocab.PLAIN_TOTALS):
         found = [word for word in found if word not in ("in", "out")]
     weak = [end for word in found for end in _WEAK if word in _WEAK[end].split()]
     return strong or weak * telling

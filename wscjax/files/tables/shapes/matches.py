@@ -8,27 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.codes import Coded
 from wscjax.files.tables.columns import SAMPLE, Search
 from wscjax.files.tables.labels import as_label, twin_key
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import is_number, parse_number
 from wscjax.files.tables.options import Unsettled
-from wscjax.files.tables.vocabulary import (
-    AWAY,
-    FIRST_SIDES,
-    FIXTURE_WORDS,
-    HOME,
-    MARGIN_WORDS,
-    SCORE_CODES,
-    SCORES,
-    SECOND_SIDES,
-    SNAPSHOT_NAMES,
-    VALUE_NAMES,
-    WIN_WORDS,
-    has_word,
-    key,
-)
+from wscjax.files.tables.vocabulary import has_word, key
 from wscjax.files.text import quote
 
 _POINTS = r"(\d{1,3}(?:\.5)?|0?\u00bd|1/2)"
@@ -46,7 +33,7 @@ _SIGNS = {"1": 1.0, "0": 0.0, "-1": -1.0}
 _WINNER = {"winner"}
 _LOSER = {"loser"}
 _WINS = {"count", "wins", "votes", "games", "times", "weight", "n"}
-_RESULT_WORDS = WIN_WORDS | SCORES | _LOSER | {"ft", "final"}
+_RESULT_WORDS = vocab.WIN_WORDS | vocab.SCORES | _LOSER | {"ft", "final"}
 
 
 class Sides(NamedTuple):
@@ -80,7 +67,7 @@ def _read_leads(matches: Sequence[Match], sides: Sides) -> tuple[Reading, list[f
         return math.nan if _UNPLAYED.fullmatch(match.outcome) else None
 
     tables = (partial(_by_table, leads) for leads in (_RESULTS, _CHESS, _POOLS, _SIGNS))
-    readings = (_by_score, _by_name, _by_side, *tables)
+    readings: tuple[Reading, ...] = (_by_score, _by_name, _by_side, *tables)
     found = ((reading, [lead(reading, match) for match in matches]) for reading in readings)
     return min(found, key=lambda item: item[1].count(None))
 
@@ -101,8 +88,8 @@ def _by_name(match: Match, sides: Sides) -> float | None:
 
 def _by_side(match: Match, sides: Sides) -> float | None:
     side = re.sub("(?<=.)(?:wins?|won)$", "", key(match.outcome))
-    leads = dict.fromkeys(HOME | {"h"}, sides.home)
-    leads |= dict.fromkeys(AWAY | {"a", "v"}, -sides.home)
+    leads = dict.fromkeys(vocab.HOME | {"h"}, sides.home)
+    leads |= dict.fromkeys(vocab.AWAY | {"a", "v"}, -sides.home)
     leads |= {"left": 1, "first": 1, "right": -1, "second": -1}
     for header, lead in zip(map(key, sides.headers), (1, -1), strict=True):
         leads[header] = lead
@@ -118,11 +105,11 @@ def _by_table(leads: dict[str, float], match: Match, sides: Sides) -> float | No
 
 def _side_of(name: str) -> str | None:
     """Whether a column is of the "home" side of a match, or the first, or of the "away" side."""
-    if has_word(name, HOME) or key(name) in FIRST_SIDES:
+    if has_word(name, vocab.HOME) or key(name) in vocab.FIRST_SIDES:
         return "home"
-    if has_word(name, AWAY | {"opponent", "opp"}) or key(name) in SECOND_SIDES:
+    if has_word(name, vocab.AWAY | {"opponent", "opp"}) or key(name) in vocab.SECOND_SIDES:
         return "away"
-    return SCORE_CODES.get(key(name))
+    return vocab.SCORE_CODES.get(key(name))
 
 
 def sides(search: Search) -> list[str | None]:
@@ -137,8 +124,8 @@ def are_results(search: Search) -> bool:
 
 def is_contest(search: Search) -> bool:
     """Whether the rows compare their ends, so that a pair without a row says nothing."""
-    valued = has_word(search.header("value"), MARGIN_WORDS) or "minus" in search.roles
-    scored = has_word(search.header("minus"), SCORES)
+    valued = has_word(search.header("value"), vocab.MARGIN_WORDS) or "minus" in search.roles
+    scored = has_word(search.header("minus"), vocab.SCORES)
     return are_results(search) or _names_winner(search) or scored or (_has_sides(search) and valued)
 
 
@@ -156,8 +143,8 @@ def take_scores(search: Search) -> None:
     """In results of matches, the value is the home side's score less the other's."""
     columns = []
     for side in ("home", "away"):
-        coded = [j for j in search.free if SCORE_CODES.get(key(search.names[j])) == side]
-        worded = [j for j in search.worded(SCORES) if _side_of(search.names[j]) == side]
+        coded = [j for j in search.free if vocab.SCORE_CODES.get(key(search.names[j])) == side]
+        worded = [j for j in search.worded(vocab.SCORES) if _side_of(search.names[j]) == side]
         columns.append(coded or worded)
     if all(len(found) == 1 for found in columns):
         search.take("value", columns[0][0])
@@ -166,8 +153,8 @@ def take_scores(search: Search) -> None:
 
 def take_sides(search: Search) -> None:
     """Take columns such as team1 and team2 for the ends, if a result stands beside them."""
-    first = search.named(FIRST_SIDES)
-    second = search.named(SECOND_SIDES)
+    first = search.named(vocab.FIRST_SIDES)
+    second = search.named(vocab.SECOND_SIDES)
     result = search.having("minus", "outcome") or search.worded(_RESULT_WORDS)
     if result and len(first) == len(second) == 1:
         search.take("source", second[0])
@@ -176,10 +163,10 @@ def take_sides(search: Search) -> None:
 
 def take_outcome(search: Search) -> None:
     """Find the column that says who won, unless one is named as the margin. Scores come first."""
-    if search.named(VALUE_NAMES) or search.worded(MARGIN_WORDS) or "link" in search.roles:
+    if search.named(vocab.VALUE_NAMES) + search.worded(vocab.MARGIN_WORDS) + search.having("link"):
         return
     named = search.worded(_RESULT_WORDS)
-    times = search.worded(SNAPSHOT_NAMES | {"season"})
+    times = search.worded(vocab.SNAPSHOT_NAMES | {"season"})
     columns = (j for j in (search.free if _has_sides(search) else named) if j not in times)
     texts = (j for j in columns if not all(map(is_number, search.sample(j))))
     readings = {j: _usual_reading(search, j) for j in texts}
@@ -233,7 +220,8 @@ def require_result(search: Search) -> None:
     if are_results(search) or not (_names_winner(search) or _has_sides(search)):
         return
     value = search.header("value")
-    usual = VALUE_NAMES | MARGIN_WORDS | _WINS | (SCORES if _names_winner(search) else set())
+    usual = vocab.VALUE_NAMES | vocab.MARGIN_WORDS | _WINS
+    usual |= vocab.SCORES if _names_winner(search) else set()
     if has_word(value, usual) or (_names_winner(search) and not value):
         return
     doubt = f"{quote(value)} may be no margin" if value else "no column says who won"
@@ -252,22 +240,23 @@ def require_result(search: Search) -> None:
 def counts_wins(search: Search) -> bool:
     """Whether a row holds all the wins of one side over the other, and not one match."""
     value = search.header("value")
-    return _names_winner(search) and has_word(value, _WINS) and not has_word(value, MARGIN_WORDS)
+    are_wins = has_word(value, _WINS) and not has_word(value, vocab.MARGIN_WORDS)
+    return are_wins and _names_winner(search)
 
 
 def fixture_columns(search: Search) -> list[int]:
     """The columns of a table of matches that cannot be a margin, such as the round."""
     if not (_names_winner(search) or _has_sides(search)):
         return []
-    margins = search.worded(MARGIN_WORDS | SCORES)
-    facts = [j for j in search.worded(FIXTURE_WORDS) if j not in margins]
+    margins = search.worded(vocab.MARGIN_WORDS | vocab.SCORES)
+    facts = [j for j in search.worded(vocab.FIXTURE_WORDS) if j not in margins]
     texts = [j for j in search.free if not search.holds_numbers(j)]  # Such as sets of tennis.
     return facts + texts * _names_winner(search)
 
 
 def suggest_margin(search: Search, numeric: list[int]) -> dict[str, object] | None:
     """Options for two columns of scores, which are taken to be in the order of the sides."""
-    scores = [j for j in numeric if has_word(search.names[j], SCORES)]
+    scores = [j for j in numeric if has_word(search.names[j], vocab.SCORES)]
     if len(scores) != 2 or "link" in search.roles:
         return {"count": True} if _names_winner(search) else None
     value, minus = scores[:: 1 if search.roles["target"] < search.roles["source"] else -1]
@@ -283,7 +272,7 @@ def _columns(search: Search) -> list[int]:
 def _sides_for(search: Search, j: int) -> Sides:
     left, right = (search.names[end] for end in _columns(search))
     home = -1 if (_side_of(left), _side_of(right)) == ("away", "home") else 1
-    subject = -home if has_word(search.names[j], AWAY | SECOND_SIDES) else home
+    subject = -home if has_word(search.names[j], vocab.AWAY | vocab.SECOND_SIDES) else home
     return Sides((left, right), home, subject)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.cells import Mark, Table
 from wscjax.files.tables.codes import Coded
 from wscjax.files.tables.columns import SAMPLE, Search
@@ -16,14 +17,7 @@ from wscjax.files.tables.missing import find_codes
 from wscjax.files.tables.numbers import are_marks, is_number, parse_cells
 from wscjax.files.tables.options import NONE, Options, Unsettled
 from wscjax.files.tables.shapes.margins import Captions, find_margins, has_targets_in_rows
-from wscjax.files.tables.vocabulary import (
-    END_WORDS,
-    INDEX_NAMES,
-    SNAPSHOT_NAMES,
-    key,
-    may_name_line,
-    names_line,
-)
+from wscjax.files.tables.vocabulary import key, may_name_line, names_line
 from wscjax.files.text import count, quote
 
 _TOP = 20  # The header is among this many rows.
@@ -130,7 +124,7 @@ def read_matrix(matrix: Matrix, options: Options) -> Links:
     except ValueError:
         remedy = "`snapshot` must name columns before the sources, or be none"
         raise ValueError(f"{rows.name}: {remedy}") from None
-    times = search.named(SNAPSHOT_NAMES) if options.snapshot is None else times
+    times = search.named(vocab.SNAPSHOT_NAMES) if options.snapshot is None else times
     links = replace(links, values=grid.ravel(), snapshots=search.snapshots(times).take(row))
     totals = [*compress(targets, in_columns.totals)], [*compress(sources, in_rows.totals)]
     if has_targets_in_rows(_captions(matrix, footnotes, *totals), options.rows, rows):
@@ -165,10 +159,10 @@ def _refuse_series(name: str, corner: str, rows: list, columns: list, grid: np.n
     signed = ((values < 0) & ~find_codes(values).any(0)).any()
     # A line carries a flow at any step, but a place has no net flow to itself.
     has_diagonal = np.nan_to_num(grid[np.equal.outer(np.array(rows, str), columns)]).any()
-    stated = key(corner) in SNAPSHOT_NAMES or names_line(corner)
+    stated = key(corner) in vocab.SNAPSHOT_NAMES or names_line(corner)
     oblong = max(grid.shape) >= 2 * min(grid.shape) and (values % 1 > 0).any()
     steps = rows == list(map(str, range(len(rows)))) and len(rows) != len(columns)
-    unsaid = key(corner) in INDEX_NAMES or may_name_line(corner)
+    unsaid = key(corner) in vocab.INDEX_NAMES or may_name_line(corner)
     if (steps and (signed or oblong)) or (has_diagonal and (stated or (signed and unsaid))):
         raise ValueError(
             f"{name} has numbered rows and columns; if those are times and lines, set `links` to "
@@ -199,8 +193,8 @@ def _is_bare(table: Table, insist: bool) -> bool:
 
 def names_both_ends(table: Table) -> bool:
     """Whether a row near the top begins as the header of a list of edges does."""
-    top = (row[:_LEADING] for row in table.top(_TOP))
-    return any(all(not end.isdisjoint(map(key, row)) for end in END_WORDS.values()) for row in top)
+    top = (set(map(key, row[:_LEADING])) for row in table.top(_TOP))
+    return any(all(keys & end for end in vocab.END_WORDS.values()) for keys in top)
 
 
 def _remark_columns(rows: Table, header: list[str], first: int) -> list[int]:
@@ -268,6 +262,6 @@ def _without_blanks(links: Links) -> Links:
     used = np.bincount(links.edge, links.values != 0) > 0
     if not used.any():
         raise ValueError(f"{links.rows.name}: the matrix has only zeros off its diagonal")
-    if idle := np.sum(~used):
+    if idle := np.count_nonzero(~used):
         links.rows.notes.append(f"Gave no edge to {count(idle, 'pair')} with zeros both ways.")
     return links.take(used[links.edge])

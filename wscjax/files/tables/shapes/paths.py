@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.codes import Coded
 from wscjax.files.tables.columns import Search
@@ -16,21 +17,13 @@ from wscjax.files.tables.numbers import is_number, parse_column
 from wscjax.files.tables.options import Options
 from wscjax.files.tables.shapes.ends import ARROW
 from wscjax.files.tables.snapshots import Snapshots, arrange
-from wscjax.files.tables.vocabulary import (
-    NODE_WORDS,
-    ROUTE_WORDS,
-    STEP_WORDS,
-    VALUE_NAMES,
-    has_word,
-    is_id,
-    key,
-)
+from wscjax.files.tables.vocabulary import has_word, is_id, key
 from wscjax.files.text import count, quote
 
 _SEPARATORS = (ARROW, *(re.compile(rf"\s*{mark}\s*") for mark in (";", ",", r"\|", r"\s-\s", "-")))
 _SPACE = re.compile(r"\s+")
 _SAMPLE = 200
-_MULTIPLES = VALUE_NAMES | {"count", "frequency", "weight", "trips", "n"}
+_MULTIPLES = vocab.VALUE_NAMES | {"count", "frequency", "weight", "trips", "n"}
 
 
 def is_row_per_path(table: Table, insist: bool) -> bool:
@@ -39,7 +32,7 @@ def is_row_per_path(table: Table, insist: bool) -> bool:
     arrows = all(all(map(ARROW.fullmatch, row[1::2])) and len(row) % 2 for row in sample)
     if arrows and any(len(ARROW.findall(" ".join(row))) > 1 for row in sample):
         return True
-    headed = any(has_word(cell, NODE_WORDS | ROUTE_WORDS) for cell in chain(*sample[:1]))
+    headed = any(has_word(c, vocab.NODE_WORDS | vocab.ROUTE_WORDS) for c in chain(*sample[:1]))
     return insist and bool(sample) and not headed
 
 
@@ -58,7 +51,7 @@ def has_paths(search: Search) -> bool:
     if _sequence_columns(search):
         return True
     nodes, routes = _node_columns(search), _route_columns(search)
-    return bool(nodes and set(routes) - set(nodes)) and not search.named(VALUE_NAMES)
+    return bool(nodes and set(routes) - set(nodes)) and not search.named(vocab.VALUE_NAMES)
 
 
 def read_paths(search: Search, options: Options) -> Links:
@@ -72,7 +65,7 @@ def read_paths(search: Search, options: Options) -> Links:
     if "route" not in search.roles:
         search.choose("route", _route_columns(search))
     if "step" not in search.roles:
-        for j in (search.worded(STEP_WORDS) or search.times(by_content=True))[:1]:
+        for j in (search.worded(vocab.STEP_WORDS) or search.times(by_content=True))[:1]:
             search.take("step", j)
     return _from_steps(search, options)
 
@@ -158,18 +151,18 @@ def _split(separator: re.Pattern, cell: str) -> list[str]:
 
 def _path_rows(table: Table) -> Table:
     rows = table.without_comments
-    titled = len(rows) and len(rows.row(0)) == 1 and key(rows.row(0)[0]) in ROUTE_WORDS
+    titled = len(rows) and len(rows.row(0)) == 1 and key(rows.row(0)[0]) in vocab.ROUTE_WORDS
     return rows.take(slice(int(titled), None))
 
 
 def _node_columns(search: Search) -> list[int]:
-    worded = [j for j in search.worded(NODE_WORDS) if j not in search.worded(STEP_WORDS)]
-    return search.named(NODE_WORDS) or worded
+    worded = set(search.worded(vocab.NODE_WORDS)) - set(search.worded(vocab.STEP_WORDS))
+    return search.named(vocab.NODE_WORDS) or sorted(worded)
 
 
 def _route_columns(search: Search) -> list[int]:
-    others = {*search.worded(NODE_WORDS), *search.worded(STEP_WORDS - {"sequence"})}
-    worded = [j for j in search.worded(ROUTE_WORDS) if j not in others]
+    others = {*search.worded(vocab.NODE_WORDS), *search.worded(vocab.STEP_WORDS - {"sequence"})}
+    worded = [j for j in search.worded(vocab.ROUTE_WORDS) if j not in others]
     return worded or [j for j in search.where(is_id) if j not in others]
 
 
@@ -181,7 +174,7 @@ def _sequence_columns(search: Search) -> list[int]:
 
 def _separator(search: Search, j: int) -> re.Pattern | None:
     cells = search.sample(j)
-    named = key(search.names[j]) in ROUTE_WORDS | {"nodes", "stops"}
+    named = key(search.names[j]) in vocab.ROUTE_WORDS | {"nodes", "stops"}
     if not cells or search.holds_dates(j) or all(map(is_number, cells)):
         return None
     for separator in (*_SEPARATORS, _SPACE) if named else (ARROW,):

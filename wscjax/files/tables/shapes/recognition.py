@@ -1,22 +1,13 @@
 """Which shape a table has."""
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.cells import Table
 from wscjax.files.tables.columns import Search, split_header
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.numbers import is_number
 from wscjax.files.tables.options import Options
 from wscjax.files.tables.shapes import by_id, edges, ends, matrices, paths, wide
-from wscjax.files.tables.vocabulary import (
-    ANY_END,
-    END_WORDS,
-    LINK_WORDS,
-    PAIRED_ENDS,
-    SNAPSHOT_NAMES,
-    VALUE_NAMES,
-    has_word,
-    is_short_header,
-    key,
-)
+from wscjax.files.tables.vocabulary import has_word, is_short_header, key
 
 _READERS = {
     "edges": edges.read_edges,
@@ -72,7 +63,8 @@ def _below_header(table: Table, options: Options) -> Search:
     roles = ("source", "target", "value", "link", "node", "outcome", "line")
     given = (getattr(options, role) for role in roles)
     expected = {key(c) for c in given if isinstance(c, str) and not c.isdecimal()}
-    search = split_header(table, expected | VALUE_NAMES | SNAPSHOT_NAMES | ANY_END)
+    usual = vocab.VALUE_NAMES | vocab.SNAPSHOT_NAMES | vocab.ANY_END
+    search = split_header(table, expected | usual)
     if not search.has_header and len(search.rows) > 1 and _is_header(search.rows, expected):
         return search.below_first_row()
     return search
@@ -81,11 +73,11 @@ def _below_header(table: Table, options: Options) -> Search:
 def _is_header(rows: Table, expected: set[str]) -> bool:
     """Whether the first row is a header that was missed, as it has two cells or holds years."""
     first, second = rows.top(2)
-    if has_word(first[0], LINK_WORDS) and ends.split_links([second[0]], weak=True):
+    if has_word(first[0], vocab.LINK_WORDS) and ends.split_links([second[0]], weak=True):
         return True
     if len(first) == 3:
         return False  # As a rule a source, a target and a value.
-    pairs = (tuple(END_WORDS.values()), *PAIRED_ENDS)
+    pairs = (tuple(vocab.END_WORDS.values()), *vocab.PAIRED_ENDS)
     named = any(all(any(has_word(c, end) for c in first) for end in pair) for pair in pairs)
     if (named or is_short_header(first)) and (set(first) - {""}).isdisjoint(rows.below(0)):
         return True

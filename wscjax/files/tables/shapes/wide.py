@@ -8,6 +8,7 @@ from itertools import chain
 
 import numpy as np
 
+from wscjax.files.tables import vocabulary as vocab
 from wscjax.files.tables.codes import Coded, occurrence
 from wscjax.files.tables.columns import Search
 from wscjax.files.tables.dates import readings
@@ -18,17 +19,7 @@ from wscjax.files.tables.options import NONE, Options, Unsettled, listed
 from wscjax.files.tables.shapes import ends
 from wscjax.files.tables.shapes.edges import read_features
 from wscjax.files.tables.snapshots import Snapshots
-from wscjax.files.tables.vocabulary import (
-    ANY_END,
-    INDEX_NAMES,
-    SNAPSHOT_NAMES,
-    TIME_WORDS,
-    VALUE_NAMES,
-    is_side,
-    is_total,
-    key,
-    names_line,
-)
+from wscjax.files.tables.vocabulary import is_side, is_total, key, names_line
 from wscjax.files.text import count, quote
 
 _DECORATION = re.compile(
@@ -38,7 +29,7 @@ _YEAR = re.compile(r"[XY]?((?:1[6-9]|2[01])\d\d)\s*(?:\[.*\]|\(.*\)|\*+|[pe])?")
 _UNIT = re.compile(r"[(\[]([kMG]?Wh?)[)\]]$")
 _JOINT = re.compile(r"(?i)[\W_]+to[\W_]+|[\W_]+")
 _CIRCUIT = re.compile(r"(.*\D)\.\d|(.+?) ?(?:#\d|\(\d\))")  # pandas marks a repeat the first way.
-_NOT_NODES = VALUE_NAMES | ANY_END
+_NOT_NODES = vocab.VALUE_NAMES | vocab.ANY_END
 
 
 def has_link_columns(search: Search) -> bool:
@@ -96,7 +87,7 @@ def from_link_columns(search: Search, pairs: dict[int, tuple[str, str]], options
 
 def has_period_columns(search: Search) -> bool:
     """Whether two columns or more are named after periods, and none as the value."""
-    return len(_period_columns(search)) > 1 and not search.named(VALUE_NAMES)
+    return len(_period_columns(search)) > 1 and not search.named(vocab.VALUE_NAMES)
 
 
 def read_period_columns(search: Search, options: Options) -> Links:
@@ -129,8 +120,9 @@ def read_period_columns(search: Search, options: Options) -> Links:
 
 def amount_columns(search: Search) -> list[int]:
     """The free columns that are no index or time."""
-    timed = set(search.worded(TIME_WORDS - {"at"})) - set(search.where(ends.ARROW.search))
-    return sorted(set(search.free) - timed - set(search.named(INDEX_NAMES | SNAPSHOT_NAMES)))
+    timed = set(search.worded(vocab.TIME_WORDS - {"at"})) - set(search.where(ends.ARROW.search))
+    indices = search.named(vocab.INDEX_NAMES | vocab.SNAPSHOT_NAMES)
+    return sorted(set(search.free).difference(timed, indices))
 
 
 def _link_columns(search: Search, insist: bool) -> dict[int, tuple[str, str]]:
@@ -213,11 +205,9 @@ def _refuse_others(search: Search, pairs: dict[int, tuple[str, str]]) -> None:
         parts = _JOINT.split(name)
         facts = any(is_side(part) or is_total(part) for part in parts)
         touches = len(parts) > 1 and not nodes.isdisjoint(map(twin_key, parts))
-        glued = any(
-            nodes >= {twin_key(name[:i]), twin_key(name[i:])} for i in range(len(name[:99]))
-        )
+        halves = ({twin_key(name[:i]), twin_key(name[i:])} for i in range(len(name[:99])))
         dashed = len(parts) == 2 and re.search("[-\u2013]", name)
-        if (touches or glued or dashed) and not facts:
+        if (touches or any(map(nodes.issuperset, halves)) or dashed) and not facts:
             raise Unsettled(
                 f"{search.rows.name}: the column {search.describe(j)} may be a link; name it as "
                 "A>B, or set `drop` to it",
