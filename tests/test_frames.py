@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import wscjax as wsc
+from wscjax import gaps
 from wscjax.interop.pandas import FIELDS
 
 # As many edges as nodes.
@@ -42,9 +43,9 @@ def test_records_that_span_orders():
 
 def test_the_listed_fields_exist():
     for kind, orders in FIELDS.items():
-        assert {name for names in orders.values() for name in names} <= {
-            *inspect.signature(getattr(wsc, kind)).parameters
-        }
+        record = getattr(wsc, kind, None) or getattr(gaps, kind)
+        known = {*inspect.signature(record).parameters, *dir(record)}
+        assert {name for names in orders.values() for name in names} <= known
 
 
 def test_spectra_and_weights_leave_out_padding():

@@ -66,12 +66,12 @@ def write_strip(path: Path, rows: int) -> None:
 
 
 def read(reader: str, path: Path) -> tuple[float, float]:
-    """Return the seconds taken, and the megabytes by which the peak memory rose."""
+    """Return the CPU seconds taken, and the megabytes by which the peak memory rose."""
     function = getattr(wsc, reader)
     wsc.from_simplices([(0, 1)])  # Start JAX before measuring.
-    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
     function(path)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     rise = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
     return seconds, rise * (1 if sys.platform == "darwin" else 1024) / 1e6
 

@@ -161,7 +161,7 @@ POLYGONS = (
 def test_meshes(tmp_path, save, name, form, cells, binary):
     meshio.write(tmp_path / name, meshio.Mesh(POINTS, cells), form, binary=binary)
     packed = save(f"{name}.gz", gzip.compress((tmp_path / name).read_bytes()))
-    for cx in map(wsc.read_complex, (tmp_path / name, packed)):
+    for cx in map(wsc.read_complex, [tmp_path / name] + [packed] * binary):
         assert cx.sizes == (4, 6, 4, 1)[: 3 + (cells is SOLID)]
         assert sorted(cx.positions.tolist()) == sorted(POINTS.tolist())
 

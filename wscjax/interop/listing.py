@@ -82,10 +82,11 @@ class Listing(NamedTuple):
             for name, x in signals.items() if signals and j == k else ():
                 values = np.asarray(raw_signal(cx, x, k))[..., : count(cx, k)] * sign
                 columns[name] = np.moveaxis(values, -1, 0).tolist()
-            data += (own := [{} for _ in range(len(rows))])
+            own: list[dict] = [{} for _ in range(len(rows))]
             for name, column in columns.items():
                 for attributes, value in zip(own, column, strict=False):
                     attributes[name] = value
+            data += own
         nodes = dict(zip(names, data, strict=False))
         return cls(nodes, cells[len(names) :], data[len(names) :], marked, has_polygons(cx))
 

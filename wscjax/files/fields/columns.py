@@ -174,7 +174,10 @@ def read_components(table: Columns, columns: Sequence[int], mask: str | None) ->
 
 
 def as_plain_table(file: File) -> File:
-    """The file itself, unless it has one of those headers."""
+    """A file with Tecplot's, TSI's, DaVis's or CODAR's header as a plain table with tabs.
+
+    Its lines keep their numbers, for messages. Any other file stays as it is.
+    """
     head = file.data[:_HEAD]
     if match := _DAVIS.match(head):
         names = (b"x (%b)\ty (%b)\tu (%b)\tv (%b)" % match.group(1, 2, 3, 3)).split(b"\t")

@@ -118,7 +118,7 @@ def _unusable(cell: Any, place: str) -> Unusable:
 
 
 def _fill_merged(rows: list[list[object]], ranges: list[str]) -> None:
-    """Copy each merged label into the rows below it. A file holds it only in the first.
+    """Copy each merged label, as pandas writes a grouped frame, into the rows below it.
 
     An amount is not copied, as it would count twice, and a row that shares one is left as it is.
     So is a row with nothing of its own, which only makes the row above it taller.
