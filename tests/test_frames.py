@@ -43,6 +43,7 @@ def test_records_that_span_orders():
 
 def test_the_listed_fields_exist():
     for kind, orders in FIELDS.items():
+        kind = "FlowModel" if kind == "WithSupply" else kind  # It has the attributes of its base.
         record = getattr(wsc, kind, None) or getattr(gaps, kind)
         known = {*inspect.signature(record).parameters, *dir(record)}
         assert {name for names in orders.values() for name in names} <= known

@@ -12,10 +12,7 @@ class Format(NamedTuple):
     signatures: tuple[bytes, ...] = ()
 
 
-def _by_pandas(reader: str) -> str:
-    return f"convert it with pandas.{reader}(...).to_csv(...)"
-
-
+_PANDAS = "convert it with pandas.{}(...).to_csv(...)"
 _SPREADSHEET = "save it from the spreadsheet as plain xlsx or CSV"
 _NUMPY = "load it in Python, and write its table with numpy.savetxt or pandas"
 _NETCDF = f"for a vector field use the field command, and else {_NUMPY}"
@@ -33,16 +30,16 @@ _FORMATS = (
     Format("a document", "copy its table into a spreadsheet", ".docx .odt .pptx .rtf"),
     Format("a PDF document", "export the data as CSV", "", (b"%PDF-",)),
     Format("a picture", "pass the data that it shows", "", (b"\x89PNG", b"\xff\xd8\xff")),
-    Format("a web page", _by_pandas("read_html"), ".html .htm", (b"<!DOCTYPE html", b"<html")),
+    Format("a web page", _PANDAS.format("read_html"), ".html .htm", (b"<!DOCTYPE html", b"<html")),
     Format("a GEXF graph", _GEXF, ".gexf"),
     Format("a Graphviz graph", "convert it with gv2gml", ".dot .gv"),
     Format("a map layer", _GEOGRAPHY, ".shp .dbf .geojson .gpkg .kml .kmz .osm .pbf"),
-    Format("a Feather or Arrow file", _by_pandas("read_feather"), ".feather", (b"ARROW1",)),
-    Format("an ORC file", _by_pandas("read_orc"), ".orc"),
+    Format("a Feather or Arrow file", _PANDAS.format("read_feather"), ".feather", (b"ARROW1",)),
+    Format("an ORC file", _PANDAS.format("read_orc"), ".orc"),
     Format("an SQLite database", "export a table with sqlite3 -csv", "", (b"SQLite format 3",)),
-    Format("a Stata file", _by_pandas("read_stata"), ".dta", (b"<stata_dta>",)),
-    Format("an SPSS file", _by_pandas("read_spss"), ".sav", (b"$FL2",)),
-    Format("a SAS file", _by_pandas("read_sas"), ".sas7bdat .xpt"),
+    Format("a Stata file", _PANDAS.format("read_stata"), ".dta", (b"<stata_dta>",)),
+    Format("an SPSS file", _PANDAS.format("read_spss"), ".sav", (b"$FL2",)),
+    Format("a SAS file", _PANDAS.format("read_sas"), ".sas7bdat .xpt"),
     Format("an R data file", "load it in R and use write.csv", ".rds .rda .rdata", (b"RDX3\n",)),
     Format("a MATLAB file", "load it in MATLAB and use writematrix", ".mat", (b"MATLAB 5.0",)),
     Format("an HDF5 or NetCDF file", _NETCDF, ".omx", (b"\x89HDF", b"CDF\x01", b"CDF\x02")),
@@ -55,7 +52,7 @@ _FORMATS = (
     Format("a kind of mesh", "export it from Blender as OBJ or PLY", ".gltf .glb .fbx .dae .3mf"),
     Format("a kind of mesh", "use meshio convert to make it .vtu", ".mesh .xdmf .inp .exo .cgns"),
     Format("a kind of VTK file", "save it from ParaView as one .vtu", _OTHER_VTK),
-    Format("an XML file", _by_pandas("read_xml"), "", (b"<?xml",)),
+    Format("an XML file", _PANDAS.format("read_xml"), "", (b"<?xml",)),
 )
 
 

@@ -41,7 +41,10 @@ def to_toponetx(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
     listing = Listing.of(cx, signals, k, cx.order, in_order)
     if len({isinstance(node, str) for node in listing.nodes}) > 1:
         raise ValueError("TopoNetX cannot sort text among other labels; use labels of one type")
-    out = _cell_complex(listing) if listing.has_loops else _simplicial_complex(listing)
+    out = _cell_complex(listing) if listing.has_loops else require("toponetx").SimplicialComplex()
+    for names, data in () if listing.has_loops else listing.entries():
+        out.add_simplex(names)
+        out[names].update(data)
     if listing.marked:
         out.complex[MARK] = listing.marked
     return out
@@ -62,14 +65,6 @@ def read(source: Any) -> Listing:
     nodes = {v: source[(v,)] for v in in_order(cell[0] for cell in cells if len(cell) == 1)}
     cells = [cell for cell in cells if len(cell) > 1]
     return Listing(nodes, cells, [source[cell] for cell in cells], source.complex.get(MARK))
-
-
-def _simplicial_complex(listing: Listing) -> Any:
-    out = require("toponetx").SimplicialComplex()
-    for names, data in listing.entries():
-        out.add_simplex(names)
-        out[names].update(data)
-    return out
 
 
 def _cell_complex(listing: Listing) -> Any:

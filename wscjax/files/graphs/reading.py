@@ -6,7 +6,7 @@ import re
 from scipy import sparse
 
 from wscjax.core.optional import require
-from wscjax.files.graphs.graph import Attributes, Graph, named_graph
+from wscjax.files.graphs.graph import Graph, named_graph
 from wscjax.files.graphs.graphml import read_graphml
 from wscjax.files.graphs.pajek import read_pajek
 from wscjax.files.limits import Refusal, require_few, require_lines, require_words
@@ -72,20 +72,15 @@ def _gml(text: str, name: str, max_bytes: int) -> Graph:
     if graphs > 1:
         raise Refusal(f"{name} holds {graphs} graphs; save each in a file of its own")
     graph = networkx.parse_gml(text, label=None)
-    nodes = {node: given | _graphics(given) for node, given in graph.nodes(data=True)}
-    edges = [(tail, head, _plain(given)) for tail, head, given in graph.edges(data=True)]
+    nodes = dict(graph.nodes(data=True))
+    for given in nodes.values():
+        if isinstance(drawn := given.get("graphics"), dict):
+            given |= {key: drawn[key] for key in drawn if key not in ("label", "name")}
+    edges = [
+        (tail, head, {key: x for key, x in given.items() if not isinstance(x, dict | list)})
+        for tail, head, given in graph.edges(data=True)
+    ]
     return named_graph(nodes, edges, directed)
-
-
-def _graphics(attributes: Attributes) -> Attributes:
-    graphics = attributes.get("graphics")
-    if not isinstance(graphics, dict):
-        return {}
-    return {key: value for key, value in graphics.items() if key not in ("label", "name")}
-
-
-def _plain(attributes: Attributes) -> Attributes:
-    return {key: value for key, value in attributes.items() if not isinstance(value, dict | list)}
 
 
 def _matrix_market(text: str, name: str, max_bytes: int) -> Graph:

@@ -42,6 +42,7 @@ def assemble(table: Table, options: Options) -> FlowTable:
     routed = one_way.route(links, are_parallel(links, options)) if options.directed else None
     links = routed.links if routed else links
 
+    # The complex, and one flow for each of its edges or lines in each snapshot.
     cx, vertices, edge, sign = _build(links, nodes, routed, beside)
     links = absences.with_absent_steps(links, cx.sizes[1], open_steps, options)
     slots = Slots(links.snapshot, edge, sign, (len(links.snapshots.stamps), cx.sizes[1]))
@@ -69,11 +70,10 @@ def assemble(table: Table, options: Options) -> FlowTable:
         absent = parallel.on_edges(lines, absent) > 0
         cx = with_weights(cx, 1, np.bincount(lines.edge))
         if twins := parallel.are_twins(lines).sum():
-            notes.append(
-                f"{twins:,} lines are parallel; their flows and weights add up on an edge."
-            )
+            notes.append(f"{twins} lines are parallel; their flows and weights add up on an edge.")
         mean = False
 
+    # The weights, and what else the user gives beside the flows.
     counts = None
     currents = parallel.has_twins(lines)
     if options.edge_weights is not None:

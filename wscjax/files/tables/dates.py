@@ -93,9 +93,10 @@ class Instants(NamedTuple):
             months = (stamps + shift).astype("datetime64[M]")
             if len(np.unique(stamps + shift - months)) == 1:
                 return Timeline(months.astype(float), "month", self.local)
-        by_wall = Timeline(wall, "second", self.local)
+        # Otherwise the clock is taken that gives fewer sizes of step.
+        by_wall, by_utc = (len(np.unique(np.diff(np.sort(t)))) for t in (wall, self.utc))
         daily = len(np.unique(wall % DAY)) == 1
-        return by_wall if daily or by_wall.unevenness < elapsed.unevenness else elapsed
+        return elapsed._replace(places=wall) if daily or by_wall < by_utc else elapsed
 
 
 class Timeline(NamedTuple):
@@ -104,11 +105,6 @@ class Timeline(NamedTuple):
     places: np.ndarray  # (M,)
     unit: str  # "second", "month" or "number".
     local: np.ndarray | None = None  # (M,) as in `Instants`, unless they are plain numbers.
-
-    @property
-    def unevenness(self) -> int:
-        """How many sizes of step there are."""
-        return len(np.unique(np.diff(np.sort(self.places))))
 
     @property
     def evenness(self) -> float:
@@ -275,7 +271,8 @@ def _start(day: str, form: str) -> float:
 def _split(label: str) -> _Parts | None:
     """The date, the time of day and the zone of a label; of an interval, those of its start."""
     text, *rest = re.split(r"\s+(?:-|\u2013|to)\s+|\s*[(\[]", label.lower())
-    text = _BASIC_CLOCK.sub(_with_colons, _BASIC_DAY.sub(r"\1-\2-\3", text))
+    text = _BASIC_DAY.sub(r"\1-\2-\3", text)
+    text = _BASIC_CLOCK.sub(lambda basic: "{} {}:{}:{}".format(*basic.groups("00")), text)
     seconds = 0.0
     offset = np.nan
     remark = " ".join(rest)
@@ -310,7 +307,3 @@ def _day(text: str) -> str:
     text = re.sub(r"^(\d{4})-?w(\d\d?)$", r"\1 W\2 1", text)
     text = re.sub(r"^(\d{4})[- ]?m(\d\d?)$", r"\1 \2", text)
     return " ".join(re.sub(r"[-./,_]", " ", text).split())
-
-
-def _with_colons(match: re.Match) -> str:
-    return f"{match[1]} {match[2]}:{match[3] or '00'}:{match[4] or '00'}"

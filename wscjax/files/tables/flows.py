@@ -74,11 +74,11 @@ def read_flows(
     """Read flows from a list of edges or trips, a matrix, a wide table, or paths.
 
     A row against an edge's direction is subtracted, repeated rows are added and self-loops are
-    dropped. Totals, copies and a second report of one flow are left out. An absent row is zero flow
-    among trips and in trade, and unobserved in a meter's series and in a ranking, as an empty value
-    is. Labels are text. Vertices are numbered in natural order and dates in time order, so the
-    order of the rows does not matter. `notes` says what was done. Where the table does not settle
-    its meaning, it is refused.
+    dropped. Totals, subtotals, copies and a second report of one flow are left out. An absent row
+    is zero flow among trips and in trade, and unobserved in a meter's series and in a ranking, as
+    an empty value is. Labels are text. Vertices are numbered in natural order and dates in time
+    order, so the order of the rows does not matter. `notes` says what was done. Where the table
+    does not settle its meaning, it is refused.
 
     Args:
         path: A pandas frame, or a file of delimited text, TNTP, xlsx, Parquet, JSON, GraphML, GML,

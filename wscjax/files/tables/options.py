@@ -11,10 +11,8 @@ Columns = Column | Sequence[Column]
 
 NONE = "none"
 # The options that only some shapes of table have a use for.
-_LAYOUT = (
-    "source target value snapshot link line count minus outcome direction features node route step "
-    "rows"
-)
+OF_EDGES = "source target value snapshot link line count minus outcome direction features"
+_LAYOUT = f"{OF_EDGES} node route step rows"
 
 
 class Options(SimpleNamespace):

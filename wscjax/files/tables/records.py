@@ -113,8 +113,12 @@ def _with_dates(index: list) -> list:
 
 def _keyed_records(document: dict, notes: list[str]) -> list[dict]:
     """An object of objects: as pandas writes by default, one for each column, or else each row."""
+
+    def as_columns(keys: list[str]) -> int:  # How much like their names.
+        return 2 if _names_ends(keys) or _names_links(keys) else not all(map(_ROW_KEY.match, keys))
+
     inner = list(next(iter(document.values())))
-    if _looks_like_columns(inner) > _looks_like_columns(list(document)):
+    if as_columns(inner) > as_columns(list(document)):
         rows = zip(_with_dates(list(document)), document.values(), strict=True)
         return [{"": key} | row for key, row in rows]
     if len(document.keys() & inner) > 1 and list(document) != ["0", "1", "2"]:
@@ -123,13 +127,6 @@ def _keyed_records(document: dict, notes: list[str]) -> list[dict]:
         {"": label} | {title: column[key] for title, column in document.items()}
         for label, key in zip(_with_dates(inner), inner, strict=True)
     ]
-
-
-def _looks_like_columns(keys: list[str]) -> int:
-    """2 if these keys name ends or links, 0 if they are like an index, and else 1."""
-    if _names_ends(keys) or _names_links(keys):
-        return 2
-    return 0 if all(map(_ROW_KEY.match, keys)) else 1
 
 
 def _names_ends(columns: Iterable) -> bool:

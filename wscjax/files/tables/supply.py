@@ -91,9 +91,8 @@ def _layout(search: Search, is_node: Callable[[str], bool]) -> tuple[list[int], 
     others = search.where(lambda name: key(name) not in INDEX_NAMES - {""})
     columns = list(filter(search.holds_numbers, others))
     if len(columns := [j for j in columns if names[j]] or columns) != 1:
-        raise ValueError(
-            f"{rows.name}: cannot tell the supply among {search.describe()}; {_LAYOUTS}"
-        )
+        among = search.describe()
+        raise ValueError(f"{rows.name}: cannot tell the supply among {among}; {_LAYOUTS}")
     return columns, label_column(rows, search["node"], "node"), times
 
 

@@ -10,12 +10,11 @@ from wscjax.files.tables.columns import Search
 from wscjax.files.tables.links import Links
 from wscjax.files.tables.missing import without_codes
 from wscjax.files.tables.numbers import parse_column
-from wscjax.files.tables.options import NONE, Options, Unsettled
+from wscjax.files.tables.options import NONE, OF_EDGES, Options, Unsettled
 from wscjax.files.tables.shapes import ends, matches
 from wscjax.files.tables.vocabulary import has_word, is_id, key, names_line, words
 from wscjax.files.text import count, quote
 
-_TAKES = "source target value snapshot link line count minus outcome direction features"
 _AMOUNTS = ("value", "exports", "outcome")  # The roles that a row's amount may come from.
 _ENDS = ("source", "target")
 _DIRECTIONS = vocab.EXPORTS | vocab.IMPORTS
@@ -24,7 +23,7 @@ _SERIAL = 8  # So many whole numbers in a row are no coincidence.
 
 
 def read_edges(search: Search, options: Options) -> Links:
-    options.allow(_TAKES, "a list of edges")
+    options.allow(OF_EDGES, "a list of edges")
     if options.count and options.given() & {"value", "minus"}:
         raise ValueError("`count` makes each row one unit; drop it, or drop `value` and `minus`")
     if options.outcome is not None and options.given() & {"value", "minus", "count"}:
