@@ -14,6 +14,7 @@ from wscjax.core import compiling
 from wscjax.solvers.derivatives import implicit, with_derivatives
 from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.solvers.minimize import descend, minimize
+from wscjax.solvers.numerics import generic
 
 
 def rosenbrock(x):
@@ -87,6 +88,13 @@ def test_only_plain_calls_compile_quickly():
         jax.make_jaxpr(lambda: long(small))()
         jax.vmap(short)(np.ones(5))
     assert chosen == [compiling.QUICK, None, compiling.LIGHT, None, None]
+
+
+def test_generic_vectors_are_those_that_jax_draws():
+    key = jax.random.fold_in(jax.random.key(0), 3)
+    expected = jax.random.uniform(key, (50,), np.float32, -1, 1)
+    assert generic(3, 50, np.float32).tolist() == expected.tolist()
+    assert generic(range(4), 60, float)[3, :50].tolist() == expected.tolist()
 
 
 def test_quick_and_full_programs_agree(optimized):

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -15,7 +16,7 @@ T = TypeVar("T")
 QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
 """Loops stay unoptimised. Products and factorisations run in libraries, and are as fast as ever."""
 if jax.__version_info__ < (0, 10):  # XLA's older code generator is quicker still
-    QUICK |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+    QUICK |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 LIGHT = QUICK | {"xla_backend_optimization_level": 1}
 """It halves the compiling of a long program. Algorithm 1, `denoise` and the weights' estimators
 run no slower for it."""
@@ -51,6 +52,11 @@ def jit_quickly(*static: str, long: bool = False) -> Callable[[Callable[P, T]], 
         return call
 
     return decorate
+
+
+def known_now() -> AbstractContextManager:
+    """Within it, what a caller's `jit` closes over is computed at once, and so can be read."""
+    return nullcontext() if is_at_top_level() else jax.ensure_compile_time_eval()
 
 
 def options_for(text: str, platform: str) -> dict[str, Any]:

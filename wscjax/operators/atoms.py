@@ -45,5 +45,5 @@ def _harmonic_flows(cx: Complex, dtype: jnp.dtype) -> tuple[Array, Array]:
     fixed, hole = jax.lax.stop_gradient(cx), jnp.arange(cx.holes[1])
     columns = hodge_basis(fixed, 1, dtype)[0].T[pivots(cx, 1).rank + pivots(cx, 2).rank + hole]
     flows = jnp.where(hole[:, None] < betti_number(cx, 1), columns, 0)
-    parts = decompose(cx, flows * jax.lax.rsqrt(metric(fixed, 1, dtype)))
+    parts = decompose(cx, flows * jax.lax.rsqrt(metric(fixed, 1, dtype)), solver="dense")
     return parts.harmonic.T, parts.converged

@@ -1,5 +1,6 @@
 """Currents in a network whose edge weights are conductances: `f = W1 B1' u`, for potentials `u`."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ from jax import Array
 
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
+from wscjax.operators.batches import has_shortcuts, in_batches
 from wscjax.operators.calculus import down, up
-from wscjax.operators.matrices import check_dense, columns_of
-from wscjax.operators.projection import LEFT_OVER, Method, Solver, solve_gram
+from wscjax.operators.matrices import check_dense, columns_of, incidence
+from wscjax.operators.projection import LEFT_OVER, SMALL, Method, Solver, solve_gram
 from wscjax.solvers.numerics import divide, epsilon, magnitude
 from wscjax.topology.checks import complete_flows
 from wscjax.topology.components import components
@@ -104,18 +106,32 @@ def outage(
     flow = complete_flows(cx, flow)
     edge = _checked_edges(cx, edge)
     check_dense(edge.size, size(cx, 1), "this screening", "open fewer edges in each call")
-    share = _checked_shares(share, edge, flow.dtype)
+    _check_shares(share, edge)
     found, is_bypassed = _outage(cx, flow, edge, share, Method(solver, None, None))
     if is_concrete(is_bypassed, edge, share):
         _refuse_cuts(cx, np.asarray(edge)[~np.asarray(is_bypassed) & (np.asarray(share) == 1)])
     return found
 
 
+def _drops(cx: Complex, u: Array) -> Array:
+    """`B' u`. In a batch of small networks, a dense product is far quicker than a gather."""
+    return u @ incidence(cx, 1).astype(u.dtype) if _is_small(cx) else up(cx, u, 0)
+
+
+def _inflows(cx: Complex, flow: Array) -> Array:
+    """`B f`, likewise."""
+    return flow @ incidence(cx, 1).T.astype(flow.dtype) if _is_small(cx) else down(cx, flow, 1)
+
+
+def _is_small(cx: Complex) -> bool:
+    return has_shortcuts(cx, 1) and size(cx, 1) <= SMALL
+
+
 def _currents(cx: Complex, inflow: Array, method: Method) -> tuple[Array, Array]:
     """`W B' u`, where `B W B' u = inflow`; and whether the solve converged."""
     potential, solved = solve_gram(cx, inflow, 1, method)
     w = metric(cx, 1, inflow.dtype)
-    return w * up(cx, potential, 0), solved & jnp.all((w > 0) & (w < jnp.inf))
+    return w * _drops(cx, potential), solved & jnp.all((w > 0) & (w < jnp.inf))
 
 
 @jit_quickly("method")
@@ -133,12 +149,19 @@ def _route(cx: Complex, inflow: Array, method: Method) -> tuple[Currents, Array]
     )
     rounding = max(1e-6, 1000 * epsilon(inflow.dtype)) * norm
     excess = jnp.where(abs(total) <= rounding, 0, jax.lax.stop_gradient(total))
-    is_conserved = jnp.all(abs(down(cx, flow, 1) - balanced) <= LEFT_OVER * largest)
+    is_conserved = jnp.all(abs(_inflows(cx, flow) - balanced) <= LEFT_OVER * largest)
     return Currents(flow, solved & is_conserved & ~excess.any()), excess
 
 
 @jit_quickly("method")
 def _outage(
+    cx: Complex, flow: Array, edge: Array, share: Array, method: Method
+) -> tuple[Currents, Array]:
+    given, divert = (cx, flow, edge, share), jax.jit(partial(_divert, method=method))
+    return in_batches(divert, divert, *given) if _is_small(cx) else divert(*given)
+
+
+def _divert(
     cx: Complex, flow: Array, edge: Array, share: Array, method: Method
 ) -> tuple[Currents, Array]:
     """Also gives, for each edge, whether any current can bypass it."""
@@ -148,18 +171,17 @@ def _outage(
     # Send a unit from each edge's tail to its head. What does not take the edge itself bypasses it.
     transfer = columns_of(cx, 1, opened, flow.dtype).T  # (K, N)
     shares, solved = _currents(cx, transfer, method)
-    detours = jnp.where(is_opened, 0, shares)
-    around = jnp.sum(transfer * down(cx, detours, 1), 1, keepdims=True) / 2
-    lost = share.reshape(-1, 1)
+    adjacent = jnp.where(is_opened, 0, _drops(cx, transfer))
+    around = jnp.sum(adjacent * shares, 1, keepdims=True) / 2
+    lost = jnp.asarray(share, flow.dtype).reshape(-1, 1)
     bypass = around + (1 - lost) * (1 - around)  # by the other edges, and by what is left of it
 
     # No current is off by more than all the nodes together are out of balance.
-    error = abs(down(cx, shares, 1) - transfer).sum(1, keepdims=True) + epsilon(flow.dtype)
+    error = abs(_inflows(cx, shares) - transfer).sum(1, keepdims=True) + epsilon(flow.dtype)
     is_bypassed = bypass > MARGIN * error
-    moved = divide(lost * detours, jnp.where(is_bypassed, bypass, 0))
+    scale = divide(1, jnp.where(is_bypassed, bypass, 0))
     # What is left of the edge keeps (1 - lost) / bypass of its current: nothing if it is all lost.
-    kept = divide(1 - lost, jnp.where(is_bypassed, bypass, 0))
-    factors = jnp.where(is_opened, kept - 1, moved)
+    factors = jnp.where(is_opened, (1 - lost) * scale - 1, lost * scale * shares)
 
     before = flow.reshape(-1, size(cx, 1))
     after = before + before.T[opened][:, :, None] * factors[:, None, :]
@@ -184,7 +206,7 @@ def _checked_edges(cx: Complex, edge: ArrayLike) -> Array:
     return edge
 
 
-def _checked_shares(share: ArrayLike, edge: Array, dtype: np.dtype) -> Array:
+def _check_shares(share: ArrayLike, edge: Array) -> None:
     if np.shape(share) not in ((), edge.shape):
         raise ValueError(
             f"share has shape {np.shape(share)}; pass one number, or one for each edge {edge.shape}"
@@ -193,7 +215,6 @@ def _checked_shares(share: ArrayLike, edge: Array, dtype: np.dtype) -> Array:
         raise ValueError(
             "share is not between 0 and 1; pass the part of the conductance that opens"
         )
-    return jnp.broadcast_to(jnp.asarray(share, dtype), edge.shape)
 
 
 def _refuse_imbalance(cx: Complex, inflow: np.ndarray, excess: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """The Hodge decomposition, its potentials, and the harmonic basis."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,10 +10,13 @@ from jax import Array
 
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
+from wscjax.operators.batches import try_first
 from wscjax.operators.calculus import betti_number, down, up
 from wscjax.operators.matrices import check_dense
-from wscjax.operators.projection import LEFT_OVER, Method, Solver, solve_gram, split
+from wscjax.operators.normal_equations import harmonic_rows
+from wscjax.operators.projection import LEFT_OVER, Method, Solver, is_dense, solve_gram, split
 from wscjax.solvers.numerics import epsilon, generic, magnitude, qr
+from wscjax.topology.boundaries import count
 from wscjax.topology.checks import only_if
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import (
@@ -21,6 +25,7 @@ from wscjax.topology.record import (
     check_order,
     has_valid_weights,
     is_concrete,
+    is_reduced,
     mask,
     metric,
     signal,
@@ -65,8 +70,9 @@ def decompose(
         x: Signals of shape `(..., n_k)`.
         k: Their order.
         solver: "dense" is QR on the device, "sparse" a factorisation on the host, and "iterative"
-            conjugate gradients on the device. "auto" is dense up to 512 simplices; above that it
-            is sparse on a CPU and iterative on an accelerator.
+            conjugate gradients on the device. "auto" is dense up to 512 simplices, where a `vmap`
+            over weights first tries Cholesky; above that it is sparse on a CPU and iterative on an
+            accelerator.
         tolerance: The relative residual at which the iterative solver stops. Selects that solver.
         max_iterations: Its limit, 50,000 by default. Selects that solver too.
         currents: Whether `x` holds currents, with the weights as conductances. The drops `x / w`
@@ -143,12 +149,25 @@ def potentials(
 def padded_harmonic_basis(cx: Complex, k: int, width: int, dtype: jnp.dtype) -> tuple[Array, Array]:
     """`harmonic_basis` with zero columns up to `width`, and whether the solves converged."""
     check_dense(size(cx, k), width, "a basis of the harmonic signals", "use decompose")
+
+    def shortcut(cx: Complex, k: int) -> tuple[tuple[Array, Array], Array]:
+        rows, is_accurate = harmonic_rows(cx, k, width, dtype)
+        return ((rows / jnp.sqrt(metric(cx, k, dtype))).T, has_valid_weights(cx, k)), is_accurate
+
+    exact = partial(_project_generic_signals, width=width, dtype=dtype)
+    return try_first(shortcut, exact, cx, k=k) if is_dense(cx, k) else exact(cx, k)
+
+
+def _project_generic_signals(
+    cx: Complex, k: int, width: int, dtype: jnp.dtype
+) -> tuple[Array, Array]:
+    solver = "dense" if is_dense(cx, k) else "auto"
     half = jnp.sqrt(metric(cx, k, dtype))
     used = (jnp.arange(width) < betti_number(cx, k))[:, None]
-    start = jax.vmap(lambda j: generic(j, size(cx, k), dtype))(jnp.arange(width))
+    start = generic(range(width), size(cx, k), dtype)
     basis, converged = start, jnp.array(True)
     for _ in range(2):  # the second pass removes what a poorly conditioned start amplified
-        parts = decompose(cx, jnp.where(used, basis / half, 0), k)
+        parts = decompose(cx, jnp.where(used, basis / half, 0), k, solver=solver)
         q, r = qr(jnp.where(used, parts.harmonic * half, start).T)
         basis, converged = (q * jnp.sign(jnp.diag(r))[None]).T, converged & parts.converged
     return jnp.where(used & mask(cx, k)[None], basis / half, 0).T, converged
@@ -168,9 +187,8 @@ def harmonic_basis(cx: Complex, k: int = 1) -> Array:
     """
     check_order(cx, k)
     width = cx.holes[k]
-    if is_concrete(cx.counts, cx.pivots):
-        with jax.ensure_compile_time_eval():
-            width = int(betti_number(cx, k))
+    if is_concrete(cx.counts, cx.pivots) and is_reduced(cx, k + 1):
+        width = count(cx, k) - sum(int(found.rank) for found in cx.pivots[max(k - 1, 0) : k + 1])
     if not width:
         return jnp.zeros((size(cx, k), 0), cx.weights[k].dtype)
     basis, converged = padded_harmonic_basis(cx, k, width, cx.weights[k].dtype)

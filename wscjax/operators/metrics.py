@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.arrays import stage, xp
-from wscjax.core.compiling import jit_quickly
+from wscjax.core.compiling import jit_quickly, known_now
 from wscjax.core.entry import entry
 from wscjax.operators.calculus import down
 from wscjax.operators.stars import Stars, mesh_stars
@@ -106,7 +106,7 @@ def hodge_star_weights(
         raise ValueError("`floor` bounds cotangent weights; drop it, or pass method='cotangent'")
     check_number("floor", floor, positive=True)
     # A mesh that `jit` closes over can be read, and so refused.
-    with jax.ensure_compile_time_eval() if is_concrete(cx, positions) else nullcontext():
+    with known_now() if is_concrete(cx, positions) else nullcontext():
         points = node_positions(cx, positions)
         stars = mesh_stars(cx, points)
     if is_concrete(stars):

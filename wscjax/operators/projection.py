@@ -11,21 +11,16 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from wscjax.core.entry import precise
+from wscjax.operators import normal_equations
+from wscjax.operators.batches import has_shortcuts, try_first
 from wscjax.operators.calculus import down, up
 from wscjax.operators.matrices import check_dense, hodge_basis, rows_of
 from wscjax.solvers import host
 from wscjax.solvers.callbacks import host_or_device
 from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, conjugate_gradient
-from wscjax.solvers.numerics import epsilon, magnitude
+from wscjax.solvers.numerics import epsilon, leading_block, magnitude
 from wscjax.topology.checks import check_number
-from wscjax.topology.record import (
-    Complex,
-    is_reduced,
-    mask,
-    metric,
-    pivots,
-    size,
-)
+from wscjax.topology.record import Complex, is_reduced, mask, metric, pivots, size
 
 Solver = Literal["auto", "dense", "sparse", "iterative"]
 
@@ -65,19 +60,30 @@ class Method:
         limit = MAX_ITERATIONS if self.max_iterations is None else self.max_iterations
         return conjugate_gradient(*args, **kwargs, tolerance=self.tolerance, max_iterations=limit)
 
-    def run(
-        self, dense: Callable, sparse: Callable, iterative: Callable, cx: Complex, x: Array, k: int
-    ) -> Any:
+    def run(self, solvers: tuple[Callable, ...], cx: Complex, x: Array, k: int) -> Any:
         """Call the one that the solver names on `(cx, x, k)`."""
-        n = size(cx, k)
+        n, (shortcut, dense, sparse, iterative) = size(cx, k), solvers
         if self.solver == "iterative" or self.stopping:
             return iterative(cx, x, k, self)
         if self.solver == "sparse":
             return sparse(cx, x, k)
-        if self.solver == "dense" or (n <= SMALL and is_reduced(cx, k + 1)):
+        if self.solver == "dense":
             check_dense(n, n, "the dense solver", "pass solver='auto'")
             return dense(cx, x, k)
+        if is_dense(cx, k):
+            return try_first(shortcut, dense, of_order(cx, k), x, k=k)
         return host_or_device(partial(sparse, k=k), partial(iterative, k=k, method=self), cx, x)
+
+
+def is_dense(cx: Complex, k: int) -> bool:
+    """Whether "auto" picks dense linear algebra."""
+    return size(cx, k) <= SMALL and is_reduced(cx, k + 1)
+
+
+def of_order(cx: Complex, k: int) -> Complex:
+    """With the weights of order `k` alone, so that a `vmap` over others shares one factor."""
+    weights = tuple(w if j == k else jnp.ones_like(w) for j, w in enumerate(cx.weights))
+    return dataclasses.replace(cx, weights=weights, positions=None)
 
 
 @precise
@@ -89,13 +95,8 @@ def _split_dense(cx: Complex, x: Array, k: int) -> tuple[Array, Array, Array]:
     # Rounding is even in the scaled signal, so scaling back magnifies it on the lightest simplex.
     rounding = epsilon(x.dtype) * magnitude(half * x, -1)
     lightest = jnp.min(half, where=mask(cx, k), initial=jnp.inf)
-    return (
-        gradient,
-        curl,
-        jnp.all(
-            ~x.any(-1, keepdims=True) | (rounding <= LEFT_OVER / 2 * lightest * magnitude(x, -1))
-        ),
-    )
+    is_resolved = rounding <= LEFT_OVER / 2 * lightest * magnitude(x, -1)
+    return gradient, curl, jnp.all(is_resolved | ~x.any(-1, keepdims=True))
 
 
 def _split_iterative(cx: Complex, x: Array, k: int, method: Method) -> tuple[Array, Array, Array]:
@@ -127,7 +128,7 @@ def _is_harmonic(cx: Complex, x: Array, k: int, slack: Array) -> Array:
 def split(cx: Complex, x: Array, k: int, method: Method) -> tuple[Array, Array, Array]:
     """The gradient part, the curl part, and whether the solves converged."""
     sparse = partial(host.split, in_range=method.in_range)
-    return method.run(_split_dense, sparse, _split_iterative, cx, x, k)
+    return method.run((normal_equations.split, _split_dense, sparse, _split_iterative), cx, x, k)
 
 
 @split.defjvp
@@ -147,34 +148,36 @@ def _split_as_solve(cx: Complex, x: Array, k: int, method: Method) -> tuple[Arra
     w = metric(fixed, k, x.dtype)
     ratio = metric(cx, k, x.dtype) / w
 
-    def solve(_: Callable, b: Array) -> tuple[Array, Array]:
-        gradient, curl, converged = split.fun(fixed, b, k, method)
-        return jnp.stack([gradient[0], curl[1]]), converged
+    def solve_for(*wanted: int) -> tuple[Array, Array]:
+        def solve(_: Callable, b: Array) -> tuple[Array, Array]:
+            *parts, converged = split.fun(fixed, b, k, method)
+            return jnp.stack([parts[part][i] for i, part in enumerate(wanted)]), converged
 
-    def transpose_solve(matvec: Callable, b: Array) -> tuple[Array, Array]:
-        parts, converged = solve(matvec, b / w)
-        return w * parts, converged
+        def transpose_solve(matvec: Callable, b: Array) -> tuple[Array, Array]:
+            parts, converged = solve(matvec, b / w)
+            return w * parts, converged
 
-    (gradient, u), converged = jax.lax.custom_linear_solve(
-        lambda v: jnp.stack([v[0] * ratio, v[1] / ratio]),
-        jnp.stack([x * ratio, x]),
-        solve,
-        transpose_solve,
-        has_aux=True,
-    )
+        def matvec(v: Array) -> Array:
+            return jnp.stack([v[i] * (ratio, 1 / ratio)[part] for i, part in enumerate(wanted)])
+
+        b = jnp.stack([(x * ratio, x)[part] for part in wanted])
+        return jax.lax.custom_linear_solve(matvec, b, solve, transpose_solve, has_aux=True)
+
+    if method.solver == "auto" and not method.stopping and is_dense(cx, k) and has_shortcuts(cx, k):
+        ((gradient,), converged), ((u,), _) = solve_for(0), solve_for(1)  # an unused one is dropped
+    else:  # both from one factorisation
+        (gradient, u), converged = solve_for(0, 1)
     return gradient, u / ratio, converged
 
 
 @precise
 def _solve_dense(cx: Complex, b: Array, k: int) -> tuple[Array, Array]:
     rows, _, rank = pivots(cx, k)
-    used = jnp.arange(len(rows)) < rank
     half = jnp.sqrt(metric(cx, k, b.dtype))[:, None]
     r = jnp.linalg.qr(rows_of(cx, k, rows, b.dtype) * half, "r")
-    r = jnp.where(jnp.outer(used, used), r, jnp.eye(len(rows), dtype=b.dtype))
-    picked = jnp.where(used, b[..., rows], 0)
-    u = cho_solve((r, False), picked.reshape(-1, len(rows)).T).T.reshape(picked.shape)
-    return jnp.zeros_like(b).at[..., rows].add(u), jnp.array(True)
+    picked = jnp.where(jnp.arange(len(rows)) < rank, b[..., rows], 0)
+    u = cho_solve((leading_block(r, rank), False), picked.reshape(-1, len(rows)).T)
+    return jnp.zeros_like(b).at[..., rows].add(u.T.reshape(picked.shape)), jnp.array(True)
 
 
 def _solve_iterative(
@@ -193,10 +196,11 @@ def solve_gram(cx: Complex, b: Array, k: int, method: Method) -> tuple[Array, Ar
     if not (k and size(cx, k)):
         return jnp.zeros_like(b), jnp.array(True)
     fixed = jax.lax.stop_gradient(cx)
+    solvers = normal_equations.solve, _solve_dense, host.solve_lower, _solve_iterative
     return jax.lax.custom_linear_solve(
         partial(_gram, cx, k),
         b,
-        lambda _, b: method.run(_solve_dense, host.solve_lower, _solve_iterative, fixed, b, k),
+        lambda _, b: method.run(solvers, fixed, b, k),
         symmetric=True,
         has_aux=True,
     )

@@ -1,6 +1,5 @@
 """Eigenpairs of the Laplacian, each purely gradient, curl or harmonic."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -11,12 +10,14 @@ from jax import Array
 
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
+from wscjax.operators.batches import try_first
 from wscjax.operators.calculus import diagonals, lower, upper
-from wscjax.operators.matrices import check_dense, columns_of, hodge_basis, rows_of
+from wscjax.operators.eigenpairs import by_gram_matrices, by_singular_values
+from wscjax.operators.matrices import check_dense
 from wscjax.operators.projection import SMALL
 from wscjax.solvers.conjugate_gradient import solve_definite
 from wscjax.solvers.lanczos import TOLERANCE, lowest_eigenpairs
-from wscjax.solvers.numerics import divide, epsilon, generic, magnitude
+from wscjax.solvers.numerics import divide, epsilon
 from wscjax.topology.record import (
     Complex,
     check_order,
@@ -46,81 +47,19 @@ class Spectrum(NamedTuple):
     converged: Array  # () false also if the dtype does not resolve each eigenvalue to 1%
 
 
-def square_roots(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:
-    """Matrices `A` of `n_k` rows whose `A A'` are the symmetrised lower and upper Laplacians."""
-    below, half, above = (jnp.sqrt(metric(cx, j, dtype)) for j in (k - 1, k, k + 1))
-
-    def gradients(index: Array) -> Array:
-        return rows_of(cx, k, index, dtype) * half[:, None] / below[index][None]
-
-    def curls(index: Array) -> Array:
-        return columns_of(cx, k + 1, index, dtype) * above[index][None] / half[:, None]
-
-    def compressed(columns: Callable[[Array], Array], count: int) -> Array:
-        n = len(half)
-        if count <= n:
-            return columns(jnp.arange(count)) if count else jnp.zeros((n, 0), dtype)
-
-        def absorb(r: Array, index: Array) -> tuple[Array, None]:  # n more columns at a time
-            block = jnp.where(index[None] < count, columns(index), 0)
-            return jnp.linalg.qr(jnp.concatenate([r, block.T]), "r"), None
-
-        blocks = jnp.arange(count + -count % n).reshape(-1, n)
-        return jax.lax.scan(absorb, columns(blocks[0]).T, blocks[1:])[0].T
-
-    return compressed(gradients, len(below)), compressed(curls, len(above))
-
-
-@jax.custom_batching.sequential_vmap
-def _svd(matrix: Array) -> tuple[Array, Array]:
-    """One matrix at a time: jaxlib 0.9's batched SVD waits on XLA's thread pool from inside it."""
-    rotation, singular, _ = jnp.linalg.svd(matrix, full_matrices=False)
-    return rotation, singular
-
-
 def uncertainty(values: Array, part: Array) -> Array:
-    """How far rounding may have moved the eigenvalues of one part, as `eigenpairs` finds them."""
+    """How far rounding may have moved the eigenvalues of one part, as an SVD finds them."""
     own = jnp.sqrt(jnp.where(part, jax.lax.stop_gradient(values), 0))
     slack = epsilon(values.dtype) * own.max()  # of each singular value
     return jnp.where(part, slack * (2 * own + slack), 0)
 
 
-@precise
-def eigenpairs(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, ...]:
-    """Values, symmetrised vectors, and gradient and curl masks; no derivatives.
-
-    The values are squared singular values. Diagonalising the Laplacian itself would lose twice as
-    many digits of the lowest ones, which is all of them beside one thin triangle in float32.
-    """
-    basis, gradient, curl = hodge_basis(cx, k, dtype)
-    values, vectors = jnp.zeros(len(basis), dtype), basis
-    # Each part is diagonalised within its own subspace, so ties between parts cannot mix them.
-    for matrix, part in zip(square_roots(cx, k, dtype), (gradient, curl), strict=True):
-        if not matrix.size:
-            continue
-        unit, inside = magnitude(matrix), jnp.where(part[None], basis, 0)
-        rotation, singular = _svd(inside.T @ (matrix / unit))
-        place = jnp.cumsum(part) - 1  # the part's singular values are the first ones
-        values = jnp.where(part, (unit * singular[place]) ** 2, values)
-        vectors = jnp.where(part[None], (inside @ rotation)[:, place], vectors)
-    vectors = jnp.where(jnp.outer(mask(cx, k), mask(cx, k)), vectors, 0)
-    order = jnp.lexsort((gradient | curl, values, ~mask(cx, k)))
-    vectors = vectors[:, order]
-    signs = jnp.sign(generic(0, len(values), values.dtype) @ vectors)
-    return (
-        values[order],
-        vectors * jnp.where(signs == 0, 1, signs)[None],
-        gradient[order],
-        curl[order],
-    )
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
 def _differentiable_eigenpairs(cx: Complex, k: int, count: int | None, dtype: jnp.dtype) -> tuple:
-    """`eigenpairs` and a convergence flag: all of them, or the lowest `count` from the host."""
+    """Eigenpairs and a convergence flag: all of them, or the lowest `count` from the host."""
     if count is not None:
         return lowest_eigenpairs(cx, k, count, dtype)
-    return *eigenpairs(cx, k, dtype), jnp.array(True)
+    return *by_singular_values(cx, k, dtype), jnp.array(True)
 
 
 def symmetrised(cx: Complex, rows: Array, k: int) -> tuple[Array, Array]:
@@ -177,17 +116,26 @@ def spectrum_in(cx: Complex, k: int, dtype: jnp.dtype, count: int | None = None)
     few = count is not None and n > 2 * SMALL and 10 * count <= n
     check_dense(n, count if count and few else n, "this spectrum", "ask for a small `count`")
     pivots(cx, k + 1)  # refuses a complex whose ranks are unknown
-    values, vectors, gradient, curl, converged = _differentiable_eigenpairs(
-        cx, k, count if few else None, dtype
-    )
-    vectors = vectors / jnp.sqrt(metric(cx, k, dtype))[:, None]
-    harmonic = mask(cx, k)[: len(values)] & ~gradient & ~curl
-    if not few:  # the host works in float64
-        error = uncertainty(values, gradient) + uncertainty(values, curl)
-        converged &= jnp.all((error <= ACCURACY * values)[:count])
-    values = jnp.where(has_valid_weights(cx, k), values, jnp.nan)  # filters read no flag
-    fields = [field[..., :count] for field in (values, vectors, gradient, curl, harmonic)]
-    return Spectrum._make([*fields, converged & jnp.isfinite(vectors.sum() + values.max())])
+
+    def record(cx: Complex, *found: Array) -> Spectrum:
+        values, vectors, gradient, curl, converged = found
+        vectors = vectors / jnp.sqrt(metric(cx, k, dtype))[:, None]
+        harmonic = mask(cx, k)[: len(values)] & ~gradient & ~curl
+        if not few:  # the host works in float64
+            error = uncertainty(values, gradient) + uncertainty(values, curl)
+            converged &= jnp.all((error <= ACCURACY * values)[:count])
+        values = jnp.where(has_valid_weights(cx, k), values, jnp.nan)  # filters read no flag
+        fields = [field[..., :count] for field in (values, vectors, gradient, curl, harmonic)]
+        return Spectrum._make([*fields, converged & jnp.isfinite(fields[1].sum() + values.max())])
+
+    def exact(cx: Complex, k: int) -> Spectrum:
+        return record(cx, *_differentiable_eigenpairs(cx, k, count if few else None, dtype))
+
+    def shortcut(cx: Complex, k: int) -> tuple[Spectrum, Array]:
+        found, is_accurate = by_gram_matrices(cx, k, dtype)
+        return record(cx, *found, is_accurate), is_accurate
+
+    return try_first(shortcut, exact, cx, k=k)
 
 
 @entry()

@@ -116,14 +116,14 @@ def fixed_point(
 
 
 @jax.custom_batching.custom_vmap
-def _in_all_lanes(flag: Array) -> Array:
+def in_all_lanes(flag: Array) -> Array:
     """A flag that `vmap` reduces, so that a `cond` on it still skips work."""
     return flag
 
 
-@_in_all_lanes.def_vmap
+@in_all_lanes.def_vmap
 def _(size: int, batched: list, flag: Array) -> tuple[Array, bool]:
-    return _in_all_lanes(flag.all()), False
+    return in_all_lanes(flag.all()), False
 
 
 def unroll(
@@ -141,7 +141,7 @@ def unroll(
         return jax.tree.map(partial(jnp.where, carry[1]), carry, step(carry[0]))
 
     def once(carry: tuple, _: None) -> tuple[tuple, None]:
-        return jax.lax.cond(_in_all_lanes(carry[1]), lambda carry: carry, advance, carry), None
+        return jax.lax.cond(in_all_lanes(carry[1]), lambda carry: carry, advance, carry), None
 
     first: tuple = (state, jnp.array(False))
     return jax.lax.scan(jax.checkpoint(once), first, length=limit)[0]

@@ -1,7 +1,10 @@
 """Small numerical guards that every layer shares."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.typing import DTypeLike
@@ -62,6 +65,12 @@ def transposed(a: Array) -> Array:
     return jax.lax.optimization_barrier(a.T)
 
 
+def leading_block(matrix: Array, size: Array) -> Array:
+    """The first `size` rows and columns of a square matrix, and the identity past them."""
+    used = jnp.arange(len(matrix)) < size
+    return jnp.where(jnp.outer(used, used), matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
 def divide(a: Array | float, b: Array) -> Array:
     """`a / b`, but zero with finite derivatives where `b` is zero."""
     return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
@@ -78,6 +87,13 @@ def magnitude(x: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     return xp.where(largest > 0, largest, 1)
 
 
+def unit_of(y: Array, observed: Array, largest: Array) -> Array:
+    """The root mean square of the observed values; or `largest`, if it is rounding beside that."""
+    count = xp.broadcast_to(observed, y.shape).sum(dtype=y.dtype)
+    size = root(divide(xp.sum(observed * (y / largest) ** 2), count))
+    return largest * xp.where(size > 10 * epsilon(y.dtype), size, 1)
+
+
 def clamp(x: Array, lower: Array, upper: Array) -> Array:
     """`jnp.clip`, but with the whole derivative of `x`, not half, where it sits on a bound."""
     return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
@@ -88,11 +104,24 @@ def soft_threshold(x: Array, threshold: Array) -> Array:
     return x - clamp(x, -threshold, threshold)
 
 
-def generic(index: Array | int, n: int, dtype: DTypeLike) -> Array:
-    """A fixed vector in general position. A longer one starts with the same entries."""
-    key = jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), index)
-    with jax.threefry_partitionable(True):
-        return jax.random.uniform(key, (n,), jnp.float32, -1, 1).astype(dtype)
+def generic(index: Any, n: int, dtype: DTypeLike) -> np.ndarray:
+    """A fixed vector in general position for each index. A longer one starts with the same entries.
+
+    These are JAX's uniform draws for `fold_in(key(0), index)`, which it takes long to compile.
+    """
+    key = _threefry(*np.zeros((2, 1), np.uint32), np.uint32(index)[..., None])
+    bits = np.bitwise_xor(*_threefry(*key, np.arange(n, dtype=np.uint32)))
+    return ((bits >> 9) / 2**22 - 1).astype(dtype)
+
+
+def _threefry(first: np.ndarray, second: np.ndarray, counter: np.ndarray) -> tuple:
+    keys, x, y = (first, second, first ^ second ^ 0x1BD11BDA), first, second + counter
+    for i in range(1, 6):
+        for turn in (13, 15, 26, 6) if i % 2 else (17, 29, 16, 24):
+            x = x + y
+            y = x ^ (y << turn | y >> 32 - turn)
+        x, y = x + keys[i % 3], y + keys[(i + 1) % 3] + i
+    return x, y
 
 
 def limit_derivatives(x: Array, order: int, message: str) -> Array:
