@@ -1,14 +1,11 @@
 """The wavelets' analysis and synthesis at any size, by Chebyshev series of their kernels."""
 
-from collections.abc import Callable
 from functools import cache
 from numbers import Real
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import fft
 
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
@@ -21,11 +18,10 @@ from wscjax.dictionaries.kernels import (
     kernels,
     top_frequencies,
 )
+from wscjax.filters import chebyshev
 from wscjax.operators.calculus import lower, upper
 from wscjax.solvers.numerics import epsilon
 from wscjax.topology.record import ArrayLike, Complex, metric, signal
-
-Operator = Callable[[Array], Array]
 
 NODES = 2**13
 """At which the kernels are interpolated. The narrowest needs under a third as many terms."""
@@ -87,7 +83,7 @@ def inverse_wavelet_transform(
 @jit_quickly("k")
 @precise
 def _analyse(cx: Complex, x: Array, k: int, series: Array) -> Array:
-    of_lower, of_upper = (_each_series(operator, series, x) for operator in _operators(cx, k, x))
+    of_lower, of_upper = (chebyshev.each_series(a, series, x) for a in _operators(cx, k, x))
     bands = jnp.moveaxis(in_bands(of_lower, of_upper, x), 0, -2)
     return jnp.sqrt(metric(cx, k, x.dtype)) * bands
 
@@ -100,41 +96,14 @@ def _synthesise(cx: Complex, coefficients: Array, k: int, series: Array) -> Arra
     gradients, curls = jnp.split(bands[:-1], 2)
     total = -bands[-1]
     for operator, own in zip(_operators(cx, k, total), (gradients, curls), strict=True):
-        total += _sum_of_series(operator, series, jnp.concatenate([own, bands[-1:]]))
+        total += chebyshev.clenshaw(operator, series, jnp.concatenate([own, bands[-1:]]))
     return total
 
 
-def _operators(cx: Complex, k: int, like: Array) -> tuple[Operator, Operator]:
-    """`L_down` and `L_up`, each with its spectrum moved into `[-1, 1]`."""
-    top_below, top_above = top_frequencies(cx, k, like.dtype)
-    return (
-        lambda x: 2 / top_below * lower(cx, x, k) - x,
-        lambda x: 2 / top_above * upper(cx, x, k) - x,
-    )
-
-
-def _each_series(operator: Operator, series: Array, x: Array) -> Array:
-    """`sum_m series[m, j] T_m(A) x` for each `j`, with one product for each `m`."""
-
-    def add_term(state: tuple, coefficients: Array) -> tuple[tuple, None]:
-        totals, before, term = state
-        totals += jnp.tensordot(coefficients, term, 0)
-        return (totals, term, 2 * operator(term) - before), None
-
-    start = jnp.tensordot(series[0], x, 0), x, operator(x)
-    return jax.lax.scan(add_term, start, series[1:])[0][0]
-
-
-def _sum_of_series(operator: Operator, series: Array, inputs: Array) -> Array:
-    """`sum_j sum_m series[m, j] T_m(A) inputs[j]`, by Clenshaw's recurrence."""
-
-    def add_term(state: tuple, coefficients: Array) -> tuple[tuple, None]:
-        later, latest = state
-        return (latest, jnp.tensordot(coefficients, inputs, 1) + 2 * operator(latest) - later), None
-
-    zeros = jnp.zeros_like(inputs[0])
-    later, latest = jax.lax.scan(add_term, (zeros, zeros), series[1:], reverse=True)[0]
-    return jnp.tensordot(series[0], inputs, 1) + operator(latest) - later
+def _operators(cx: Complex, k: int, like: Array) -> tuple[chebyshev.Operator, ...]:
+    """`L_down` and `L_up`, each with its spectrum scaled into `[0, 1]`."""
+    below, above = top_frequencies(cx, k, like.dtype)
+    return lambda x: 1 / below * lower(cx, x, k), lambda x: 1 / above * upper(cx, x, k)
 
 
 def _series(bank: Bank, tolerance: float | None, dtype: jnp.dtype) -> np.ndarray:
@@ -151,7 +120,4 @@ def _series(bank: Bank, tolerance: float | None, dtype: jnp.dtype) -> np.ndarray
 
 @cache
 def _whole_series(bank: Bank) -> np.ndarray:
-    angles = np.pi * (np.arange(NODES) + 0.5) / NODES
-    series = fft.dct(kernels(bank, np.cos(angles / 2) ** 2)).T / NODES
-    series[0] /= 2
-    return series
+    return chebyshev.coefficients(kernels(bank, chebyshev.nodes(NODES)).T)

@@ -78,18 +78,19 @@ def bandlimited(
     True
     """
     check_order(cx, k)
-    band, in_range = band_mask(cx, band, k)
-    converged, x = _draw(key, cx, band, tuple(np.atleast_1d(shape).tolist()), k)
-    return only_if(converged & in_range, x, "the spectrum")
+    converged, x = _draw(key, cx, *band_mask(cx, band, k), tuple(np.atleast_1d(shape).tolist()), k)
+    return only_if(converged, x, "the spectrum")
 
 
 @jit_quickly("shape", "k")
 @precise
-def _draw(key: Array, cx: Complex, band: Array, shape: tuple, k: int) -> tuple[Array, Array]:
+def _draw(
+    key: Array, cx: Complex, band: Array, in_range: Array, shape: tuple, k: int
+) -> tuple[Array, Array]:
     half = jnp.sqrt(metric(cx, k, cx.weights[k].dtype))
     basis, converged = band_basis(cx, band, k, half.dtype)
     white = jnp.moveaxis(jax.random.normal(key, (len(half), *shape), half.dtype), 0, -1)
-    return converged, white @ basis @ basis.T / half
+    return converged & in_range, white @ basis @ basis.T / half
 
 
 @entry("band")
@@ -108,14 +109,13 @@ def sampling_set(cx: Complex, band: ArrayLike, count: ArrayLike, k: int = 1) -> 
     if not is_integer or (is_concrete(count) and not 1 <= count <= size(cx, k)):
         given = count if is_concrete(count) else jnp.result_type(count)
         raise ValueError(f"count is {given}; choose from 1 to {size(cx, k)}, as an integer")
-    band, in_range = band_mask(cx, band, k)
-    converged, chosen = _choose(cx, band, count, k)
-    return only_if(converged & in_range, chosen, "the spectrum")
+    converged, chosen = _choose(cx, *band_mask(cx, band, k), count, k)
+    return only_if(converged, chosen, "the spectrum")
 
 
 @jit_quickly("k")
 @precise
-def _choose(cx: Complex, band: Array, count: Array, k: int) -> tuple[Array, Array]:
+def _choose(cx: Complex, band: Array, in_range: Array, count: Array, k: int) -> tuple[Array, Array]:
     basis, converged = band_basis(jax.lax.stop_gradient(cx), band, k, cx.weights[k].dtype)
     ridge = epsilon(basis.dtype) ** 0.5
     tiebreak = 1 + ridge * generic(0, len(basis), basis.dtype)
@@ -131,7 +131,7 @@ def _choose(cx: Complex, band: Array, count: Array, k: int) -> tuple[Array, Arra
 
     picks = jnp.where(count <= len(basis), count, 0)
     chosen = jax.lax.fori_loop(0, picks, pick, (basis, jnp.zeros(len(basis), bool)))[1]
-    return converged, chosen & mask(cx, k)
+    return converged & in_range, chosen & mask(cx, k)
 
 
 @entry("y", "observed", "band")

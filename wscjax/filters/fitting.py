@@ -1,6 +1,7 @@
 """Fitting a polynomial filter, and the weights with it, to pairs of signals."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
 from wscjax.filters.polynomial import Polynomial, polynomial_filter
 from wscjax.operators.calculus import diagonals, lower, upper
@@ -76,7 +76,7 @@ def fit_filter(
     return _fit(cx, inputs, outputs, degree, k, learn, prior, tolerance, max_iterations)
 
 
-@jit_quickly("degree", "k", "learn")
+@partial(jax.jit, static_argnames=("degree", "k", "learn"))
 @precise
 def _fit(
     cx: Complex,

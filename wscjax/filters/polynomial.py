@@ -1,7 +1,8 @@
-"""Matrix-free filters: polynomials in the Laplacians, Chebyshev series, and heat."""
+"""Filters at any size: polynomials in the Laplacians, Chebyshev series, and heat."""
 
+import operator
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -10,15 +11,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from wscjax.core.compiling import jit_quickly
+from wscjax.core.compiling import jit_quickly, known_now
 from wscjax.core.entry import entry, precise
-from wscjax.filters.regularizing import smooth
-from wscjax.filters.responses import Response, by_part, gains
-from wscjax.filters.spectral import filter_exactly
+from wscjax.core.static import whole_number
+from wscjax.filters import chebyshev
+from wscjax.filters.diffusion import diffuse
+from wscjax.filters.responses import Response, by_part, gain_at_zero, gains
 from wscjax.operators.calculus import lower, spectral_bounds, upper
 from wscjax.operators.decomposition import decompose
-from wscjax.operators.projection import SMALL
-from wscjax.operators.spectra import spectrum_in
+from wscjax.operators.spectra import Spectrum, spectrum_in
 from wscjax.solvers.callbacks import refuse_if, warn_if
 from wscjax.solvers.numerics import divide, epsilon, magnitude, qr
 from wscjax.topology.checks import check_number, complete_flows, only_if, scalar
@@ -27,9 +28,7 @@ from wscjax.topology.record import (
     Complex,
     check_order,
     is_concrete,
-    is_reduced,
     signal,
-    size,
 )
 
 SERIES_ACCURACY = 1e-3
@@ -121,15 +120,35 @@ def design_filter(
     [-0.33333333]
     """
     check_order(cx, k)
-    check_number("degree", degree, positive=True)
+    degree = whole_number("degree", degree)
     dtype = cx.weights[k].dtype
-    basis = jax.jit(spectrum_in, static_argnums=(1, 2))(cx, k, dtype)
+    basis, frequencies = _spectrum_by_part(cx, k)
     *responses, harmonic = by_part(response, gradient, curl, harmonic)
-    wanted = basis.harmonic * gains(harmonic, jnp.zeros((), dtype))
+    wanted = [*map(gains, responses, frequencies), gain_at_zero(harmonic, dtype)]
+    polynomial, is_spoiled = _least_squares(basis, wanted, degree)
+    message = (
+        f"{dtype} cannot tell the powers up to {degree} apart on this spectrum, so the nearest fit "
+        "cannot be found; lower `degree`, or use chebyshev_filter"
+    )
+    return Polynomial(refuse_if(is_spoiled, polynomial.constant, message), *polynomial[1:])
+
+
+@jit_quickly("k")
+def _spectrum_by_part(cx: Complex, k: int) -> tuple[Spectrum, list[Array]]:
+    """Outside its part, a response sees a frequency at which it is defined."""
+    basis = spectrum_in(cx, k, cx.weights[k].dtype)
+    parts = basis.gradient, basis.curl
+    return basis, [jnp.where(part, basis.values, magnitude(basis.values * part)) for part in parts]
+
+
+@jit_quickly("degree")
+@precise
+def _least_squares(basis: Spectrum, by_part: list[Array], degree: int) -> tuple[Polynomial, Array]:
+    """The fit to the gains of each part, and whether rounding spoiled it, and so made it NaN."""
+    dtype, wanted = basis.values.dtype, jnp.select(basis[2:5], by_part)
     columns, units = [(basis.gradient | basis.curl | basis.harmonic).astype(dtype)[:, None]], []
-    for response, part in zip(responses, (basis.gradient, basis.curl), strict=True):
+    for part in (basis.gradient, basis.curl):
         unit = magnitude(basis.values * part)
-        wanted += part * gains(response, jnp.where(part, basis.values, unit))
         columns.append(jnp.vander(part * basis.values / unit, degree + 1, increasing=True)[:, 1:])
         units.append(jnp.vander(unit[None], degree + 1, increasing=True)[0, 1:])
     # A trace of ridge settles the powers that too few distinct eigenvalues leave free.
@@ -142,13 +161,13 @@ def design_filter(
     is_lost = jnp.any(lost & (jnp.arange(1, degree + 1) < distinct[:, None]))
     misses = powers @ solution - wanted
     is_held_back = jnp.sum((ridge @ solution) ** 2) > 0.01 * jnp.sum(misses**2)
-    solution = refuse_if(
-        (is_lost | is_held_back) & (abs(misses).max() > SERIES_ACCURACY * magnitude(wanted)),
-        solution,
-        f"{dtype} cannot tell the powers up to {degree} apart on this spectrum, so the nearest fit "
-        "cannot be found; lower `degree`, or use chebyshev_filter",
+    is_spoiled = (is_lost | is_held_back) & (
+        abs(misses).max() > SERIES_ACCURACY * magnitude(wanted)
     )
-    return Polynomial(solution[0], *(solution[1:].reshape(2, degree) / jnp.stack(units)))
+    solution = jnp.where(is_spoiled, jnp.nan, solution)
+    return Polynomial(
+        solution[0], *(solution[1:].reshape(2, degree) / jnp.stack(units))
+    ), is_spoiled
 
 
 def _distinct(values: Array) -> Array:
@@ -157,64 +176,42 @@ def _distinct(values: Array) -> Array:
     return jnp.sum(values > 1.01 * before)
 
 
-@precise
-def _chebyshev_series(response: Response, bound: Array, degree: int) -> Array:
-    """The coefficients that interpolate a response on `[0, bound]`."""
-    angles = np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)
-    transform = np.cos(np.outer(np.arange(degree + 1), angles)) * 2 / (degree + 1)
-    transform[0] /= 2
-    nodes = bound * jnp.asarray((np.cos(angles) + 1) / 2, bound.dtype)
-    return jnp.asarray(transform, bound.dtype) @ gains(response, nodes)
-
-
-def _clenshaw(apply: Callable, series: Array, x: Array) -> tuple[Array, Array]:
-    """A Chebyshev series in an operator on `[0, 1]` that gives a result and a convergence flag."""
-
-    def step(terms: tuple, coefficient: Array) -> tuple[tuple, Array]:
-        image, converged = apply(terms[0])
-        return (coefficient * x + 4 * image - 2 * terms[0] - terms[1], *terms[:2]), converged
-
-    zeros: tuple = (jnp.zeros_like(x),) * 3
-    (last, _, before), converged = jax.lax.scan(step, zeros, series, reverse=True)
-    return (last - before + series[0] * x) / 2, converged.all()
-
-
-def _test_points(degree: int, dtype: jnp.dtype) -> Array:
-    """Points of `[0, 1]` between a series' nodes, and ever closer to 0, where a peak could hide."""
+def _points(degree: int) -> np.ndarray:
+    """The series' nodes in `[0, 1]`; then points between, and ever closer to 0, to test it at."""
     between = (1 - np.cos(np.linspace(0, np.pi, degree + 2))) / 2
-    return jnp.asarray(np.r_[between, between[1] * np.geomspace(1e-12, 1, 100)], dtype)
+    return np.r_[chebyshev.nodes(degree + 1), between, between[1] * np.geomspace(1e-12, 1, 100)]
 
 
-@jit_quickly()
-def _series_error(series: Array, points: Array, wanted: Array) -> Array:
-    """How far a series is from the `wanted` gains at the `points`, over the largest gain."""
-    series, wanted = jax.lax.stop_gradient((series, wanted))
-    found = _clenshaw(lambda v: (points * v, True), series, jnp.ones_like(points))[0]
-    return abs(found - wanted) / magnitude(wanted)
+@jit_quickly("k", "terms", "degree", "dtype")
+def _frequencies(
+    cx: Complex, k: int, terms: tuple[Callable, ...], degree: int, dtype: jnp.dtype
+) -> tuple[Array, Array]:
+    """A bound on the spectrum of these terms of the Laplacian, and the `_points` up to it."""
+    bounds = dict(zip((lower, upper), spectral_bounds(cx, k, dtype), strict=True))
+    bound = jnp.stack([bounds[term] for term in terms]).max()
+    return bound, jnp.where(bound > 0, bound, 1) * _points(degree).astype(dtype)
 
 
-class _Interpolant(NamedTuple):
-    series: Array
-    reach: Array  # it holds from 0 to here
-    error: Array  # over the largest gain
-
-
-def _interpolant(response: Response, bound: Array, degree: int) -> _Interpolant:
-    reach = jnp.where(bound > 0, bound, 1)
-    series = _chebyshev_series(response, reach, degree)
-    points = _test_points(degree, bound.dtype)  # 0 is one, so a pole there is refused
-    errors = _series_error(series, points, gains(response, reach * points))
-    return _Interpolant(series, reach, jnp.where(bound > 0, errors.max(), errors[0]))
+@jit_quickly("degree")
+@precise
+def _interpolant(bound: Array, wanted: Array, degree: int, goal: ArrayLike) -> tuple[Array, Array]:
+    """The series for the gains at the `_points`, and whether it misses them by more than `goal`."""
+    series = chebyshev.coefficients(wanted[: degree + 1])
+    fixed, wanted = jax.lax.stop_gradient((series, wanted[degree + 1 :]))
+    points = _points(degree)[degree + 1 :].astype(wanted.dtype)  # the first is 0
+    errors = abs(chebyshev.clenshaw(lambda v: points * v, fixed, jnp.ones_like(wanted)) - wanted)
+    error = jnp.where(bound > 0, errors.max(), errors[0]) / magnitude(wanted)
+    return series, ~(error <= scalar("tolerance", goal, error.dtype))
 
 
 @jit_quickly("k", "terms")
 def _series_filter(
-    cx: Complex, x: Array, k: int, terms: tuple[Callable, ...], fit: _Interpolant
+    cx: Complex, x: Array, k: int, terms: tuple[Callable, ...], bound: Array, series: Array
 ) -> Array:
-    def apply(v: Array) -> tuple[Array, bool]:
-        return sum(term(cx, v, k) for term in terms) * divide(1, fit.reach), True
+    def apply(v: Array) -> Array:
+        return sum(term(cx, v, k) for term in terms) * divide(1, bound)
 
-    return _clenshaw(apply, fit.series, x)[0]
+    return chebyshev.clenshaw(apply, series, x)
 
 
 @entry("x")
@@ -246,29 +243,32 @@ def chebyshev_filter(
     [1.  2.  0.5]
     """
     x = signal(cx, x, k)
-    check_number("degree", degree, positive=True)
+    degree = None if degree is None else whole_number("degree", degree)
     check_number("tolerance", tolerance)
     responses = by_part(response, gradient, curl, harmonic)
     is_shared = gradient is None and curl is None and harmonic is None
     goal = SERIES_ACCURACY if tolerance is None else tolerance
 
-    with jax.ensure_compile_time_eval():  # what a caller's `jit` closes over can choose the degree
-        bounds = jnp.stack(jax.jit(spectral_bounds, static_argnums=(1, 2))(cx, k, x.dtype))
-        ranges = [bounds.max()] if is_shared else list(bounds)
+    each = [(lower, upper)] if is_shared else [(lower,), (upper,)]
+
+    def fit(terms: tuple, response: Response, degree: int) -> tuple[Array, Array, Array]:
+        bound, frequencies = _frequencies(cx, k, terms, degree, x.dtype)
+        return bound, *_interpolant(bound, gains(response, frequencies), degree, goal)
+
+    with known_now():  # to choose the degree
         for tried in DEGREES if degree is None else (degree,):
-            fits = list(map(partial(_interpolant, degree=tried), responses, ranges))
-            error = jnp.stack([fit.error for fit in fits]).max()
-            is_far = ~(error <= scalar("tolerance", goal, x.dtype))
+            fits = list(map(partial(fit, degree=tried), each, responses))
+            is_far = reduce(operator.or_, [found[2] for found in fits])
             if not is_concrete(is_far) or not is_far:
                 break
 
     if is_shared:
-        out = _series_filter(cx, x, k, (lower, upper), fits[0])
+        out = _series_filter(cx, x, k, each[0], *fits[0][:2])
     else:
         parts = decompose(cx, x, k)
-        out = gains(responses[2], jnp.zeros((), x.dtype)) * parts.harmonic
-        out += _series_filter(cx, parts.gradient, k, (lower,), fits[0])
-        out += _series_filter(cx, parts.curl, k, (upper,), fits[1])
+        out = gain_at_zero(responses[2], x.dtype) * parts.harmonic
+        out += _series_filter(cx, parts.gradient, k, each[0], *fits[0][:2])
+        out += _series_filter(cx, parts.curl, k, each[1], *fits[1][:2])
         out = only_if(parts.converged, out, "the decomposition")
 
     report = warn_if if degree is not None and tolerance is None else refuse_if
@@ -290,19 +290,5 @@ def heat(cx: Complex, x: ArrayLike, time: ArrayLike, k: int = 1) -> Array:
     [4. 8. 2.]
     """
     check_number("time", time)
-    converged, out = _heat(cx, complete_flows(cx, x, k), time, k)
+    converged, out = diffuse(cx, complete_flows(cx, x, k), time, k)
     return only_if(converged, out, "heat")
-
-
-@jit_quickly("k")
-def _heat(cx: Complex, x: ArrayLike, time: ArrayLike, k: int) -> tuple[Array, Array]:
-    x = signal(cx, x, k)
-    time = scalar("time", time, x.dtype)
-    if size(cx, k) <= SMALL and is_reduced(cx, k + 1):
-        return filter_exactly(cx, x, k, *by_part(lambda v: jnp.exp(-time * v), None, None, None))
-    # A series in (I + time L / pole)^-1 is accurate whatever the time and the largest eigenvalue.
-    degree = 32 if x.dtype == jnp.float64 else 16
-    pole = 0.7 * degree
-    series = _chebyshev_series(lambda z: jnp.exp(pole - pole / z), jnp.ones((), x.dtype), degree)
-    out, converged = _clenshaw(lambda v: smooth(cx, v, time / pole, time / pole, k), series, x)
-    return converged, out

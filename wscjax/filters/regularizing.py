@@ -1,5 +1,6 @@
 """Denoising by a penalty on divergence and circulation: quadratic, or l1."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -89,7 +90,7 @@ def trend_filter(
     return _trend(cx, y, lower, upper, k, tolerance, max_iterations)
 
 
-@jit_quickly("k")
+@partial(jax.jit, static_argnames="k")  # unoptimised, its many steps take nine times as long
 def _trend(
     cx: Complex,
     y: ArrayLike,

@@ -15,11 +15,12 @@ Response = Callable[[Array], Array] | ArrayLike
 """A number, or a JAX function that maps an array of eigenvalues to gains, entry by entry."""
 
 
-def gains(response: Response, frequencies: Array) -> Array:
+def gains(response: Response, frequencies: ArrayLike) -> ArrayLike:
     """A response at the given eigenvalues."""
     try:
         given = response(frequencies) if callable(response) else response
-        values = jnp.asarray(unplaced(as_array(given)))
+        values = unplaced(as_array(given))
+        values = values if isinstance(values, Array) else np.asarray(values)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
             "a response was given traced eigenvalues, as it is under jit, vmap and grad; "
@@ -37,7 +38,12 @@ def gains(response: Response, frequencies: Array) -> Array:
             "a response is not finite on the spectrum; for a pole at 0, use spectral_filter and "
             "pass `harmonic` as well"
         )
-    return jnp.broadcast_to(values.astype(frequencies.dtype), frequencies.shape)
+    xp = jnp if isinstance(values, Array) else np  # a plain call would compile each step in JAX
+    return xp.broadcast_to(values.astype(frequencies.dtype), frequencies.shape)
+
+
+def gain_at_zero(response: Response, dtype: jnp.dtype) -> ArrayLike:
+    return gains(response, jax.device_put(np.zeros((), dtype)))
 
 
 def by_part(

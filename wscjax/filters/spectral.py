@@ -9,9 +9,10 @@ from jax import Array
 
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
-from wscjax.filters.responses import Response, by_part, gains
+from wscjax.filters.responses import Response, by_part, gain_at_zero, gains
 from wscjax.operators.matrices import check_dense
 from wscjax.operators.spectra import ACCURACY, Spectrum, spectrum_in, symmetrised, uncertainty
+from wscjax.solvers.derivatives import with_derivatives
 from wscjax.solvers.numerics import divide, epsilon, limit_derivatives
 from wscjax.topology.checks import only_if
 from wscjax.topology.record import ArrayLike, Complex, floating, is_concrete, metric, signal, size
@@ -86,17 +87,15 @@ def filter_exactly(
     cx: Complex, x: Array, k: int, gradient: Response, curl: Response, harmonic: Response
 ) -> tuple[Array, Array]:
     """Whether the eigenvalues are accurate enough for these responses, and the filtered signal."""
-    basis = _fixed_spectrum(cx, k, x.dtype)
+    basis, frequencies = _fixed_spectrum(cx, k, x.dtype)
     curves, doubts = [], []
-    for response, part in ((gradient, basis.gradient), (curl, basis.curl)):
-        values, doubtful = _frequencies(basis.values, part)
+    for response, (values, doubtful) in zip((gradient, curl), frequencies, strict=True):
         curves.append(_with_slopes(response, values, not is_concrete(cx)))
         doubts.append(gains(response, doubtful))
-    constant = gains(harmonic, jnp.zeros((), x.dtype))
-    return _is_resolved(basis, constant, curves, doubts), _apply(cx, x, k, basis, constant, curves)
+    constant = gain_at_zero(harmonic, x.dtype)
+    return _apply(cx, x, k, basis, constant, curves, doubts)
 
 
-@jit_quickly()
 def _frequencies(values: Array, part: Array) -> tuple[Array, Array]:
     """Where to evaluate a part's response; and the same, with unresolved values at their most."""
     error = uncertainty(values, part)
@@ -105,7 +104,6 @@ def _frequencies(values: Array, part: Array) -> tuple[Array, Array]:
     return values, jnp.where(error > ACCURACY * values, values + error, values)
 
 
-@jit_quickly()
 def _is_resolved(basis: Spectrum, harmonic: Array, curves: list, doubts: list) -> Array:
     """Whether no gain depends on the digits that an eigenvalue has lost."""
     own, parts = jnp.stack([curve[0] for curve in curves]), jnp.stack([basis.gradient, basis.curl])
@@ -115,27 +113,37 @@ def _is_resolved(basis: Spectrum, harmonic: Array, curves: list, doubts: list) -
 
 
 @jit_quickly("k", "dtype")
-def _fixed_spectrum(cx: Complex, k: int, dtype: jnp.dtype) -> Spectrum:
-    return spectrum_in(jax.lax.stop_gradient(cx), k, dtype)
+def _fixed_spectrum(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Spectrum, list]:
+    basis = spectrum_in(jax.lax.stop_gradient(cx), k, dtype)
+    return basis, [_frequencies(basis.values, part) for part in (basis.gradient, basis.curl)]
 
 
-def _with_slopes(response: Response, values: Array, needed: bool) -> Array:
-    """The response and its first two derivatives, which only derivatives in the weights need."""
-    if not needed:
-        return jnp.pad(gains(response, values)[None], ((0, 2), (0, 0)))
+def _with_slopes(response: Response, values: Array, needed: bool) -> list[Array]:
+    """The response, and its first two derivatives if derivatives in the weights may need them."""
 
     def slope(function: Response) -> Response:
         return lambda v: jax.jvp(function, (v,), (jnp.ones_like(v),))[1]
 
     curve = partial(gains, response)
-    slopes = jnp.stack([slope(curve)(values), slope(slope(curve))(values)])
-    return jnp.concatenate([curve(values)[None], jnp.where(jnp.isfinite(slopes), slopes, 0)])
+    slopes = [slope(curve)(values), slope(slope(curve))(values)] if needed else []
+    return [curve(values), *(jnp.where(jnp.isfinite(a), a, 0) for a in slopes)]
 
 
 @jit_quickly("k")
 @precise
 def _apply(
-    cx: Complex, x: Array, k: int, basis: Spectrum, harmonic: Array, curves: list[Array]
+    cx: Complex, x: Array, k: int, basis: Spectrum, harmonic: Array, curves: list, doubts: list
+) -> tuple[Array, Array]:
+    parts = [basis.gradient, basis.curl, basis.harmonic]
+    factors = jnp.select(parts, [curves[0][0], curves[1][0], harmonic])
+    out = (metric(cx, k, x.dtype) * x) @ basis.vectors * factors @ basis.vectors.T
+    if len(curves[0]) > 1:
+        out = with_derivatives(out, partial(_as_series, k=k), cx, x, basis, harmonic, curves)
+    return _is_resolved(basis, harmonic, curves, doubts), out
+
+
+def _as_series(
+    _: Array, cx: Complex, x: Array, basis: Spectrum, harmonic: Array, curves: list, k: int
 ) -> Array:
     """The filter, with the eigenvectors held fixed and the weights entering by a Taylor series.
 
