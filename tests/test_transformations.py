@@ -71,6 +71,10 @@ def eigenspaces(cx, x, s, count=None):
     return jnp.sum(found.values**2), project(found.vectors * gains[None], x)
 
 
+def estimated(*arguments, **options):
+    return wsc.estimate_flow(*arguments, **options)._replace(complex=None)
+
+
 def signals(cx, x, s):
     x0, x2 = wsc.boundary(cx, x, 1) / 9, s * wsc.circulation(cx, x) / 9
     return wsc.SolvedSignals(x, x0, x2, 0 * x, True, ())
@@ -219,11 +223,11 @@ RANDOM = {  # their draws differ between dtypes
 SOLVED = {
     "dirac_filter with a learned mass": lambda cx, x, s: dirac_filtered(cx, x, s / 4, None),
     "trend_filter": lambda cx, x, s: wsc.trend_filter(cx, x, s, s / 2, tolerance=fine(x) ** 1.2),
-    "estimate_flow": lambda cx, x, s: wsc.estimate_flow(cx, x, s, iterations=2, accuracy=fine(x)),
-    "estimate_flow with a sum": lambda cx, x, s: wsc.estimate_flow(
+    "estimate_flow": lambda cx, x, s: estimated(cx, x, s, iterations=2, accuracy=fine(x)),
+    "estimate_flow with a sum": lambda cx, x, s: estimated(
         cx, x, s, iterations=1, total=10 * s, accuracy=fine(x)
     ),
-    "estimate_flow accelerated": lambda cx, x, s: wsc.estimate_flow(
+    "estimate_flow accelerated": lambda cx, x, s: estimated(
         cx, x, s, iterations=3, accelerate=True, accuracy=fine(x) / 10
     ),
     "solve_signals": lambda cx, x, s: wsc.solve_signals(cx, x, s, accuracy=fine(x))._replace(
@@ -231,7 +235,7 @@ SOLVED = {
     ),
     "solve_weights": lambda cx, x, s: wsc.solve_weights(
         cx, x, signals(cx, x, s), accuracy=fine(x) ** 1.6
-    ),
+    )._replace(complex=None),
     "learn_weights": lambda cx, x, s: learned(cx, x, "likelihood", prior=s),
     "learn_weights auto": spectral,
     "learn_weights variation": lambda cx, x, s: learned(cx, x, "variation"),
