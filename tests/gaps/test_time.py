@@ -136,7 +136,8 @@ def test_the_whole_dense_family_under_vmap_padding_and_grad(lags):
 
     def error(cx, y):
         seen = np.pad(SEEN[:40], ((0, 0), (0, y.shape[1] - 14)))
-        model = wsc.fit_flow_model(cx, y, lags=lags, tolerance=1e-7)
+        learn = () if lags else (0, 1, 2)  # the innovations' fit is the other case
+        model = wsc.fit_flow_model(cx, y, learn, lags=lags, tolerance=1e-7)
         return ((wsc.interpolate(model, y, seen).flow - y)[:, :14] ** 2).sum(), model.converged
 
     y, change = SERIES[:40], ref.normal(40, 14, seed=5)
