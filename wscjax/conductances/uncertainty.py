@@ -37,24 +37,25 @@ def errors(fit: Fit, from_exponent: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     pull = objective.prior_precision(problem, state)[:-1] * state.log_weights
     bias, widening, ties = np.zeros((3, len(pull)))
 
-    # Columns of errors in u: those of the law and within each patch, then the shared ones.
+    # Columns of errors in u: those within each patch, the shared ones, and the law's.
     rng = np.random.default_rng(0)
     count = np.clip(2**22 // len(pull), *SAMPLES)
-    from_law = law_error.UNSEEN**2 * law_error.rho_squared(problem, state)
     sample = np.empty((len(pull), count))
     for patch, root in zip(network.patches, fit.preconditioner.roots, strict=True):
         covariance, bias[patch] = _covariance(fit.sums, patch, inflation, pull[patch])
         ties[patch] = _ties(covariance, network.block[patch])
         widening[patch] = covariance.diagonal() / np.sum(root**2, axis=1)
-        covariance += np.diag(from_law + 1e-12 * covariance.diagonal())
+        covariance += np.diag(1e-12 * covariance.diagonal())
         sample[patch] = np.linalg.cholesky(covariance) @ rng.standard_normal((len(patch), count))
     # The draws are from H^-1, so they are widened as the patches' own variances were.
     between = [np.sqrt(widening) * draw for draw in _between_patches(fit)]
     shared = np.column_stack([bias, from_exponent, *between])
     sample += shared @ rng.standard_normal((shared.shape[1], count))
+    rho = np.sqrt(law_error.rho_squared(problem, state))
+    from_law = rng.normal(0, law_error.UNSEEN * rho, sample.shape)
 
     def about(among: np.ndarray) -> np.ndarray:
-        return sample - network.block_mean(sample, among)
+        return sample - network.block_mean(sample, among) + from_law
 
     # A weight is only known against others: those that the flows tie to its block's anchor.
     order = np.argsort(-ties, kind="stable")
