@@ -92,6 +92,16 @@ def test_the_mass_is_learned_for_each_snapshot_with_its_sign():
     assert found.converged and np.sum((found.signal - clean) ** 2) < 0.3 * np.sum(noise**2)
 
 
+def test_the_mass_is_the_mean_frequency_of_the_result():
+    spectrum, y = wsc.dirac_spectrum(POLYGONS), ref.normal(2, 29)
+    values, w = np.asarray(spectrum.values), np.concatenate(POLYGONS.weights)
+    in_part = np.asarray(spectrum.part) == [[1], [2]]
+    power = (y * w @ np.asarray(spectrum.vectors))[:, None] ** 2 * in_part
+    mass = np.asarray(wsc.dirac_filter(POLYGONS, y, 30.0).mass)
+    kept = power / (1 + 30 * (values - mass[..., None]) ** 2) ** 2
+    ref.close(mass, kept @ values / kept.sum(-1))
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -6,26 +6,23 @@ its mass `m`:
     y(m) = (I + strength (D - m)^2)^-1 s        m = <y, D y> / <y, y>, if the mass is learned
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
-from wscjax.operators.calculus import diagonals
-from wscjax.operators.dirac import dirac_decompose, joint_metric, joint_signal, times_dirac
+from wscjax.filters.dirac_mass import first_guess, mean_frequency, newton, rest_point
+from wscjax.operators.calculus import adjoint, diagonals, up
+from wscjax.operators.dirac import by_order, dirac_decompose, joint_metric, joint_signal
 from wscjax.solvers.conjugate_gradient import solve_definite
-from wscjax.solvers.derivatives import implicit
-from wscjax.solvers.numerics import divide, dot, epsilon, magnitude
+from wscjax.solvers.derivatives import implicit, with_derivatives
+from wscjax.solvers.numerics import epsilon, magnitude
 from wscjax.topology.checks import check_number, scalar
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete
-
-MAX_ITERATIONS = 100
-LONGEST_STEP = 8
-"""As a multiple of the plain step, so that the mass does not leap over its peak."""
 
 
 class DiracFiltered(NamedTuple):
@@ -34,14 +31,6 @@ class DiracFiltered(NamedTuple):
     signal: Array  # (..., n)
     mass: Array  # (..., order) the frequency that was kept in each part
     converged: Array  # ()
-
-
-class _Search(NamedTuple):
-    mass: Array
-    low: Array  # the point of rest lies above this
-    high: Array
-    settled: Array
-    steps: Array
 
 
 @entry("y", "strength", "mass")
@@ -74,84 +63,76 @@ def dirac_filter(
     return _filter(cx, y, strength, mass)
 
 
-@jax.jit
+@jit_quickly(long=True)
 def _filter(
     cx: Complex, y: ArrayLike, strength: ArrayLike, mass: ArrayLike | None
 ) -> DiracFiltered:
     y = joint_signal(cx, y)
     found = dirac_decompose(cx, y)
     parts = jnp.stack(found.parts, -2)
-    w = joint_metric(cx, y.dtype)
-    squared_frequencies = jnp.concatenate(
-        [jnp.add(*diagonals(cx, k, y.dtype)) for k in range(cx.order + 1)]
-    )
     strength = scalar("strength", strength, y.dtype)
-    band = partial(_band, cx, w, squared_frequencies, strength)
-
     if mass is None:
-        # Masses are found in units of the band's width, or of the spectrum's if that is less.
-        unit = jax.lax.rsqrt(jax.lax.stop_gradient(strength) + 1 / magnitude(squared_frequencies))
-        scaled = parts / magnitude(parts, -1)
-
-        def mean_frequency(x: Array) -> Array:
-            return divide(dot(w * x, times_dirac(cx, x)), dot(w * x, x)) / unit
-
-        def proposal(relative: Array) -> Array:
-            return mean_frequency(band(scaled, unit * relative)[0])
-
-        relative, settled = _rest_point(proposal, mean_frequency(scaled))
-        masses = unit * relative
+        masses, settled = _learn(cx, parts / magnitude(parts, -1), strength)
     else:
         masses = jnp.broadcast_to(jnp.asarray(mass, y.dtype), parts.shape[:-1])
         settled = jnp.array(True)
-    filtered, solved = band(parts, masses)
+    filtered, solved = _band(cx, parts, strength, masses)
     signal = filtered.sum(-2) + found.harmonic
     return DiracFiltered(
         signal, masses, found.converged & settled & solved & jnp.isfinite(signal).all()
     )
 
 
-def _rest_point(proposal: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-    """For each entry, the `m = proposal(m)` that repetition leads to; and whether all were found.
+def _learn(cx: Complex, parts: Array, strength: Array) -> tuple[Array, Array]:
+    """The masses, and whether they settled."""
+    # They are found in units of the band's width, or of the spectrum's if that is less.
+    top = magnitude(_squared_frequencies(cx, parts.dtype))
+    unit = jax.lax.rsqrt(jax.lax.stop_gradient(strength) + 1 / top)
+    inputs = cx, parts, strength, unit
+    cx, parts, strength, _ = fixed = jax.lax.stop_gradient(inputs)
 
-    Repetition itself crawls on a flat peak. So this is Newton's method, kept within a bracket.
-    """
+    w = joint_metric(cx, parts.dtype)
+    width = jax.lax.rsqrt(jnp.maximum(strength * unit**2, epsilon(w.dtype) ** 2))
+    start, found = first_guess(lambda x: _times(cx, x) / unit, w, parts, width)
+    relative, settled = rest_point(partial(_proposal, *fixed), start, found)
 
-    def newton(m: Array) -> Array:
-        proposed, slope = jax.jvp(proposal, (m,), (jnp.ones_like(m),))
-        stretch = 1 / jnp.maximum(1 - jax.lax.stop_gradient(slope), 1 / LONGEST_STEP)
-        return m + stretch * (proposed - m)
+    def differentiable(relative: Array, *inputs: Any) -> Array:
+        return implicit(partial(newton, partial(_proposal, *inputs)), relative)
 
-    def step(search: _Search) -> _Search:
-        new = jax.lax.stop_gradient(newton(search.mass))
-        low = jnp.where(new > search.mass, search.mass, search.low)
-        high = jnp.where(new < search.mass, search.mass, search.high)
-        tolerance = epsilon(start.dtype) ** 0.5 * (1 + abs(search.mass))
-        is_still = abs(new - search.mass) <= tolerance
-        new = jnp.where(is_still | ((low < new) & (new < high)), new, (low + high) / 2)
-        settled = jnp.all(abs(new - search.mass) <= tolerance)
-        return _Search(new, low, high, settled, search.steps + 1)
-
-    start = jax.lax.stop_gradient(start)
-    far = jnp.full_like(start, jnp.inf)
-    search = jax.lax.while_loop(
-        lambda search: ~search.settled & (search.steps < MAX_ITERATIONS),
-        step,
-        _Search(start, -far, far, jnp.array(False), jnp.zeros((), jnp.int32)),
-    )
-    return implicit(newton, search.mass), search.settled
+    return unit * with_derivatives(relative, differentiable, *inputs), settled
 
 
-def _band(
-    cx: Complex, w: Array, squared_frequencies: Array, strength: Array, parts: Array, masses: Array
-) -> tuple[Array, Array]:
-    """`y(m)` for each part. `squared_frequencies` is the diagonal of `D^2`."""
-    m = masses[..., None]
+def _proposal(cx: Complex, parts: Array, strength: Array, unit: Array, relative: Array) -> Array:
+    """The mean frequency of `y(m)`. Both it and `m` are multiples of `unit`."""
+    x = _band(cx, parts, strength, unit * relative)[0]
+    return mean_frequency(partial(_times, cx), joint_metric(cx, x.dtype), x) / unit
+
+
+def _band(cx: Complex, parts: Array, strength: Array, masses: Array) -> tuple[Array, Array]:
+    """`y(m)` for each part."""
+    w, m = joint_metric(cx, parts.dtype), masses[..., None]
 
     def shifted(x: Array) -> Array:
-        return times_dirac(cx, x) - m * x
+        return _times(cx, x) - m * x
 
     def matvec(x: Array) -> Array:
         return w * (x + strength * shifted(shifted(x)))
 
-    return solve_definite(matvec, w * parts, w * (1 + strength * (squared_frequencies + m**2)))
+    diagonal = w * (1 + strength * (_squared_frequencies(cx, w.dtype) + m**2))
+    return solve_definite(matvec, w * parts, diagonal)
+
+
+def _times(cx: Complex, parts: Array) -> Array:
+    """`D` times each of the parts `(..., order, n)`, of which the `k`th is on two orders alone."""
+    images = []
+    for k in range(cx.order):
+        signals = by_order(cx, parts[..., k, :])
+        image = list(map(jnp.zeros_like, signals))
+        image[k : k + 2] = adjoint(cx, signals[k + 1], k + 1), up(cx, signals[k], k)
+        images += image
+    return jnp.concatenate(images, -1).reshape(parts.shape)
+
+
+def _squared_frequencies(cx: Complex, dtype: jnp.dtype) -> Array:
+    """The diagonal of `D^2`."""
+    return jnp.concatenate([jnp.add(*diagonals(cx, k, dtype)) for k in range(cx.order + 1)])
