@@ -109,7 +109,7 @@ def _on_each_edge(cx: Complex, noise: Array | None) -> Array | None:
     return None if noise is None else jnp.broadcast_to(noise, size(cx, 1))
 
 
-@jit_quickly("max_iterations")
+@jit_quickly("max_iterations", long=True)
 def _denoise(
     cx: Complex,
     flows: Array,

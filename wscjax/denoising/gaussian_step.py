@@ -71,9 +71,11 @@ class Exact(NamedTuple):
         cx, eye = self.cx, jnp.eye(len(y), dtype=y.dtype)
         covariance = self._covariance(variance) + white * eye
         lower = jnp.linalg.cholesky(covariance.T, symmetrize_input=False)  # in LAPACK's layout
-        # `whiten @ whiten.T` is the inverse of the covariance, and `holes` is `basis @ whiten`.
-        rows = triangular_solve(lower, jnp.r_[eye, self.basis], lower=True, transpose_a=True)
-        whiten, holes = jnp.split(rows, [len(y)])
+        # `whiten @ whiten.T` is the inverse of the covariance. The other rows are times `whiten`
+        # too, which is quicker in this solve than in a product.
+        rows = jnp.r_[eye, self.gradients, self.basis]
+        rows = triangular_solve(lower, rows, lower=True, transpose_a=True)
+        whiten, nodes, holes = jnp.split(rows, [len(y), len(y) + len(self.gradients)])
 
         x0, s, e = self._by_kind(mean)
         explained = x0 @ self.gradients + curl_of(cx, s) + e @ self.harmonics @ self.basis
@@ -82,8 +84,8 @@ class Exact(NamedTuple):
             self.gradients @ alpha, curl_transpose(cx, alpha), self.harmonics @ (self.basis @ alpha)
         ]
 
-        nodes, curls = self.gradients @ whiten, curl_transpose(cx, whiten.T).T
-        harmonics = dot(self.harmonics @ (holes @ holes.T), self.harmonics)
+        curls = curl_transpose(cx, whiten.T).T
+        harmonics = dot(self.harmonics @ (holes @ transposed(holes)), self.harmonics)
         cavity = divide(1, jnp.r_[dot(nodes, nodes), dot(curls, curls), harmonics]) - variance
         log_determinant = 2 * jnp.sum(jnp.where(mask(cx, 1), jnp.log(jnp.diag(lower)), 0))
         return Evidence(
