@@ -6,8 +6,9 @@ loop around which one does circulate is independent of those. Arithmetic is exac
 
 import heapq
 from collections import defaultdict
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import islice, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ REACH = 30_000
 """The nodes that the searches for one loop may hold at once. Past it, fewer searches go on."""
 EFFORT = 5_000_000
 """Steps, besides a share for each edge, after which loops are closed through a spanning tree."""
+TRIES = 50
+"""The loops that are tried for a witness before a search, and that each level of one compares."""
 
 Cycle = list[tuple[int, int]]
 """Edges in the order of a walk, each with 1 if it is walked forwards and -1 if backwards."""
@@ -65,7 +68,7 @@ def node_loops(cx: Complex) -> list[np.ndarray]:
             )
 
     cycles, witnesses.effort = [], 0
-    for witness in witnesses.smallest_first():
+    for witness in witnesses.smallest_first(graph.depth[graph.ends].sum(1).tolist()):
         if witnesses.effort > limit:  # No other witness is on a witness's own edge.
             cycles.append(_through_tree(graph, witness))
             continue
@@ -77,10 +80,9 @@ def node_loops(cx: Complex) -> list[np.ndarray]:
 
 class _Graph(NamedTuple):
     ends: np.ndarray  # (E, 2)
-    starts: list[int]  # Node `v` has the entries `starts[v]` to `starts[v + 1]` of the next two.
-    neighbours: list[int]
-    edges: list[int]
-    parent: np.ndarray  # (N,) in a breadth-first forest; negative at a root.
+    around: Callable[[int], dict[int, int]]  # the neighbours of a node, and the edge to each
+    depth: np.ndarray  # (N,) in a breadth-first forest
+    parent: np.ndarray  # (N,) negative at a root
     parent_edge: np.ndarray  # (N,)
 
 
@@ -92,12 +94,13 @@ class _Witnesses:
         self.on_edge = defaultdict(dict, {j: {j: 1} for j in edges})
         self.effort = 0
 
-    def smallest_first(self) -> Iterator[int]:
-        queue = sorted((len(flow), j) for j, flow in self.flows.items())
+    def smallest_first(self, depths: list[float]) -> Iterator[int]:
+        """Among equals, from the roots outwards, so that the loops found so far lie beside each."""
+        queue = sorted((len(flow), depths[j], j) for j, flow in self.flows.items())
         while queue:
-            size, j = heapq.heappop(queue)
+            size, depth, j = heapq.heappop(queue)
             if len(self.flows[j]) > size:
-                heapq.heappush(queue, (len(self.flows[j]), j))
+                heapq.heappush(queue, (len(self.flows[j]), depth, j))
             else:
                 yield j
 
@@ -125,6 +128,8 @@ class _Witnesses:
 def _shortest(graph: _Graph, witnesses: _Witnesses, j: int) -> Cycle:
     """Such a loop passes an edge of the witness, so search from each of those."""
     flow = witnesses.flows[j]
+    if cycle := _at_hand(graph, witnesses, flow):
+        return cycle
     cycle, exact = _search(graph, witnesses, flow, sorted(set(graph.ends[list(flow), 0].tolist())))
     while not exact:  # A search that starts on the loop finds one that hugs the hole more closely.
         nodes = _nodes(graph, cycle)
@@ -132,6 +137,34 @@ def _shortest(graph: _Graph, witnesses: _Witnesses, j: int) -> Cycle:
         shorter = _search(graph, witnesses, flow, roots)[0]
         cycle, exact = min(cycle, shorter, key=len), len(shorter) >= len(cycle)
     return cycle
+
+
+def _at_hand(graph: _Graph, witnesses: _Witnesses, flow: dict[int, int]) -> Cycle:
+    """A shortest loop if it is among the first few tried, as in a dense graph; or else none.
+
+    It passes as few other witnesses as may be, since each of those grows when it is closed.
+    """
+    best: Cycle = []
+    fewest = np.inf
+    for cycle in islice(_triangles_then_squares(graph, flow), TRIES):
+        if best and (fewest == 1 or len(cycle) > len(best)):
+            break
+        passed = sum(len(witnesses.on_edge.get(edge, ())) for edge, _ in cycle)
+        if passed < fewest and sum(sign * flow.get(edge, 0) for edge, sign in cycle) % PRIME:
+            best, fewest = cycle, passed
+    return best
+
+
+def _triangles_then_squares(graph: _Graph, flow: dict[int, int]) -> Iterator[Cycle]:
+    """All that pass an edge of the flow."""
+    around = graph.around
+    for is_square, edge in product((False, True), flow):
+        u, v = sorted(graph.ends[edge].tolist(), key=lambda end: len(around(end)))
+        for way in ([v, u, w] for w in around(u) if w != v) if is_square else [[v, u]]:
+            near, far = sorted((around(way[-1]), around(v)), key=len)
+            for x in filter(far.__contains__, near):
+                if x != u:
+                    yield [(around(a)[b], 1 if a < b else -1) for a, b in pairwise([*way, x, v])]
 
 
 def _search(
@@ -151,16 +184,13 @@ def _search(
 
 def _grow(graph: _Graph, flow: dict[int, int], root: int) -> Iterator[tuple[int, Cycle]]:
     """After each level, the size of the tree, and a cycle if two ways to a node differ in flow."""
-    starts, neighbours, edges = graph.starts, graph.neighbours, graph.edges
-    tree, level = (
-        {root: (0, -1, -1)},
-        [root],
-    )  # The flow on the way to a node, its parent, the edge.
+    tree = {root: (0, -1, -1)}  # the flow on the way to a node, its parent, and the edge
+    level = [root]
     while level:
         following, found = [], []
         for u in level:
-            for i in range(starts[u], starts[u + 1]):
-                v, edge, total = neighbours[i], edges[i], tree[u][0]
+            for v, edge in graph.around(u).items():
+                total = tree[u][0]
                 if edge in flow:
                     total = (total + (flow[edge] if u < v else -flow[edge])) % PRIME
                 if v not in tree:
@@ -170,7 +200,7 @@ def _grow(graph: _Graph, flow: dict[int, int], root: int) -> Iterator[tuple[int,
                     found.append((u, v, edge))
         cycles = (
             _join(_way_up(tree, u), _way_up(tree, v), (e, 1 if u < v else -1))
-            for u, v, e in found[:50]
+            for u, v, e in found[:TRIES]
         )
         yield len(tree), min(cycles, key=len, default=[])
         level = following
@@ -220,13 +250,17 @@ def _graph(cx: Complex) -> _Graph:
     numbers = np.tile(np.arange(1, len(ends) + 1), 2)
     table = sparse.csr_array((numbers, np.r_[ends, ends[:, ::-1]].T), shape=(n, n))
     roots = np.unique(csgraph.connected_components(table)[1], return_index=True)[1]
-    search = csgraph.dijkstra(
+    depth, parent, _ = csgraph.dijkstra(
         table, indices=roots, unweighted=True, min_only=True, return_predecessors=True
     )
-    parent = search[1]
     parent_edge = np.asarray(table[np.arange(n), parent.clip(0)]).ravel() - 1
-    lists = (a.tolist() for a in (table.indptr, table.indices, table.data - 1))
-    return _Graph(ends, *lists, parent, parent_edge)  # type: ignore[call-arg, arg-type]
+
+    @cache
+    def around(v: int) -> dict[int, int]:
+        row = slice(*table.indptr[v : v + 2].tolist())
+        return dict(zip(table.indices[row].tolist(), (table.data[row] - 1).tolist(), strict=True))
+
+    return _Graph(ends, around, depth, parent, parent_edge)
 
 
 def _open_edges(cells: sparse.csr_array, graph: _Graph) -> np.ndarray:
