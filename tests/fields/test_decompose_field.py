@@ -150,7 +150,7 @@ def test_right_angles_and_many_holes(monkeypatch):
     ref.close(parts.gradient[1], np.ones_like(vortex))
 
     monkeypatch.setattr(closed_flows, "FEW_HOLES", 36)
-    monkeypatch.setattr(closed_flows, "_latest", [])
+    monkeypatch.setattr(closed_flows, "_latest", closed_flows.Kept())
     hole_by_hole = wsc.decompose_field(cx, np.stack([vortex, np.ones_like(vortex)]), coast=True)
     ref.close(parts.harmonic, hole_by_hole.harmonic)
 

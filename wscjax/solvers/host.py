@@ -3,10 +3,11 @@
 import dataclasses
 import itertools
 import operator
+import threading
 import weakref
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,30 @@ from jax.experimental.buffer_callback import buffer_callback
 from wscjax.solvers import sparse
 from wscjax.topology.record import Complex, check_order, is_concrete
 
+T = TypeVar("T")
+
+
+class Kept(Generic[T]):
+    """The last factors that were made, and copies of the arrays that they depend on."""
+
+    def __init__(self) -> None:
+        self.last: tuple[list[np.ndarray], T] | None = None
+        self.lock = threading.Lock()
+
+    def find(self, key: list[np.ndarray]) -> T | None:
+        last = self.last
+        return last[1] if last and all(map(np.array_equal, last[0], key)) else None
+
+    def find_or_make(self, key: list[np.ndarray], make: Callable[[], T]) -> T:
+        with self.lock:
+            if (found := self.find(key)) is None:
+                self.last = None  # frees the old factors first
+                self.last = [np.array(a) for a in key], (found := make())
+            return found
+
+
 _tickets = itertools.count(1)
-_kept: dict[int, dict[int, tuple[list[np.ndarray], sparse.Projector]]] = {}
+_kept: dict[int, dict[int, Kept[sparse.Projector]]] = {}
 
 
 def call_host(
@@ -151,7 +174,7 @@ def projector(cx: Complex, k: int) -> sparse.Projector:
 
 def _kept_projector(cx: Complex, k: int) -> sparse.Projector | None:
     kept = _kept.get(int(cx.ticket), {}).get(k)
-    return kept[1] if kept and all(map(np.array_equal, kept[0], identity(cx, k))) else None
+    return kept.find(identity(cx, k)) if kept else None
 
 
 def factorize(cx: Complex, k: int = 1) -> Complex:
@@ -168,8 +191,9 @@ def factorize(cx: Complex, k: int = 1) -> Complex:
     check_order(cx, k)
     if not is_concrete(cx):
         raise TypeError("factorize runs on the host; call it outside jit, vmap and grad")
-    number = next(_tickets)
-    _kept[number] = {**_kept.get(int(cx.ticket), {}), k: (identity(cx, k), projector(cx, k))}
+    number, kept = next(_tickets), Kept[sparse.Projector]()
+    kept.find_or_make(identity(cx, k), partial(projector, cx, k))
+    _kept[number] = {**_kept.get(int(cx.ticket), {}), k: kept}
     ticket = jax.device_put(np.int32(number))
     weakref.finalize(ticket, _kept.pop, number)
     return dataclasses.replace(cx, ticket=ticket)

@@ -19,8 +19,8 @@ FEW_HOLES = 32
 ACCURACY = 1e-8
 """A factorisation that misses a known answer by more, relatively, is not trusted."""
 
-Curl = Callable[[np.ndarray], tuple[np.ndarray, bool]]
-"""The curl part of a signal that has no gradient part, and whether the solve converged."""
+Flagged = Callable[[np.ndarray], tuple[np.ndarray, bool]]
+"""A solve or a projection, which also says whether it converged."""
 
 
 def weights(cx: Complex, k: int) -> np.ndarray:
@@ -166,6 +166,29 @@ def cocycle_blocks(matrix: sparse.csr_array, cx: Complex, k: int) -> Iterator[np
         yield basis
 
 
+def by_holes(
+    loops: np.ndarray, w: np.ndarray, gradient_of: Flagged
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """The map from `W x` to the harmonic part of `x`; or `None` if it would not be accurate.
+
+    `loops` has a signal with no circulation for each hole. Each loses its gradient part in place.
+    """
+
+    def make_harmonic(z: np.ndarray) -> bool:
+        gradient, converged = gradient_of(z)
+        z -= gradient
+        return converged
+
+    if not each(make_harmonic, loops):
+        return None
+    values, rotation = np.linalg.eigh(np.einsum("ie,je->ij", loops * w, loops))
+    if len(loops) and not values[0] > ACCURACY * 100 * values[-1]:
+        return None
+    inverse = rotation / values @ rotation.T
+    # einsum, unlike BLAS, starts no threads that would compete with ours.
+    return lambda load: np.einsum("i,ie->e", inverse @ np.einsum("ie,e->i", loops, load), loops)
+
+
 class Projector:
     """Splits signals of one order into gradient and curl parts.
 
@@ -181,7 +204,7 @@ class Projector:
         shortcut = self._by_holes(closed.result()) if k else self._by_components()
         self.curl = (not in_range and shortcut) or self._by_cofaces(independent(cx, k + 1)[1])
 
-    def _by_cofaces(self, basis: np.ndarray | None) -> Curl:
+    def _by_cofaces(self, basis: np.ndarray | None) -> Flagged:
         w, upper = self.w, LeastSquares(self.matrix.T.tocsr(), 1 / self.w, basis)
 
         def curl(rest: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -190,34 +213,17 @@ class Projector:
 
         return curl
 
-    def _by_components(self) -> Curl:
+    def _by_components(self) -> Flagged:
         """Harmonic node signals are constant on each component."""
         group = csgraph.connected_components(self.matrix.T @ self.matrix, directed=False)[1]
         w, mass = self.w, np.bincount(group, self.w)
         return lambda x: (x - (np.bincount(group, w * x) / mass)[group], True)
 
-    def _by_holes(self, basis: np.ndarray | None) -> Curl | None:
+    def _by_holes(self, basis: np.ndarray | None) -> Flagged | None:
         """With a basis of a few harmonic signals, the curl is the remainder."""
-
-        def make_harmonic(z: np.ndarray) -> bool:
-            gradient, converged = self.lower.project(z)
-            z -= gradient
-            return converged
-
-        if basis is None or not each(make_harmonic, basis):
-            return None
         w = self.w
-        values, rotation = np.linalg.eigh(np.einsum("ie,je->ij", basis * w, basis))
-        if len(basis) and not values[0] > ACCURACY * 100 * values[-1]:
-            return None
-        inverse = rotation / values @ rotation.T
-
-        def curl(rest: np.ndarray) -> tuple[np.ndarray, bool]:
-            # einsum, unlike BLAS, starts no threads that would compete with ours.
-            amounts = inverse @ np.einsum("ie,e->i", basis, w * rest)
-            return rest - np.einsum("i,ie->e", amounts, basis), True
-
-        return curl
+        harmonic = None if basis is None else by_holes(basis, w, self.lower.project)
+        return harmonic and (lambda rest: (rest - harmonic(w * rest), True))
 
     def split(self, x: np.ndarray, gradient: np.ndarray, curl: np.ndarray) -> bool:
         """Write the parts of one signal, and say whether the solves converged."""
