@@ -3,6 +3,7 @@
 import argparse
 import resource
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -23,8 +24,15 @@ from matplotlib.ticker import NullFormatter
 jax.config.update("jax_enable_x64", True)
 HEADER = """| Work | Peer | Peer's time | Ours | Ratio | Compile | Peak memory | Answers apart |
 |---|---|---|---|---|---|---|---|"""
-ALIASES = {"laplacian-transposed": "laplacian"}
 SIZES = (10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6)
+WITH_ARGUMENTS = {
+    "batches": ("import batches; raise SystemExit(batches.main())", ()),
+    "breadth": (
+        "from breadth import timing; raise SystemExit(not timing.main())",
+        ("*/plain/large/float64", "*/vmap/small/float64"),  # all rows take about an hour
+    ),
+}
+"""The code that runs each, and its arguments if none are given."""
 compiling: list[float] = []
 
 
@@ -98,11 +106,22 @@ def scaling(picture: Path) -> None:
     print(f"\nwrote {picture}\n", flush=True)
 
 
+def apart(name: str, *arguments: str) -> int:
+    """The status of a benchmark that has its own process, and there chooses its own dtypes."""
+    code, defaults = WITH_ARGUMENTS[name]
+    sys.stdout.flush()
+    command = [sys.executable, "-c", code, *(arguments or defaults)]
+    return subprocess.run(command, cwd=Path(__file__).parent, check=False).returncode
+
+
 def main() -> None:
-    names = [*CASES, *filling.CASES, *cold.CASES, "cells", "scaling", "reading"]
-    parser = argparse.ArgumentParser(description=__doc__)
+    if sys.argv[1:2] and sys.argv[1] in WITH_ARGUMENTS:
+        sys.exit(apart(*sys.argv[1:]))
+    names = [*CASES, *filling.CASES, *cold.CASES, "cells", "scaling", "reading", *WITH_ARGUMENTS]
+    epilog = f"Named first, {' and '.join(WITH_ARGUMENTS)} take arguments of their own, as --help."
+    parser = argparse.ArgumentParser(description=__doc__, epilog=epilog)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(names)}")
-    chosen = [ALIASES.get(name, name) for name in parser.parse_args().names] or names
+    chosen = parser.parse_args().names or names
     if unknown := set(chosen) - set(names):
         parser.error(f"no benchmark is called {unknown.pop()}; choose from {', '.join(names)}")
     if CASES.keys() & chosen:
@@ -122,6 +141,7 @@ def main() -> None:
         scaling(Path("results/scaling.png"))
     if "reading" in chosen:
         reading.main()
+    sys.exit(max((apart(name) for name in WITH_ARGUMENTS if name in chosen), default=0))
 
 
 if __name__ == "__main__":
