@@ -44,6 +44,17 @@ def test_a_search_that_is_cut_short_still_gives_a_basis(monkeypatch, limits):
     assert_basis(cx, wsc.hole_loops(cx))
 
 
+def test_dense_graphs_need_no_search(monkeypatch):
+    monkeypatch.setattr(search, "_search", None)
+    for graph, girth in (
+        (nx.gnp_random_graph(20, 0.8, 0), 3),
+        (nx.complete_bipartite_graph(5, 6), 4),
+    ):
+        cx = wsc.from_simplices(graph.edges)
+        assert set(map(len, wsc.hole_loops(cx))) == {girth}
+        assert_basis(cx, wsc.hole_loops(cx))
+
+
 def test_surfaces():
     grid = np.arange(35).reshape(5, 7)
     right, below = np.roll(grid, 1, 1), np.roll(grid, 1, 0)
