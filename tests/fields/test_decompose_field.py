@@ -12,6 +12,7 @@ from scipy.spatial import ConvexHull
 import wscjax as wsc
 from experiments import vector_fields as known
 from scripts.benchmarks.field_peer import decompose_points
+from wscjax.fields import decomposition
 from wscjax.solvers import closed_flows
 
 annulus = cache(known.annulus)
@@ -153,6 +154,12 @@ def test_right_angles_and_many_holes(monkeypatch):
     monkeypatch.setattr(closed_flows, "_latest", closed_flows.Kept())
     hole_by_hole = wsc.decompose_field(cx, np.stack([vortex, np.ones_like(vortex)]), coast=True)
     ref.close(parts.harmonic, hole_by_hole.harmonic)
+
+
+def test_blocks_that_overlap_give_each_field_its_own_results():
+    fields = ref.normal(5, 1, decomposition.AT_ONCE // 2, 1)
+    found = decomposition._in_blocks(lambda rows: {"sum": rows.sum((1, 2))}, fields)
+    ref.close(found["sum"], fields.sum((2, 3)))
 
 
 def test_a_sphere_either_way_out():

@@ -56,7 +56,7 @@ def checked_vectors(cx: Complex, vectors: Array, k: int, dimension: int, hint: s
             f"the vectors have shape {vectors.shape}, but the mesh has {size(cx, k)} {plural(k)} "
             f"with {dimension} coordinates; pass (..., {size(cx, k)}, {dimension}){hint}"
         )
-    vectors = jnp.where(mask(cx, k)[:, None], vectors, 0)
+    vectors = jnp.where(mask(cx, k)[:, None], vectors, 0) if cx.padded else vectors
     if is_concrete(vectors) and not np.isfinite(vectors).all():
         *where, _ = np.argwhere(~np.isfinite(vectors))[0]
         raise ValueError(

@@ -1,14 +1,14 @@
 """From vector fields to flows, by integrals along the edges; and back, by Whitney's elements."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.core.arrays import add_at, take
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
 from wscjax.fields.checks import checked_surface, checked_vectors
 from wscjax.fields.orientation import SIGNS
@@ -101,15 +101,14 @@ def flow_to_field(
 
 def around_triangles(cx: Complex, flow: Array) -> Array:
     """`(..., T, 3)` the flow along each side, in the direction that leads around the triangle."""
-    return flow[..., cx.faces[2]] * SIGNS.astype(flow.dtype)
+    return take(flow, (..., cx.faces[2])) * SIGNS.astype(flow.dtype)
 
 
 def sum_on_edges(cx: Complex, values: Array) -> Array:
     """From `(..., T, 3)` on the sides to `(..., E)`."""
     values = jnp.where(mask(cx, 2)[:, None], values, 0)
-    return (
-        jnp.zeros((*values.shape[:-2], size(cx, 1)), values.dtype).at[..., cx.faces[2]].add(values)
-    )
+    total = jnp.zeros((*values.shape[:-2], size(cx, 1)), values.dtype)
+    return add_at(total, (..., cx.faces[2]), values)
 
 
 def whitney_at_centres(surface: Surface) -> Array:
@@ -120,7 +119,7 @@ def whitney_at_centres(surface: Surface) -> Array:
 
 def combine(amounts: Array, vectors: Array) -> Array:
     """`(..., T, 3)` on each triangle, the sum of its three vectors in these amounts."""
-    return sum(amounts[..., j, None] * vectors[:, j] for j in range(3))  # type: ignore[return-value]
+    return sum(amounts[..., j, None] * vectors[..., j, :] for j in range(3))  # type: ignore[return-value]
 
 
 def _check_place(on: str) -> None:
@@ -128,14 +127,14 @@ def _check_place(on: str) -> None:
         raise ValueError(f"on is {on!r}; choose 'nodes' or 'triangles'")
 
 
-@jax.jit
+@jit_quickly()
 def _from_nodes(cx: Complex, points: Array, vectors: Array) -> Array:
     head, tail = cx.faces[1].T
     mean = (vectors[..., head, :] + vectors[..., tail, :]) / 2
     return dot(mean, edge_vectors(cx, points))
 
 
-@jax.jit
+@jit_quickly()
 def _from_triangles(cx: Complex, surface: Surface, vectors: Array) -> Array:
     along = dot(vectors[..., None, :], surface.sides) * SIGNS.astype(vectors.dtype)
     area = jnp.broadcast_to(surface.area[:, None], surface.corners.shape)
@@ -162,7 +161,7 @@ def _from_function(cx: Complex, field: Callable, positions: ArrayLike | None) ->
     return dot(mean, edges)
 
 
-@partial(jax.jit, static_argnames=("on", "dimension"))
+@jit_quickly("on", "dimension")
 def _to_field(cx: Complex, surface: Surface, flow: Array, on: Place, dimension: int) -> Array:
     along = around_triangles(cx, flow) / surface.unit
     if on == "triangles":

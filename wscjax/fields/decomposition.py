@@ -9,24 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry
 from wscjax.core.runtime import warn_caller
 from wscjax.fields.checks import checked_coast, checked_surface, checked_vectors
-from wscjax.fields.conversions import around_triangles, combine, sum_on_edges, whitney_at_centres
-from wscjax.fields.orientation import SIGNS
-from wscjax.fields.projection import floats, harmonic_flow_of, potential_of
-from wscjax.fields.surface import NEXT, PREVIOUS, Surface, in_space, mean_at_nodes, tangent
-from wscjax.operators.calculus import up
+from wscjax.fields.elements import Elements, at_nodes, derivatives, finite_elements, load_of
+from wscjax.fields.projection import closed_flow_of, floats, potential_of
+from wscjax.fields.surface import Surface, dot3, in_space, tangent
+from wscjax.operators.calculus import betti_number, up
 from wscjax.solvers.numerics import divide, dot, magnitude
-from wscjax.topology.components import less_mean
+from wscjax.topology.components import components, less_mean
 from wscjax.topology.record import ArrayLike, Complex, floating, is_concrete, size
 
-SLIVER = 3.0
-"""A triangle is a sliver if an angle's cotangent is below minus this, at 162 degrees."""
 OFF_SURFACE = 0.05
 """A warning comes if a larger share of the energy points out of the surface."""
 LEAK = 0.01
 """A field has no total stream function if that would miss a larger share of its energy."""
+AT_ONCE = 100_000
+"""Fields are taken in blocks of so many vectors, so that only the results need much memory."""
 
 
 class FieldParts(NamedTuple):
@@ -90,7 +90,7 @@ def decompose_field(
     vectors = checked_vectors(cx, vectors, 0, dimension, hint)
     parts = _decompose(cx, surface, vectors, checked_coast(cx, coast))
     if dimension == 3 and is_concrete(parts.normal, vectors):
-        _warn_if_off_surface(parts)
+        _warn_if_off_surface(parts, np.asarray(vectors))
     if is_concrete(parts.orientable) and not parts.orientable:
         parts = parts._replace(stream_function=None, vorticity=None)
     if is_concrete(parts.has_stream_function) and not np.asarray(parts.has_stream_function).any():
@@ -106,43 +106,90 @@ class Closed(NamedTuple):
     harmonic: Array
 
 
-@jax.jit
+@jit_quickly(long=True)
 def _decompose(cx: Complex, surface: Surface, given: Array, coast: Array) -> FieldParts:
-    normal = surface.node_normal
-    vectors = tangent(in_space(given), normal)
     is_open = surface.on_boundary & ~coast
-    closed, first = _corrected(partial(_project, cx, surface, is_open), vectors)
-    curl = vectors - closed.gradient - closed.harmonic
-    # A quarter turn takes n x grad(stream function) to its gradient.
-    turned, second = _corrected(partial(_project, cx, surface, None), jnp.cross(curl, normal))
-    passing, exists, third = _harmonic_stream(cx, surface, closed.harmonic, vectors)
+    piece = components(cx)
+    is_floating, is_closed = floats(piece, is_open), floats(piece, surface.on_boundary)
+    has_harmonic = (betti_number(cx, 1) > 0) | is_open.any()
+    elements = finite_elements(cx, surface)
+    normal, unit = surface.node_normal, surface.unit
 
-    piece, is_floating = floats(cx, is_open)
-    potential = less_mean(closed.potential, piece, is_floating * surface.node_area)
-    is_closed = floats(cx, surface.on_boundary)[1]
-    reference = (is_closed | surface.on_boundary) * surface.node_area
-    stream_function = less_mean(turned.potential, piece, reference)
-    total = less_mean(turned.potential + passing, piece, surface.node_area)
-    divergence, vorticity = _derivatives(surface, vectors)
+    def of_block(given: Array) -> dict[str, Array]:
+        vectors = tangent(in_space(given), normal)
+        closed, turned, first = _closed_and_turned(elements, is_open, has_harmonic, vectors)
+        curl = vectors - closed.gradient - closed.harmonic
+        passing, exists, second = jax.lax.cond(
+            has_harmonic,
+            lambda: _harmonic_stream(elements, closed.harmonic, vectors),
+            lambda: (jnp.zeros_like(turned), jnp.ones(len(given), bool), jnp.array(True)),
+        )
 
-    parts = jnp.stack([closed.gradient, curl, closed.harmonic])
-    is_finite = jnp.isfinite(parts).all() & jnp.isfinite(total).all()
-    has_total = surface.orientable & exists
-    return FieldParts(
-        *parts[..., : given.shape[-1]],
-        potential=surface.unit * potential,
-        stream_function=jnp.where(surface.orientable, surface.unit * stream_function, 0),
-        divergence=divergence / surface.unit,
-        vorticity=jnp.where(surface.orientable, vorticity / surface.unit, 0),
-        shares=_shares(surface, parts),
-        normal=dot(in_space(given), normal),
-        area=surface.unit**2 * surface.node_area,
-        orientable=surface.orientable,
-        converged=surface.is_usable & first & second & third & is_finite,
-        total_stream_function=jnp.where(has_total[..., None], surface.unit * total, 0),
-        has_stream_function=has_total,
-        coast=surface.on_boundary & coast,
-    )  # type: ignore[misc]
+        potential = less_mean(closed.potential, piece, is_floating * surface.node_area)
+        reference = (is_closed | surface.on_boundary) * surface.node_area
+        stream_function = less_mean(turned, piece, reference)
+        total = less_mean(turned + passing, piece, surface.node_area)
+        divergence, vorticity = derivatives(elements, vectors)
+
+        parts = jnp.stack([closed.gradient, curl, closed.harmonic])
+        is_finite = jnp.isfinite(parts).all((0, 2, 3)) & jnp.isfinite(total).all(1)
+        has_total = surface.orientable & exists
+        return dict(
+            zip(FieldParts._fields, parts[..., : given.shape[-1]], strict=False),
+            potential=unit * potential,
+            stream_function=jnp.where(surface.orientable, unit * stream_function, 0),
+            divergence=divergence / unit,
+            vorticity=jnp.where(surface.orientable, vorticity / unit, 0),
+            shares=_shares(surface, parts),
+            normal=dot3(in_space(given), normal),
+            converged=first & second & is_finite,
+            total_stream_function=jnp.where(has_total[:, None], unit * total, 0),
+            has_stream_function=has_total,
+        )
+
+    found = _in_blocks(of_block, given)
+    found["converged"] = found["converged"].all() & surface.is_usable
+    area, walls = unit**2 * surface.node_area, surface.on_boundary & coast
+    return FieldParts(**found, area=area, orientable=surface.orientable, coast=walls)
+
+
+def _in_blocks(function: Callable[[Array], dict[str, Array]], fields: Array) -> dict[str, Array]:
+    """Apply a function of fields `(m, N, d)` to `(..., N, d)`. The last block may overlap."""
+    rows = jnp.reshape(fields, (-1, *fields.shape[-2:]))
+    blocks = -(-len(rows) // max(1, AT_ONCE // rows.shape[1]))
+    if blocks <= 1:
+        found = function(rows)
+    else:
+        width, function = -(-len(rows) // blocks), jax.jit(function)  # which traces it once
+
+        def fill(i: Array, found: dict[str, Array]) -> dict[str, Array]:
+            block = function(jax.lax.dynamic_slice_in_dim(rows, i * width, width))
+            write = partial(jax.lax.dynamic_update_slice_in_dim, start_index=i * width, axis=0)
+            return jax.tree.map(write, found, block)
+
+        shapes = jax.eval_shape(function, rows[:width])
+        empty = {name: jnp.zeros((len(rows), *a.shape[1:]), a.dtype) for name, a in shapes.items()}
+        found = jax.lax.fori_loop(0, blocks, fill, empty)
+    return {name: a.reshape(fields.shape[:-2] + a.shape[1:]) for name, a in found.items()}
+
+
+def _closed_and_turned(
+    elements: Elements, is_open: Array, has_harmonic: Array, vectors: Array
+) -> tuple[Closed, Array, Array]:
+    """The closed parts, the stream function of the rest, and whether the solves converged.
+
+    A quarter turn takes `n x grad(stream function)` to its gradient. So a second round finds that
+    function as a potential, with no open edge and no harmonic part. Loops compile each step once.
+    """
+
+    def split(vectors: Array, rule: tuple[Array, Array]) -> tuple[Array, tuple[Closed, Array]]:
+        closed, converged = _corrected(partial(_project, elements, *rule), vectors)
+        rest = vectors - closed.gradient - closed.harmonic
+        return jnp.cross(rest, elements.surface.node_normal), (closed, converged)
+
+    rules = tuple(jnp.stack([a, jnp.zeros_like(a)]) for a in (is_open, has_harmonic))
+    rounds, converged = jax.lax.scan(split, vectors, rules)[1]
+    return Closed(*(a[0] for a in rounds)), rounds.potential[1], converged.all()
 
 
 def _corrected(
@@ -153,111 +200,67 @@ def _corrected(
     The way from nodes to triangles and back blurs a field, and obtuse triangles are too stiff. What
     a second projection takes from the result is about what the first took, so it is put back.
     """
-    once, first = project(vectors)
-    twice, second = project(once.gradient + once.harmonic)
-    return jax.tree.map(lambda a, b: 2 * a - b, once, twice), first & second
+
+    def again(vectors: Array, _: None) -> tuple[Array, tuple[Closed, Array]]:
+        closed, converged = project(vectors)
+        return closed.gradient + closed.harmonic, (closed, converged)
+
+    both, converged = jax.lax.scan(again, vectors, length=2)[1]
+    return Closed(*(2 * a[0] - a[1] for a in both)), converged.all()
 
 
-@jax.jit
 def _project(
-    cx: Complex, surface: Surface, is_open: Array | None, vectors: Array
+    elements: Elements, is_open: Array, has_harmonic: Array, vectors: Array
 ) -> tuple[Closed, Array]:
-    """The nearest gradient of a potential that is zero on open edges, and the harmonic field.
-
-    Both are by linear finite elements. Without `is_open`, it is the nearest of all gradients alone.
-    """
-    w, load = _weak_form(cx, surface, vectors)
-
-    def at_nodes(flow: Array) -> Array:
-        constant = combine(around_triangles(cx, flow), whitney_at_centres(surface))
-        return tangent(mean_at_nodes(surface, constant[..., None, :]), surface.node_normal)
-
-    held = jnp.zeros_like(surface.on_boundary) if is_open is None else is_open
-    potential, first = potential_of(cx, w, load, held)
+    """The nearest gradient of a potential that is zero on open edges, and the harmonic field."""
+    cx, w, load = elements.cx, elements.w, load_of(elements, vectors)
+    potential, first = potential_of(cx, w, load, is_open)
     gradient = up(cx, potential, 0)
-    if is_open is None:
-        return Closed(potential, at_nodes(gradient), jnp.zeros_like(vectors)), first
-    harmonic, second = harmonic_flow_of(cx, w, load - w * gradient, held)
-    return Closed(potential, at_nodes(gradient), at_nodes(harmonic)), first & second
+
+    def harmonic_field() -> tuple[Array, Array]:
+        flow, converged = closed_flow_of(cx, w, load - w * gradient)
+        return at_nodes(elements, flow), converged
+
+    harmonic, second = jax.lax.cond(
+        has_harmonic, harmonic_field, lambda: (jnp.zeros_like(vectors), jnp.array(True))
+    )
+    return Closed(potential, at_nodes(elements, gradient), harmonic), first & second
 
 
 def _harmonic_stream(
-    cx: Complex, surface: Surface, harmonic: Array, vectors: Array
+    elements: Elements, harmonic: Array, vectors: Array
 ) -> tuple[Array, Array, Array]:
     """The harmonic part's stream function, whether it has one, and whether the solves converged.
 
     No stream function gives a net flow out of a hole, or around a torus. After a quarter turn,
     that flow is what circles the holes.
     """
-    w, load = _weak_form(cx, surface, jnp.cross(harmonic, surface.node_normal))
+    cx, surface, w = elements[:3]
+    load = load_of(elements, jnp.cross(harmonic, surface.node_normal))
     none = jnp.zeros_like(surface.on_boundary)
     stream_function, first = potential_of(cx, w, load, none)
-    leak, second = harmonic_flow_of(cx, w, load - w * up(cx, stream_function, 0), none)
+    rest = jnp.where(betti_number(cx, 1) > 0, load - w * up(cx, stream_function, 0), 0)
+    leak, second = closed_flow_of(cx, w, rest)
 
     speed = magnitude(vectors, (-2, -1))  # keeps the squares within range
     missed = dot(leak / speed[..., 0], w * leak / speed[..., 0])
-    energy = dot(dot(vectors / speed, vectors / speed), surface.node_area)
+    energy = dot(dot3(vectors / speed, vectors / speed), surface.node_area)
     return stream_function, missed <= LEAK * energy, first & second
-
-
-def _weak_form(cx: Complex, surface: Surface, vectors: Array) -> tuple[Array, Array]:
-    """The edges' weights, and the integral of the field against that of a unit flow on each."""
-    relief = _relief(surface)[:, None]
-    w = sum_on_edges(cx, relief * surface.cotangents / 2)
-    products = dot(_on_triangles(surface, vectors)[..., None, :], whitney_at_centres(surface))
-    return w, sum_on_edges(cx, relief * surface.area[:, None] * products * SIGNS.astype(w.dtype))
-
-
-def _obtuseness(surface: Surface) -> Array:
-    """Minus the cotangent of each triangle's widest angle."""
-    return -surface.cotangents.min(1)
-
-
-def _relief(surface: Surface) -> Array:
-    """A factor on each triangle's energy: 1, but small on slivers at the boundary.
-
-    The hull of scattered points is lined with slivers that stay long as points are added. At full
-    weight they would hold the potential straight along them, and the parts would not converge.
-    """
-    at_boundary = surface.on_boundary[surface.corners].any(1)
-    excess = jnp.maximum(1, _obtuseness(surface) / SLIVER)
-    return jnp.where(at_boundary, excess**-3, 1)
-
-
-def _on_triangles(surface: Surface, vectors: Array) -> Array:
-    """The mean of the corners' vectors. On obtuse triangles it gives way to the Whitney field.
-
-    The mean is the more accurate, but only the Whitney field of a gradient is again a gradient.
-    """
-    at_corners = vectors[..., surface.corners, :]
-    along = dot(at_corners[..., NEXT, :] + at_corners[..., PREVIOUS, :], surface.sides) / 2
-    whitney = combine(along, whitney_at_centres(surface))
-    trust = jnp.maximum(1, _obtuseness(surface))[:, None] ** -2
-    return trust * at_corners.mean(-2) + (1 - trust) * whitney
-
-
-def _derivatives(surface: Surface, vectors: Array) -> tuple[Array, Array]:
-    """The divergence and the vorticity of the vectors' linear interpolation."""
-    at_corners = vectors[..., surface.corners, :]
-    divergence = dot(surface.slopes, at_corners).sum(-1, keepdims=True)
-    rotation = jnp.cross(surface.slopes, at_corners).sum(-2)
-    means = mean_at_nodes(surface, jnp.concatenate([divergence, rotation], -1)[..., None, :])
-    return means[..., 0], dot(means[..., 1:], surface.node_normal)
 
 
 def _shares(surface: Surface, parts: Array) -> Array:
     """Of each part in the sum of their energies; zeros if they have none."""
     parts = jnp.moveaxis(parts, 0, -3)
     parts /= magnitude(parts, (-3, -2, -1))
-    energy = dot(dot(parts, parts), surface.node_area)
+    energy = dot(dot3(parts, parts), surface.node_area)
     return divide(energy, energy.sum(-1, keepdims=True))
 
 
-def _warn_if_off_surface(parts: FieldParts) -> None:
-    area = np.asarray(parts.area, float)
-    tangential = sum(np.asarray(part, float) for part in parts[:3])
-    outside = np.sum(area * np.asarray(parts.normal, float) ** 2)
-    total = outside + np.sum(area[:, None] * tangential**2)
+def _warn_if_off_surface(parts: FieldParts, vectors: np.ndarray) -> None:
+    outside, total = (
+        np.einsum("...nd,...nd,n", a, a, np.asarray(parts.area), dtype=float).sum()
+        for a in (np.asarray(parts.normal)[..., None], vectors)
+    )
     if outside > OFF_SURFACE * total:
         warn_caller(
             f"{outside / total:.0%} of the field's energy points out of the surface, and is in no "

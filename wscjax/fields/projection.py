@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.operators.calculus import betti_number, down, up
+from wscjax.operators.calculus import down, up
 from wscjax.operators.projection import LEFT_OVER, Method, split
 from wscjax.solvers import closed_flows
 from wscjax.solvers.callbacks import host_or_device
@@ -37,10 +37,9 @@ def potential_of(cx: Complex, w: Array, load: Array, held: Array) -> tuple[Array
     return jnp.where(held, 0, u), converged
 
 
-def floats(cx: Complex, held: Array) -> tuple[Array, Array]:
-    """Each node's connected piece, and whether that has no `held` node, and so a free constant."""
-    piece = components(cx)
-    return piece, ~jnp.zeros_like(held).at[piece].max(held)[piece]
+def floats(piece: Array, held: Array) -> Array:
+    """Whether each node's connected `piece` has no `held` node, and so a free constant."""
+    return ~jnp.zeros_like(held).at[piece].max(held)[piece]
 
 
 def closed_flow_of(cx: Complex, w: Array, load: Array) -> tuple[Array, Array]:
@@ -58,18 +57,14 @@ def closed_flow_of(cx: Complex, w: Array, load: Array) -> tuple[Array, Array]:
     )
 
 
-def harmonic_flow_of(cx: Complex, w: Array, rest: Array, held: Array) -> tuple[Array, Array]:
-    """`closed_flow_of` what `potential_of` leaves. With no hole and no `held` node it is zero."""
-    return closed_flow_of(cx, w, jnp.where((betti_number(cx, 1) > 0) | held.any(), rest, 0))
-
-
 def _stiffness(cx: Complex, w: Array, held: Array, u: Array) -> Array:
     return jnp.where(held, 0, down(cx, w * up(cx, jnp.where(held, 0, u), 0), 1))
 
 
 @jax.jit
 def _iterate_potential(cx: Complex, w: Array, held: Array, b: Array) -> tuple[Array, Array]:
-    piece, is_floating = floats(cx, held)
+    piece = components(cx)
+    is_floating = floats(piece, held)
     diagonal = down(cx, w, 1, sign=1)
 
     def in_range(x: Array) -> Array:

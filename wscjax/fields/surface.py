@@ -2,15 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.core.arrays import add_at
+from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import precise
 from wscjax.fields.orientation import SIGNS, folds, neighbours, orient, orient_along
 from wscjax.operators.calculus import down, up
-from wscjax.solvers.numerics import divide, dot, epsilon, magnitude, root
+from wscjax.solvers.numerics import divide, epsilon, magnitude, root
 from wscjax.topology.record import Complex, mask, size
 
 NEXT = np.array([1, 2, 0], np.int32)
@@ -67,11 +68,16 @@ def edge_vectors(cx: Complex, points: Array) -> Array:
     return up(cx, points.T, 0).T
 
 
+def dot3(a: Array, b: Array) -> Array:
+    """Of vectors in space. Written out, the sum fuses with the steps around it."""
+    return a[..., 0] * b[..., 0] + a[..., 1] * b[..., 1] + a[..., 2] * b[..., 2]
+
+
 def normalized(vectors: Array) -> Array:
-    return divide(vectors, root(dot(vectors, vectors))[..., None])
+    return divide(vectors, root(dot3(vectors, vectors))[..., None])
 
 
-@jax.jit
+@jit_quickly(long=True)
 @precise
 def measure(cx: Complex, points: Array, normals: Array | None, precision: float) -> Surface:
     """The surface whose nodes lie at `points`, and has these `normals` there if they are known.
@@ -90,11 +96,11 @@ def measure(cx: Complex, points: Array, normals: Array | None, precision: float)
     corners = jnp.stack([tail[faces[:, 2]], head[faces[:, 2]], head[faces[:, 0]]], 1)
     sides = (edges / unit)[faces] * SIGNS[:, None].astype(points.dtype)
     sides = jnp.where(is_triangle[:, None, None], sides, 0)
-    lengths = dot(sides, sides)  # squared
+    lengths = dot3(sides, sides)  # squared
     area_vector = _area_vector(sides, lengths)
-    area = root(dot(area_vector, area_vector))
+    area = root(dot3(area_vector, area_vector))
     normal = divide(area_vector, area[:, None])
-    cotangents = divide(-dot(sides[:, NEXT], sides[:, PREVIOUS]), 2 * area[:, None])
+    cotangents = divide(-dot3(sides[:, NEXT], sides[:, PREVIOUS]), 2 * area[:, None])
 
     def at_nodes(values: Array) -> Array:
         return jnp.zeros((size(cx, 0), *values.shape[2:]), values.dtype).at[corners].add(values)
@@ -156,14 +162,10 @@ def _area_vector(sides: Array, lengths: Array) -> Array:
 
 def mean_at_nodes(surface: Surface, values: Array) -> Array:
     """From `(..., T, 3, c)` at the triangles' corners, or `(..., T, 1, c)`, to `(..., N, c)`."""
-    *batch, _, given, width = values.shape
-    total = jnp.zeros((*batch, len(surface.node_area), width), values.dtype)
-    for j in range(3):
-        term = surface.share[:, j, None] * values[..., j % given, :]
-        total = total.at[..., surface.corners[:, j], :].add(term)
-    return total
+    total = jnp.zeros((*values.shape[:-3], len(surface.node_area), values.shape[-1]), values.dtype)
+    return add_at(total, (..., surface.corners, slice(None)), surface.share[..., None] * values)
 
 
 def tangent(vectors: Array, normals: Array) -> Array:
     """The vectors without their components along these unit normals."""
-    return vectors - dot(vectors, normals)[..., None] * normals
+    return vectors - dot3(vectors, normals)[..., None] * normals
