@@ -177,7 +177,7 @@ KEY = jax.random.key(0)
         (lambda: wsc.laplacian(ref.mixed(), 3), "from 0 to 2"),
         (lambda: wsc.decompose(ref.mixed(), np.ones(14), tolerance=-1.0), "tolerance is -1"),
         (lambda: wsc.heat(wsc.from_simplices([(0,)]), [], 1.0), "no edges"),
-        (lambda: wsc.FlowStudy(draws=2.5), "integers"),
+        (lambda: wsc.FlowStudy(draws=2.5), "whole number"),
         (lambda: wsc.stack([]), "nothing"),
     ],
 )

@@ -1,7 +1,6 @@
 """Each snapshot of a ranking is the least squares fit to its own matches."""
 
 import json
-import pickle
 
 import jax
 import numpy as np
@@ -107,11 +106,7 @@ def test_groups_that_never_met_are_reported(league, tmp_path, capsys):
     assert_each_season_is_its_own(nodes, league)
 
 
-def test_the_weights_survive_saving_and_old_tables_have_none(league, tmp_path):
+def test_the_weights_survive_saving(league, tmp_path):
     table = wsc.read_flows(league, snapshot="season")
     wsc.save(tmp_path / "league.wsc", table)
     assert_each_season_is_its_own(wsc.explain(wsc.load(tmp_path / "league.wsc")).nodes, league)
-    old = wsc.read_flows(league)
-    del old.__dict__["weights"]
-    found = wsc.explain(pickle.loads(pickle.dumps(old))).nodes
-    ref.close(found.potential, list(least_squares(league)[0].values()))

@@ -1,5 +1,6 @@
 """Colours and axes that all pictures share."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import cycle
 from typing import Any
@@ -29,6 +30,13 @@ def number_log_scale(panel: Axes) -> None:
     if panel.get_yscale() == "log" and max(1e-4, high / 1e3) < low:
         panel.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=PLAIN)
         panel.yaxis.set_minor_formatter(NullFormatter())
+
+
+def axes_grid(count: int, columns: int, size: tuple[float, float], margin: float) -> list[Axes]:
+    """New axes in rows, each of about this size."""
+    rows = math.ceil(count / columns)
+    figure = plt.figure(figsize=(columns * size[0] + margin, rows * size[1]), layout="constrained")
+    return [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
 
 
 def axes_row(

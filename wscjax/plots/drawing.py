@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import CenteredNorm, ListedColormap, LogNorm, Normalize, PowerNorm
 
 from wscjax.plots.canvas import GREY
-from wscjax.plots.scene import Scene, cells
+from wscjax.plots.scene import Scene, grid_cells
 
 # Each runs from light to dark, so it reads with any colour vision and in grey print.
 EDGES = ListedColormap(colormaps["viridis_r"](np.linspace(0.12, 1, 256)))
@@ -113,7 +113,7 @@ def _arrowheads(
     chosen = _ascending(abs(signed), (abs(signed) >= 0.01) & (length > 0))[::-1]
     size = np.minimum(extent * max(fine, 0.6) * (0.024 + 0.024 * abs(signed)), 0.6 * length)
     if len(chosen) > MAX_ARROWS:  # the strongest flow in each cell speaks for it
-        chosen = chosen[np.unique(cells(middle[chosen], 24), return_index=True)[1]]
+        chosen = chosen[np.unique(grid_cells(middle[chosen], 24), return_index=True)[1]]
         size = extent * (0.01 + 0.016 * abs(signed))
     forward = along[chosen] * (np.sign(signed) * size)[chosen, None] / length[chosen, None]
     side = 0.4 * forward[:, ::-1] * [-1, 1]

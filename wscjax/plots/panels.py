@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
+from wscjax.core.static import whole_number
 from wscjax.plots import crowding
-from wscjax.plots.canvas import GREY, axes_row
+from wscjax.plots.canvas import GREY, axes_grid, axes_row
 from wscjax.plots.drawing import (
     BACKDROP,
     EDGES,
@@ -55,7 +55,7 @@ def panels(
     if view.labels not in (None, True, False):
         raise ValueError("labels must be True or False; the names come from the complex's labels")
     scene, nodes, remarks = _arrange(cx, content, view)
-    points, edges = scene.points, scene.edges
+    points, edges, potential = scene.points, scene.edges, scene.potential
     cell = "polygon" if has_polygons(cx) else "triangle"
     if is_large(scene):
         scene = simplify(scene)
@@ -78,24 +78,13 @@ def panels(
     busiest = np.argsort(-np.bincount(edges.ravel(), minlength=len(points)), kind="stable")
     for i, (panel, row) in enumerate(zip(axes, scene.values, strict=True)):
         shade = node_scale if i in content.shaded else None
-        draw(
-            panel,
-            scene,
-            row,
-            edge_scale,
-            None if tiles else face_scale,
-            shade,
-            bool(content.caption),
-        )
+        fill = None if tiles else face_scale
+        draw(panel, scene, row, edge_scale, fill, shade, arrows=bool(content.caption))
         if tiles and face_scale:
             draw_tiles(panel, tiles[1], face_scale.to_rgba(scene.weights[tiles[0]]))
         if view.labels or (view.labels is None and len(points) <= FEW_NODES):
             names, chosen = node_labels(cx), busiest[:MAX_LABELS]
-            colours = (
-                None
-                if shade is None or content.potential is None
-                else shade.to_rgba(content.potential[nodes[chosen]])
-            )
+            colours = shade.to_rgba(potential[chosen]) if shade else None
             write_labels(panel, [names[v] for v in nodes[chosen]], points[chosen, :2], colours)
         if remarks:
             style: dict[str, Any] = {"ha": "center", "va": "top", "size": 8, "color": GREY}
@@ -114,14 +103,8 @@ def _arrange(cx: Complex, content: Content, view: View) -> tuple[Scene, np.ndarr
     triangles = loops.vertices[loops.starts[:, None] + corner]
     n, points = int(cx.counts[0]), place(cx, view.positions)
     potential = np.zeros(n) if content.potential is None else content.potential
-    scene = Scene(
-        np.zeros((n, 3)) if points is None else points,
-        edges,
-        content.values,
-        triangles,
-        weights(cx, 2),
-        potential,
-    )
+    placed = np.zeros((n, 3)) if points is None else points
+    scene = Scene(placed, edges, content.values, triangles, weights(cx, 2), potential)
     scene, nodes, remarks = _thin(scene, bool(content.caption), view.strongest)
     if points is None:
         flat = layout(len(nodes), scene.edges)
@@ -132,18 +115,14 @@ def _arrange(cx: Complex, content: Content, view: View) -> tuple[Scene, np.ndarr
 def _thin(
     scene: Scene, flowing: bool, strongest: int | None
 ) -> tuple[Scene, np.ndarray, list[str]]:
-    if strongest is not None and not (isinstance(strongest, int | np.integer) and strongest > 0):
-        raise ValueError(f"`strongest` is {strongest!r}; give a number of edges, 1 or more")
+    strongest = None if strongest is None else whole_number("strongest", strongest)
     total = len(scene.edges)
     if strongest is None and crowding.is_dense(scene):
         if not flowing and weight_scale(scene.weights, FACES):
             cells = "triangles" if scene.triangles.shape[1] == 3 else "polygons"
             shown, nodes = crowding.heaviest_triangles(scene)
-            return (
-                shown,
-                nodes,
-                [f"the {len(shown.weights)} heaviest of {len(scene.weights):,} {cells}"],
-            )
+            remark = f"the {len(shown.weights)} heaviest of {len(scene.weights):,} {cells}"
+            return shown, nodes, [remark]
         if flowing or weight_scale(scene.values, EDGES):
             strongest = crowding.STRONGEST
     if strongest is None or strongest >= total:
@@ -159,11 +138,7 @@ def _axes(
     shape = np.clip(height / width if width else 1, 0.5, 1.1)
     side = 7 if count == 1 else 5.5 if count <= 4 else 4
     if ax is None and count > MOST_IN_A_ROW:
-        columns = math.ceil(math.sqrt(count))
-        rows = math.ceil(count / columns)
-        size = columns * side + 1.3 * bars, rows * (side * shape + 0.5)
-        figure = plt.figure(figsize=size, layout="constrained")
-        ax = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+        ax = axes_grid(count, math.ceil(count**0.5), (side, side * shape + 0.5), 1.3 * bars)
     axes = axes_row(ax, count, (side * count + bars, side * shape + 0.5))
     if any(panel.name != "rectilinear" for panel in axes):
         raise ValueError("ax has a projection; pass plain axes, on which 3-D positions work too")

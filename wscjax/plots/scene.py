@@ -21,7 +21,7 @@ class Scene(NamedTuple):
     potential: np.ndarray  # (N,) of the flow, or zeros
 
 
-def cells(points: np.ndarray, across: int) -> np.ndarray:
+def grid_cells(points: np.ndarray, across: int) -> np.ndarray:
     """The number of each point's cell, in a grid with `across` cells on its longest side."""
     grid = (points - points.min(0)) / (np.ptp(points, axis=0).max() or 1) * across
     return np.unique(row_keys(grid.astype(np.int64), across + 1), return_inverse=True)[1]
@@ -38,7 +38,7 @@ def simplify(scene: Scene) -> Scene:
     A merged edge has the mean size of its flows and the direction of their sum.
     """
     across = 128
-    while (cell := cells(scene.points, across)).max() > MAX_DRAWN // 3:
+    while (cell := grid_cells(scene.points, across)).max() > MAX_DRAWN // 3:
         across = across * 5 // 6
     points = np.transpose([_mean(cell, x) for x in scene.points.T])
     edges, inside, group = _merge(cell[scene.edges], len(points))

@@ -1,15 +1,13 @@
 """The figure of any sweep's summary."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
 
 from wscjax.core.entry import masked_as_nan
-from wscjax.plots.canvas import axes_row, curve_styles, number_log_scale
+from wscjax.plots.canvas import axes_grid, axes_row, curve_styles, number_log_scale
 from wscjax.sweeps.summaries import ENTRY, STATISTICS
 
 PANELS_IN_A_ROW = 4
@@ -25,7 +23,11 @@ def plot_summary(summary: Any, ax: Axes | Sequence[Axes] | None, x: str | None) 
     table = _as_table(summary)
     x, groups = _roles(table, x)
     curves, panels = _split(table, groups[:1]), _split(table, groups[1:])
-    axes = _new_axes(len(panels)) if ax is None else axes_row(ax, len(panels), (0, 0))
+    if ax is None:
+        ax = axes_grid(len(panels), min(len(panels), PANELS_IN_A_ROW), (4, 3.8), 1)
+        for panel in ax[1:]:
+            panel.sharey(ax[0])
+    axes = axes_row(ax, len(panels), (0, 0))
 
     for panel, (title, in_panel) in zip(axes, panels.items(), strict=True):
         for (label, in_curve), (color, marker) in zip(curves.items(), curve_styles(), strict=False):
@@ -98,17 +100,6 @@ def _split(table: Table, names: list[str]) -> dict[str, np.ndarray]:
 
 def _label(name: str, value: Any) -> str:
     return value if isinstance(value, str) else f"{name} = {value:.10g}"
-
-
-def _new_axes(count: int) -> list[Axes]:
-    columns = min(count, PANELS_IN_A_ROW)
-    rows = math.ceil(count / columns)
-    figure = plt.figure(figsize=(1 + 4 * columns, 3.8 * rows), layout="constrained")
-    first = figure.add_subplot(rows, columns, 1)
-    return [
-        first,
-        *(figure.add_subplot(rows, columns, i + 1, sharey=first) for i in range(1, count)),
-    ]
 
 
 def _scale(values: np.ndarray) -> str:

@@ -16,7 +16,7 @@ from wscjax.sharding.calls import on_any_mesh
 from wscjax.solvers.numerics import divide
 from wscjax.studies import portable
 from wscjax.studies.flows import sparse_flows
-from wscjax.studies.results import StudyResult, check_config, collect, stage, statistics
+from wscjax.studies.results import StudyResult, check_config, collect, for_stage, statistics
 from wscjax.sweeps.sweeping import Running, sweep
 from wscjax.topology.geometric import random_complex
 from wscjax.topology.labelling import with_weights
@@ -154,7 +154,7 @@ def flow_study(
     _, tuning, scoring = jax.random.split(key, 3)
     complexes = _with_few_holes(stack(draw_complexes(key, config)))
     noise, penalties = np.array(config.noise, float), np.array(config.penalties, float)
-    options = partial(stage, running, batch=len(noise))
+    options = partial(for_stage, running, batch=len(noise))
 
     tried = np.tile(penalties, (len(noise), len(METHODS), 1))
     scores, _ = _estimated(config, tuning, complexes, tried, config.tuning_draws, options("tuning"))

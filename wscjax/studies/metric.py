@@ -17,7 +17,7 @@ from wscjax.paper.theorem_1 import variation
 from wscjax.sharding.calls import on_any_mesh
 from wscjax.solvers.iteration import in_turn_on_cpu
 from wscjax.studies import portable, wishart
-from wscjax.studies.results import StudyResult, check_config, collect, stage, statistics
+from wscjax.studies.results import StudyResult, check_config, collect, for_stage, statistics
 from wscjax.sweeps.sweeping import Derived, Running, sweep
 from wscjax.topology.geometric import random_complex
 from wscjax.topology.labelling import with_weights
@@ -171,7 +171,7 @@ def metric_study(
         partial(theorem_trial, config),
         complexes=complexes,
         draws=config.draws,
-        **stage(running, "variation", CHUNK),
+        **for_stage(running, "variation", CHUNK),
     )
     errors: dict[str, tuple[np.ndarray, ...]] = {
         "Theorem 1": (theorem, np.ones_like(theorem, bool))
@@ -182,7 +182,7 @@ def metric_study(
             partial(_likelihood_trial, config),
             complexes=complexes,
             draws=config.likelihood_draws,
-            **stage(running, "likelihood", 4),
+            **for_stage(running, "likelihood", 4),
         )
     if config.spectral_complexes and size(members, 2) > MAX_TRIANGLES:
         warn_caller(f"the study leaves out the spectral method, past {MAX_TRIANGLES:,} triangles")
@@ -194,7 +194,7 @@ def metric_study(
             partial(_spectral_trial, config),
             complexes=Derived((first, factors), source=first),
             draws=config.spectral_draws,
-            **stage(running, "spectral"),
+            **for_stage(running, "spectral"),
         )
     equal = _equal_weights_error(members)[:, None]
     rows = []

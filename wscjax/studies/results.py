@@ -51,7 +51,7 @@ def statistics(scores: np.ndarray, converged: np.ndarray | bool = True) -> dict[
     return interval(scores) | {"converged": float(np.mean(converged))}
 
 
-def stage(running: Running, name: str, chunk: int = 1, batch: int = 1) -> Running:
+def for_stage(running: Running, name: str, chunk: int = 1, batch: int = 1) -> Running:
     """The options for one of a study's sweeps: a folder and a progress bar of its own.
 
     A long search, or steps in float32, end elsewhere if a batch rounds otherwise. So with a `chunk`

@@ -1,6 +1,5 @@
 """Complexes from simplices and cliques. These run on the host."""
 
-import operator
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 
 from wscjax.core.entry import masked_as_nan
+from wscjax.core.static import whole_number
 from wscjax.topology.boundaries import sides_matrix
 from wscjax.topology.closure import MAX_SIMPLICES, cliques, close, unique_rows
 from wscjax.topology.labelling import locate, order_of, vertex_rows, with_weights
@@ -54,8 +54,7 @@ def from_simplices(
     >>> cx.sizes, cx.weights[1].tolist()
     ((4, 4, 1), [4.0, 1.0, 1.0, 1.0])
     """
-    if order is not None and operator.index(order) < 0:
-        raise ValueError(f"order is {order}; it must be 0 or more")
+    order = None if order is None else whole_number("order", order, 0)
     ids, groups = _renumber(_group(simplices))
     faces = close(groups, len(ids), order, max_simplices)
     cx = assemble(ids, faces, _names(labels, ids), _coordinates(positions, ids), max_core)
@@ -80,16 +79,24 @@ def clique_complex(
     >>> wsc.clique_complex([(0, 1), (1, 2), (0, 2), (2, 3)]).sizes
     (4, 4, 1)
     """
-    pairs = vertex_rows(edges if hasattr(edges, "shape") else list(edges))
-    parts = [] if nodes is None else [np.reshape(masked_as_nan(list(nodes)), (-1, 1))]
+    pairs, parts = edge_rows(edges), lone_nodes(nodes)
     if pairs.size:
-        if pairs.shape[1] != 2:
-            raise ValueError(f"edges have {pairs.shape[1]} vertices each; pass pairs of vertices")
         ids, groups = _renumber(_group(pairs))
         graph = unique_rows(groups[1], len(ids))[0]
         found = cliques(graph, len(ids), order, limits.get("max_simplices", MAX_SIMPLICES))
         parts += [ids[rows] for rows in (graph, *found)]
     return from_simplices(parts, weights, order, labels=labels, positions=positions, **limits)
+
+
+def edge_rows(edges: Iterable[ArrayLike]) -> np.ndarray:
+    pairs = vertex_rows(edges if hasattr(edges, "shape") else list(edges))
+    if pairs.size and pairs.shape[1] != 2:
+        raise ValueError(f"edges have {pairs.shape[1]} vertices each; pass pairs of vertices")
+    return pairs
+
+
+def lone_nodes(nodes: Iterable[int] | None) -> list[np.ndarray]:
+    return [] if nodes is None else [np.reshape(masked_as_nan(list(nodes)), (-1, 1))]
 
 
 def assemble(

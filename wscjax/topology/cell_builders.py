@@ -8,11 +8,18 @@ from typing import Unpack
 import jax
 import numpy as np
 
-from wscjax.core.entry import masked_as_nan
 from wscjax.topology.boundaries import count, host_sides, sides_matrix
-from wscjax.topology.builders import Limits, Weights, assemble, from_simplices, weigh
+from wscjax.topology.builders import (
+    Limits,
+    Weights,
+    assemble,
+    edge_rows,
+    from_simplices,
+    lone_nodes,
+    weigh,
+)
 from wscjax.topology.closure import MAX_SIMPLICES, check_count
-from wscjax.topology.labelling import locate, own_loops, simplices, vertex_rows, with_weights
+from wscjax.topology.labelling import locate, own_loops, simplices, with_weights
 from wscjax.topology.polygons import Loops, as_loops, canonical, name
 from wscjax.topology.record import ArrayLike, Complex, Sides, check_order
 from wscjax.topology.reduction import MAX_CORE
@@ -46,15 +53,8 @@ def from_cells(
     Complex(6 nodes, 7 edges, 2 polygons)
     """
     given = as_loops(loops)
-    parts = [np.c_[given.vertices, given.stepped(1)]]
-    if edges is not None:
-        parts.append(vertex_rows(edges if hasattr(edges, "shape") else list(edges)))
-        if parts[-1].size and parts[-1].shape[1] != 2:
-            raise ValueError(
-                f"edges have {parts[-1].shape[1]} vertices each; pass pairs of vertices"
-            )
-    if nodes is not None:
-        parts.append(np.reshape(masked_as_nan(list(nodes)), (-1, 1)))
+    parts = [np.c_[given.vertices, given.stepped(1)], *lone_nodes(nodes)]
+    parts += [] if edges is None else [edge_rows(edges)]
     graph = from_simplices(parts, labels=labels, positions=positions, **limits)
     cx = fill(graph, given, **limits)
     return cx if weights is None else weigh(cx, weights, None)

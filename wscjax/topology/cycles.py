@@ -43,7 +43,11 @@ def cycle_complex(
     [[0, 1, 2, 3], [2, 3, 4]]
     """
     if isinstance(edges, Complex):
-        _refuse_given(nodes=nodes, weights=weights, labels=labels, positions=positions)
+        own = {"nodes": nodes, "weights": weights, "labels": labels, "positions": positions}
+        for name in (name for name, value in own.items() if value is not None):
+            raise ValueError(
+                f"a Complex has its own {name}; leave `{name}` out, or pass the edges as pairs"
+            )
         graph = edges
     else:
         graph = clique_complex(edges, 1, nodes=nodes, labels=labels, positions=positions, **limits)
@@ -59,11 +63,3 @@ def cycle_basis(graph: Complex, **limits: Unpack[Limits]) -> Loops:
     cycles = ear_cycles(graph) if graph.order else []
     nodes = np.fromiter(chain.from_iterable(cycles), int)
     return Loops(ids[nodes], np.array([len(cycle) for cycle in cycles], int))
-
-
-def _refuse_given(**arguments: object) -> None:
-    for name, value in arguments.items():
-        if value is not None:
-            raise ValueError(
-                f"a Complex has its own {name}; leave `{name}` out, or pass the edges as pairs"
-            )

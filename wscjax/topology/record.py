@@ -37,9 +37,6 @@ class Labels(tuple):
     def __reduce__(self) -> tuple:
         return Labels, (tuple(self),)  # text has another hash in each process
 
-    def __setstate__(self, state: object) -> None:
-        """Ignore the hash in a pickle that holds one."""
-
 
 class Pivots(NamedTuple):
     """An invertible block of `B_k` of full rank. It depends on topology alone."""
