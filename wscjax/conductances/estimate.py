@@ -35,7 +35,7 @@ def estimate(
     network = graph.loops_of(ends, nodes, carries)
 
     fields = unlearned(len(levels), exponent)
-    part = graph.components(ends[carries], nodes)
+    part = graph.parts(ends[carries], nodes)
     is_idle = ~carries & ~np.isnan(values).all(axis=0)
     fields["weights"][np.flatnonzero(is_idle & (part[ends[:, 0]] == part[ends[:, 1]]))] = OPEN
     if len(network.edges):

@@ -39,7 +39,7 @@ def adjacency(ends: np.ndarray, nodes: int) -> sparse.csr_array:
     return (one_way + one_way.T).tocsr()
 
 
-def components(ends: np.ndarray, nodes: int) -> np.ndarray:
+def parts(ends: np.ndarray, nodes: int) -> np.ndarray:
     """Each node's connected component."""
     return csgraph.connected_components(adjacency(ends, nodes))[1]
 
@@ -52,7 +52,7 @@ def blocks(ends: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """
     tail, head = ends.T
     # One more node joins the components, so that one search reaches them all.
-    roots = np.unique(components(ends, nodes), return_index=True)[1]
+    roots = np.unique(parts(ends, nodes), return_index=True)[1]
     joined = np.vstack([ends, np.column_stack([roots, np.full_like(roots, nodes)])])
     order, parent = csgraph.depth_first_order(adjacency(joined, nodes + 1), nodes)
     visit = np.argsort(order)
@@ -124,5 +124,5 @@ def loop_counts(network: Network, observed: np.ndarray) -> np.ndarray:
     """How many independent loops each snapshot's observed edges close: `E - N + components`."""
     nodes = network.ends.max() + 1
     patterns, which = np.unique(observed, axis=0, return_inverse=True)
-    parts = [components(network.ends[seen], nodes).max() + 1 for seen in patterns]
-    return (patterns.sum(axis=1) - nodes + parts)[which.ravel()]
+    counts = [parts(network.ends[seen], nodes).max() + 1 for seen in patterns]
+    return (patterns.sum(axis=1) - nodes + counts)[which.ravel()]

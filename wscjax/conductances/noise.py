@@ -35,7 +35,7 @@ def mean_square(x: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return squares + 1e-6 * np.median(squares)
 
 
-def components(problem: Problem, state: State) -> np.ndarray:
+def variances(problem: Problem, state: State) -> np.ndarray:
     """The (2, E) variances: `a mean_square[e]`, and `b median(mean_square)`."""
     squares = problem.squares
     return state.noise[:, None] * np.stack([squares, np.full_like(squares, np.median(squares))])
@@ -43,7 +43,7 @@ def components(problem: Problem, state: State) -> np.ndarray:
 
 def flow_variance(problem: Problem, state: State) -> np.ndarray:
     """Of the noise on each edge's flow: the meters', and the two components."""
-    return problem.known_variance + components(problem, state).sum(axis=0) + FLOOR * problem.squares
+    return problem.known_variance + variances(problem, state).sum(axis=0) + FLOOR * problem.squares
 
 
 def offset_variance(problem: Problem, state: State) -> np.ndarray:

@@ -63,7 +63,7 @@ def _deviations(problem: Problem, state: State, x: np.ndarray) -> tuple[Term, np
         fitted=projection.fitted(x - mean),
         by_exponent=np.zeros_like(x[:1]),
         counted=state.trust,
-        shares=noise.components(problem, state) / flow_variance,
+        shares=noise.variances(problem, state) / flow_variance,
         independent=problem.independent,
     )
     return term, mean

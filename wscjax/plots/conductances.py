@@ -46,6 +46,6 @@ def plot_conductances(
         bars.plot(rank + 1, weights[shown], ".", color=colour, markersize=4, label=name)
     bars.set(yscale="log", title="95% intervals", xlabel="lines on loops, by weight")
     bars.set_ylabel("weight, on its block's scale")
-    bars.xaxis.get_major_locator().set_params(integer=True)
+    bars.locator_params(axis="x", integer=True)
     bars.legend(loc="upper left")
     return [network, bars]
