@@ -22,7 +22,7 @@ METHODS = {
     "model": "node, edge and triangle weights of a Gaussian model",
     "triangles": "which 3-cliques to fill",
 }
-SHARED_SETTINGS = {
+SHARED_SETTINGS: dict[str, tuple[Any, str | None, str]] = {
     "nodes": (int, None, "nodes of each complex"),
     "edges": (int, None, "edges of each complex"),
     "complexes": (int, None, "random complexes"),

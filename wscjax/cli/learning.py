@@ -76,7 +76,7 @@ def by_learn_weights(args: argparse.Namespace, table: wsc.FlowTable, folder: Pat
                 f"The flows leave {loose} of the {len(found.weights)} weights undetermined; "
                 "see that column."
             )
-    return found.complex, columns
+    return wsc.with_weights(table.complex, 2, found.weights), columns
 
 
 def write_spectrum(args: argparse.Namespace, folder: Path, found: wsc.SpectralWeights) -> None:

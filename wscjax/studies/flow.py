@@ -89,10 +89,10 @@ def _estimating(config: FlowStudy, key: Array, cx: Complex, point: dict) -> tupl
     """Algorithm 1's score and convergence in each case: a flow, a penalty and a method's box."""
     x, y = _flows(config, key, cx, point["noise"])
     flat = with_weights(cx, 2, jnp.ones_like(cx.weights[2]))
-    options = {"iterations": config.iterations, "mixed_precision": config.mixed_precision}
+    algorithm = partial(estimate_flow, flat, iterations=config.iterations)
 
     def run(flow: Array, l1: Array, box: Array) -> tuple[Array, Array]:
-        found = estimate_flow(flat, y[flow], l1, bounds=(box[0], box[1]), **options)
+        found = algorithm(y[flow], l1, bounds=tuple(box), mixed_precision=config.mixed_precision)
         return correlation(found.flow, x[flow]), found.converged
 
     return jax.vmap(run)(point["flow"], point["l1"], point["box"])

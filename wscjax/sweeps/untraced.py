@@ -28,7 +28,7 @@ def run_untraced(trial: Trial, trials: Trials, store: Store, chunk: int) -> Any:
     tree = jax.tree.structure(_begin(trial, trials, store))
     store.show_progress()
     saved = time.monotonic()
-    for number in np.flatnonzero(~store.done):
+    for number in np.flatnonzero(~store.done).tolist():
         if len(store.unsaved) >= chunk or time.monotonic() > saved + SECONDS:
             store.save()
             saved = time.monotonic()
