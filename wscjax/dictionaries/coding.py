@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from numbers import Integral
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from wscjax.core.entry import entry, precise
+from wscjax.core.static import whole_number
 from wscjax.dictionaries.pursuit import UNUSED, Code, Problem, pursue
 from wscjax.solvers.numerics import divide, dot, epsilon, magnitude, root
 from wscjax.topology.checks import check_mask, check_number, scalar
@@ -85,9 +85,7 @@ def check_count(count: int, least: int) -> int:
             "count sets the shape of the result, so it cannot be traced; pass the largest as a "
             "Python integer, and read the errors of all smaller ones from `residuals`"
         )
-    if np.ndim(count) or not isinstance(np.asarray(count).item(), Integral) or count < least:
-        raise ValueError(f"count is {count}; pass a whole number of atoms, {least} or more")
-    return int(count)
+    return whole_number("count", count, least)
 
 
 @partial(jax.jit, static_argnames="count")

@@ -9,13 +9,14 @@ The bands and the last low-pass add up to 1 at every frequency, which makes the 
 `g_j` is smooth, also at 0, so a short Chebyshev series gives it and no eigenvalue needs sorting.
 """
 
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from wscjax.core.static import whole_number
 from wscjax.operators.calculus import lower, upper
 from wscjax.solvers.numerics import magnitude
 from wscjax.topology.record import Complex, mask, metric
@@ -37,8 +38,7 @@ class Bank(NamedTuple):
 
 def bank_of(scales: int, ratio: float) -> Bank:
     """The checked bank."""
-    if not isinstance(scales, Integral) or scales < 1:
-        raise ValueError(f"scales is {scales}; pass a Python integer, 1 or more")
+    scales = whole_number("scales", scales)
     if not (isinstance(ratio, Real) and ratio > 1):
         raise ValueError(f"ratio is {ratio}; pass a Python number above 1")
     if ratio**-scales < LOWEST_CUTOFF:
@@ -46,7 +46,7 @@ def bank_of(scales: int, ratio: float) -> Bank:
             f"{scales} scales at a ratio of {ratio} reach below {LOWEST_CUTOFF} of the top "
             "frequency, where rounding blurs the bands; lower `scales` or `ratio`"
         )
-    return Bank(int(scales), float(ratio))
+    return Bank(scales, float(ratio))
 
 
 def kernels(bank: Bank, frequencies: Any) -> Any:

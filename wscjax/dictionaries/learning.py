@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from numbers import Integral, Real
+from numbers import Real
 from typing import Literal, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from wscjax.core.entry import entry, precise
 from wscjax.core.runtime import warn_caller
+from wscjax.core.static import whole_number
 from wscjax.dictionaries import training
 from wscjax.dictionaries.coding import check_count
 from wscjax.dictionaries.kernels import RATIO, SCALES, Bank, bank_of
@@ -92,15 +93,13 @@ def learn_dictionary(
     flows, observed = partial_flows(cx, flows, observed, k, required=True)
     atoms = _atoms_function(basis, k, bank_of(scales, ratio), flows.dtype)
     method = Method(atoms, check_count(count, 1), _orders(cx, k, learn), optimizer or ADAM)
-    if not isinstance(max_steps, Integral) or max_steps < 1:
-        raise ValueError(f"max_steps is {max_steps}; pass a Python integer, 1 or more")
+    rounds = math.ceil(whole_number("max_steps", max_steps) / training.ROUND)
 
     cx, flows, observed = jax.tree.map(_without_derivatives, (cx, flows, observed))
     fitted, judged = _split(flows, observed, _held_out_rows(flows.size // size(cx, k), held_out))
     _check_not_zero(fitted, judged)
 
     start, error = _start(method, cx, k, fitted, judged)
-    rounds = math.ceil(max_steps / training.ROUND)
     state = training.init(method, start, error, rounds)
     step = partial(training.train_round, key_or_default(key), method, start, fitted, judged)
     found = _result(method, start, _run(step, state, progress))

@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from wscjax.core.entry import entry, precise
+from wscjax.core.static import whole_number
 from wscjax.filters.polynomial import Polynomial, polynomial_filter
 from wscjax.operators.calculus import diagonals, lower, upper
 from wscjax.solvers.minimize import minimize
@@ -70,8 +71,9 @@ def fit_filter(
         raise ValueError(f"inputs have shape {inputs.shape} and outputs {outputs.shape}; pair them")
     learn = [j for j in (k - 1, k + 1) if size(cx, j)] if learn is None else learn
     learn = learned_orders(learn, range(max(0, k - 1), k + 2))
-    numbers = {"degree": degree, "prior": prior, "tolerance": tolerance}
-    for name, value in (numbers | {"max_iterations": max_iterations}).items():
+    degree = whole_number("degree", degree)
+    numbers = {"prior": prior, "tolerance": tolerance, "max_iterations": max_iterations}
+    for name, value in numbers.items():
         check_number(name, value, positive=True)
     return _fit(cx, inputs, outputs, degree, k, learn, prior, tolerance, max_iterations)
 
