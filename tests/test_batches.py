@@ -1,5 +1,7 @@
 """Under a `vmap` over weights the dense operators try shortcuts. They must change no answer."""
 
+from unittest.mock import patch
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,8 +29,8 @@ def scaled(cx, k, x):
     return np.sqrt(ref.weights(cx, k)) * x
 
 
-def test_a_padded_stack_with_hard_members_in_blocks(monkeypatch):
-    monkeypatch.setattr(batches, "LANES", 2)
+@patch.object(batches, "LANES", 2)
+def test_a_padded_stack_with_hard_members_in_blocks():
     stack = wsc.stack(MEMBERS)
     x = ref.normal(stack.sizes[1])
     found = jax.vmap(lambda cx: wsc.decompose(cx, x))(stack)

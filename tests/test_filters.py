@@ -10,6 +10,7 @@ from scipy import linalg, optimize
 
 import wscjax as wsc
 from experiments import learn_edge_weights, simplicial_network, tune_penalty
+from wscjax.filters import diffusion
 from wscjax.filters.bandlimited import band_mask, band_size
 
 CX = ref.weighted(wsc.from_simplices([*ref.MIXED, (5, 6, 10, 11)]))
@@ -27,6 +28,7 @@ def test_filters_match_matrix_functions(k):
     ref.close(wsc.chebyshev_filter(CX, x, k=k, degree=80, **responses), x @ expected.T, 1e-8)
     expected = x @ linalg.expm(-0.3 * (lower + upper)).T
     ref.close(wsc.heat(CX, x, 0.3, k), expected)
+    ref.close(jax.jit(partial(diffusion._by_one_factor, k=k))(CX, x, 0.3)[1], expected)
     ref.close(wsc.chebyshev_filter(CX, x, lambda v: jnp.exp(-0.3 * v), k), expected)
     expected = 2 * eye + lower - 0.5 * lower @ lower + 3 * upper
     ref.close(wsc.polynomial_filter(CX, x, wsc.Polynomial(2, [1, -0.5], [3]), k), x @ expected.T)
@@ -181,6 +183,8 @@ def test_a_float_is_a_fraction_of_the_frequencies_and_an_integer_their_number():
     draw = partial(wsc.bandlimited, KEY, CX, shape=2000)
     ref.close(draw(5.5 / E), draw(6), 0)
     assert [int(band_size(band, 30)[0]) for band in (0.1, np.float32(0.1), 1.0, 1)] == [3, 3, 30, 1]
+    total = jnp.int32(30)
+    assert jax.jit(lambda: band_size(0.5, total)[0])() == 15
     padded = ref.padded(CX, ref.mesh(20))
     marked, in_range = jax.jit(band_mask, static_argnums=2)(padded, 5.5 / E, 1)
     assert marked.sum() == band_mask(padded, 5.5 / E, 1)[0].sum() == 6 and in_range

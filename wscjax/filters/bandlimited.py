@@ -35,7 +35,7 @@ def band_size(band: ArrayLike, total: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
             f"band is {jnp.result_type(band)} of shape {np.shape(band)}; pass an integer for a "
             "number of frequencies, or a float for a fraction of them"
         )
-    band = np.asarray(band) if is_concrete(band) else band
+    band, total = (np.asarray(a) if is_concrete(a) else a for a in (band, total))
     in_range = (band > 0) & (band <= 1 if kind == "f" else True)
     if is_concrete(band) and not in_range:
         raise ValueError(

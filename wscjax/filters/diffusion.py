@@ -54,11 +54,11 @@ def _by_spectrum(cx: Complex, x: Array, time: Array, k: int) -> tuple[Array, Arr
 def _by_polynomial(cx: Complex, x: Array, time: Array, k: int) -> tuple[tuple, Array]:
     """Also gives whether that was short enough, and accurate."""
     eps, reach = epsilon(x.dtype), jnp.maximum(*spectral_bounds(cx, k, x.dtype))
-    series = chebyshev.coefficients(
-        jnp.exp(-time * reach * chebyshev.nodes(PRODUCTS).astype(x.dtype))
-    )
+    nodes = chebyshev.nodes(PRODUCTS).astype(x.dtype)
+    series = chebyshev.coefficients(jnp.exp(-time * reach * nodes))
     terms = jnp.sqrt(time * reach * -float(np.log(eps))) + 8  # the rest are below rounding
-    is_short = terms * (x.size // size(cx, k) if is_dense(cx, k) else 1) <= PRODUCTS
+    signals = x.size // size(cx, k) if is_dense(cx, k) else 1  # one spectrum would serve them all
+    is_short = signals * terms <= PRODUCTS
 
     def apply(v: Array) -> Array:
         return (lower(cx, v, k) + upper(cx, v, k)) * divide(1, reach)
@@ -97,10 +97,8 @@ def _by_one_factor(cx: Complex, x: Array, time: Array, k: int) -> tuple[Array, A
     def prepare(cx: Complex) -> Callable:
         below, w, above = (sparse.weights(cx, j) for j in (k - 1, k, k + 1))
         # W (I + L) = W + (B W)' G (B W) + B W B'
-        rows = [eye_array(len(w)), coboundary(cx, k).T * w, coboundary(cx, k + 1)]
-        system = sparse.LeastSquares(
-            vstack(rows, "csr"), np.r_[w, 1 / below, above], np.arange(len(w))
-        )
+        rows = vstack([eye_array(len(w)), coboundary(cx, k).T * w, coboundary(cx, k + 1)], "csr")
+        system = sparse.LeastSquares(rows, np.r_[w, 1 / below, above], np.arange(len(w)))
 
         def solve(v: np.ndarray) -> np.ndarray:
             u, converged = system.solve(w * v)

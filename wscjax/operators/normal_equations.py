@@ -64,10 +64,8 @@ class _Gradients(NamedTuple):
 def solve(cx: Complex, b: Array, k: int) -> tuple[tuple[Array, Array], Array]:
     """Some `u` with `B_k W_k B_k' u = b`."""
     system, (rows, _, rank) = _Gradients.of(cx, k, b.dtype), pivots(cx, k)
-    pick = jax.nn.one_hot(
-        jnp.where(jnp.arange(len(rows)) < rank, rows, -1), b.shape[-1], dtype=b.dtype
-    )
-    b = b @ pick.T
+    pick = (rows[:, None] == jnp.arange(b.shape[-1])) & (jnp.arange(len(rows)) < rank)[:, None]
+    b = b @ pick.T.astype(b.dtype)
 
     def refine(u: Array) -> tuple[Array, Array]:
         change = _solve(system.factor, b - (system.w * (u @ system.b)) @ system.b.T)
@@ -75,15 +73,13 @@ def solve(cx: Complex, b: Array, k: int) -> tuple[tuple[Array, Array], Array]:
 
     first = _solve(system.factor, b)
     u, is_accurate = jax.lax.cond(system.needs_one_pass(), lambda u: (u, True), refine, first)
-    return (u @ pick, jnp.array(True)), is_accurate & system.can_be_refined()
+    return (u @ pick.astype(u.dtype), jnp.array(True)), is_accurate & system.can_be_refined()
 
 
 def split(cx: Complex, x: Array, k: int) -> tuple[tuple[Array, Array, Array], Array]:
     """The gradient part, and the curl: what the nearest signal with no circulation leaves."""
-    gradients, (loops, are_closed) = (
-        _Gradients.of(cx, k, x.dtype),
-        _loops(cx, k, cx.holes[k], x.dtype),
-    )
+    gradients = _Gradients.of(cx, k, x.dtype)
+    loops, are_closed = _loops(cx, k, cx.holes[k], x.dtype)
     rough = gradients.part(x)
     change = gradients.part(x - rough)
 
@@ -117,7 +113,7 @@ def harmonic_rows(cx: Complex, k: int, width: int, dtype: jnp.dtype) -> tuple[Ar
         return jnp.pad(chosen, ((0, width - used), (0, 0))), rows.sum(0)
 
     rows, probe = _narrowed(basis, cx, k, width)
-    is_harmonic = _is_small(gradients.part(probe) / epsilon(dtype) ** 0.2, probe)
+    is_harmonic = abs(gradients.part(probe)).max() <= epsilon(dtype) ** 0.7 * magnitude(probe)
     return rows, are_closed & is_harmonic & gradients.can_be_refined()
 
 
@@ -162,10 +158,11 @@ def _cholesky(gram: Array, rank: Array) -> Array:
 
 def _solve(factor: Array, b: Array) -> Array:
     """`inv(factor factor') b`, along the last axis."""
-    return (
-        cho_solve((factor, True), b.reshape(-1, len(factor)).T).T.reshape(b.shape) if b.size else b
-    )
+    if not b.size:
+        return b
+    return cho_solve((factor, True), b.reshape(-1, len(factor)).T).T.reshape(b.shape)
 
 
 def _is_small(change: Array, x: Array) -> Array:
+    """Whether a second pass changed so little that it leaves only rounding."""
     return jnp.all(abs(change) <= epsilon(x.dtype) ** 0.5 * magnitude(x, -1))
