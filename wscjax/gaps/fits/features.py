@@ -20,7 +20,7 @@ from wscjax.core.entry import precise
 from wscjax.core.static import whole_number
 from wscjax.gaps.data import Data
 from wscjax.gaps.fits import network
-from wscjax.gaps.fits.fit import Fit, as_fit, has_mean, unit_of
+from wscjax.gaps.fits.fit import Fit, as_fit, has_mean
 from wscjax.gaps.fits.sharpening import Held, sharpened
 from wscjax.gaps.hiding import covering_factor, turns
 from wscjax.gaps.inference import iterative
@@ -29,7 +29,7 @@ from wscjax.gaps.model import FlowModel
 from wscjax.gaps.training import Training
 from wscjax.operators.calculus import diagonals
 from wscjax.solvers.descent import optimizer_step
-from wscjax.solvers.numerics import divide, epsilon, magnitude, root
+from wscjax.solvers.numerics import divide, epsilon, magnitude, root, unit_of
 from wscjax.topology.labelling import rescale_weights
 from wscjax.topology.record import is_concrete, mask, metric
 

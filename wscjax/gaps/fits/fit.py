@@ -14,7 +14,7 @@ from wscjax.core.entry import entry
 from wscjax.gaps.data import Data, as_data
 from wscjax.gaps.model import MAX_EDGES, FlowModel, Model, at_base, is_model, with_covariance
 from wscjax.solvers.dense import cholesky
-from wscjax.solvers.numerics import divide, epsilon, magnitude, root
+from wscjax.solvers.numerics import divide, magnitude, unit_of
 from wscjax.solvers.randomness import check_key
 from wscjax.topology.record import ArrayLike, is_concrete, mask, plural
 
@@ -109,12 +109,6 @@ def standardize(y: Array, observed: Array) -> tuple[Array, Array, Array]:
     mean = largest * divide((y / largest).sum(0), counts) * has_mean(counts)
     unit = unit_of(y - mean, observed, largest)
     return y / unit, mean / unit, unit
-
-
-def unit_of(y: Array, observed: Array, largest: Array) -> Array:
-    """The root mean square of the observed values; or `largest`, if it is rounding beside that."""
-    size = root(divide(xp.sum(observed * (y / largest) ** 2), observed.sum(dtype=y.dtype)))
-    return largest * xp.where(size > 10 * epsilon(y.dtype), size, 1)
 
 
 def has_mean(counts: Array) -> Array:
