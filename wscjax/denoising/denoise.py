@@ -23,7 +23,7 @@ from wscjax.operators.atoms import harmonic_span, is_small
 from wscjax.operators.calculus import betti_number, up
 from wscjax.operators.decomposition import decompose
 from wscjax.solvers.iteration import unroll
-from wscjax.solvers.numerics import divide, epsilon, magnitude, root
+from wscjax.solvers.numerics import divide, epsilon, magnitude, root, unit_of
 from wscjax.topology.checks import check_number, complete_flows
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, mask, metric, size
 
@@ -120,7 +120,7 @@ def _denoise(
 ) -> tuple[Denoised, NoiseCheck]:
     dtype = flows.dtype
     real = mask(cx, 1)
-    unit = _root_mean_square(cx, flows)
+    unit = unit_of(flows, real, magnitude(flows))
     y = flows.reshape(-1, size(cx, 1)) / unit
     known = None if noise is None else (jnp.where(real, noise, 0) / unit) ** 2
     given = jnp.where(mask(cx, 2), metric(cx, 2, dtype), 0)
@@ -187,13 +187,6 @@ def _warn_of_too_much_noise(check: NoiseCheck, is_given: bool) -> None:
             f"the sparse model does not fit these flows, so they are unchanged: it takes "
             f"{check.level:.3g} for noise, and {room}; pass `noise` if you know it"
         )
-
-
-def _root_mean_square(cx: Complex, flows: Array) -> Array:
-    """Of the flows on real edges, or 1 if they are zero."""
-    largest = magnitude(flows)
-    count = flows.size // size(cx, 1) * mask(cx, 1).sum(dtype=flows.dtype)
-    return largest * jnp.where(flows.any(), root(jnp.sum((flows / largest) ** 2) / count), 1)
 
 
 def _choose_atoms(cx: Complex, y: Array) -> tuple[Exact | Local, Array, Array]:

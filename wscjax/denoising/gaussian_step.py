@@ -64,10 +64,10 @@ class Exact(NamedTuple):
         ]
 
     def observe(self, y: Array, sites: Sites, white: Array) -> Evidence:
-        one = jax.checkpoint(lambda row: self._observe_one(*row, white))
+        one = jax.checkpoint(lambda row: self._observe_one(white, *row))
         return jax.lax.map(one, (y, sites.mean, sites.variance))
 
-    def _observe_one(self, y: Array, mean: Array, variance: Array, white: Array) -> Evidence:
+    def _observe_one(self, white: Array, y: Array, mean: Array, variance: Array) -> Evidence:
         cx, eye = self.cx, jnp.eye(len(y), dtype=y.dtype)
         covariance = self._covariance(variance) + white * eye
         lower = jnp.linalg.cholesky(covariance.T, symmetrize_input=False)  # in LAPACK's layout
@@ -128,9 +128,7 @@ class Local(NamedTuple):
         entry = jnp.where(mask(cx, 1)[:, None], np.array([1, -1], dtype), 0).ravel()
         if size(cx, 2):
             sides, cell, is_side = links(cx)
-            signs = (
-                np.tile(np.array([1, -1, 1]), size(cx, 2)) if cx.sides is None else cx.sides.sign
-            )
+            signs = np.tile([1, -1, 1], size(cx, 2)) if cx.sides is None else cx.sides.sign
             curls = jnp.where(is_side, signs.astype(dtype) / metric(cx, 1, dtype)[sides], 0)
             edge, atom = jnp.r_[edge, sides], jnp.r_[atom, size(cx, 0) + cell]
             entry = jnp.r_[entry, curls]
@@ -217,8 +215,9 @@ class _Normal(NamedTuple):
             return u + solve_definite(*system._for_error_of(u), tolerance=1e-6, axis=0)[0]
 
         fixed, guess = jax.lax.stop_gradient((self, guess))
+        reference = jnp.full((1, 1), len(guess) ** 0.5, guess.dtype)  # one deviation for each atom
         change, converged = conjugate_gradient(
-            *fixed._for_error_of(guess), reference=jnp.ones_like(guess), tolerance=TOLERANCE, axis=0
+            *fixed._for_error_of(guess), reference=reference, tolerance=TOLERANCE, axis=0
         )
         return with_derivatives(guess + change, differentiable, self), converged
 

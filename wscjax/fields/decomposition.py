@@ -107,7 +107,7 @@ class Closed(NamedTuple):
 
 
 @jit_quickly(long=True)
-def _decompose(cx: Complex, surface: Surface, given: Array, coast: Array) -> FieldParts:
+def _decompose(cx: Complex, surface: Surface, given: Array, coast: ArrayLike) -> FieldParts:
     is_open = surface.on_boundary & ~coast
     piece = components(cx)
     is_floating, is_closed = floats(piece, is_open), floats(piece, surface.on_boundary)
@@ -182,7 +182,7 @@ def _closed_and_turned(
     function as a potential, with no open edge and no harmonic part. Loops compile each step once.
     """
 
-    def split(vectors: Array, rule: tuple[Array, Array]) -> tuple[Array, tuple[Closed, Array]]:
+    def split(vectors: Array, rule: tuple) -> tuple[Array, tuple[Closed, Array]]:
         closed, converged = _corrected(partial(_project, elements, *rule), vectors)
         rest = vectors - closed.gradient - closed.harmonic
         return jnp.cross(rest, elements.surface.node_normal), (closed, converged)

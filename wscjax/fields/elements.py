@@ -45,7 +45,7 @@ def load_of(elements: Elements, vectors: Array) -> Array:
     """
     cx, surface, _, whitney, volume, trust = elements
     at_corners = _at_corners(surface, vectors)
-    total = sum(jnp.unstack(at_corners, axis=-2))
+    total = at_corners[..., 0, :] + at_corners[..., 1, :] + at_corners[..., 2, :]
     along = (dot3(total[..., None, :], surface.sides) - dot3(at_corners, surface.sides)) / 2
     field = trust * total / 3 + (1 - trust) * combine(along, whitney)
     return sum_on_edges(

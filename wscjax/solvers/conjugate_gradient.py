@@ -5,7 +5,6 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -50,9 +49,8 @@ def conjugate_gradient(
     """
 
     def dot(u: Array, v: Array) -> Array:
-        if on_host():
-            return np.vecdot(u, v, axis=axis, keepdims=True)
-        return xp.sum(u * v, axis, keepdims=True)
+        total = xp.vecdot(u, v, axis=axis) if on_host() else xp.sum(u * v, axis)
+        return xp.expand_dims(total, axis)
 
     inverse = divide(1, diagonal)
     apply_inverse = precondition or (lambda residual: inverse * residual)

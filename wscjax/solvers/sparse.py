@@ -223,7 +223,7 @@ class Projector:
         """With a basis of a few harmonic signals, the curl is the remainder."""
         w = self.w
         harmonic = None if basis is None else by_holes(basis, w, self.lower.project)
-        return harmonic and (lambda rest: (rest - harmonic(w * rest), True))
+        return None if harmonic is None else lambda rest: (rest - harmonic(w * rest), True)
 
     def split(self, x: np.ndarray, gradient: np.ndarray, curl: np.ndarray) -> bool:
         """Write the parts of one signal, and say whether the solves converged."""
