@@ -44,7 +44,7 @@ class Network:
         self.field = np.sin(self.points @ [[4, 1], [-2, 5]]).astype(dtype)
         self.currents = self.w1 * (self.B1.T @ normal(self.N, 40)).T + normal(40, self.E) / 1000
         circulations = normal(self.T, 60) / np.sqrt(self.w2)[:, None]
-        self.smooth = (self.B2 @ solver(self.B2.T @ self.B2)(circulations)).T
+        self.smooth = (self.B2 @ solver(self.B2.T @ self.B2)(circulations)).T.copy()
         sources = normal(self.N, 10) * (rng.random((self.N, 10)) < 0.1)
         self.sparse = (self.B1.T @ sources).T + normal(10, self.E) / 10
 
@@ -83,10 +83,19 @@ class Network:
         """Eigenpairs of that symmetric form."""
         if self.is_dense:
             return linalg.eigh(self.laplacian(), subset_by_index=(0, count - 1))
-        shifted = self.laplacian(0.01)
-        inverse = iterative.LinearOperator(shifted.shape, solver(shifted), dtype=self.dtype)
-        values, vectors = iterative.eigsh(inverse, count, tol=1e-10)
-        return 1 / values[::-1] - 0.01, vectors[:, ::-1]
+        # Lanczos would miss some of the repeated zeros, so the kernel is taken out first.
+        kernel, solve = self.kernel(), solver(self.laplacian(0.01))
+        inverse = iterative.LinearOperator(
+            (self.E, self.E), lambda x: solve(x - kernel @ (x @ kernel)), dtype=self.dtype
+        )
+        values, vectors = iterative.eigsh(inverse, count - self.holes, tol=1e-10)
+        return np.r_[np.zeros(self.holes), 1 / values[::-1] - 0.01], np.c_[kernel, vectors[:, ::-1]]
+
+    def kernel(self) -> np.ndarray:
+        """An orthonormal basis of that form's kernel, from the harmonic parts of random flows."""
+        x, w = self.flows[: self.holes].T, self.w1[:, None]
+        x = x - self.B1.T @ self.potential(self.B1 @ (w * x)) - self.B2 @ self.stream(x) / w
+        return np.linalg.qr(np.sqrt(w) * x)[0]
 
     def potential(self, inflow: np.ndarray) -> np.ndarray:
         """The solution of `B1 W1 B1' u = inflow` that is zero at the first node."""

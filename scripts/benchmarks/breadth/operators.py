@@ -48,12 +48,6 @@ def derivative(n):
     return adjoint * (n.x - gradient)
 
 
-def harmonic_basis(n):
-    x = n.flows[: n.holes].T
-    x = x - n.B1.T @ n.potential(n.B1 @ (n.w1[:, None] * x)) - n.B2 @ n.stream(x) / n.w1[:, None]
-    return np.linalg.qr(n.root[:, None] * x)[0] / n.root[:, None]
-
-
 def span(vectors, n):
     """What the columns make of one flow, whichever basis they are."""
     return vectors @ (n.x @ vectors)
@@ -193,7 +187,9 @@ OPERATORS = {
     "decompose, its derivative": Row(our_derivative, derivative),
     "factorize": on_host(lambda cx, n: wsc.decompose(wsc.factorize(cx), n.x)[:3], decompose),
     "potentials": Row(lambda cx, n: wsc.potentials(cx, n.x)[:2], potentials),
-    "harmonic_basis": Row(lambda cx, n: wsc.harmonic_basis(cx), harmonic_basis, invariant=span),
+    "harmonic_basis": Row(
+        lambda cx, n: wsc.harmonic_basis(cx), lambda n: n.kernel() / n.root[:, None], invariant=span
+    ),
     "route": Row(
         lambda cx, n: wsc.route(cx, n.inflow).flow, lambda n: n.w1 * (n.potential(n.inflow) @ n.B1)
     ),
