@@ -80,9 +80,7 @@ def operators(cx, x, k):
     ("cx", "k"),
     [
         pytest.param(ref.padded(ref.mesh(12), ref.polygons()), 1, id="polygons"),
-        pytest.param(
-            wsc.from_simplices([range(7), (0, 7), (7, 8), (1, 8)], order=3), 2, id="solid"
-        ),
+        pytest.param(wsc.from_simplices([(i, i + 2) for i in range(24)]), 0, id="nodes"),
     ],
 )
 def test_a_batch_equals_a_loop(cx, k):

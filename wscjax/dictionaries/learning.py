@@ -96,7 +96,8 @@ def learn_dictionary(
     rounds = math.ceil(whole_number("max_steps", max_steps) / training.ROUND)
 
     cx, flows, observed = jax.tree.map(_without_derivatives, (cx, flows, observed))
-    fitted, judged = _split(flows, observed, _held_out_rows(flows.size // size(cx, k), held_out))
+    rows = _split(flows.size // size(cx, k), held_out)
+    fitted, judged = _take_rows(flows, observed, *rows)
     _check_not_zero(fitted, judged)
 
     start, error = _start(method, cx, k, fitted, judged)
@@ -134,8 +135,8 @@ def _without_derivatives(x: Array) -> Array:
     return limit_derivatives(x, 0, message)
 
 
-def _held_out_rows(snapshots: int, share: float) -> np.ndarray:
-    """A mask with a run at the end of each of `RUNS` equal stretches."""
+def _split(snapshots: int, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to fit, and those held out: a run at the end of each of `RUNS` equal stretches."""
     if not (isinstance(share, Real) and 0 < share < 1):
         raise ValueError(f"held_out is {share}; pass a Python number between 0 and 1")
     if snapshots < 2:
@@ -144,11 +145,7 @@ def _held_out_rows(snapshots: int, share: float) -> np.ndarray:
     stretches = np.array_split(np.arange(snapshots), min(RUNS, total))
     lengths = map(len, np.array_split(np.arange(total), len(stretches)))
     rows = [stretch[-length:] for stretch, length in zip(stretches, lengths, strict=True)]
-    return np.isin(np.arange(snapshots), np.concatenate(rows))
-
-
-def _split(flows: Array, observed: Array, is_held_out: np.ndarray) -> tuple[Snapshots, Snapshots]:
-    return _take_rows(flows, observed, np.flatnonzero(~is_held_out), np.flatnonzero(is_held_out))
+    return np.delete(np.arange(snapshots), np.concatenate(rows)), np.concatenate(rows)
 
 
 @jax.jit

@@ -17,9 +17,10 @@ from wscjax.core.static import whole_number
 from wscjax.filters import chebyshev
 from wscjax.filters.diffusion import diffuse
 from wscjax.filters.responses import Response, by_part, gain_at_zero, gains
+from wscjax.filters.spectral import spectrum_by_part
 from wscjax.operators.calculus import lower, spectral_bounds, upper
 from wscjax.operators.decomposition import decompose
-from wscjax.operators.spectra import Spectrum, spectrum_in
+from wscjax.operators.spectra import Spectrum
 from wscjax.solvers.callbacks import refuse_if, warn_if
 from wscjax.solvers.numerics import divide, epsilon, magnitude, qr
 from wscjax.topology.checks import check_number, complete_flows, only_if, scalar
@@ -122,23 +123,15 @@ def design_filter(
     check_order(cx, k)
     degree = whole_number("degree", degree)
     dtype = cx.weights[k].dtype
-    basis, frequencies = _spectrum_by_part(cx, k)
+    basis, ((below, _), (above, _)) = spectrum_by_part(cx, k, dtype)
     *responses, harmonic = by_part(response, gradient, curl, harmonic)
-    wanted = [*map(gains, responses, frequencies), gain_at_zero(harmonic, dtype)]
+    wanted = [*map(gains, responses, (below, above)), gain_at_zero(harmonic, dtype)]
     polynomial, is_spoiled = _least_squares(basis, wanted, degree)
     message = (
         f"{dtype} cannot tell the powers up to {degree} apart on this spectrum, so the nearest fit "
         "cannot be found; lower `degree`, or use chebyshev_filter"
     )
     return Polynomial(refuse_if(is_spoiled, polynomial.constant, message), *polynomial[1:])
-
-
-@jit_quickly("k")
-def _spectrum_by_part(cx: Complex, k: int) -> tuple[Spectrum, list[Array]]:
-    """Outside its part, a response sees a frequency at which it is defined."""
-    basis = spectrum_in(cx, k, cx.weights[k].dtype)
-    parts = basis.gradient, basis.curl
-    return basis, [jnp.where(part, basis.values, magnitude(basis.values * part)) for part in parts]
 
 
 @jit_quickly("degree")
@@ -161,13 +154,11 @@ def _least_squares(basis: Spectrum, by_part: list[Array], degree: int) -> tuple[
     is_lost = jnp.any(lost & (jnp.arange(1, degree + 1) < distinct[:, None]))
     misses = powers @ solution - wanted
     is_held_back = jnp.sum((ridge @ solution) ** 2) > 0.01 * jnp.sum(misses**2)
-    is_spoiled = (is_lost | is_held_back) & (
-        abs(misses).max() > SERIES_ACCURACY * magnitude(wanted)
-    )
+    is_far = abs(misses).max() > SERIES_ACCURACY * magnitude(wanted)
+    is_spoiled = (is_lost | is_held_back) & is_far
     solution = jnp.where(is_spoiled, jnp.nan, solution)
-    return Polynomial(
-        solution[0], *(solution[1:].reshape(2, degree) / jnp.stack(units))
-    ), is_spoiled
+    by_power = solution[1:].reshape(2, degree) / jnp.stack(units)
+    return Polynomial(solution[0], *by_power), is_spoiled
 
 
 def _distinct(values: Array) -> Array:
@@ -248,7 +239,6 @@ def chebyshev_filter(
     responses = by_part(response, gradient, curl, harmonic)
     is_shared = gradient is None and curl is None and harmonic is None
     goal = SERIES_ACCURACY if tolerance is None else tolerance
-
     each = [(lower, upper)] if is_shared else [(lower,), (upper,)]
 
     def fit(terms: tuple, response: Response, degree: int) -> tuple[Array, Array, Array]:

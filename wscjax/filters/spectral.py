@@ -87,7 +87,7 @@ def filter_exactly(
     cx: Complex, x: Array, k: int, gradient: Response, curl: Response, harmonic: Response
 ) -> tuple[Array, Array]:
     """Whether the eigenvalues are accurate enough for these responses, and the filtered signal."""
-    basis, frequencies = _fixed_spectrum(cx, k, x.dtype)
+    basis, frequencies = spectrum_by_part(jax.lax.stop_gradient(cx), k, x.dtype)
     curves, doubts = [], []
     for response, (values, doubtful) in zip((gradient, curl), frequencies, strict=True):
         curves.append(_with_slopes(response, values, not is_concrete(cx)))
@@ -113,8 +113,9 @@ def _is_resolved(basis: Spectrum, harmonic: Array, curves: list, doubts: list) -
 
 
 @jit_quickly("k", "dtype")
-def _fixed_spectrum(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Spectrum, list]:
-    basis = spectrum_in(jax.lax.stop_gradient(cx), k, dtype)
+def spectrum_by_part(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Spectrum, list]:
+    """The spectrum, and the `_frequencies` of its gradients and of its curls."""
+    basis = spectrum_in(cx, k, dtype)
     return basis, [_frequencies(basis.values, part) for part in (basis.gradient, basis.curl)]
 
 

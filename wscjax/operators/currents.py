@@ -13,7 +13,7 @@ from wscjax.core.entry import entry
 from wscjax.operators.batches import has_shortcuts, in_batches
 from wscjax.operators.calculus import down, up
 from wscjax.operators.matrices import check_dense, columns_of, incidence
-from wscjax.operators.projection import LEFT_OVER, SMALL, Method, Solver, solve_gram
+from wscjax.operators.projection import LEFT_OVER, Method, Solver, is_dense, solve_gram
 from wscjax.solvers.numerics import divide, epsilon, magnitude
 from wscjax.topology.checks import complete_flows
 from wscjax.topology.components import components
@@ -124,7 +124,7 @@ def _inflows(cx: Complex, flow: Array) -> Array:
 
 
 def _is_small(cx: Complex) -> bool:
-    return has_shortcuts(cx, 1) and size(cx, 1) <= SMALL
+    return has_shortcuts(cx, 1) and is_dense(cx, 1)
 
 
 def _currents(cx: Complex, inflow: Array, method: Method) -> tuple[Array, Array]:
@@ -144,9 +144,8 @@ def _route(cx: Complex, inflow: Array, method: Method) -> tuple[Currents, Array]
     flow, solved = _currents(cx, balanced, method)
 
     largest = magnitude(inflow, -1)
-    norm = largest * jnp.linalg.norm(
-        jax.lax.stop_gradient(inflow) / largest, axis=-1, keepdims=True
-    )
+    fixed = jax.lax.stop_gradient(inflow)
+    norm = largest * jnp.linalg.norm(fixed / largest, axis=-1, keepdims=True)
     rounding = max(1e-6, 1000 * epsilon(inflow.dtype)) * norm
     excess = jnp.where(abs(total) <= rounding, 0, jax.lax.stop_gradient(total))
     is_conserved = jnp.all(abs(_inflows(cx, flow) - balanced) <= LEFT_OVER * largest)

@@ -75,11 +75,9 @@ def by_gram_matrices(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[tuple, Arra
 
 def _in_order(cx: Complex, k: int, harmonic: Array, *parts: Pairs) -> tuple[Array, ...]:
     """With the signs fixed, and without the pairs past each part's rank."""
-    dtype = harmonic.dtype
-    probe = generic(0, size(cx, k), dtype)
-    signed = [jnp.where((rows @ probe < 0)[:, None], -rows, rows) for _, rows in parts]
-    blocks = harmonic, *signed
-    values = jnp.concatenate([jnp.zeros(len(harmonic), dtype), *(values for values, _ in parts)])
+    probe = generic(0, size(cx, k), harmonic.dtype)
+    blocks = harmonic, *(jnp.where((rows @ probe < 0)[:, None], -rows, rows) for _, rows in parts)
+    values = jnp.pad(jnp.concatenate([values for values, _ in parts]), (len(harmonic), 0))
 
     counts = betti_number(cx, k), pivots(cx, k).rank, pivots(cx, k + 1).rank
     used = jnp.concatenate([jnp.arange(len(a)) < n for a, n in zip(blocks, counts, strict=True)])

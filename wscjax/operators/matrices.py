@@ -121,9 +121,8 @@ def laplacian(cx: Complex, k: int = 1, part: Part = "full") -> Array:
     [[2.0, -4.0], [-1.0, 8.0]]
     """
     check_order(cx, k)
-    check_dense(
-        size(cx, k), size(cx, k), f"the Laplacian of {plural(k, cx)}", "use apply_laplacian"
-    )
+    n = size(cx, k)
+    check_dense(n, n, f"the Laplacian of {plural(k, cx)}", "use apply_laplacian")
     half = jnp.sqrt(metric(cx, k, cx.weights[k].dtype))
     (below, above), (has_below, has_above) = dense_laplacians(cx, k, half.dtype), sides(part)
     return (has_below * below + has_above * above) * half[None] / half[:, None]

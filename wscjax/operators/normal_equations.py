@@ -44,12 +44,12 @@ class _Gradients(NamedTuple):
 
     def part(self, x: Array) -> Array:
         """`B' inv(B W B') B W x`."""
-        return _solve(self.factor, (self.w * x) @ self.b.T) @ self.b
+        return solve_rows(self.factor, (self.w * x) @ self.b.T) @ self.b
 
     def harmonic(self, closed: Array, holes: Array) -> tuple[Array, Array]:
         """The potentials of closed rows, and the factor of their harmonic parts' Gram matrix."""
         loads = (self.w * closed) @ self.b.T
-        potentials = _solve(self.factor, loads)
+        potentials = solve_rows(self.factor, loads)
         gram = (self.w * closed) @ closed.T - potentials @ loads.T
         return potentials, _cholesky(gram, holes)
 
@@ -68,10 +68,10 @@ def solve(cx: Complex, b: Array, k: int) -> tuple[tuple[Array, Array], Array]:
     b = b @ pick.T.astype(b.dtype)
 
     def refine(u: Array) -> tuple[Array, Array]:
-        change = _solve(system.factor, b - (system.w * (u @ system.b)) @ system.b.T)
+        change = solve_rows(system.factor, b - (system.w * (u @ system.b)) @ system.b.T)
         return u + change, _is_small(change, u)
 
-    first = _solve(system.factor, b)
+    first = solve_rows(system.factor, b)
     u, is_accurate = jax.lax.cond(system.needs_one_pass(), lambda u: (u, True), refine, first)
     return (u @ pick.astype(u.dtype), jnp.array(True)), is_accurate & system.can_be_refined()
 
@@ -88,8 +88,8 @@ def split(cx: Complex, x: Array, k: int) -> tuple[tuple[Array, Array, Array], Ar
         potentials, factor = gradients.harmonic(closed, betti_number(cx, k))
         for _ in range(2):  # block elimination, and then the same for what rounding left
             loads, around = ((gradients.w * rest) @ rows.T for rows in (gradients.b, closed))
-            amounts = _solve(factor, around - loads @ potentials.T)
-            potential = _solve(gradients.factor, loads) - amounts @ potentials
+            amounts = solve_rows(factor, around - loads @ potentials.T)
+            potential = solve_rows(gradients.factor, loads) - amounts @ potentials
             rest -= amounts @ closed + potential @ gradients.b
         return rest
 
@@ -156,7 +156,7 @@ def _cholesky(gram: Array, rank: Array) -> Array:
     return jax.lax.linalg.cholesky(leading_block(gram, rank).T, symmetrize_input=False)
 
 
-def _solve(factor: Array, b: Array) -> Array:
+def solve_rows(factor: Array, b: Array) -> Array:
     """`inv(factor factor') b`, along the last axis."""
     if not b.size:
         return b

@@ -8,7 +8,6 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from wscjax.core.entry import precise
 from wscjax.operators import normal_equations
@@ -133,7 +132,7 @@ def split(cx: Complex, x: Array, k: int, method: Method) -> tuple[Array, Array, 
 
 @split.defjvp
 @precise
-def _split_jvp(k: int, method: Method, primals: tuple, tangents: tuple) -> tuple:
+def _(k: int, method: Method, primals: tuple, tangents: tuple) -> tuple:
     return jax.jvp(partial(_split_as_solve, k=k, method=method), primals, tangents)
 
 
@@ -176,8 +175,8 @@ def _solve_dense(cx: Complex, b: Array, k: int) -> tuple[Array, Array]:
     half = jnp.sqrt(metric(cx, k, b.dtype))[:, None]
     r = jnp.linalg.qr(rows_of(cx, k, rows, b.dtype) * half, "r")
     picked = jnp.where(jnp.arange(len(rows)) < rank, b[..., rows], 0)
-    u = cho_solve((leading_block(r, rank), False), picked.reshape(-1, len(rows)).T)
-    return jnp.zeros_like(b).at[..., rows].add(u.T.reshape(picked.shape)), jnp.array(True)
+    u = normal_equations.solve_rows(leading_block(r, rank).T, picked)
+    return jnp.zeros_like(b).at[..., rows].add(u), jnp.array(True)
 
 
 def _solve_iterative(
