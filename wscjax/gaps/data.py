@@ -66,20 +66,15 @@ class Data:
         supply: ArrayLike | None = None,
         k: int = 1,
     ) -> None:
-        facts: dict[str, Any] = {
-            "times": times,
-            "features": features,
-            "direction": direction,
-            "link": link,
-        }
-        facts |= {"nonnegative": nonnegative, "supply": supply}
+        facts: dict[str, Any] = {"times": times, "supply": supply, "nonnegative": nonnegative}
+        facts |= {"features": features, "direction": direction, "link": link}
         if isinstance(cx, FlowTable) == (flows is not None):
             raise TypeError("pass a complex and its flows, or a FlowTable alone")
         if isinstance(cx, FlowTable):
             facts = tables.facts_of(cx, **facts)
             flows, observed = tables.known_flows(cx, observed), None
             cx = cx.complex
-        vars(self).update(_checked(cx, k, *_snapshots(cx, flows, observed, k), **facts))
+        vars(self).update(_checked(cx, k, flows, observed, **facts))
 
     def hide(self, hidden: ArrayLike) -> Self:
         """The data with further gaps, where this mask is true."""
@@ -155,26 +150,18 @@ def _without(data: Data, hidden: Array) -> Data:
     return data._replace(flows=xp.where(observed, data.flows, 0), observed=observed)
 
 
-@entry("flows", "observed")
-def _snapshots(
-    cx: Complex, flows: ArrayLike, observed: ArrayLike | None, k: int
-) -> tuple[Array, Array]:
-    return _as_rows(*partial_flows(cx, flows, observed, k, required=True))
-
-
 @stage()
 def _as_rows(flows: Array, observed: Array) -> tuple[Array, Array]:
     edges = flows.shape[-1]
     return flows.reshape(-1, edges), xp.broadcast_to(observed, flows.shape).reshape(-1, edges)
 
 
-@entry("features", "direction", "link", "supply")
+@entry("flows", "observed", "features", "direction", "link", "supply")
 def _checked(
     cx: Complex,
     k: int,
-    flows: Array,
-    observed: Array,
-    *,
+    flows: ArrayLike,
+    observed: ArrayLike,
     times: ArrayLike | None,
     features: ArrayLike | None,
     direction: ArrayLike | None,
@@ -183,6 +170,7 @@ def _checked(
     supply: ArrayLike | None,
 ) -> dict[str, Any]:
     """The fields of `Data`."""
+    flows, observed = _as_rows(*partial_flows(cx, flows, observed, k, required=True))
     edges = size(cx, k)
     dtype = flows.dtype
 

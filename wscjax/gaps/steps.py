@@ -34,11 +34,6 @@ class Steps(NamedTuple):
     snapshots: np.ndarray  # (T,) each step's, or -1 if it is missing
     durations: np.ndarray | None  # (T,) in usual intervals; None if all are 1
 
-    @property
-    def is_regular(self) -> bool:
-        """Whether the snapshots follow each other at one interval."""
-        return self.durations is None and len(self.snapshots) == len(self.steps)
-
 
 def steps_of(times: ArrayLike | None, snapshots: int, interval: float | None) -> Steps:
     """The times cut into steps of about `interval`. The default is one after the other."""
@@ -123,6 +118,8 @@ def on_steps(grid: Steps, y: Array, observed: Array) -> tuple[Array, Array]:
 
 def padded(x: Array, before: int, after: int) -> Array:
     """A series `(..., T, E)` with so many steps of zeros at its ends."""
+    if not before + after:
+        return x
     *batch, _, edges = x.shape
     first, last = (xp.zeros((*batch, count, edges), x.dtype) for count in (before, after))
     return xp.concatenate([first, x, last], -2)

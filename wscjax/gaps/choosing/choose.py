@@ -138,7 +138,8 @@ def _named(fits: Fits) -> list[tuple[str, Fit]]:
 
 def _lines_that_do_as_well(test: Test, tried: list[Trial]) -> Trial | None:
     """Straight lines alone are exact at irregular steps, so there a near tie goes to them."""
-    if grid_of(test.data).is_regular:
+    grid = grid_of(test.data)
+    if grid.durations is None and len(grid.snapshots) == len(grid.steps):
         return None
     lines = (trial for trial in tried if trial.name == LINES)
     return next((t for t in lines if not trials.is_clearly_better(test, tried[0], t)), None)

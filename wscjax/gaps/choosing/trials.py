@@ -108,18 +108,14 @@ def is_clearly_better(test: Test, trial: Trial, other: Trial) -> bool:
 
 def misses(test: Test, trial: Trial) -> np.ndarray:
     """The absolute errors `(H,)`, in units of the models' own error bars."""
-    # Any spread turns on all that a calibrated model does, as widening at an unlikely snapshot.
-    models = [scaled(model, "spread", np.array(1.0)) for model in trial.models]
-    stds = [
-        _estimates(test.key, model, task, _for_error_bars(model))[1]
-        for model, task in zip(models, test.tasks, strict=True)
-    ]
+    stds = []
+    for model, task in zip(trial.models, test.tasks, strict=True):
+        # Any spread turns on all that a calibrated model does, as widening at an unlikely snapshot.
+        model = scaled(model, "spread", np.array(1.0))
+        solver = None if is_dense(model) or model.overrides else FOR_ERROR_BARS
+        stds.append(_estimates(test.key, model, task, solver)[1])
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(trial.errors == 0, 0, abs(trial.errors) / np.concatenate(stds))
-
-
-def _for_error_bars(model: Model) -> Solver | None:
-    return None if is_dense(model) or model.overrides else FOR_ERROR_BARS
 
 
 def _estimates(key: Array, model: Model, task: Task, solver: Solver | None) -> list[np.ndarray]:

@@ -20,9 +20,10 @@ VAGUE = 30.0
 
 
 @as_fit
+@stage()
 def per_edge_mean(key: Array, data: Data) -> FlowModel:
     """The fit that gives each edge its average, or zero if it has no value."""
-    return _per_edge_mean(data)
+    return independent(data.complex, data.k, *_mean_and_variance(data))
 
 
 @as_fit
@@ -47,11 +48,6 @@ def ledoit_wolf(rounds: int = 6) -> Fit:
     So many `rounds` of EM fill the gaps, which start at each edge's mean.
     """
     return partial(_ledoit_wolf, rounds=whole_number("rounds", rounds, least=0))
-
-
-@stage()
-def _per_edge_mean(data: Data) -> FlowModel:
-    return independent(data.complex, data.k, *_mean_and_variance(data))
 
 
 def _mean_and_variance(data: Data) -> tuple[Array, Array]:

@@ -152,7 +152,8 @@ def _trained(key: Array, data: Data, first: Any, training: Training) -> FlowMode
     for_calibration, for_steps = jax.random.split(key)
     parameters = _descend(for_steps, problem, first, training)
 
-    held = _held_out(for_calibration, scaled)
+    keys = jax.random.split(for_calibration, min(28, -(-CALIBRATION // len(counts))))
+    held = Held(*jax.vmap(hide, (0, None))(keys, scaled))
     model, force = model_at(problem, parameters)
     model = sharpened(model, force, held)
     unobserved = iterative.build(model, jnp.zeros(len(force), bool))
@@ -218,11 +219,6 @@ def _deviations(data: Data, average: Array) -> tuple[Data, Array]:
     y = usable * jnp.where(is_centred, less_the_others, data.flows)
     unit = unit_of(y, usable, magnitude(y))
     return data._replace(flows=y / unit, observed=usable), unit
-
-
-def _held_out(key: Array, data: Data) -> Held:
-    snapshots = min(28, -(-CALIBRATION // data.flows.shape[1]))
-    return Held(*jax.vmap(hide, (0, None))(jax.random.split(key, snapshots), data))
 
 
 def _scale_of_errors(key: Array, held: Held, model: FlowModel) -> tuple[Array, Array]:

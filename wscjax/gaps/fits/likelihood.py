@@ -96,7 +96,7 @@ def _most_likely(
     else:
         strength = scalar("prior", prior.snapshots, data.flows.dtype)
 
-    family = _with_prior(family, strength)
+    family = with_prior(family, strength, family.snapshots)
     learned = maximize(family, data.observed, minimizer, state, complete)
     if prior.snapshots is not None:
         return _model(family, learned, unit, strength, None, learn)
@@ -140,11 +140,6 @@ def _start(
 @stage()
 def _with_prior_covariance(family: Family, theta: Array) -> Family:
     return replace(family, prior_covariance=invert(precision_at(family, theta)) * family.real)
-
-
-@stage()
-def _with_prior(family: Family, strength: Array) -> Family:
-    return with_prior(family, strength, family.snapshots)
 
 
 @stage()

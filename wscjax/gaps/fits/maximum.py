@@ -19,7 +19,6 @@ from wscjax.gaps.fits.objective import (
     Family,
     Minimizer,
     best_theta,
-    first_theta,
     lowest,
     parameters,
     precision_at,
@@ -53,7 +52,7 @@ def init(family: Family, y: Array, mean: Array) -> State:
     first = family.first_coefficients / xp.where(square > 0, square, 1)
     of_mean = replace(family, first_coefficients=first, snapshots=1, penalty=None)
     completed = em.Completed(y, family.prior_covariance)
-    return State(first_theta(family), mean, completed, of_mean, xp.array(True))
+    return State(xp.zeros_like(family.scale), mean, completed, of_mean, xp.array(True))
 
 
 @stage("complete")

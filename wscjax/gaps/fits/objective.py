@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.core.arrays import stop_gradient, xp
+from wscjax.core.arrays import stage, stop_gradient, xp
 from wscjax.gaps.fits.priors import Penalty, penalty_and_gradient
 from wscjax.gaps.inference.direct import log_determinant
 from wscjax.gaps.precision import (
@@ -154,16 +154,13 @@ def family_of(
     )
 
 
+@stage("snapshots")
 def with_prior(family: Family, prior: Array, snapshots: int) -> Family:
     """The family for a prior that is worth `prior` snapshots, against so many of the data."""
     data_share = 1 / (1 + prior / snapshots)
     scale = xp.concatenate([family.scale[:3], root(data_share) * family.is_learned])
     on_penalty = divide(1 - data_share, data_share)
     return replace(family, data_share=data_share, on_penalty=on_penalty, scale=scale)
-
-
-def first_theta(family: Family) -> Array:
-    return xp.zeros_like(family.scale)
 
 
 def parameters(family: Family, theta: Array) -> tuple[Weights, Array]:

@@ -77,18 +77,14 @@ def _with_supply(key: Array, data: Data, of_columns: Fit) -> WithSupply:
             "in_time"
         )
     columns = data.flows.shape[1] + data.supply.shape[1]
-    table = _as_columns(data, _star(columns))
+    with jax.ensure_compile_time_eval():  # a complex that only counts the columns
+        star = from_simplices(np.c_[np.zeros(columns, int), 1 + np.arange(columns)])
+    table = _as_columns(data, star)
     meters = by_balance(key, table)
     joint = meters if of_columns is by_balance else fitted(of_columns, key, table)
     if not isinstance(joint, FlowModel):
         raise ValueError("with_supply needs a fit of one FlowModel; pass one without other models")
     return WithSupply(_of_flows_alone(data.complex, joint), joint, meters)
-
-
-def _star(edges: int) -> Complex:
-    """A complex that only counts the columns."""
-    with jax.ensure_compile_time_eval():
-        return from_simplices(np.c_[np.zeros(edges, int), 1 + np.arange(edges)])
 
 
 @stage()

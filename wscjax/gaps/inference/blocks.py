@@ -16,6 +16,7 @@ from jax import Array
 
 from wscjax.core.arrays import add_at, on_host, set_at, take, xp
 from wscjax.core.loops import scan
+from wscjax.solvers.iteration import in_all_lanes
 
 BATCH = 2**13
 """The entries in a batch of blocks. More would spill the cache, and pad more snapshots."""
@@ -105,13 +106,14 @@ def _one_by_one(work: Work, gaps: Array, rows: tuple, total: Array) -> tuple[Any
         return work(Block(edges, size), *(a[None] for a in row))
 
     def add(total: Array, snapshot: tuple) -> tuple[Array, Any]:
-        choice, gaps, row = snapshot
+        gaps, row = snapshot
+        fits = [gaps.sum() <= width for width in widths[:-1]]
+        # One choice for all lanes of a vmap, which would otherwise run every branch.
+        choice = jnp.sum(~jnp.array(fits if size < NARROW_FROM else [*map(in_all_lanes, fits)]))
         result, term = jax.lax.switch(choice, [partial(on_block, w) for w in widths], gaps, row)
         return total + term, jax.tree.map(lambda a: a[0], result)
 
-    choices = jnp.sum(gaps.sum(1, keepdims=True) > np.array(widths), 1)
-    choices = choices if size < NARROW_FROM else _largest_in_batch(choices)
-    total, results = scan(add, total, (choices, gaps, rows))
+    total, results = scan(add, total, (gaps, rows))
     return results, total
 
 
@@ -119,14 +121,3 @@ def _gaps_first(gaps: Array) -> Array:
     """The edges of one snapshot in that order. XLA would sort them slowly."""
     places = jnp.where(gaps, jnp.cumsum(gaps), gaps.sum() + jnp.cumsum(~gaps)) - 1
     return set_at(jnp.zeros_like(places), places, jnp.arange(len(gaps)))
-
-
-@jax.custom_batching.custom_vmap
-def _largest_in_batch(x: Array) -> Array:
-    """One choice for all lanes of a `vmap`, which would otherwise run every branch."""
-    return x
-
-
-@_largest_in_batch.def_vmap
-def _(lanes: int, is_mapped: list[bool], x: Array) -> tuple[Array, bool]:
-    return _largest_in_batch(x.max(0)), False

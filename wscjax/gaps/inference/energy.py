@@ -47,11 +47,6 @@ def innovations(lags: tuple[int, ...], memory: Array, z: Array) -> Array:
     return e
 
 
-def with_history(x: Array, history: int) -> Array:
-    """`x` after so many steps of zeros."""
-    return padded(x, history, 0) if history else x
-
-
 def _dense(matrix: Array) -> Energy:
     lower = cholesky(matrix)
     return Energy(

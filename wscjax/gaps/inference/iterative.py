@@ -11,9 +11,10 @@ from jax import Array
 
 from wscjax.core.arrays import on_host, xp
 from wscjax.core.loops import scan
-from wscjax.gaps.inference.energy import Energy, energy_of, with_history
+from wscjax.gaps.inference.energy import Energy, energy_of
 from wscjax.gaps.inference.preconditioning import along_each_edge
 from wscjax.gaps.model import FlowModel
+from wscjax.gaps.steps import padded
 from wscjax.solvers.conjugate_gradient import Operator, default_tolerance, solve_definite
 from wscjax.solvers.numerics import root
 from wscjax.solvers.randomness import normal, subkey
@@ -46,8 +47,8 @@ def build(
     energy = energy_of(model, observed.shape[-2] if history else 1, durations)
 
     real = mask(model.complex, model.k)
-    noise = with_history(xp.asarray(noise), history) if xp.ndim(noise) else noise
-    observed = with_history(observed, history)
+    noise = padded(xp.asarray(noise), history, 0) if xp.ndim(noise) else noise
+    observed = padded(observed, history, 0)
     noise_variance = noise**2 + (0 if model.sensor is None else model.sensor)
     scale = xp.where(observed, root(xp.asarray(noise_variance, dtype)), 1) * real
     fixed = observed | ~real
@@ -120,4 +121,4 @@ def _random_force(key: Array, system: System) -> Array:
 
 
 def _start(system: System, y: Array) -> Array:
-    return xp.where(system.fixed, with_history(y, system.history), 0)
+    return xp.where(system.fixed, padded(y, system.history, 0), 0)

@@ -8,7 +8,7 @@ from jax import Array
 from wscjax.core.arrays import in_numpy, stage, xp
 from wscjax.gaps.inference import scattered
 from wscjax.gaps.inference.direct import product
-from wscjax.gaps.inference.solvers import Readings, Solver, default_solver
+from wscjax.gaps.inference.solvers import Direct, Iterative, Readings, Solver
 from wscjax.gaps.model import FlowModel, Model, in_dtype, is_dense, with_sign
 from wscjax.gaps.precision import snapshot_precision
 from wscjax.gaps.steps import Steps, on_steps, padded, steps_of
@@ -46,7 +46,8 @@ def answer(model: Model, key: Array, question: Question, solver: Solver | None) 
     readings = Readings(y, observed, noise)
     if solver is None and not ahead and (exact := scattered.solver_for(model, readings)):
         return in_numpy(_answer, key, model, readings, grid, ahead, calmest, exact)
-    return _answer(key, model, readings, grid, ahead, calmest, solver or default_solver(model))
+    solver = solver or (Direct() if is_dense(model) else Iterative())
+    return _answer(key, model, readings, grid, ahead, calmest, solver)
 
 
 @stage("ahead", "solver")

@@ -100,10 +100,6 @@ class Iterative:
         return Posterior(mean, variance, solved & drawn & faithful)
 
 
-def default_solver(model: FlowModel) -> Solver:
-    return Direct() if is_dense(model) else Iterative()
-
-
 @dataclass(frozen=True)
 class MeansAlone:
     """The quickest way to the means in the gaps. It gives no variance."""
