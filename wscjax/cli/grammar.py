@@ -22,13 +22,14 @@ METHODS = {
     "model": "node, edge and triangle weights of a Gaussian model",
     "triangles": "which 3-cliques to fill",
 }
-SHARED_SETTINGS: dict[str, tuple[Any, str | None, str]] = {
+Settings = dict[str, tuple[Any, str | None, str]]
+SHARED_SETTINGS: Settings = {
     "nodes": (int, None, "nodes of each complex"),
     "edges": (int, None, "edges of each complex"),
     "complexes": (int, None, "random complexes"),
     "draws": (int, None, "draws on each complex"),
 }
-STUDY_SETTINGS = {
+STUDY_SETTINGS: dict[str, Settings] = {
     "flow": SHARED_SETTINGS
     | {
         "triangles": (int, None, "triangles of each complex"),
@@ -43,11 +44,7 @@ STUDY_SETTINGS = {
     | {
         "snapshots": (int, "+", "numbers of snapshots"),
         "band": (number, None, "frequencies in the first panel: a count, or a fraction as in 0.5"),
-        "likelihood_draws": (
-            int,
-            None,
-            "draws on each complex for the likelihood; 0 leaves it out",
-        ),
+        "likelihood_draws": (int, None, "draws on each for the likelihood; 0 leaves it out"),
         "spectral_complexes": (int, None, "complexes for the spectral method; 0 leaves it out"),
         "spectral_draws": (int, None, "draws on each of those"),
     },

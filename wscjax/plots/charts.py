@@ -9,7 +9,7 @@ from wscjax.fields.meshing import east_and_north, in_degrees, is_regional, stere
 from wscjax.fields.samples import EARTH, Scene
 from wscjax.fields.snapshots import PARTS
 from wscjax.fields.sparse_mesh import boundary
-from wscjax.plots.surfaces import barycentric_coordinates
+from wscjax.plots.surfaces import covered
 
 PIXELS = 500
 """Along the longer side."""
@@ -68,16 +68,15 @@ def chart(scene: Scene) -> Chart:
         lines, is_wall = np.concatenate([lines + shift for shift in _TURNS]), np.tile(is_wall, 3)
     else:
         low, high = scene.points.min(0), scene.points.max(0)
-        triangles, corners, lines = (
-            scene.triangles,
-            scene.points[scene.triangles],
-            scene.points[ends],
-        )
+        triangles = scene.triangles
+        corners, lines = scene.points[triangles], scene.points[ends]
 
     extent = high - low
     counts = np.maximum(PIXELS * extent / extent.max(), 20).astype(int)
     x, y = (low[j] + extent[j] * (np.arange(counts[j]) + 0.5) / counts[j] for j in range(2))
-    triangle, weights = _rasterised((corners - low) / extent * counts - 0.5, counts)
+    owners, places, within = covered((corners - low) / extent * counts - 0.5, counts)
+    triangle, weights = np.zeros(counts[::-1], int), np.full((*counts[::-1], 3), np.nan)
+    triangle[*places.T[::-1]], weights[*places.T[::-1]] = owners, within
     land = np.isnan(weights[..., 0]) & is_wall.any()
     if land.any():
         pixels = np.stack(np.meshgrid(x, y), -1)[land]
@@ -124,19 +123,3 @@ def _on_map(triangles: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.n
     triangles = np.r_[triangles, triangles[at_pole][:, [2, 1, 2]]]
     corners = np.r_[corners, halves]
     return np.tile(triangles, (3, 1)), np.concatenate([corners + shift for shift in _TURNS])
-
-
-def _rasterised(corners: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pixel's triangle, and its weights there, from corners `(T, 3, 2)` in pixels."""
-    first = np.maximum(np.ceil(corners.min(1)), 0).astype(int)
-    sizes = np.maximum(np.minimum(np.floor(corners.max(1)), counts - 1).astype(int) - first + 1, 0)
-    number = sizes.prod(1)
-    triangle = np.arange(len(corners)).repeat(number)
-    within = np.arange(number.sum()) - (number.cumsum() - number)[triangle]
-    pixels = first[triangle] + np.stack(np.divmod(within, sizes[triangle, 1]), 1)
-    found = barycentric_coordinates(corners[triangle], pixels)
-    is_inside = (found >= -1e-9).all(1)
-    columns, rows = pixels[is_inside].T
-    owner, weights = np.zeros(counts[::-1], int), np.full((*counts[::-1], 3), np.nan)
-    owner[rows, columns], weights[rows, columns] = triangle[is_inside], found[is_inside]
-    return owner, weights

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+from wscjax.topology.closure import ranges
+
 ARROWS = 24
 """Across the picture."""
 ELEVATION, AZIMUTH = 35.0, -60.0
@@ -60,23 +62,25 @@ def _seen(viewed: np.ndarray, triangles: np.ndarray) -> tuple[float, np.ndarray,
     low = viewed[:, :2].min(0)
     spacing = np.ptp(viewed[:, :2], axis=0).max() / ARROWS
     corners = (viewed[triangles, :2] - low) / spacing
-    first, last = np.ceil(corners.min(1)), np.floor(corners.max(1))
-    candidates = np.flatnonzero((first <= last).all(1))
-    hits = []
-    for ray in np.ndindex(ARROWS + 1, ARROWS + 1):
-        near = candidates[((first[candidates] <= ray) & (ray <= last[candidates])).all(1)]
-        barycentric = barycentric_coordinates(corners[near], np.array(ray))
-        inside = np.flatnonzero((barycentric >= 0).all(1))
-        if inside.size:
-            depth = np.sum(barycentric[inside] * viewed[triangles[near[inside]], 2], 1)
-            hits.append(
-                (triangles[near[inside[depth.argmax()]]], barycentric[inside[depth.argmax()]])
-            )
-    seen = np.array([triangle for triangle, _ in hits], int).reshape(-1, 3)
-    return spacing, seen, np.array([place for _, place in hits]).reshape(-1, 3)
+    triangle, rays, barycentric = covered(corners, np.full(2, ARROWS + 1))
+    depth = np.sum(barycentric * viewed[triangles[triangle], 2], 1)
+    order = np.argsort(-depth, kind="stable")
+    nearest = order[np.unique(rays[order], axis=0, return_index=True)[1]]
+    return spacing, triangles[triangle[nearest]], barycentric[nearest]
 
 
-def barycentric_coordinates(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+def covered(corners: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each lattice point's triangle, place and weights, where triangles `(T, 3, 2)` cover one."""
+    first = np.maximum(np.ceil(corners.min(1)), 0).astype(int)
+    sizes = np.maximum(np.minimum(np.floor(corners.max(1)), counts - 1).astype(int) - first + 1, 0)
+    triangle, within = ranges(np.zeros(len(corners), int), sizes.prod(1))
+    places = first[triangle] + np.stack(np.divmod(within, sizes[triangle, 1]), 1)
+    weights = _barycentric(corners[triangle], places)
+    is_inside = (weights >= -1e-9).all(1)
+    return triangle[is_inside], places[is_inside], weights[is_inside]
+
+
+def _barycentric(corners: np.ndarray, points: np.ndarray) -> np.ndarray:
     """Of points `(..., 2)` in triangles `(..., 3, 2)`; negative if a triangle has no area."""
     offsets = corners - points[..., None, :]
     following = np.roll(offsets, -1, -2)

@@ -1,21 +1,23 @@
 """Complexes from simplices and cliques. These run on the host."""
 
+import functools
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, TypedDict, Unpack
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, ParamSpec, TypedDict, TypeVar, Unpack
 
 import jax
 import numpy as np
 
 from wscjax.core.entry import masked_as_nan
-from wscjax.core.static import whole_number
+from wscjax.core.static import StaticError, needs_a_value, whole_number
 from wscjax.topology.boundaries import sides_matrix
 from wscjax.topology.closure import MAX_SIMPLICES, cliques, close, unique_rows
 from wscjax.topology.labelling import locate, order_of, vertex_rows, with_weights
 from wscjax.topology.record import ArrayLike, Complex, Labels, Pivots, Sides, singular
 from wscjax.topology.reduction import MAX_CORE, coboundary_matrix, find_pivots
-from wscjax.topology.tracing import builder
 
+P = ParamSpec("P")
+T = TypeVar("T")
 Weights = Mapping[Any, float]
 
 
@@ -24,6 +26,26 @@ class Limits(TypedDict, total=False):
 
     max_simplices: int
     max_core: int
+
+
+def builder(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a function that makes a complex, whose sizes depend on its arguments' values."""
+
+    @functools.wraps(function)
+    def build(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return function(*args, **kwargs)
+        except (TypeError, ValueError, IndexError) as error:
+            cause = error.__cause__ or error  # NumPy, or a builder within, may have reworded it
+            if not (isinstance(cause, Exception) and needs_a_value(cause)):
+                raise
+            raise StaticError(
+                f"{function.__name__} builds a complex on the host, and got a traced value. Under "
+                "jit, vmap, grad or sweep, build complexes beforehand, `stack` them, and set "
+                "traced weights by with_weights; or build in each trial of sweep(traced=False)"
+            ) from cause
+
+    return build
 
 
 @builder

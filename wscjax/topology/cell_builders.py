@@ -13,6 +13,7 @@ from wscjax.topology.builders import (
     Limits,
     Weights,
     assemble,
+    builder,
     edge_rows,
     from_simplices,
     lone_nodes,
@@ -23,7 +24,6 @@ from wscjax.topology.labelling import locate, own_loops, simplices, with_weights
 from wscjax.topology.polygons import Loops, as_loops, canonical, name
 from wscjax.topology.record import ArrayLike, Complex, Sides, check_order
 from wscjax.topology.reduction import MAX_CORE
-from wscjax.topology.tracing import builder
 
 
 @builder

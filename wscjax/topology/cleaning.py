@@ -7,13 +7,12 @@ from scipy import sparse, spatial
 from scipy.sparse.csgraph import connected_components
 
 from wscjax.core.entry import masked_as_nan
-from wscjax.topology.builders import Limits, as_points, from_simplices
+from wscjax.topology.builders import Limits, as_points, builder, from_simplices
 from wscjax.topology.checks import check_number
 from wscjax.topology.closure import MAX_SIMPLICES
 from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, centre, rounding
 from wscjax.topology.labelling import describe, locate, node_labels, node_rows, with_weights
 from wscjax.topology.record import ArrayLike, Complex, check_order, refuse_polygons
-from wscjax.topology.tracing import builder
 
 
 @builder

@@ -80,12 +80,12 @@ def _subsets(rows: np.ndarray, length: int) -> np.ndarray:
     """Every choice of `length` columns of every row."""
     picks = np.arange(rows.shape[1] - length + 1)[:, None]
     for j in range(1, length):
-        parent, last = _ranges(picks[:, -1] + 1, rows.shape[1] - length + j - picks[:, -1])
+        parent, last = ranges(picks[:, -1] + 1, rows.shape[1] - length + j - picks[:, -1])
         picks = np.c_[picks[parent], last]
     return rows[:, picks].reshape(-1, length)
 
 
-def _ranges(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ranges(starts: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The given ranges in a row, and which range each entry came from."""
     parent = np.arange(len(starts)).repeat(lengths)
     return parent, np.arange(len(parent)) + (starts + lengths - lengths.cumsum())[parent]
@@ -105,7 +105,7 @@ def cliques(edges: np.ndarray, n: int, order: int, limit: int) -> list[np.ndarra
         cuts = np.searchsorted(lengths.cumsum(), np.arange(CHUNK, lengths.sum(), CHUNK))
         grown = []
         for part, choices in zip(np.split(current, cuts), np.split(lengths, cuts), strict=True):
-            parent, place = _ranges(starts[part[:, -1]], choices)
+            parent, place = ranges(starts[part[:, -1]], choices)
             new = edges[place, 1]
             for column in part.T[:-1]:
                 wanted = column[parent].astype(np.int64) * n + new

@@ -7,14 +7,13 @@ from typing import Unpack
 import numpy as np
 
 from wscjax.topology.boundaries import count
-from wscjax.topology.builders import Limits, Weights, clique_complex, weigh
+from wscjax.topology.builders import Limits, Weights, builder, clique_complex, weigh
 from wscjax.topology.cell_builders import fill
 from wscjax.topology.closure import MAX_SIMPLICES, check_count
 from wscjax.topology.ears import ear_cycles
 from wscjax.topology.labelling import simplices
 from wscjax.topology.polygons import Loops
 from wscjax.topology.record import ArrayLike, Complex, check_order
-from wscjax.topology.tracing import builder
 
 
 @builder

@@ -9,13 +9,12 @@ from jax import Array
 from scipy import sparse, spatial
 from scipy.sparse import csgraph
 
-from wscjax.topology.builders import Limits, as_points, clique_complex, from_simplices
+from wscjax.topology.builders import Limits, as_points, builder, clique_complex, from_simplices
 from wscjax.topology.closure import MAX_SIMPLICES, check_count
 from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, centre, rounding
 from wscjax.topology.delaunay import delaunay_cells
 from wscjax.topology.labelling import simplices
 from wscjax.topology.record import ArrayLike, Complex
-from wscjax.topology.tracing import builder
 
 ATTEMPTS = 1000
 MAX_SLACK = 1e-4

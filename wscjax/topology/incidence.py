@@ -8,12 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from wscjax.core.entry import masked_as_nan
-from wscjax.topology.builders import Limits, from_simplices
+from wscjax.topology.builders import Limits, builder, from_simplices
 from wscjax.topology.cell_builders import fill
 from wscjax.topology.labelling import locate, with_weights
 from wscjax.topology.polygons import as_loops
 from wscjax.topology.record import ArrayLike, Complex, plural
-from wscjax.topology.tracing import builder
 
 
 @builder

@@ -7,6 +7,7 @@ import numpy as np
 
 from wscjax.core.entry import masked_as_nan
 from wscjax.topology.boundaries import host_sides
+from wscjax.topology.closure import ranges
 from wscjax.topology.record import ArrayLike, Complex
 
 JOINT = " > "
@@ -45,8 +46,7 @@ class Loops(NamedTuple):
     def take(self, chosen: np.ndarray) -> "Loops":
         """The loops at these places."""
         lengths = self.lengths[chosen]
-        shift = (self.starts[chosen] - (lengths.cumsum() - lengths)).repeat(lengths)
-        return Loops(self.vertices[np.arange(len(shift)) + shift], lengths)
+        return Loops(self.vertices[ranges(self.starts[chosen], lengths)[1]], lengths)
 
 
 def as_loops(given: Iterable[ArrayLike]) -> Loops:
@@ -85,10 +85,8 @@ def canonical(loops: Loops) -> tuple[Loops, np.ndarray]:
     least = np.minimum.reduceat(loops.vertices, loops.starts)
     entry = np.flatnonzero(loops.vertices == least[loops.owner])
     direction = np.where(loops.stepped(1)[entry] < loops.stepped(-1)[entry], 1, -1)
-    start = entry - loops.starts
-    return Loops(
-        loops.stepped(start[loops.owner], direction[loops.owner]), loops.lengths
-    ), direction
+    start = (entry - loops.starts)[loops.owner]
+    return loops._replace(vertices=loops.stepped(start, direction[loops.owner])), direction
 
 
 def node_polygons(cx: Complex) -> Loops:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from wscjax.topology.boundaries import host_sides
+from wscjax.topology.builders import builder
 from wscjax.topology.record import (
     ArrayLike,
     Complex,
@@ -17,7 +18,6 @@ from wscjax.topology.record import (
     is_reduced,
     pivots,
 )
-from wscjax.topology.tracing import builder
 
 
 @builder
