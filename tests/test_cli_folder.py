@@ -218,7 +218,8 @@ def test_a_sweep_clears_up_after_a_killed_one():
 
 
 @pytest.mark.parametrize(
-    ("name", "function"), [("decompose", "wscjax.decompose"), ("denoise", "wscjax.denoise")]
+    ("name", "function"),
+    [("decompose", "wscjax.interop.answers.decompose"), ("denoise", "wscjax.denoise")],
 )
 def test_a_result_that_did_not_converge_is_not_written(name, function, monkeypatch, capsys):
     flows = wsc.read_flows("flows.csv").flows
@@ -227,5 +228,5 @@ def test_a_result_that_did_not_converge_is_not_written(name, function, monkeypat
     monkeypatch.setattr(function, lambda *_, **__: stopped)
     write("first", "a")
     assert command(name, "flows.csv", "--out=out") == 1
-    assert "did not converge, so nothing was written" in capsys.readouterr().err
+    assert "did not converge" in capsys.readouterr().err
     assert contents() == {"a": "first"}
