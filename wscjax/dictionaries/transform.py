@@ -82,7 +82,7 @@ def inverse_wavelet_transform(
 
 @jit_quickly("k")
 @precise
-def _analyse(cx: Complex, x: Array, k: int, series: Array) -> Array:
+def _analyse(cx: Complex, x: Array, k: int, series: ArrayLike) -> Array:
     of_lower, of_upper = (chebyshev.each_series(a, series, x) for a in _operators(cx, k, x))
     bands = jnp.moveaxis(in_bands(of_lower, of_upper, x), 0, -2)
     return jnp.sqrt(metric(cx, k, x.dtype)) * bands
@@ -90,7 +90,7 @@ def _analyse(cx: Complex, x: Array, k: int, series: Array) -> Array:
 
 @jit_quickly("k")
 @precise
-def _synthesise(cx: Complex, coefficients: Array, k: int, series: Array) -> Array:
+def _synthesise(cx: Complex, coefficients: Array, k: int, series: ArrayLike) -> Array:
     """The adjoint of `_analyse`."""
     bands = jnp.moveaxis(coefficients / jnp.sqrt(metric(cx, k, coefficients.dtype)), -2, 0)
     gradients, curls = jnp.split(bands[:-1], 2)

@@ -10,7 +10,7 @@ from jax import Array
 
 from wscjax.core.entry import precise
 from wscjax.solvers.derivatives import with_derivatives
-from wscjax.solvers.iteration import in_all_lanes
+from wscjax.solvers.iteration import in_all_lanes, in_turn_on_cpu
 from wscjax.topology.record import Complex, is_reduced, size
 
 FEWEST, MOST = 24, 1024
@@ -33,14 +33,19 @@ def try_first(shortcut: Callable, exact: Callable, cx: Complex, *arrays: Array, 
         return exact(cx, *arrays, k)
     exactly = jax.jit(lambda *args: exact(*args, k))
 
+    def mend(is_accurate: Array, found: Any, *args: Any) -> Any:
+        if arrays:  # with lanes of signals, a `cond` would factor anew for each
+            return jax.tree.map(partial(jnp.where, is_accurate), found, exactly(*args))
+        return in_turn_on_cpu(keep_or_redo)(is_accurate, found, *args)
+
+    def keep_or_redo(is_accurate: Array, found: Any, cx: Complex) -> Any:
+        return jax.lax.cond(is_accurate, lambda: found, lambda: exactly(cx))
+
     @jax.jit
     def tried(*args: Any) -> Any:
         found, is_accurate = shortcut(*args, k)
-
-        def mend() -> Any:
-            return jax.tree.map(partial(jnp.where, is_accurate), found, exactly(*args))
-
-        return jax.lax.cond(in_all_lanes(is_accurate), lambda: found, mend)
+        mended = partial(mend, is_accurate, found, *args)
+        return jax.lax.cond(in_all_lanes(is_accurate), lambda: found, mended)
 
     return in_batches(tried, exactly, cx, *arrays)
 

@@ -161,7 +161,7 @@ def padded_harmonic_basis(cx: Complex, k: int, width: int, dtype: jnp.dtype) -> 
 def _project_generic_signals(
     cx: Complex, k: int, width: int, dtype: jnp.dtype
 ) -> tuple[Array, Array]:
-    solver = "dense" if is_dense(cx, k) else "auto"
+    solver: Solver = "dense" if is_dense(cx, k) else "auto"
     half = jnp.sqrt(metric(cx, k, dtype))
     used = (jnp.arange(width) < betti_number(cx, k))[:, None]
     start = generic(range(width), size(cx, k), dtype)

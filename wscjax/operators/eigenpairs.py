@@ -94,9 +94,10 @@ def _refine(values: Array, rows: Array) -> tuple[Array, Array]:
     """
     overlaps = jnp.where(jnp.eye(len(rows), dtype=bool), 0, rows @ rows.T)
     gaps, roots = values[:, None] - values, jnp.sqrt(values)
-    is_close = abs(overlaps) * jnp.outer(roots, roots) >= epsilon(rows.dtype) ** 0.4 * abs(gaps)
+    is_close = abs(overlaps) * jnp.outer(roots, roots) >= epsilon(rows.dtype) ** 0.2 * abs(gaps)
     turn = overlaps * jnp.where(is_close, -0.5, divide(values, gaps))
-    return rows + turn @ rows, jnp.where(is_close, abs(overlaps), overlaps**2).max()
+    left = abs(overlaps * jnp.where(is_close, 1, turn)).max()
+    return rows + (turn + turn @ turn / 2) @ rows, left  # the square keeps them orthogonal
 
 
 def _square_roots(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:

@@ -137,8 +137,8 @@ def _loops(cx: Complex, k: int, width: int, dtype: jnp.dtype) -> tuple[Array, Ar
         equations = leading_block(columns_of(cx, k + 1, columns, loops.dtype)[rows].T, above)
         # Eliminating on both sides at once spares the permutation, which is a slow loop.
         sides = jnp.c_[equations, (used * up(cx, loops, k)[:, columns]).T]
-        required = solve_triangular(*jnp.split(jax.lax.linalg.lu(sides)[0], [len(rows)], 1))
-        loops = loops.at[:, rows].subtract(required.T.round())
+        triangle, right = jnp.split(jax.lax.linalg.lu(sides)[0], [len(rows)], 1)
+        loops = loops.at[:, rows].subtract(solve_triangular(triangle, right).T.round())
     return loops.astype(dtype), ~up(cx, loops, k).any()
 
 

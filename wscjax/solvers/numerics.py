@@ -104,18 +104,18 @@ def soft_threshold(x: Array, threshold: Array) -> Array:
     return x - clamp(x, -threshold, threshold)
 
 
-def generic(index: Any, n: int, dtype: DTypeLike) -> np.ndarray:
+def generic(index: Any, n: int, dtype: DTypeLike) -> Any:
     """A fixed vector in general position for each index. A longer one starts with the same entries.
 
     These are JAX's uniform draws for `fold_in(key(0), index)`, which it takes long to compile.
     """
-    key = _threefry(*np.zeros((2, 1), np.uint32), np.uint32(index)[..., None])
-    bits = np.bitwise_xor(*_threefry(*key, np.arange(n, dtype=np.uint32)))
+    key = _threefry(np.zeros((2, 1), np.uint32), np.asarray(index, np.uint32)[..., None])
+    bits = np.bitwise_xor(*_threefry(key, np.arange(n, dtype=np.uint32)))
     return ((bits >> 9) / 2**22 - 1).astype(dtype)
 
 
-def _threefry(first: np.ndarray, second: np.ndarray, counter: np.ndarray) -> tuple:
-    keys, x, y = (first, second, first ^ second ^ 0x1BD11BDA), first, second + counter
+def _threefry(key: Any, counter: np.ndarray) -> tuple:
+    keys, x, y = (*key, key[0] ^ key[1] ^ 0x1BD11BDA), key[0], key[1] + counter
     for i in range(1, 6):
         for turn in (13, 15, 26, 6) if i % 2 else (17, 29, 16, 24):
             x = x + y
