@@ -106,7 +106,7 @@ def test_patches_give_what_one_matrix_does(monkeypatch):
     flows = ref.simulate(cx, 0, snapshots=30)[1]
     whole = wsc.learn_conductances(cx, flows)
     monkeypatch.setattr(graph, "ONE_PATCH", 0)
-    monkeypatch.setattr(graph, "PATCH", 70)
+    monkeypatch.setattr(graph, "PATCH", 35)
     patched = wsc.learn_conductances(cx, flows)
     assert patched.converged
     assert abs(np.log(patched.weights / whole.weights) / whole.std).max() < 0.5

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 ONE_PATCH = 2500
 """Up to this many edges, the Gauss-Newton matrix is held whole."""
 PATCH = 400
-"""The most edges in a patch of a larger network, where those in series count as one."""
+"""The most edges in a patch of a large mesh, where those in series count as one."""
 
 
 class Network(NamedTuple):
@@ -105,19 +105,20 @@ def _patches(ends: np.ndarray, series: np.ndarray) -> list[np.ndarray]:
     if len(ends) <= ONE_PATCH:
         return [np.arange(len(ends))]
     _, first, which = np.unique(np.abs(series), return_index=True, return_inverse=True)
-    return [np.flatnonzero(np.isin(first[which], patch)) for patch in _bisect(ends, first)]
+    size = PATCH if len(ends) > 2 * ends.max() else 2 * PATCH  # few edges make long loops
+    return [np.flatnonzero(np.isin(first[which], patch)) for patch in _bisect(ends, first, size)]
 
 
-def _bisect(ends: np.ndarray, edges: np.ndarray) -> list[np.ndarray]:
+def _bisect(ends: np.ndarray, edges: np.ndarray, size: int) -> list[np.ndarray]:
     """Halve the edges along a breadth-first order, until each part is a patch."""
-    if len(edges) <= PATCH:
+    if len(edges) <= size:
         return [edges]
     nodes, local = np.unique(ends[edges], return_inverse=True)
     local = local.reshape(-1, 2)
     order = csgraph.reverse_cuthill_mckee(adjacency(local, len(nodes)), symmetric_mode=True)
     place = np.argsort(order)[local].min(axis=1)
     halves = np.array_split(edges[np.argsort(place, kind="stable")], 2)
-    return [patch for half in halves for patch in _bisect(ends, half)]
+    return [patch for half in halves for patch in _bisect(ends, half, size)]
 
 
 def loop_counts(network: Network, observed: np.ndarray) -> np.ndarray:
