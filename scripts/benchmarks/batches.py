@@ -5,8 +5,8 @@
 
 The loops get all that depends on topology alone beforehand, untimed. They call LAPACK directly, on
 one thread and in the dtype of the row, and check nothing. `apart` is the largest difference between
-ours and the loop in float64, over the largest entry. Times are CPU seconds on a CPU, and else wall
-seconds.
+ours and the loop in float64, over the largest entry or 1. Times are CPU seconds on a CPU, and
+else wall seconds.
 """
 
 import argparse
@@ -216,7 +216,7 @@ def distance(ours: np.ndarray, expected: np.ndarray, name: str, probe: np.ndarra
     """A basis is a choice, so it is compared by what its outer product does to a flow."""
     if name in ("harmonic_basis", "spectrum") and expected.ndim == 2:
         ours, expected = (basis @ (probe @ basis) for basis in (ours, expected))
-    return float(abs(ours - expected).max() / abs(expected).max())
+    return float(abs(ours - expected).max() / max(abs(expected).max(), 1))
 
 
 def measure(
