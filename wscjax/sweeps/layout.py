@@ -65,6 +65,8 @@ def describe_tree(node: Any, numbers: Iterator[int]) -> Any:
         return {type(node).__name__: items}
     pairs = [[_name(path[0]), item] for (path, _), item in zip(children, items, strict=True)]
     if type(node).__module__.startswith("wscjax."):
+        static = [name for name in getattr(node, "_fields", ()) if name not in dict(pairs)]
+        pairs += [[name, {"static": _plain(getattr(node, name))}] for name in static]
         return {"record": type(node).__name__, "dict": pairs}
     return {"dict": pairs}
 

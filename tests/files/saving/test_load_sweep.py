@@ -227,3 +227,12 @@ def test_empty_and_newer_folders_are_refused(folder, tmp_path):
     edit(folder, '"version": 2', '"version": 3')
     with pytest.raises(ValueError, match=r"version 3, not 2.*upgrade"):
         wsc.load(folder)
+
+
+def test_a_model_keeps_its_static_fields(tmp_path):
+    def trial(key, cx, _):
+        return wsc.FlowModel(None, jax.random.normal(key, 3), None, None, None, lags=(1, 24), k=0)
+
+    wsc.sweep(jax.random.key(0), trial, draws=2, folder=tmp_path, progress=False)
+    model = wsc.load(tmp_path).results
+    assert (model.lags, model.k, model.interval, model.mean.shape) == ((1, 24), 0, None, (2, 3))

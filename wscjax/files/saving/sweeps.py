@@ -171,6 +171,8 @@ def _build(node: Any, leaves: list[Any]) -> Any:
             return None
         case int():
             return leaves[node]
+        case {"static": value}:
+            return _key(value)
         case {"list": list(items)}:
             return [_build(item, leaves) for item in items]
         case {"tuple": list(items)}:
