@@ -6,9 +6,9 @@ import pytest
 import reference as ref
 
 from wscjax.fields.coasts import find_domain, zero_patches
+from wscjax.fields.filling import fill_gaps
 from wscjax.fields.meshing import given_mesh, mesh_sites
 from wscjax.fields.samples import Samples, at_nodes
-from wscjax.fields.snapshots import fill_gaps
 from wscjax.fields.sparse_mesh import boundary
 
 SITES = np.mgrid[-10:11, -10:11].reshape(2, -1).T.astype(float)

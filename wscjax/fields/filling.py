@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from wscjax.fields.coasts import Domain
+from wscjax.fields.meshing import SiteMesh, east_and_north, in_degrees
 from wscjax.fields.sparse_mesh import (
     altitudes,
     areas,
@@ -25,20 +27,16 @@ TENSION = 1e-12
 """A trace of `|grad v|^2` settles the slope where the known points lie on one line."""
 
 
-def fill(
-    points: np.ndarray,
-    triangles: np.ndarray,
-    vectors: np.ndarray,
-    is_gap: np.ndarray,
-    tangents: np.ndarray,
-) -> np.ndarray:
-    """`(M, G, d)` at the gap's nodes, along their `tangents` `(G, c, d)`, from `(M, N, d)`."""
-    near = is_gap
+def fill_gaps(mesh: SiteMesh, domain: Domain, vectors: np.ndarray) -> None:
+    """Write the smoothest field into the gaps of `vectors` `(M, N, d)`."""
+    near = gaps = domain.filled & marked(domain.triangles, len(mesh.points))
+    if not gaps.any():
+        return
     for _ in range(3):  # so far do the two terms reach
-        around = triangles[near[triangles].any(1)]
-        near = marked(around, len(points))
+        around = domain.triangles[near[domain.triangles].any(1)]
+        near = marked(around, len(mesh.points))
     triangles = (near.cumsum() - 1)[around]
-    points, is_gap = points[near], is_gap[near]
+    points, is_gap = mesh.points[near], gaps[near]
     nodes, dimension = points.shape
     known = np.nan_to_num(vectors[:, near]).transpose(2, 1, 0)  # (d, N, M)
 
@@ -60,6 +58,10 @@ def fill(
     energy = plate + stiffness * divergence.T @ membrane @ divergence
 
     # The unknowns are the amounts of each tangent: v = known + basis' amounts.
+    if mesh.spherical:
+        tangents = np.stack(east_and_north(in_degrees(points[is_gap])), 1)
+    else:
+        tangents = np.tile(np.eye(dimension), (is_gap.sum(), 1, 1))
     places = np.flatnonzero(is_gap)[:, None] + nodes * np.arange(dimension)
     basis = incidence(
         places.repeat(tangents.shape[1], 0), dimension * nodes, tangents.reshape(-1, dimension)
@@ -68,7 +70,7 @@ def fill(
     system = sparse.csc_array(rows @ basis.T)
     factors = splu(system, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
     amounts = factors.solve(-(rows @ known.reshape(dimension * nodes, -1)))
-    return np.einsum("gcm,gcd->mgd", amounts.reshape(*tangents.shape[:2], -1), tangents)
+    vectors[:, gaps] = np.einsum("gcm,gcd->mgd", amounts.reshape(*tangents.shape[:2], -1), tangents)
 
 
 def _hinges(points: np.ndarray, triangles: np.ndarray, area: np.ndarray) -> sparse.csr_array:

@@ -8,8 +8,8 @@ import numpy as np
 
 from wscjax.fields.coasts import Domain, Gaps, find_domain, zero_patches
 from wscjax.fields.decomposition import FieldParts, decompose_field
-from wscjax.fields.filling import fill
-from wscjax.fields.meshing import SiteMesh, east_and_north, in_degrees
+from wscjax.fields.filling import fill_gaps
+from wscjax.fields.meshing import SiteMesh
 from wscjax.operators.calculus import betti
 from wscjax.topology.builders import from_simplices
 from wscjax.topology.record import Complex
@@ -96,19 +96,6 @@ def _alike(patterns: np.ndarray) -> list[np.ndarray]:
     for snapshot, pattern in enumerate(np.packbits(patterns, 1)):
         groups.setdefault(pattern.tobytes(), []).append(snapshot)
     return list(map(np.array, groups.values()))
-
-
-def fill_gaps(mesh: SiteMesh, domain: Domain, vectors: np.ndarray) -> None:
-    """Write the smoothest field into the gaps of `vectors`."""
-    is_gap = np.zeros_like(domain.filled)
-    is_gap[domain.triangles] = domain.filled[domain.triangles]
-    if not is_gap.any():
-        return
-    if mesh.spherical:
-        tangents = np.stack(east_and_north(in_degrees(mesh.points[is_gap])), 1)
-    else:
-        tangents = np.tile(np.eye(vectors.shape[2]), (is_gap.sum(), 1, 1))
-    vectors[:, is_gap] = fill(mesh.points, domain.triangles, vectors, is_gap, tangents)
 
 
 def _in_chunks(
