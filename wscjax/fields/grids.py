@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from wscjax.fields.rounding import MANY, even_if_rounded
+from wscjax.fields.sparse_mesh import with_z
 
 GAP = 1.75
 """A step so many times as long as those beside it skips a row or a column that has no site."""
@@ -76,7 +77,7 @@ def curved_cells(points: np.ndarray, nodes: np.ndarray) -> np.ndarray | None:
         closes = len(lines) > MANY and bool((seam <= GAP * step).all()) and bool(seam.any())
         joined.append(np.r_[np.ones(len(lines) - 1, bool), closes])
     cells = _cells(nodes, *joined)
-    corners = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))[cells]
+    corners = with_z(points)[cells]
     up = corners if points.shape[1] == 3 else np.array([0, 0, 1])
     turns = np.vecdot(
         np.cross(np.roll(corners, 1, 1) - corners, np.roll(corners, -1, 1) - corners), up

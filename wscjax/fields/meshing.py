@@ -7,7 +7,7 @@ from scipy import spatial
 
 from wscjax.fields.grids import curved_cells, find_grid, grid_triangles
 from wscjax.fields.rounding import grain, refuse_coarse
-from wscjax.fields.sparse_mesh import facing_sides
+from wscjax.fields.sparse_mesh import facing_sides, with_z
 from wscjax.topology.coordinates import rounding
 from wscjax.topology.delaunay import delaunay_cells
 
@@ -89,7 +89,7 @@ def is_regional(points: np.ndarray) -> bool:
 def stereographic(points: np.ndarray, middle: np.ndarray) -> np.ndarray:
     """A map of the unit sphere about a `middle`, with north up. It keeps angles and circles."""
     middle = middle / np.linalg.norm(middle)
-    axes = np.concatenate(east_and_north(in_degrees(middle[None])))
+    axes = np.stack(east_and_north(in_degrees(middle)))
     return 2 * points @ axes.T / (1 + points @ middle)[..., None]
 
 
@@ -100,17 +100,16 @@ def in_degrees(points: np.ndarray) -> np.ndarray:
 
 
 def on_sphere(sites: np.ndarray) -> np.ndarray:
-    east, north = east_and_north(sites)
-    return np.cross(east, north)
+    return np.cross(*east_and_north(sites))
 
 
 def east_and_north(sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Unit vectors in space. At a pole they are the limits along the site's own meridian."""
-    longitude, latitude = np.radians(sites.T)
-    east = np.c_[-np.sin(longitude), np.cos(longitude), np.zeros(len(sites))]
+    """Unit vectors `(..., 3)`. At a pole they are the limits along the site's own meridian."""
+    longitude, latitude = np.radians(np.moveaxis(sites, -1, 0))
+    east = [-np.sin(longitude), np.cos(longitude), np.zeros(longitude.shape)]
     inward = -np.sin(latitude)
-    north = np.c_[inward * np.cos(longitude), inward * np.sin(longitude), np.cos(latitude)]
-    return east, north
+    north = [inward * np.cos(longitude), inward * np.sin(longitude), np.cos(latitude)]
+    return np.stack(east, -1), np.stack(north, -1)
 
 
 def _refuse_coarse(sites: np.ndarray) -> None:
@@ -164,7 +163,7 @@ def _spherical_cells(points: np.ndarray) -> np.ndarray:
 def _are_holes(points: np.ndarray, cells: np.ndarray, hole_radius: float | None) -> np.ndarray:
     """Delaunay's triangles also span islands and bays. Their empty circles are large."""
     corners = points[cells]
-    sides = np.pad(corners - np.roll(corners, 1, 1), ((0, 0), (0, 0), (0, 3 - points.shape[1])))
+    sides = with_z(corners - np.roll(corners, 1, 1))
     sides /= (unit := abs(sides).max())
     twice_area = np.linalg.norm(np.cross(sides[:, 0], sides[:, 1]), axis=1)
     with np.errstate(divide="ignore"):

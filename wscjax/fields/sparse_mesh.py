@@ -60,7 +60,12 @@ def altitudes(apex: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.nda
     return across - along * (np.vecdot(across, along) / np.vecdot(along, along))[..., None]
 
 
+def with_z(vectors: np.ndarray) -> np.ndarray:
+    """`(..., 3)` from points or vectors in space, or in the plane `z = 0`."""
+    return np.pad(vectors, [(0, 0)] * (vectors.ndim - 1) + [(0, 3 - vectors.shape[-1])])
+
+
 def areas(corners: np.ndarray) -> np.ndarray:
     """Of triangles `(T, 3, d)`."""
-    spans = np.pad(corners[:, 1:] - corners[:, :1], ((0, 0), (0, 0), (0, 3 - corners.shape[2])))
+    spans = with_z(corners[:, 1:] - corners[:, :1])
     return np.linalg.norm(np.cross(spans[:, 0], spans[:, 1]), axis=1) / 2

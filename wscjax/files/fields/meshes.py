@@ -11,6 +11,7 @@ from scipy import spatial
 
 from wscjax.core.optional import require
 from wscjax.fields.names import component_pairs
+from wscjax.fields.sparse_mesh import with_z
 from wscjax.fields.units import Units, result_units
 from wscjax.files.complexes.contents import Source
 from wscjax.files.complexes.reading import complex_format, read_source
@@ -43,7 +44,7 @@ def read_mesh_field(
     cx, data = read_source(Source(path, options.max_bytes, wants_node_data=not in_table))
     if cx.order != 2 or cx.positions is None:
         raise ValueError(f"{path} holds {cx}; pass a surface of triangles with coordinates")
-    points, triangles = _in_space(np.asarray(cx.positions)), node_rows(cx, 2)
+    points, triangles = with_z(np.asarray(cx.positions, float)), node_rows(cx, 2)
     if vectors is not None and in_table:
         table = read_columns(open_file(vectors, options.max_bytes, options.sheet), options, notes)
         field = _from_table(table, points, triangles, mask)
@@ -61,7 +62,7 @@ def read_mesh_field(
         raise ValueError(f"{path} is not flat, but the vectors have two components; pass three")
     if np.isinf(field.vectors).any():
         raise ValueError("some vectors are infinite; mark them as missing")
-    return field._replace(vectors=_in_space(field.vectors))
+    return field._replace(vectors=with_z(np.asarray(field.vectors, float)))
 
 
 def write_mesh_field(stem: Path, field: MeshField, values: Mapping[str, np.ndarray]) -> None:
@@ -96,10 +97,6 @@ def _write_ply(path: Path, columns: Mapping[str, np.ndarray], triangles: np.ndar
         "end_header\n",
     ]
     path.write_bytes("\n".join(header).encode() + vertices.tobytes() + faces.tobytes())
-
-
-def _in_space(rows: np.ndarray) -> np.ndarray:
-    return np.pad(np.asarray(rows, float), ((0, 0), (0, 3 - rows.shape[1])))
 
 
 def _component_names(known: Iterable[str]) -> list[str] | None:

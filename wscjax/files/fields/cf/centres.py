@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from wscjax.fields.meshing import in_degrees
+from wscjax.fields.meshing import in_degrees, on_sphere
 from wscjax.fields.staggering import Faces, find_faces
 from wscjax.files.fields.cf.components import Component
 from wscjax.files.fields.cf.coordinates import GLOBE, PLANE, Location, located, role
-from wscjax.files.fields.cf.directions import embedded, x_axis
+from wscjax.files.fields.cf.directions import x_axis
 
 
 def with_face_coordinates(u: Component) -> Component:
@@ -29,7 +29,7 @@ def with_face_coordinates(u: Component) -> Component:
     more = shape - sites.shape[-3:-1]
     axis = int(abs(more).argmax()) - 2
     between = Faces(axis, -1 if more[axis] > 0 else 0, shape[axis], False)
-    degrees = in_degrees(between.centres(embedded(sites, True)))
+    degrees = in_degrees(between.centres(on_sphere(sites)))
     dims = (*near["longitude"].dims[:-2], *u.array.dims[-2:])
     data = u.data.copy()
     for k, name in enumerate(GLOBE):
@@ -41,18 +41,17 @@ def are_same(first: Location, second: Location) -> bool:
     """Whether two components lie at the same points, to within rounding."""
     if first.sites.shape != second.sites.shape or first.spherical != second.spherical:
         return False
-    points = [embedded(at.sites, at.spherical) for at in (first, second)]
-    rows = np.nan_to_num(points[0]).reshape(-1, points[0].shape[-1])
+    points = first.points
+    rows = np.nan_to_num(points).reshape(-1, points.shape[-1])
     step = np.median(np.linalg.norm(np.diff(rows, axis=0), axis=1)) if len(rows) > 1 else 0
-    return not (np.linalg.norm(points[0] - points[1], axis=-1) > 0.01 * step).any()
+    return not (np.linalg.norm(points - second.points, axis=-1) > 0.01 * step).any()
 
 
 def staggered(u: Component, at_u: Location, at_v: Location) -> tuple[Faces, Faces]:
     """How the two components lie on the cells' faces."""
     faces = None
     if len(at_u.space) == len(at_v.space) == 2 and at_u.spherical == at_v.spherical:
-        points = (embedded(at.sites[0], at.spherical) for at in (at_u, at_v))
-        faces = find_faces(*points, x_axis(u, at_u))  # type: ignore[call-arg, arg-type]
+        faces = find_faces(at_u.points[0], at_v.points[0], x_axis(u, at_u))
     if faces is None:
         raise ValueError(
             f"the components lie at different points, of the shapes {at_u.sites.shape[1:-1]} and "
@@ -63,14 +62,12 @@ def staggered(u: Component, at_u: Location, at_v: Location) -> tuple[Faces, Face
 
 
 def centres(
-    pair: list[Component], places: list[Location], faces: tuple[Faces, Faces]
+    u: Component, v: Component, at_u: Location, at_v: Location, faces: tuple[Faces, Faces]
 ) -> tuple[Location, dict[str, Any]]:
     """The cells' centres, and their coordinates for the results: the file's own, if it has them."""
-    (u, v), (at_u, at_v) = pair, places
-    points = faces[0].centres(embedded(at_u.sites, at_u.spherical))
+    points = faces[0].centres(at_u.points)
     if np.isnan(points).any():
-        by_v = faces[1].centres(embedded(at_v.sites, at_v.spherical))
-        points = np.where(np.isnan(points), by_v, points)
+        points = np.where(np.isnan(points), faces[1].centres(at_v.points), points)
     space = list(at_u.space)
     space[faces[0].axis] = at_v.space[faces[0].axis]
     sites = in_degrees(points) if at_u.spherical else points
@@ -103,13 +100,13 @@ def _stated_centres(u: Component, expected: Location) -> Location | None:
         [name for name, a in variables.items() if a.shape[-2:] == shape and role(name, a) == wanted]
         for wanted in roles
     ]
-    points = embedded(expected.sites, expected.spherical)
+    points = expected.points
     step = np.nanmedian(np.linalg.norm(np.diff(points, axis=2), axis=-1))
     for first, second in product(*options):
         if variables[first].dims == variables[second].dims:
             at = located(u.data, (first, second), roles, variables[first].dims)
             if at.sites.shape == expected.sites.shape:
-                miss = np.linalg.norm(embedded(at.sites, at.spherical) - points, axis=-1)
+                miss = np.linalg.norm(at.points - points, axis=-1)
                 if np.nanmedian(miss) < 0.15 * step:
                     return at
     return None

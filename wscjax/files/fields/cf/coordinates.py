@@ -11,6 +11,7 @@ import numpy as np
 
 from wscjax.core.optional import require
 from wscjax.fields import names
+from wscjax.fields.meshing import on_sphere
 from wscjax.fields.rounding import even_if_rounded, smooth_if_rounded
 from wscjax.fields.units import common_factor, factor
 from wscjax.files.fields.cf.components import Component, Dataset
@@ -38,6 +39,11 @@ class Location(NamedTuple):
     plane: Pair | None = None  # a map's own x and y, if the sites are on the globe
     radius: float | None = None
     stepped: Callable[[], list[np.ndarray]] | None = None  # the sites, a little along x and along y
+
+    @property
+    def points(self) -> np.ndarray:
+        """The sites in their plane, or on the unit sphere."""
+        return on_sphere(self.sites) if self.spherical else self.sites
 
 
 def locate(u: Component, chosen: Mapping[str, str], notes: list[str]) -> Location:

@@ -45,17 +45,14 @@ def find_directions(
                 "`y`, or `directions` to east"
             )
         return "grid", axes
-    if axes is not None and len(at.space) == 2 and (angle := turn(axes)) > TURNED:
+    if axes is None or len(at.space) != 2:
+        return "east", None
+    if (angle := abs(np.arctan2(axes[..., 0, 1], axes[..., 0, 0])).max()) > TURNED:
         raise ValueError(
             f"the grid is turned by up to {np.degrees(angle):.0f} degrees, and nothing says "
             f"whether {u.array.name} points east or along it; set `directions` to east or grid"
         )
     return "east", None
-
-
-def embedded(sites: np.ndarray, spherical: bool) -> np.ndarray:
-    """Sites `(..., 2)` as points of the plane, or of the unit sphere."""
-    return on_sphere(sites.reshape(-1, 2)).reshape(*sites.shape[:-1], 3) if spherical else sites
 
 
 def x_axis(u: Component, at: Location) -> int:
@@ -68,9 +65,9 @@ def x_axis(u: Component, at: Location) -> int:
 
 def grid_axes(u: Component, at: Location, axis: int | None = None) -> np.ndarray | None:
     """`(G, ..., 2, 2)` the unit vectors along x and y. None if the sites are in no array."""
-    points = embedded(at.sites, at.spherical)
+    points = at.points
     if at.stepped is not None:
-        along = [embedded(sites, True) - points for sites in at.stepped()]
+        along = [on_sphere(sites) - points for sites in at.stepped()]
     elif len(at.space) < 2 or min(at.sites.shape[-3:-1]) < 2:
         return None
     else:
@@ -78,8 +75,7 @@ def grid_axes(u: Component, at: Location, axis: int | None = None) -> np.ndarray
         along = [along_lines(points, axis), along_lines(points, -3 - axis)]
     vectors = np.stack(along, -2)
     if at.spherical:
-        frames = np.stack(east_and_north(at.sites.reshape(-1, 2)), -1)
-        vectors = vectors @ frames.reshape(*points.shape, 2)
+        vectors = vectors @ np.stack(east_and_north(at.sites), -1)
 
     own = [u.data.variables[name] for name in at.plane or at.named.values()]
     if at.stepped is None and all(a.ndim == 1 for a in own):  # x and y may fall as the index grows
@@ -92,13 +88,8 @@ def grid_axes(u: Component, at: Location, axis: int | None = None) -> np.ndarray
     return np.where(is_known[..., None, None], vectors, np.eye(2))
 
 
-def turn(axes: np.ndarray) -> float:
-    """The widest angle between a grid's x and east."""
-    return float(abs(np.arctan2(axes[..., 0, 1], axes[..., 0, 0])).max())
-
-
 def widest_turn(degrees: np.ndarray, plane: np.ndarray) -> float:
-    """The same for scattered points, from a plane that is fitted to their places on the globe."""
+    """The widest angle between x and east, from a plane that is fitted to points of the globe."""
     points = on_sphere(degrees)
     along_x = np.linalg.lstsq(plane - plane.mean(0), points - points.mean(0))[0][0]
     east, north = east_and_north(degrees)

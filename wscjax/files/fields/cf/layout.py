@@ -83,7 +83,7 @@ class Layout:
     def _on_faces(self, v: Component, at_v: Location) -> Read:
         u, at_u = self.u, self.at
         faces = staggered(u, at_u, at_v)
-        self.at, own = centres([u, v], [at_u, at_v], faces)
+        self.at, own = centres(u, v, at_u, at_v, faces)
         renamed = dict(zip(at_u.space, self.at.space, strict=True))
         self.dims = [renamed.get(dim, dim) for dim in self.dims]
         self.coords = {n: a for n, a in self.coords.items() if not renamed.keys() & set(a.dims)}
