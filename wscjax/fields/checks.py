@@ -39,7 +39,8 @@ def checked_surface(
     if normals is not None:
         normals = _checked_normals(cx, normals, points)
     given = cx.positions if positions is None else positions
-    precision = _precision(given, points.dtype)
+    kinds = points.dtype, getattr(given, "dtype", points.dtype)  # they may have come rounded
+    precision = max(epsilon(kind) for kind in kinds if jnp.issubdtype(kind, jnp.floating))
     if precision > epsilon(points.dtype):  # centring would hide how they were rounded
         points = jnp.asarray(given, points.dtype)
     surface = measure(cx, points, normals, precision)
@@ -91,12 +92,6 @@ def _checked_normals(cx: Complex, normals: ArrayLike, points: Array) -> Array:
                 f"the normal at {describe(cx, 0, node)} is {given[node].tolist()}; pass a direction"
             )
     return normals / abs(normals).max(1, keepdims=True, initial=jnp.finfo(points.dtype).tiny)
-
-
-def _precision(given: ArrayLike, dtype: jnp.dtype) -> float:
-    """That of the positions, which may have been rounded before they came."""
-    kinds = dtype, getattr(given, "dtype", dtype)
-    return max(epsilon(kind) for kind in kinds if jnp.issubdtype(kind, jnp.floating))
 
 
 def _refuse_repeats(cx: Complex, points: np.ndarray) -> None:

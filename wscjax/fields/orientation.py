@@ -1,4 +1,4 @@
-"""Which triangles are neighbours, which side of a surface is its front, and where it is folded."""
+"""Which triangles are neighbours, and which side of a surface is its front."""
 
 from typing import NamedTuple
 
@@ -13,8 +13,6 @@ from wscjax.topology.record import Complex, mask, size
 
 SIGNS = np.array([1, -1, 1], np.int32)
 """Whether each side of a triangle runs along its edge, or against it."""
-FOLDED = np.cos(np.radians(1)).item()
-"""Neighbours that meet at less than a degree lie on top of each other."""
 
 
 class Neighbours(NamedTuple):
@@ -24,6 +22,10 @@ class Neighbours(NamedTuple):
     first: Array  # (E,)
     second: Array  # (E,)
     agree: Array  # (E,) 1 if the orders of their corners turn the same way, -1 if not, or else 0
+
+    def alignment(self, normal: Array) -> Array:
+        """`(E,)` the product of the two triangles' normals, if both turned the same way."""
+        return self.agree * dot(normal[self.first], normal[self.second])
 
 
 def neighbours(cx: Complex) -> Neighbours:
@@ -41,17 +43,6 @@ def neighbours(cx: Complex) -> Neighbours:
     # Triangles that turn the same way run through their common edge in opposite directions.
     agree = 1 - abs(on_edges(SIGNS))
     return Neighbours(count, *(jnp.where(count == 2, a, 0) for a in (first, second, agree)))
-
-
-def folds(pairs: Neighbours, normal: Array) -> Array:
-    """The edges across which the surface turns back on itself."""
-    return pairs.agree * dot(normal[pairs.first], normal[pairs.second]) < -FOLDED
-
-
-def orient_along(pairs: Neighbours, normal: Array, front: Array) -> Array:
-    """The edges whose triangles would turn opposite ways, if each faced its given `front`."""
-    facing = jnp.sign(dot(normal, front))
-    return pairs.agree * facing[pairs.first] * facing[pairs.second] < 0
 
 
 def orient(

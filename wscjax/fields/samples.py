@@ -228,12 +228,9 @@ def _settle_shared_nodes(samples: Samples, mesh: SiteMesh, vectors: np.ndarray) 
     at_pole = samples.spherical & (abs(samples.sites[site, 1]) > 90 - 1e-4)
     for first in site[~at_pole][:1]:
         twin = next(i for i in np.flatnonzero(mesh.node == mesh.node[first]) if i != first)
+        one, other = (f"({x:.10g}, {y:.10g})" for x, y in samples.sites[[first, twin]])
         raise ValueError(
-            f"the points {_name(samples.sites[first])} and {_name(samples.sites[twin])} are one "
-            "place, but have different vectors; keep one of them"
+            f"the points {one} and {other} are one place, but have different vectors; "
+            "keep one of them"
         )
     vectors[snapshot, mesh.node[site]] = np.nan
-
-
-def _name(site: np.ndarray) -> str:
-    return f"({site[0]:.10g}, {site[1]:.10g})"

@@ -9,13 +9,15 @@ from jax import Array
 from wscjax.core.arrays import add_at
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import precise
-from wscjax.fields.orientation import SIGNS, folds, neighbours, orient, orient_along
+from wscjax.fields.orientation import SIGNS, neighbours, orient
 from wscjax.operators.calculus import down, up
-from wscjax.solvers.numerics import divide, epsilon, magnitude, root
+from wscjax.solvers.numerics import divide, dot, epsilon, magnitude, root
 from wscjax.topology.record import Complex, mask, size
 
 NEXT = np.array([1, 2, 0], np.int32)
 PREVIOUS = np.array([2, 0, 1], np.int32)
+FOLDED = np.cos(np.radians(1)).item()
+"""Neighbours that meet at less than a degree lie on top of each other."""
 BLURRED = 0.04
 """Where coordinates are rounded to this share of an edge, derivatives are off by about 1%."""
 
@@ -112,13 +114,14 @@ def measure(cx: Complex, points: Array, normals: Array | None, precision: float)
     node_area = at_nodes(jnp.broadcast_to(area[:, None] / 3, corners.shape))
 
     pairs = neighbours(cx)
-    folded = folds(pairs, normal)
+    folded = pairs.alignment(normal) < -FOLDED
     orientable = jnp.array(True)
     if is_plane:
         node_normal = jnp.zeros_like(points).at[:, 2].set(1)
     elif normals is not None:
         node_normal = normalized(jnp.where(mask(cx, 0)[:, None], normals, 0))
-        folded |= orient_along(pairs, normal, node_normal[corners].sum(1))
+        facing = jnp.sign(dot(normal, node_normal[corners].sum(1)))[:, None]
+        folded |= pairs.alignment(facing) < 0  # neighbours that show the normals opposite faces
     else:
         facing, orientable = orient(
             pairs, area_vector, points[corners].mean(1), corners, size(cx, 0)
