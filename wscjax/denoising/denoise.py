@@ -12,11 +12,7 @@ from wscjax.core.entry import entry
 from wscjax.core.runtime import warn_caller
 from wscjax.denoising import propagation
 from wscjax.denoising.gaussian_step import Exact, Local
-from wscjax.denoising.identification import (
-    ROOM,
-    beats_independent_edges,
-    shows_sparsity,
-)
+from wscjax.denoising.identification import ROOM, beats_independent_edges, shows_sparsity
 from wscjax.denoising.noise_bound import largest_variance
 from wscjax.denoising.propagation import State
 from wscjax.operators.atoms import harmonic_span, is_small
@@ -91,22 +87,21 @@ def denoise(
     check_number("noise", noise)
     check_number("tolerance", tolerance)
     check_number("max_iterations", max_iterations, positive=True)
-    noise = None if noise is None else jnp.asarray(noise, flows.dtype)
-    found, check = _denoise(cx, flows, _on_each_edge(cx, noise), tolerance, learn, max_iterations)
+    on_edges = None
+    if noise is not None:
+        noise = jnp.asarray(noise, flows.dtype)
+        if noise.shape not in ((), (size(cx, 1),)):
+            raise ValueError(
+                f"noise has shape {noise.shape}; pass one number, or one for each of the "
+                f"{size(cx, 1)} edges"
+            )
+        on_edges = jnp.broadcast_to(noise, size(cx, 1))
+    found, check = _denoise(cx, flows, on_edges, tolerance, learn, max_iterations)
     if is_concrete(check) and check.refuted:
         _warn_of_too_much_noise(check, is_given=noise is not None)
     weights = (*cx.weights[:2], found.weights, *cx.weights[3:])[: cx.order + 1]
     learned = dataclasses.replace(cx, weights=weights)
     return found._replace(noise=found.noise if noise is None else noise, complex=learned)
-
-
-def _on_each_edge(cx: Complex, noise: Array | None) -> Array | None:
-    if noise is not None and noise.shape not in ((), (size(cx, 1),)):
-        raise ValueError(
-            f"noise has shape {noise.shape}; pass one number, or one for each of the "
-            f"{size(cx, 1)} edges"
-        )
-    return None if noise is None else jnp.broadcast_to(noise, size(cx, 1))
 
 
 @jit_quickly("max_iterations", long=True)

@@ -45,22 +45,22 @@ def largest_variance(cx: Complex, y: Array, scale: Array | float = 1.0) -> Array
     It is infinite if the flows are too few to give one.
     """
     scale = (mask(cx, 1) * scale).astype(y.dtype)
-    sample = y[: max(1, MOST_VALUES // len(scale))]
     found = [_of_sums(partial(down, cx, k=1), y, scale)]
     if size(cx, 2):
         found.append(_of_sums(partial(up, cx, k=1), y, scale))
     if len(y) > 1:
-        first = slice(COVARIANCE_EDGES)
-        found.append(_about_means(y, scale))
-        found.append(_of_differences(y, scale))
-        found.append(_along_principal_directions(y[:, first], scale[first]))
+        # Noise makes every edge vary about its mean.
+        found.append(Energies(jnp.sum((y - y.mean(0)) ** 2, 0), scale, dimensions=len(y) - 1))
+        # It changes from each snapshot to the next. The pairs share no snapshot.
+        change = y[1::2] - y[::2][: len(y) // 2]
+        found.append(Energies(jnp.sum(change**2, 0) / 2, scale, dimensions=len(change)))
+        found.append(_along_principal_directions(y[:, :COVARIANCE_EDGES], scale[:COVARIANCE_EDGES]))
+
+    # Noise leaves few single values near zero.
+    sample = y[: max(1, MOST_VALUES // len(scale))]
+    values = Energies(jnp.ravel(sample**2), jnp.tile(scale, len(sample)), dimensions=1)
     resolution = _resolution(sample)
-    return jnp.minimum(_bound([_of_values(sample, scale)], resolution), _bound(found, resolution))
-
-
-def _of_values(y: Array, scale: Array) -> Energies:
-    """Noise leaves few values near zero."""
-    return Energies(jnp.ravel(y**2), jnp.tile(scale, len(y)), dimensions=1)
+    return jnp.minimum(_bound([values], resolution), _bound(found, resolution))
 
 
 def _of_sums(add: Callable[..., Array], y: Array, scale: Array) -> Energies:
@@ -71,19 +71,6 @@ def _of_sums(add: Callable[..., Array], y: Array, scale: Array) -> Energies:
     terms = add((scale > 0).astype(y.dtype), sign=1)
     energy = divide(jnp.sum(add(y) ** 2, 0), terms)
     return Energies(energy, divide(add(scale, sign=1), terms), dimensions=len(y))
-
-
-def _about_means(y: Array, scale: Array) -> Energies:
-    """Noise makes every edge vary about its mean."""
-    energy = jnp.sum((y - y.mean(0)) ** 2, 0)
-    return Energies(energy, scale, dimensions=len(y) - 1)
-
-
-def _of_differences(y: Array, scale: Array) -> Energies:
-    """Noise changes from each snapshot to the next. The pairs share no snapshot."""
-    pairs = len(y) // 2
-    change = y[1::2] - y[::2][:pairs]
-    return Energies(jnp.sum(change**2, 0) / 2, scale, dimensions=pairs)
 
 
 def _along_principal_directions(y: Array, scale: Array) -> Energies:
