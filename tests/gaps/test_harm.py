@@ -9,8 +9,9 @@ from scipy import signal
 import wscjax as wsc
 from experiments.real_data import linear
 from wscjax.gaps.choosing import subsets
+from wscjax.gaps.choosing.calibration import spread_of
 from wscjax.gaps.choosing.folds import starts
-from wscjax.gaps.choosing.spread import Hidden, spread_of
+from wscjax.gaps.choosing.trials import Hidden
 
 CX = wsc.from_simplices([(0, 1, 2), (1, 2, 3)])
 KEY = jax.random.key(0)

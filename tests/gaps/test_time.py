@@ -9,7 +9,7 @@ from scipy import signal
 
 import wscjax as wsc
 from wscjax.gaps import steps
-from wscjax.gaps.fits import autoregression
+from wscjax.gaps.fits.time import linear_fill
 
 CX = wsc.from_simplices(ref.MIXED)
 NOISE = ref.normal(700, 14) + ref.normal(700, 1, seed=1)
@@ -104,7 +104,7 @@ def test_each_edge_has_its_own_memory_drawn_towards_that_of_all():
 
 def test_the_straight_lines_are_those_of_pandas():
     expected = pd.DataFrame(np.where(SEEN, SERIES, np.nan)).interpolate(limit_direction="both")
-    ref.close(autoregression.linear_fill(SERIES * SEEN, SEEN), expected.values)
+    ref.close(linear_fill(SERIES * SEEN, SEEN), expected.values)
     data = wsc.gaps.Data(CX, SERIES, observed=SEEN)
     walk = wsc.gaps.linear_in_time(jax.random.key(0), data)
     ref.close(wsc.gaps.fill(walk, data), expected.values, 1e-3)

@@ -7,7 +7,7 @@ from .choosing.candidates import candidates as candidates
 from .choosing.choose import choose as choose
 from .choosing.folds import Fold as Fold
 from .choosing.folds import last_steps as last_steps
-from .choosing.like_gaps import like_gaps as like_gaps
+from .choosing.folds import like_gaps as like_gaps
 from .combined.averaged import Averaged as Averaged
 from .combined.patched import Patched as Patched
 from .combined.supplied import WithSupply as WithSupply

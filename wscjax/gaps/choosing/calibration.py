@@ -4,17 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from scipy.special import stdtrit
 
 from wscjax.core.entry import entry
 from wscjax.gaps.choosing import trials
-from wscjax.gaps.choosing.folds import Folds
-from wscjax.gaps.choosing.like_gaps import like_gaps
-from wscjax.gaps.choosing.spread import scaled, spread_of
-from wscjax.gaps.choosing.trials import Trial
+from wscjax.gaps.choosing.folds import Folds, like_gaps
+from wscjax.gaps.choosing.trials import Hidden, Test, Trial, scaled
 from wscjax.gaps.data import Data
 from wscjax.gaps.fits.fit import Fit, fitted
-from wscjax.gaps.hiding import INTERVAL
+from wscjax.gaps.hiding import INTERVAL, ONE_IN, covering_factor
 from wscjax.gaps.model import Model
+
+FEWEST_GAPS = 3
+"""An edge needs this many hidden gaps for a factor of its own."""
 
 
 class Validation(NamedTuple):
@@ -53,7 +55,7 @@ def calibrate(key: Array, fit: Fit, data: Data, folds: Folds = like_gaps) -> Mod
     return calibrated(test, trial, fitted(fit, key, test.data))
 
 
-def calibrated(test: trials.Test, trial: Trial, model: Model) -> Model:
+def calibrated(test: Test, trial: Trial, model: Model) -> Model:
     """The model of all values, with error bars that cover the trial's errors."""
     is_forecast = bool(test.folds[0].ahead)
     if is_forecast:  # if the series has changed of late, the whole model's bars allow for that
@@ -62,3 +64,39 @@ def calibrated(test: trials.Test, trial: Trial, model: Model) -> Model:
     if model.overrides:  # they may stand for all edges that were tested; the rest keep their bars
         spread = np.where(test.hidden.gaps_of_each(len(test.small)) > 0, spread, 1)
     return scaled(model, "forecast_spread" if is_forecast else "spread", spread)
+
+
+def spread_of(misses: np.ndarray, hidden: Hidden, small: np.ndarray) -> np.ndarray:
+    """One factor for all edges; or one for each, if `small` edges clearly need their own.
+
+    `misses` are absolute errors in standard deviations. A model shares its variances among the
+    edges, so its bars on a small one can be far too wide.
+    """
+    common = _common_factor(misses, hidden.gap)
+    values = np.bincount(hidden.edge, minlength=len(small))
+    gaps = np.maximum(hidden.gaps_of_each(len(small)), 1)
+
+    typical = np.sqrt(np.bincount(hidden.edge, misses**2, len(small)) / np.maximum(values, 1))
+    own = typical * _students_margin(gaps)
+    by_chance = np.exp(0.2 + 2 / np.sqrt(2 * gaps))  # a fifth, and two standard errors
+    differs = (typical * by_chance < common) | (typical > common * by_chance)
+    has_own = small & differs & (gaps >= FEWEST_GAPS) & (typical > 0)
+    if not has_own.any():
+        return np.array(common)
+
+    rest = ~has_own[hidden.edge]
+    if rest.any():
+        common = _common_factor(misses[rest], hidden.gap[rest])
+    return np.where(has_own, own, common)
+
+
+def _common_factor(misses: np.ndarray, gap: np.ndarray) -> float:
+    """With a margin if the gaps are few."""
+    factor = float(covering_factor(misses, np.ones(len(misses), bool)))
+    # Where nearly all values are predicted exactly, as zeros may be, that says nothing of the rest.
+    return factor * float(_students_margin(len(np.unique(gap)))) if factor > 1e-6 else 1.0
+
+
+def _students_margin(gaps: np.ndarray | int) -> np.ndarray:
+    """How much wider an interval is if its scale rests on so many independent errors."""
+    return stdtrit(gaps, 1 - 0.5 / ONE_IN) / INTERVAL

@@ -10,11 +10,9 @@ from jax import Array
 from wscjax.core.entry import entry
 from wscjax.gaps.choosing import subsets, trials
 from wscjax.gaps.choosing.averaging import averaged
-from wscjax.gaps.choosing.calibration import calibrated
+from wscjax.gaps.choosing.calibration import FEWEST_GAPS, calibrated
 from wscjax.gaps.choosing.candidates import LINES, Baseline, candidates
-from wscjax.gaps.choosing.folds import Folds, known_values
-from wscjax.gaps.choosing.like_gaps import like_gaps
-from wscjax.gaps.choosing.spread import FEWEST_GAPS
+from wscjax.gaps.choosing.folds import Folds, known_values, like_gaps
 from wscjax.gaps.choosing.trials import Report, Test, Trial
 from wscjax.gaps.combined.patched import patched
 from wscjax.gaps.data import Data, as_data, grid_of

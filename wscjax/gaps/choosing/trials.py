@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from wscjax.gaps.choosing.folds import Fold, Folds, checked_folds, gap_numbers, known_values
-from wscjax.gaps.choosing.spread import Hidden, scaled
 from wscjax.gaps.choosing.subsets import small_edges
+from wscjax.gaps.combined.patched import Patched
 from wscjax.gaps.data import Data, as_data, grid_of
 from wscjax.gaps.fits.fit import Fit, fitted
 from wscjax.gaps.inference.posterior import Question, answer
 from wscjax.gaps.inference.solvers import Iterative, MeansAlone, Solver
-from wscjax.gaps.model import Model, is_dense
+from wscjax.gaps.model import FlowModel, Model, is_dense
 
 ORIGINS = 20
 """The forecasts that a fold with `ahead` asks for."""
@@ -37,6 +37,18 @@ class Task(NamedTuple):
     scored: np.ndarray  # a mask of the answer's shape
     truth: np.ndarray  # (H,) the values there
     gap: np.ndarray  # (H,) values that err together share a number
+
+
+class Hidden(NamedTuple):
+    """Where each of `H` hidden values lies."""
+
+    edge: np.ndarray  # (H,)
+    gap: np.ndarray  # (H,) values in one run of an edge share a number, and err together
+
+    def gaps_of_each(self, edges: int) -> np.ndarray:
+        """How many gaps were hidden on each edge."""
+        first_of_gap = np.unique(self.gap, return_index=True)[1]
+        return np.bincount(self.edge[first_of_gap], minlength=edges)
 
 
 class Test(NamedTuple):
@@ -116,6 +128,22 @@ def misses(test: Test, trial: Trial) -> np.ndarray:
         stds.append(_estimates(test.key, model, task, solver)[1])
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(trial.errors == 0, 0, abs(trial.errors) / np.concatenate(stds))
+
+
+def scaled(model: Model, name: str, factor: np.ndarray) -> Model:
+    """With the `spread` or `forecast_spread` of all that gives its error bars times `factor`."""
+    if isinstance(model, Patched):
+        overrides = tuple(
+            (edges, scaled(patch, name, factor[np.asarray(edges)] if factor.ndim else factor))
+            for edges, patch in model.overrides
+        )
+        model = model._replace(overrides=overrides)
+    if not isinstance(model, FlowModel):
+        return model._replace(base=scaled(model.base, name, factor))
+    spreads = getattr(model, name), model.spread, 1
+    so_far = np.asarray(next(spread for spread in spreads if spread is not None))
+    spread = np.asarray(so_far * factor, np.result_type(np.asarray(model.mean), np.float32))
+    return model._replace(**{name: jnp.asarray(spread)})  # type: ignore[arg-type]
 
 
 def _estimates(key: Array, model: Model, task: Task, solver: Solver | None) -> list[np.ndarray]:
