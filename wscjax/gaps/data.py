@@ -76,9 +76,17 @@ class Data:
             cx = cx.complex
         vars(self).update(_checked(cx, k, flows, observed, **facts))
 
-    def hide(self, hidden: ArrayLike) -> Self:
+    @entry("hidden")
+    def hide(self, hidden: ArrayLike) -> "Data":
         """The data with further gaps, where this mask is true."""
-        return _hide(self, hidden)
+        shape = np.shape(hidden)
+        is_mask = jnp.result_type(hidden) == jnp.bool
+        if not is_mask or shape not in (self.flows.shape, self.flows.shape[1:]):
+            raise ValueError(
+                f"cannot hide values by an array of shape {shape}; "
+                f"pass a boolean mask of shape {self.flows.shape}, or one row of it"
+            )
+        return _without(self, hidden)
 
     def _replace(self, **changes: Any) -> Self:
         """A copy with other fields, which are not checked."""
@@ -130,18 +138,6 @@ def on_grid(data: Data, grid: Steps) -> Data:
         supply, metered = on_steps(grid, xp.nan_to_num(supply), ~xp.isnan(supply))
         supply = xp.where(metered, supply, xp.nan)
     return data._replace(flows=flows, observed=observed, supply=supply, times=None)
-
-
-@entry("hidden")
-def _hide(data: Any, hidden: ArrayLike) -> Any:
-    shape = np.shape(hidden)
-    is_mask = jnp.result_type(hidden) == jnp.bool
-    if not is_mask or shape not in (data.flows.shape, data.flows.shape[1:]):
-        raise ValueError(
-            f"cannot hide values by an array of shape {shape}; "
-            f"pass a boolean mask of shape {data.flows.shape}, or one row of it"
-        )
-    return _without(data, hidden)
 
 
 @stage()

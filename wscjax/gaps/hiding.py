@@ -24,12 +24,13 @@ def turns(key: Array, link: Array, count: Array | int) -> Array:
     return jnp.floor(chance[link] * count).astype(jnp.int32)
 
 
-@jit_quickly("snapshots")
-def turns_of_snapshots(key: Array, link: ArrayLike, count: Array | int, snapshots: int) -> Array:
-    """`turns`, anew for each snapshot: an array `(M, E)`."""
+@jit_quickly("shape")
+def turns_of_snapshots(key: Array, shape: tuple[int, ...], count: int) -> Array:
+    """`turns` of single edges, anew for each snapshot, in an array of this shape `(M, E)`."""
+    snapshots, edges = shape
 
     def of_snapshot(number: Array) -> Array:
-        return turns(jax.random.fold_in(key, number), link, count)
+        return turns(jax.random.fold_in(key, number), jnp.arange(edges), count)
 
     return jax.vmap(of_snapshot)(jnp.arange(snapshots))
 

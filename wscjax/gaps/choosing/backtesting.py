@@ -7,7 +7,7 @@ from jax import Array
 
 from wscjax.core.entry import entry
 from wscjax.gaps.choosing import trials
-from wscjax.gaps.choosing.calibration import calibrated
+from wscjax.gaps.choosing.calibration import calibrated, refitted
 from wscjax.gaps.choosing.candidates import time_fit
 from wscjax.gaps.choosing.folds import first_tested_step, last_steps
 from wscjax.gaps.data import Data, as_data, grid_of
@@ -51,4 +51,4 @@ def backtest(key: Array, data: Data, steps: int, model: Model | None = None) -> 
     model = calibrated(test, timed, model)
     if errors["time"] <= errors["last value"]:
         return Backtest(model, model, errors)
-    return Backtest(model, calibrated(test, last_value, linear_in_time(key, data)), errors)
+    return Backtest(model, refitted(test, last_value), errors)

@@ -52,18 +52,22 @@ def calibrate(key: Array, fit: Fit, data: Data, folds: Folds = like_gaps) -> Mod
     """
     test = trials.prepare(key, data, folds)
     (trial,) = trials.run(test, [("the fit", fit)])
-    return calibrated(test, trial, fitted(fit, key, test.data))
+    return refitted(test, trial)
+
+
+def refitted(test: Test, trial: Trial) -> Model:
+    """The trial's fit of all values, calibrated."""
+    return calibrated(test, trial, fitted(trial.fit, test.key, test.data))
 
 
 def calibrated(test: Test, trial: Trial, model: Model) -> Model:
     """The model of all values, with error bars that cover the trial's errors."""
-    is_forecast = bool(test.folds[0].ahead)
-    if is_forecast:  # if the series has changed of late, the whole model's bars allow for that
+    if test.is_forecast:  # if the series has changed of late, the whole model's bars allow for it
         trial = trial._replace(models=[model] * len(trial.models))
     spread = spread_of(trials.misses(test, trial), test.hidden, test.small)
     if model.overrides:  # they may stand for all edges that were tested; the rest keep their bars
         spread = np.where(test.hidden.gaps_of_each(len(test.small)) > 0, spread, 1)
-    return scaled(model, "forecast_spread" if is_forecast else "spread", spread)
+    return scaled(model, "forecast_spread" if test.is_forecast else "spread", spread)
 
 
 def spread_of(misses: np.ndarray, hidden: Hidden, small: np.ndarray) -> np.ndarray:

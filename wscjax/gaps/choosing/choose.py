@@ -10,7 +10,7 @@ from jax import Array
 from wscjax.core.entry import entry
 from wscjax.gaps.choosing import subsets, trials
 from wscjax.gaps.choosing.averaging import averaged
-from wscjax.gaps.choosing.calibration import FEWEST_GAPS, calibrated
+from wscjax.gaps.choosing.calibration import FEWEST_GAPS, refitted
 from wscjax.gaps.choosing.candidates import LINES, Baseline, candidates
 from wscjax.gaps.choosing.folds import Folds, known_values, like_gaps
 from wscjax.gaps.choosing.trials import Report, Test, Trial
@@ -103,11 +103,11 @@ def _winner(
 ) -> tuple[Trial, dict[str, float], Model]:
     """With its shares, and its model of all values. Fits that fail on those give way to others."""
     lines = _lines_that_do_as_well(test, tried)
-    may_average = lines is None and not test.folds[0].ahead
+    may_average = lines is None and not test.is_forecast
     best, shares = averaged(test, lines or tried[0], tried if may_average else [])
 
     report(f"fitting {', '.join(shares)} to all values, and scaling the error bars")
-    model = _refitted(test, best)
+    model = refitted(test, best)
     if model.converged:
         return best, shares, model
 
@@ -117,10 +117,6 @@ def _winner(
     usable = (trial for trial in tried if np.isfinite(trial.errors).all())
     sound = [trial for trial in usable if trial.name not in shares or converges(trial)]
     return _winner(test, sound, report) if 0 < len(sound) < len(tried) else (best, shares, model)
-
-
-def _refitted(test: Test, trial: Trial) -> Model:
-    return calibrated(test, trial, fitted(trial.fit, test.key, test.data))
 
 
 def _named(fits: Fits) -> list[tuple[str, Fit]]:
@@ -159,6 +155,6 @@ def _plain_overrides(test: Test, best: Trial, tried: list[Trial]) -> list[tuple[
     for number, trial in enumerate(plain):
         kept = is_spoiled & (errors.argmin(0) == number)
         if kept.any():
-            model = subsets.model_on_edges(_refitted(test, trial), kept)
+            model = subsets.model_on_edges(refitted(test, trial), kept)
             overrides.append((jnp.asarray(np.flatnonzero(kept)), model))
     return overrides

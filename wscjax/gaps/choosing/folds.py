@@ -70,7 +70,7 @@ def like_gaps(key: Array, data: Data) -> list[Fold]:
         moved = _shifted(gaps, known, rng) if gaps.any() else gaps
         if moved.any():
             return moved
-        turns = turns_of_snapshots(key, np.arange(len(rare)), TURNS, len(known))
+        turns = turns_of_snapshots(key, known.shape, TURNS)
         return known & (np.asarray(turns) == fold)
 
     folds: list[np.ndarray] = []

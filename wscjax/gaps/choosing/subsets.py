@@ -65,12 +65,8 @@ def narrowed(model: FlowModel, small: np.ndarray) -> FlowModel:
 
     The prior keeps the weights of neighbours alike, so a small edge would take on their variance.
     """
-    if (
-        model.sample is None
-        or model.share is None
-        or not 0 < float(model.share) < 1
-        or not small.any()
-    ):
+    share = 0.0 if model.share is None else float(model.share)
+    if model.sample is None or not 0 < share < 1 or not small.any():
         return model
     sample = np.asarray(model.sample, float)
     topological = np.linalg.inv(np.asarray(_topological_precision(model), float))
@@ -78,7 +74,6 @@ def narrowed(model: FlowModel, small: np.ndarray) -> FlowModel:
     scale = np.where(small & (room > 1e-6), np.minimum(room, 1), 1)  # a constant edge has no size
     if np.all(scale == 1):
         return model
-    share = float(model.share)
     blend = (1 - share) * np.outer(scale, scale) * topological + share * sample
     dtype = model.sample.dtype
     return model._replace(sample=jnp.asarray(blend, dtype), share=jnp.asarray(np.ones((), dtype)))

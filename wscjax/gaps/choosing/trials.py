@@ -56,7 +56,7 @@ class Test(NamedTuple):
 
     key: Array
     data: Data
-    folds: list[Fold]
+    is_forecast: bool  # else the folds hide gaps
     tasks: list[Task]
     hidden: Hidden  # the values of all folds, in turn
     small: np.ndarray  # (E,) true on the edges that may need treatment of their own
@@ -83,7 +83,7 @@ def prepare(key: Array, data: Data, folds: Folds) -> Test:
     edge = np.concatenate([np.nonzero(task.scored)[-1] for task in tasks])
     gap = np.concatenate([len(tasks) * task.gap + number for number, task in enumerate(tasks)])
     hidden = Hidden(edge, np.unique_inverse(gap)[1])
-    return Test(key, data, checked, tasks, hidden, small_edges(y, observed))
+    return Test(key, data, bool(checked[0].ahead), tasks, hidden, small_edges(y, observed))
 
 
 def run(test: Test, fits: Sequence[tuple[str, Fit]], report: Report | None = None) -> list[Trial]:

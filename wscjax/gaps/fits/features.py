@@ -87,13 +87,13 @@ def loss(parameters: dict[str, Any], problem: Problem, key: Array) -> Array:
     return divide(jnp.sum(hidden * (x - y) ** 2), hidden.sum(dtype=y.dtype))
 
 
-def hide(key: Array, data: Data) -> tuple[Array, Array, Array]:
+def hide(key: Array, data: Data) -> Held:
     """A random snapshot, and which of its values are seen and which are hidden."""
     which, where = jax.random.split(key)
     row = jax.random.choice(which, len(data.flows), p=data.observed.sum(1, dtype=jnp.float32))
     link = jnp.arange(data.flows.shape[1]) if data.link is None else data.link
     is_hidden = turns(where, link, TURNS) == 0
-    return data.flows[row], data.observed[row] & ~is_hidden, data.observed[row] & is_hidden
+    return Held(data.flows[row], data.observed[row] & ~is_hidden, data.observed[row] & is_hidden)
 
 
 def model_at(problem: Problem, parameters: dict[str, Any]) -> tuple[FlowModel, Array]:
@@ -106,13 +106,13 @@ def model_at(problem: Problem, parameters: dict[str, Any]) -> tuple[FlowModel, A
     real = mask(cx, k)
     own = network.outputs(problem.weight_map(parameters["map"], data.features), real, dtype)
     if k:
-        leak = _positive(network.node_inputs(cx, k, problem.direction) @ parameters["leak"])
-        cx = rescale_weights(cx, (k - 1,), leak)
+        leak = network.node_inputs(cx, k, problem.direction) @ parameters["leak"]
+        cx = rescale_weights(cx, (k - 1,), network.factor(PACE * leak, REACH))
 
     # Before training, the three terms of Q have diagonals of about 3, 3 and 1.
     w = real * metric(cx, k, dtype)
     traces = jnp.stack([jnp.sum(w * d) for d in (*diagonals(data.complex, k, dtype), 1)])
-    factors = jnp.append(3 * _positive(parameters["coupling"]), 1)
+    factors = jnp.append(3 * network.factor(PACE * parameters["coupling"], REACH), 1)
     coefficients = divide(factors * real.sum(dtype=dtype), traces)
     model = FlowModel(
         cx,
@@ -134,10 +134,8 @@ def _fit(key: Array, data: Data, training: Training) -> FlowModel:
     has_gaps = features is not None and is_concrete(features) and not np.isfinite(features).all()
     if training.weight_map and has_gaps:
         raise ValueError("your weight map would get features that are not finite; fill them in")
-    settings = training._replace(parameters=None)
-    return _trained(
-        key, data._replace(times=None, sign=None, supply=None), training.parameters, settings
-    )
+    data = data._replace(times=None, sign=None, supply=None)
+    return _trained(key, data, training.parameters, training._replace(parameters=None))
 
 
 @partial(jax.jit, static_argnames="training")
@@ -153,7 +151,7 @@ def _trained(key: Array, data: Data, first: Any, training: Training) -> FlowMode
     parameters = _descend(for_steps, problem, first, training)
 
     keys = jax.random.split(for_calibration, min(28, -(-CALIBRATION // len(counts))))
-    held = Held(*jax.vmap(hide, (0, None))(keys, scaled))
+    held = jax.vmap(hide, (0, None))(keys, scaled)
     model, force = model_at(problem, parameters)
     model = sharpened(model, force, held)
     unobserved = iterative.build(model, jnp.zeros(len(force), bool))
@@ -228,7 +226,3 @@ def _scale_of_errors(key: Array, held: Held, model: FlowModel) -> tuple[Array, A
     found = Iterative()(key, model, Readings(y - model.mean, seen, jnp.zeros((), dtype)))
     misses = abs(divide(found.mean + model.mean - y, root(found.variance)))
     return jnp.maximum(covering_factor(misses, hidden), epsilon(dtype) ** 0.5), found.converged
-
-
-def _positive(parameter: Array) -> Array:
-    return jnp.exp(REACH * jnp.tanh(PACE * parameter / REACH))

@@ -13,19 +13,11 @@ from jax import Array
 from wscjax.core.arrays import stage, xp
 from wscjax.core.loops import select
 from wscjax.gaps.data import Data
+from wscjax.gaps.fits import objective
 from wscjax.gaps.fits.cross_validation import BLOCKS, TURNS, Known, choose_prior
 from wscjax.gaps.fits.fit import Fit, as_fit, require_dense, standardize
 from wscjax.gaps.fits.maximum import State, init, maximize
-from wscjax.gaps.fits.objective import (
-    LBFGS,
-    Family,
-    Minimizer,
-    as_argument,
-    family_of,
-    parameters,
-    precision_at,
-    with_prior,
-)
+from wscjax.gaps.fits.objective import LBFGS, Family, Minimizer
 from wscjax.gaps.fits.priors import Penalty, Prior
 from wscjax.gaps.fits.shrinkage import Blend, blend
 from wscjax.gaps.hiding import turns_of_snapshots
@@ -62,7 +54,7 @@ def by_likelihood(
         raise TypeError(f"the prior is a {type(prior).__name__}; pass gaps.Prior(snapshots)")
     if prior is not None and not np.size(learn):
         raise ValueError("`prior` concerns learned weights; drop it, or list orders in `learn`")
-    minimizer = as_argument(solver or LBFGS())
+    minimizer = objective.as_argument(solver or LBFGS())
     return partial(_fit, learn=learn, prior=prior or Prior(), minimizer=minimizer)
 
 
@@ -80,7 +72,7 @@ def _fit(
 def _most_likely(
     key: Array, data: Data, learn: tuple[int, ...], prior: Prior, minimizer: Minimizer
 ) -> FlowModel:
-    snapshots, edges = data.flows.shape
+    snapshots = len(data.flows)
     complete = _is_complete(data)
 
     family, state, unit = _start(data, learn, prior.penalty)
@@ -91,12 +83,12 @@ def _most_likely(
 
     family = _with_prior_covariance(family, state.theta)
     if prior.snapshots is None:
-        known = Known(data.observed, turns_of_snapshots(key, np.arange(edges), TURNS, snapshots))
+        known = Known(data.observed, turns_of_snapshots(key, data.flows.shape, TURNS))
         strength, thetas = choose_prior(family, state, known)
     else:
         strength = scalar("prior", prior.snapshots, data.flows.dtype)
 
-    family = with_prior(family, strength, family.snapshots)
+    family = objective.with_prior(family, strength, family.snapshots)
     learned = maximize(family, data.observed, minimizer, state, complete)
     if prior.snapshots is not None:
         return _model(family, learned, unit, strength, None, learn)
@@ -133,13 +125,15 @@ def _start(
     data: Data, learn: tuple[int, ...], penalty: Penalty | None
 ) -> tuple[Family, State, Array]:
     y, mean, unit = standardize(data.flows, data.observed)
-    family = family_of(data.complex, data.k, y.dtype, learn, len(y) // data.draws, penalty)
+    snapshots = len(y) // data.draws
+    family = objective.family_of(data.complex, data.k, y.dtype, learn, snapshots, penalty)
     return family, init(family, y, mean), unit
 
 
 @stage()
 def _with_prior_covariance(family: Family, theta: Array) -> Family:
-    return replace(family, prior_covariance=invert(precision_at(family, theta)) * family.real)
+    covariance = invert(objective.precision_at(family, theta))
+    return replace(family, prior_covariance=covariance * family.real)
 
 
 @stage()
@@ -160,7 +154,7 @@ def _model(
     """In the flows' own unit."""
     cx = family.pattern.cx
     k = family.pattern.k
-    weights, coefficients = parameters(family, state.theta)
+    weights, coefficients = objective.parameters(family, state.theta)
     learned = {order: w for order, w in enumerate(weights, k - 1) if order in learn}
     cx = replace(cx, weights=tuple(learned.get(j, w) for j, w in enumerate(cx.weights)))
 

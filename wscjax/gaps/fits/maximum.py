@@ -13,17 +13,9 @@ from jax import Array
 
 from wscjax.core.arrays import stage, stop_gradient, xp
 from wscjax.core.loops import select, while_loop
-from wscjax.gaps.fits import em, marginal
+from wscjax.gaps.fits import em, marginal, objective
 from wscjax.gaps.fits.marginal import Problem, negative_log_posterior, upper_bound
-from wscjax.gaps.fits.objective import (
-    Family,
-    Minimizer,
-    best_theta,
-    lowest,
-    parameters,
-    precision_at,
-    with_implicit_derivatives,
-)
+from wscjax.gaps.fits.objective import Family, Minimizer
 
 QUICK = 0.6
 """EM goes on while each round leaves less than this share of the gradient."""
@@ -62,18 +54,18 @@ def maximize(
     """From `state`. For flows that are known to be `complete`, one M-step is all."""
     if complete:
         mean, covariance = em.moments(state.completed, observed)
-        theta, solved = best_theta(family, covariance, state.theta, minimizer)
+        theta, solved = objective.best_theta(family, covariance, state.theta, minimizer)
         return state._replace(theta=theta, mean=mean, solved=solved)
 
     problem = Problem(family, state.of_mean, observed * state.completed.flows, observed)
     end = _best_of_starts(*stop_gradient((problem, minimizer, state.theta)))
-    x = with_implicit_derivatives(negative_log_posterior, (problem,), end.x)
+    x = objective.with_implicit_derivatives(negative_log_posterior, (problem,), end.x)
     theta, of_mean = marginal.split(problem, x)
 
-    q = precision_at(family, theta)
+    q = objective.precision_at(family, theta)
     mean = marginal.expect(problem, x).mean
     completed = em.expect(q, mean, problem.flows, observed, family.real)
-    first = parameters(state.of_mean, of_mean)[1]
+    first = objective.parameters(state.of_mean, of_mean)[1]
     fixed = replace(state.of_mean, first_coefficients=first, scale=0 * state.of_mean.scale)
     return State(theta, em.moments(completed, observed)[0], completed, fixed, end.solved)
 
@@ -91,7 +83,7 @@ def _best_of_starts(problem: Problem, minimizer: Minimizer, theta: Array) -> _En
     def attempt(carry: tuple[Array, _End]) -> tuple[Array, _End]:
         number, best = carry
         near = _by_em(problem, minimizer, starts[number])
-        x, solved = lowest(negative_log_posterior, (problem,), near, minimizer)
+        x, solved = objective.lowest(negative_log_posterior, (problem,), near, minimizer)
         end = _End(x, negative_log_posterior(problem, x).value, solved)
         return number + 1, select((number == 0) | (end.value < best.value), end, best)
 
@@ -106,7 +98,8 @@ def _by_em(problem: Problem, minimizer: Minimizer, start: Array) -> Array:
         x, slope, _ = carry
         expected = marginal.expect(problem, x)
         new_slope = abs(upper_bound(problem, expected, x).resolved_gradient).max()
-        return lowest(upper_bound, (problem, expected), x, minimizer)[0], new_slope, slope
+        x, _ = objective.lowest(upper_bound, (problem, expected), x, minimizer)
+        return x, new_slope, slope
 
     largest = xp.array(xp.finfo(start.dtype).max, start.dtype)
     first = start, largest / 2, largest

@@ -34,7 +34,12 @@ def apply(parameters: dict[str, Array], inputs: Array) -> dict[str, Array]:
     """One layer of tanh units."""
     hidden = jnp.tanh(inputs @ parameters["hidden"] + parameters["hidden_bias"])
     weight, noise, mean = (hidden @ parameters["output"] + parameters["output_bias"]).T
-    return {"weight": _factor(weight), "sensor": FIRST_NOISE * _factor(noise), "mean": mean}
+    return {"weight": factor(weight), "sensor": FIRST_NOISE * factor(noise), "mean": mean}
+
+
+def factor(logarithm: Array, reach: float = REACH) -> Array:
+    """Its exponential, squashed to stay within `e^reach` of 1."""
+    return jnp.exp(reach * jnp.tanh(logarithm / reach))
 
 
 def outputs(found: Any, real: Array, dtype: jnp.dtype) -> dict[str, Array]:
@@ -83,7 +88,3 @@ def _degrees(cx: Complex, k: int, direction: Array) -> Array:
     total = down(cx, jnp.ones_like(direction), k, sign=1)
     net = down(cx, direction, k)
     return jax.lax.stop_gradient(jnp.stack([total + net, total - net]) / 2)
-
-
-def _factor(logarithm: Array) -> Array:
-    return jnp.exp(REACH * jnp.tanh(logarithm / REACH))

@@ -27,7 +27,7 @@ TOLERANCE = 1e-6
 class Held(NamedTuple):
     """Snapshots, each with some of its values hidden."""
 
-    flows: Array  # (R, E)
+    flows: Array  # (..., E)
     seen: Array
     hidden: Array
 

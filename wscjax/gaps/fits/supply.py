@@ -40,6 +40,7 @@ UNTESTED = 1e-2
 class Coordinates(NamedTuple):
     there: Array  # from (flow, supply) to (flow, imbalance)
     back: Array
+    edges: int  # the first so many columns are flows
 
 
 def with_supply(fit: Fit) -> Fit:
@@ -65,8 +66,7 @@ def by_balance(key: Array, data: Data) -> Model:
     """
     if data.incidence is None:
         return _with_supply(key, data, of_columns=by_balance)
-    rows, columns = data.flows.shape
-    return _by_balance(data, turns_of_snapshots(key, np.arange(columns), TURNS, rows))
+    return _by_balance(data, turns_of_snapshots(key, data.flows.shape, TURNS))
 
 
 @as_fit
@@ -129,9 +129,9 @@ def _by_balance(data: Data, turns: Array) -> FlowModel:
 
     mean, variances = _first_moments(flows, seen, mean[:edges], found)
     mean = coordinates.back @ mean
-    covariance = _balanced(coordinates, variances, edges)
+    covariance = _balanced(coordinates, variances)
     if snapshots >= BLOCKS:
-        shrink = partial(_shrunk, coordinates, edges)
+        shrink = partial(_shrunk, coordinates)
         meanwhile = xp.array([edges / (edges + snapshots), 0], y.dtype)
         real = xp.ones(len(mean), bool)
         completed = em.expect(invert(covariance), mean, y, observed, real)
@@ -146,17 +146,17 @@ def _by_balance(data: Data, turns: Array) -> FlowModel:
     return model._replace(converged=xp.isfinite(covariance).all())
 
 
-def _shrunk(coordinates: Coordinates, edges: int, shares: Array, covariance: Array) -> Array:
+def _shrunk(coordinates: Coordinates, shares: Array, covariance: Array) -> Array:
     """`(1 - s0 - s1) S + s0 T diag(inv(T) S inv(T)') T' + s1 diag(S)`, where `T` is `back`."""
     variances = xp.sum(coordinates.there @ covariance * coordinates.there, 1)
-    balanced = _balanced(coordinates, variances, edges)
+    balanced = _balanced(coordinates, variances)
     own = xp.diag(covariance.diagonal())
     return (1 - shares.sum()) * covariance + shares[0] * balanced + shares[1] * own
 
 
-def _balanced(coordinates: Coordinates, variances: Array, edges: int) -> Array:
+def _balanced(coordinates: Coordinates, variances: Array) -> Array:
     """The covariance of flows and supply, if flows and imbalances are independent."""
-    average = variances[:edges].mean()
+    average = variances[: coordinates.edges].mean()
     floor = TIGHTEST * xp.where(average > 0, average, 1)
     return coordinates.back * (variances + floor) @ coordinates.back.T
 
@@ -167,9 +167,8 @@ def _coordinates(incidence: Array, sign: Array) -> Coordinates:
     signs = sign * xp.eye(nodes, dtype=incidence.dtype)
     imbalance = xp.concatenate([incidence, signs], 1)  # sign supply + B flow
     supply = xp.concatenate([-sign * incidence, signs], 1)  # sign (imbalance - B flow)
-    return Coordinates(
-        xp.concatenate([keep_flows, imbalance]), xp.concatenate([keep_flows, supply])
-    )
+    there, back = (xp.concatenate([keep_flows, rows]) for rows in (imbalance, supply))
+    return Coordinates(there, back, edges)
 
 
 def _first_moments(

@@ -89,7 +89,7 @@ def _fit(
     lags = usual_lags(data.flows, data.observed) if lags is None else lags
     lags = checked_lags(lags, len(data.flows))
 
-    series = _regressed(key, data.complex, data.flows, data.observed, data.k, lags, draws)
+    series = _regressed(key, data, lags, draws)
     model = fitted(of_snapshots, key, _innovations(data, series)._replace(draws=draws))
     if not isinstance(model, FlowModel) or model.lags:
         raise ValueError(
@@ -99,24 +99,17 @@ def _fit(
     return model._replace(lags=lags, interval=interval)
 
 
-@stage("k", "lags", "draws")
-def _regressed(
-    key: Array,
-    cx: Complex,
-    flows: Array,
-    observed: Array,
-    k: int,
-    lags: tuple[int, ...],
-    draws: int,
-) -> Series:
-    """The memory of flows `(M, E)` at consecutive steps."""
-    y, _, unit = standardize(flows, observed)
+@stage("lags", "draws")
+def _regressed(key: Array, data: Data, lags: tuple[int, ...], draws: int) -> Series:
+    """The memory of data at consecutive steps."""
+    observed = data.observed
+    y, _, unit = standardize(data.flows, observed)
     counts = observed.sum(0, dtype=y.dtype)
     mean = divide(y.sum(0), counts)
     z = observed * (y - mean)
     measured = counts > 1
     level = root(typical_where_unknown(divide(xp.sum(z**2, 0), counts), measured))
-    problem = Problem(cx, k, lags, z, observed, measured, level)
+    problem = Problem(data.complex, data.k, lags, z, observed, measured, level)
 
     def advance(completed: Array, number: Array) -> tuple[Array, Array]:
         return step(subkey(key, number), problem, completed)
@@ -161,15 +154,15 @@ def regress(problem: Problem, completed: Array) -> Array:
     return solve(gram + ridge * common_gram, cross + ridge * common_cross)[..., 0].T
 
 
-def provisional(problem: Problem, memory: Array, innovations: Array) -> FlowModel:
-    """A model without topology: the innovations' covariance, shrunk to its diagonal."""
+def provisional(problem: Problem, memory: Array, left: Array) -> FlowModel:
+    """A model without topology: the covariance of the innovations, shrunk to its diagonal."""
     steps, edges = problem.z.shape
-    variance = typical_where_unknown(xp.mean(innovations**2, 0), problem.measured)
+    variance = typical_where_unknown(xp.mean(left**2, 0), problem.measured)
     model = independent(problem.cx, problem.k, xp.zeros_like(variance), variance)
     model = model._replace(lags=problem.lags, memory=memory, level=problem.level)
     if edges > MAX_EDGES:
         return model
-    known = innovations * problem.measured
+    known = left * problem.measured
     sample = xp.where(xp.eye(edges, dtype=bool), variance, known.T @ known / len(known))
     share = steps / (steps + problem.measured.sum(dtype=variance.dtype) + 1)
     return model._replace(sample=sample, share=share)

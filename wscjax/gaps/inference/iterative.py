@@ -5,7 +5,6 @@ that mean solves the same system for a random force (Papandreou and Yuille, 2010
 """
 
 import itertools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,7 +46,7 @@ def build(
 ) -> System:
     """For a mask of the flows' own shape. `durations` are those of uneven steps."""
     dtype = model.coefficients.dtype
-    history = max(model.lags, default=0)
+    history = model.longest_lag
     energy = energy_of(model, observed.shape[-2] if history else 1, durations)
 
     real = mask(model.complex, model.k)
@@ -60,7 +59,7 @@ def build(
 
     precondition = None
     if history and on_host():
-        precondition = _along_each_edge(energy.band, model.lags, scale, diagonal)
+        precondition = _along_each_edge(energy, model.lags, scale, diagonal)
     return System(energy, scale, fixed, diagonal, precondition, history)
 
 
@@ -128,9 +127,7 @@ def _start(system: System, y: Array) -> Array:
     return xp.where(system.fixed, padded(y, system.history, 0), 0)
 
 
-def _along_each_edge(
-    band: Callable[[int], Any], lags: tuple[int, ...], scale: Any, diagonal: Any
-) -> Callable[[Any], Any] | None:
+def _along_each_edge(energy: Energy, lags: tuple, scale: Any, diagonal: Any) -> Operator | None:
     """A preconditioner for series on the host: each edge's own system in time, solved exactly.
 
     That system is banded, as an edge remembers no more than its longest lag. Conjugate gradients
@@ -140,7 +137,7 @@ def _along_each_edge(
     that are zero wherever `scale` is.
     """
     is_free = scale != 0
-    places = _by_edge(np.arange(scale.size).reshape(scale.shape))[_by_edge(is_free)]
+    places = np.arange(scale.size).reshape(scale.shape).mT[is_free.mT]  # edge by edge
     if not 0 < len(places) * (max(lags) + 1) <= MOST_ENTRIES:
         return None
     rank = np.zeros(scale.size, int)  # of each free entry, in that order
@@ -153,7 +150,7 @@ def _along_each_edge(
         early = np.s_[..., :-distance, :]
         late = np.s_[..., distance:, :]
         both = is_free[early] & is_free[late]
-        entries = scale[early] * band(distance)[early] * scale[late]
+        entries = scale[early] * energy.band(distance)[early] * scale[late]
         column = rank[early][both]
         packed[rank[late][both] - column, column] = entries[both]
     try:
@@ -168,8 +165,3 @@ def _along_each_edge(
         return solved.reshape(residual.shape)
 
     return precondition
-
-
-def _by_edge(x: np.ndarray) -> np.ndarray:
-    """With time as the last axis."""
-    return np.swapaxes(x, -1, -2)
