@@ -1,11 +1,10 @@
 """`learn_weights` as users call it: checks, and the choice of method."""
 
 import dataclasses
-import inspect
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -21,16 +20,11 @@ from wscjax.paper.theorem_1 import circulation_energy, variation
 from wscjax.solvers.numerics import divide, magnitude
 from wscjax.topology.checks import check_number
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, pivots, size
-from wscjax.weights.likelihood import PRIOR, largest_matrix, likelihood
+from wscjax.weights.likelihood import Options, largest_matrix, likelihood
 from wscjax.weights.records import NAMES, LearnedWeights, SpectralWeights
 from wscjax.weights.smoothness import smoothness
 from wscjax.weights.snapshots import centred, counted_flows
-from wscjax.weights.spectral.estimate import (
-    MAX_TRIANGLES,
-    check_size,
-    estimate,
-    estimate_unless_smooth,
-)
+from wscjax.weights.spectral.estimate import MAX_TRIANGLES, estimate, estimate_unless_smooth
 from wscjax.weights.spectral.fitting import condense
 from wscjax.weights.spectral.posterior import Estimate
 
@@ -89,105 +83,86 @@ def learn_weights(
     """
     check_order(cx, 2)
     flows, snapshots = counted_flows(cx, flows, used)
-    options = {"prior": prior, "tolerance": tolerance, "max_iterations": max_iterations}
+    options = Options(prior, tolerance, max_iterations)
     if method not in METHODS:
         raise ValueError(f"method is {method!r}; choose from {', '.join(map(repr, METHODS))}")
-    options = {name: value for name, value in options.items() if value is not None}
-    for name, value in options.items():
+    for name, value in options._asdict().items():
         check_number(name, value, positive=True)
-        if name not in inspect.signature(METHODS[method]).parameters:
+        if value is not None and method == "variation":
             raise ValueError(f"the {method} method takes no `{name}`; drop it, or change `method`")
-    found = METHODS[method](cx, flows / magnitude(flows), snapshots, **options)
+    found = METHODS[method](cx, flows / magnitude(flows), snapshots, options)
     weights = (*cx.weights[:2], found.weights, *cx.weights[3:])
     return found._replace(complex=dataclasses.replace(cx, weights=weights))
 
 
 def _by_choice(
-    cx: Complex,
-    flows: Array,
-    m: Array,
-    prior: Array | None = None,
-    tolerance: Array | None = None,
-    max_iterations: int | None = None,
+    cx: Complex, flows: Array, m: Array, options: Options
 ) -> LearnedWeights | SpectralWeights:
     """The likelihood is quick and knows when it does not fit, so it goes first."""
-    options = prior, tolerance, max_iterations
     flows, m = centred(cx, flows, m)
     if math.prod(largest_matrix(cx)) > DENSE_LIMIT**2:
-        if tolerance is not None or max_iterations is not None:
+        if options.tolerance is not None or options.max_iterations is not None:
             raise ValueError(f"{cx} gets a closed form; drop `tolerance` and `max_iterations`")
-        return _or_equal(cx, _fit_shrunk_variation(cx, flows, m, prior))
-    smooth, is_smooth = _fit_likelihood(cx, flows, m, *options)
+        return _or_equal(cx, _fit_shrunk_variation(cx, flows, m, options))
+    smooth, is_smooth = _fit_likelihood(cx, flows, m, options)
     if size(cx, 2) > MAX_TRIANGLES:
         return _or_equal(cx, smooth)
 
     a, rows = _condense(cx, flows, _width(cx))
-    fit = estimate_unless_smooth(cx, rows, m, is_smooth, smooth, *options)
+    fit = estimate_unless_smooth(cx, rows, m, is_smooth, smooth, options)
     return _spectral_record(cx, a, m, fit, is_smooth)
 
 
 @jax.jit
-def _by_variation(cx: Complex, flows: Array, m: Array) -> LearnedWeights:
+def _by_variation(cx: Complex, flows: Array, m: Array, options: Options) -> LearnedWeights:
     a = circulation_energy(cx, flows)
     return _record("variation", cx, a, m, variation(cx, a))
 
 
-def _by_likelihood(
-    cx: Complex,
-    flows: Array,
-    m: Array,
-    prior: Array | None = None,
-    tolerance: Array | None = None,
-    max_iterations: int | None = None,
-) -> LearnedWeights:
-    found, _ = _fit_likelihood(cx, flows, m, prior, tolerance, max_iterations)
+def _by_likelihood(cx: Complex, flows: Array, m: Array, options: Options) -> LearnedWeights:
+    found, _ = _fit_likelihood(cx, flows, m, options)
     if is_concrete(found.fits) and found.converged and not found.fits:
         warn_caller(NOT_SMOOTH)
     return found
 
 
-def _by_spectrum(
-    cx: Complex,
-    flows: Array,
-    m: Array,
-    prior: Array | None = None,
-    tolerance: Array | None = None,
-    max_iterations: int | None = None,
-) -> SpectralWeights:
-    check_size(cx)
+def _by_spectrum(cx: Complex, flows: Array, m: Array, options: Options) -> SpectralWeights:
+    if size(cx, 2) > MAX_TRIANGLES:
+        raise ValueError(
+            f"the spectral method is dense and takes up to {MAX_TRIANGLES:,} triangles, not "
+            f"{size(cx, 2):,}; fit a part of the complex, or set `method` to 'likelihood'"
+        )
     # Condensed apart, so that the long program serves any number of snapshots.
     a, rows = _condense(cx, flows, _width(cx))
-    fit = estimate(cx, rows, m, len(rows), prior, tolerance, max_iterations)
+    fit = estimate(cx, rows, m, len(rows), options)
     return _spectral_record(cx, a, m, fit, False)
 
 
 @jax.jit
 def _fit_likelihood(
-    cx: Complex, flows: Array, m: Array, prior: Array | None, *stopping: Any
+    cx: Complex, flows: Array, m: Array, options: Options
 ) -> tuple[LearnedWeights, Array]:
     a = circulation_energy(cx, flows)
-    found = _record("likelihood", cx, a, m, *likelihood(cx, a, m, prior, *stopping))
-    return _checked(cx, flows, m, prior, found)
+    found = _record("likelihood", cx, a, m, *likelihood(cx, a, m, *options))
+    return _checked(cx, flows, m, options, found)
 
 
 @jax.jit
-def _fit_shrunk_variation(
-    cx: Complex, flows: Array, m: Array, prior: Array | None
-) -> LearnedWeights:
+def _fit_shrunk_variation(cx: Complex, flows: Array, m: Array, options: Options) -> LearnedWeights:
     """Theorem 1, as if `prior` more snapshots had circulated alike around all triangles."""
     a = circulation_energy(cx, flows)
     per_snapshot = divide(a.sum(), (m * mask(cx, 2).sum()).astype(a.dtype))
-    nu = jnp.asarray(PRIOR if prior is None else prior, a.dtype)
+    nu = jnp.asarray(options.nu, a.dtype)
     found = _record("variation", cx, a, m, variation(cx, a + nu * per_snapshot))
-    return _checked(cx, flows, m, prior, found)[0]
+    return _checked(cx, flows, m, options, found)[0]
 
 
 def _checked(
-    cx: Complex, flows: Array, m: Array, prior: Array | None, found: LearnedWeights
+    cx: Complex, flows: Array, m: Array, options: Options, found: LearnedWeights
 ) -> tuple[LearnedWeights, Array]:
     """The record with `fits`, and whether the flows are so plainly smooth that it can stand."""
     is_still = jnp.all(found.zero_circulation | ~mask(cx, 2))
-    smooth = smoothness(cx, flows, m, found.weights, PRIOR if prior is None else prior)
+    smooth = smoothness(cx, flows, m, found.weights, options.nu)
     can_stand = smooth.typical & found.converged & (m >= ENOUGH)
     return found._replace(fits=is_still | smooth.possible), can_stand
 

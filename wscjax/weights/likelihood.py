@@ -36,6 +36,18 @@ PRIOR = 3.0
 MAX_ITERATIONS = 500
 
 
+class Options(NamedTuple):
+    """Those of `learn_weights`. `None` stands for the method's default."""
+
+    prior: ArrayLike | None = None
+    tolerance: ArrayLike | None = None
+    max_iterations: int | None = None
+
+    @property
+    def nu(self) -> ArrayLike:
+        return PRIOR if self.prior is None else self.prior
+
+
 class Problem(NamedTuple):
     """In units where `w0`, the weight that the prior expects, is 1."""
 

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.solvers.numerics import divide, eigh, epsilon, qr, root, transposed
 from wscjax.weights.spectral.invariance import invariance
-from wscjax.weights.spectral.model import Parameters, Problem, laplacian, log_h, weights
+from wscjax.weights.spectral.model import Parameters, Problem, laplacian, log_h, modes, weights
 
 NOISE = 1e-7
 """Flows are noiseless if no direction outside their band has this share of the mean power."""
@@ -76,7 +77,8 @@ def is_near(problem: Problem, p: Parameters) -> Array:
     return is_quiet & _is_overdetermined(problem, parts.inside)
 
 
-def from_fit(problem: Problem, p: Parameters) -> Band:
+@jit_quickly()
+def from_fit(problem: Problem, p: Parameters, steps_so_far: Array) -> Band:
     """Gauss-Newton, until the energy outside the band is rounding or stops falling."""
     fixed, p = jax.lax.stop_gradient((problem, p))
     far, no_steps = jnp.ones((), p.log_w.dtype), jnp.zeros((), jnp.int32)
@@ -98,7 +100,7 @@ def from_fit(problem: Problem, p: Parameters) -> Band:
     doubt = (vectors * ~free * root(variances)).T
 
     found = (state.steps > 0) & is_unique & _holds_the_flows(problem, basis, inside)
-    return Band(basis, inside, weights(problem, log_w), doubt, found, state.steps)
+    return Band(basis, inside, weights(problem, log_w), doubt, found, steps_so_far + state.steps)
 
 
 def _step(problem: Problem, state: _State) -> _State:
@@ -126,8 +128,7 @@ def _width_of_fit(problem: Problem, p: Parameters) -> Array:
 
 def _split(problem: Problem, log_w: Array, width: Array) -> _Split:
     """The band is the `width` eigenvectors in which the flows are strongest."""
-    frequencies, vectors = eigh(laplacian(problem, log_w))
-    measured = jnp.sum((problem.root @ vectors) ** 2, 0)
+    frequencies, vectors, measured = modes(problem, log_w)
     stronger = jnp.sum(measured > measured[:, None], 1)
     inside = problem.used & (stronger < width)
     return _Split(frequencies, vectors, measured, inside, problem.used & ~inside)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from wscjax.solvers.numerics import divide, eigh
-from wscjax.weights.spectral.model import Parameters, Problem, laplacian
+from wscjax.solvers.numerics import divide
+from wscjax.weights.spectral.model import Problem
 
 LEEWAY = 0.2
 """The share by which `chi^2` may exceed chance, as the search stops a little short."""
@@ -37,11 +37,7 @@ class Correlations(NamedTuple):
         return jnp.maximum(self.chi_squared - self.pairs - jnp.sqrt(2 * self.pairs), 0)
 
 
-def correlations(problem: Problem, p: Parameters) -> Correlations:
-    return correlations_in(problem, eigh(laplacian(problem, p.log_w))[1])
-
-
-def correlations_in(problem: Problem, basis: Array) -> Correlations:
+def correlations(problem: Problem, basis: Array) -> Correlations:
     rotated = problem.root @ basis
     rotated *= jax.lax.rsqrt(jnp.sum(rotated**2, 0) + problem.floor)
     squares = jnp.triu(rotated.T @ rotated, 1) ** 2

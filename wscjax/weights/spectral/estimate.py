@@ -4,7 +4,7 @@ Each stage is a program of its own, so a plain call compiles only those that its
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jax import Array
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import precise
 from wscjax.topology.checks import scalar
-from wscjax.topology.record import ArrayLike, Complex, is_concrete, size
-from wscjax.weights.likelihood import PRIOR
+from wscjax.topology.record import ArrayLike, Complex, is_concrete
+from wscjax.weights.likelihood import Options
 from wscjax.weights.records import LearnedWeights
 from wscjax.weights.spectral import band as bands
 from wscjax.weights.spectral.band import Band
@@ -30,6 +30,7 @@ MAX_TRIANGLES = 1200
 TOLERANCE = 0.5
 """In standard errors, for the worst of all directions."""
 MAX_ITERATIONS = 1000
+DEFAULTS = Options()
 
 
 class Stopping(NamedTuple):
@@ -37,112 +38,60 @@ class Stopping(NamedTuple):
     limit: Array  # () of L-BFGS steps
 
 
-def check_size(cx: Complex) -> None:
-    """Refuse a complex on which a fit would take too long."""
-    if size(cx, 2) > MAX_TRIANGLES:
-        raise ValueError(
-            f"the spectral method is dense and takes up to {MAX_TRIANGLES:,} triangles, not "
-            f"{size(cx, 2):,}; fit a part of the complex, or set `method` to 'likelihood'"
-        )
-
-
 @precise
 def estimate(
-    cx: Complex,
-    circulations: Array,
-    snapshots: ArrayLike,
-    width: int,
-    prior: ArrayLike | None = None,
-    tolerance: ArrayLike | None = None,
-    max_iterations: int | None = None,
+    cx: Complex, circulations: Array, snapshots: ArrayLike, width: int, options: Options = DEFAULTS
 ) -> Estimate:
     """The weights of `snapshots` flows, from `width` rows with their circulations' Gram matrix."""
-    options = prior, tolerance, max_iterations
-    return _search(cx, circulations, *_start(cx, circulations, snapshots, width, *options))
+    return _search(cx, circulations, *_start(cx, circulations, snapshots, width, options))
 
 
 @precise
 def estimate_unless_smooth(
-    cx: Complex,
-    circulations: Array,
-    snapshots: Array,
-    is_smooth: Array,
-    smooth: LearnedWeights,
-    *options: Any,
+    cx: Complex, rows: Array, m: Array, is_smooth: Array, smooth: LearnedWeights, options: Options
 ) -> Estimate:
     """`estimate`, or for smooth flows the likelihood's weights with their error bars."""
-    problem, stopping, band = _start(cx, circulations, snapshots, len(circulations), *options)
+    problem, stopping, band = _start(cx, rows, m, len(rows), options)
     # Under `vmap` the search runs for smooth flows too, and should then take no steps.
     stopping = stopping._replace(limit=jnp.where(is_smooth, 0, stopping.limit))
     return _either(
         is_smooth,
-        lambda: _fit_smooth(cx, problem, smooth, circulations),
-        lambda: _search(cx, circulations, problem, stopping, band),
+        lambda: of_smooth(cx, problem, smooth, rows),
+        lambda: _search(cx, rows, problem, stopping, band),
     )
 
 
-def _search(
-    cx: Complex, circulations: Array, problem: Problem, stopping: Stopping, band: Band
-) -> Estimate:
+def _search(cx: Complex, rows: Array, problem: Problem, stopping: Stopping, band: Band) -> Estimate:
     if is_concrete(band.found) and band.found:
-        return _fit_band(cx, problem, stopping, band)
+        return of_band(cx, problem, band, *stopping)
 
-    rough, p, is_near = _fit_roughly(cx, problem, stopping, circulations, band.found)
-    band = _either(is_near, lambda: _band_from_fit(problem, p, rough.iterations), lambda: band)
-    return _either(band.found, lambda: _fit_band(cx, problem, stopping, band), lambda: rough)
+    rough, p, is_near = _fit_roughly(cx, problem, stopping, rows, band.found)
+    band = _either(is_near, lambda: bands.from_fit(problem, p, rough.iterations), lambda: band)
+    return _either(band.found, lambda: of_band(cx, problem, band, *stopping), lambda: rough)
 
 
 @jit_quickly("width")
-@precise
 def _start(
-    cx: Complex,
-    circulations: Array,
-    snapshots: ArrayLike,
-    width: int,
-    prior: ArrayLike | None,
-    tolerance: ArrayLike | None,
-    max_iterations: int | None,
+    cx: Complex, rows: Array, m: ArrayLike, width: int, options: Options
 ) -> tuple[Problem, Stopping, Band]:
-    dtype = circulations.dtype
-    nu = scalar("prior", PRIOR if prior is None else prior, dtype)
-    problem = set_up(cx, circulations, jnp.asarray(snapshots, dtype), nu, width)
+    _, tolerance, max_iterations = options
+    dtype = rows.dtype
+    nu = scalar("prior", options.nu, dtype)
+    problem = set_up(cx, rows, jnp.asarray(m, dtype), nu, width)
     tolerance = scalar("tolerance", TOLERANCE if tolerance is None else tolerance, dtype)
     limit = jnp.asarray(MAX_ITERATIONS if max_iterations is None else max_iterations, jnp.int32)
     return problem, Stopping(tolerance, limit), bands.from_span(problem)
 
 
 @jit_quickly()
-@precise
 def _fit_roughly(
-    cx: Complex, problem: Problem, stopping: Stopping, circulations: Array, is_needless: Array
+    cx: Complex, problem: Problem, stopping: Stopping, rows: Array, is_needless: Array
 ) -> tuple[Estimate, Parameters, Array]:
     """The estimate, its parameters, and whether a band may be near."""
     limit = jnp.where(is_needless, 0, stopping.limit)
     state, counted = fit(problem, stopping.tolerance, limit)
     is_near = (limit > 0) & bands.is_near(problem, jax.lax.stop_gradient(state.p))
-    return of_rough_fit(cx, problem, state, counted, circulations.any()), state.p, is_near
-
-
-@jit_quickly()
-@precise
-def _fit_smooth(
-    cx: Complex, problem: Problem, smooth: LearnedWeights, circulations: Array
-) -> Estimate:
-    return of_smooth(cx, problem, smooth, circulations.any())
-
-
-@jit_quickly()
-@precise
-def _band_from_fit(problem: Problem, p: Parameters, steps: Array) -> Band:
-    band = bands.from_fit(problem, p)
-    return band._replace(steps=steps + band.steps)
-
-
-@jit_quickly()
-@precise
-def _fit_band(cx: Complex, problem: Problem, stopping: Stopping, band: Band) -> Estimate:
-    # Under `vmap` this runs for flows without a band too, and should then take no steps.
-    return of_band(cx, problem, band, stopping.tolerance, jnp.where(band.found, stopping.limit, 0))
+    return of_rough_fit(cx, problem, state, counted, rows.any()), state.p, is_near
 
 
 def _either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

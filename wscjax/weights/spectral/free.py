@@ -16,22 +16,12 @@ from jax.scipy.linalg import block_diag
 
 from wscjax.solvers.derivatives import with_derivatives
 from wscjax.solvers.minimize import as_minimizer, descend
-from wscjax.solvers.numerics import eigh, epsilon, transposed
+from wscjax.solvers.numerics import epsilon, transposed
 from wscjax.weights.spectral import edge
 from wscjax.weights.spectral.band import Band
 from wscjax.weights.spectral.fitting import rises
-from wscjax.weights.spectral.information import (
-    information,
-    inverse_root,
-    prior_information,
-)
-from wscjax.weights.spectral.model import (
-    Parameters,
-    Problem,
-    joint_loss,
-    laplacian,
-    weights,
-)
+from wscjax.weights.spectral.information import information, inverse_root, prior_information
+from wscjax.weights.spectral.model import Parameters, Problem, joint_loss, modes, weights
 from wscjax.weights.spectral.power import prior
 
 GROWTH = 10
@@ -129,8 +119,7 @@ def set_up(problem: Problem, band: Band, free: Array) -> tuple[Setting, Unknowns
     )
     log_w = jnp.log(jnp.where(problem.real, band.w, 1))
 
-    _, vectors = eigh(laplacian(within, log_w))
-    measured = jnp.sum((within.root @ vectors) ** 2, 0)
+    _, _, measured = modes(within, log_w)
     position = (jnp.cumsum(band.inside, dtype=b.dtype) - 1) / band.inside.sum(dtype=b.dtype)
     within = within._replace(may_rise=rises(measured, position, problem.m))
 

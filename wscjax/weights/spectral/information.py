@@ -11,15 +11,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from wscjax.solvers.numerics import divide, eigh, epsilon, root, transposed
-from wscjax.weights.spectral.model import (
-    Parameters,
-    Problem,
-    differences,
-    laplacian,
-    log_h,
-    weights,
-)
+from wscjax.solvers.numerics import divide, epsilon, root, transposed
+from wscjax.weights.spectral.model import Parameters, Problem, differences, log_h, modes, weights
 from wscjax.weights.spectral.power import prior
 
 PAIRS = 256
@@ -43,7 +36,7 @@ def inverse_root(matrix: Array) -> Array:
 
 def information(problem: Problem, p: Parameters) -> Array:
     """That of the data and the priors together."""
-    frequencies, vectors = eigh(laplacian(problem, p.log_w))
+    frequencies, vectors, _ = modes(problem, p.log_w)
     # log w_t changes L by the outer product of row t with itself.
     w = weights(problem, p.log_w)
     rows = root(w)[:, None] * (transposed(problem.b) @ vectors)

@@ -73,6 +73,12 @@ def laplacian(problem: Problem, log_w: Array) -> Array:
     return problem.b * weights(problem, log_w) @ problem.b.T - jnp.diag(~problem.used)
 
 
+def modes(problem: Problem, log_w: Array) -> tuple[Array, Array, Array]:
+    """The frequencies and eigenvectors of `laplacian`, and the flows' measured power in each."""
+    frequencies, vectors = eigh(laplacian(problem, log_w))
+    return frequencies, vectors, jnp.sum((problem.root @ vectors) ** 2, 0)
+
+
 @jax.custom_jvp
 def misfit(problem: Problem, power: Power, matrix: Array) -> Array:
     """`log det h(L) + tr(S inv(h(L))) - r`."""

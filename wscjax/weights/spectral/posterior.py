@@ -7,18 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from wscjax.core.compiling import jit_quickly
 from wscjax.operators.calculus import diagonals
-from wscjax.solvers.numerics import divide, eigh, epsilon, root
+from wscjax.solvers.numerics import divide, epsilon, root
 from wscjax.topology.labelling import with_weights
 from wscjax.topology.record import Complex, size
 from wscjax.weights.likelihood import projection
 from wscjax.weights.records import LearnedWeights
 from wscjax.weights.spectral import fitting, free, model
 from wscjax.weights.spectral.band import NOISE, Band
-from wscjax.weights.spectral.correlations import Correlations, correlations, correlations_in
+from wscjax.weights.spectral.correlations import Correlations, correlations
 from wscjax.weights.spectral.information import inverse_root, prior_information, whitener
 from wscjax.weights.spectral.invariance import invariance, settle
-from wscjax.weights.spectral.model import Parameters, Problem, laplacian, log_h, loss
+from wscjax.weights.spectral.model import Parameters, Problem, laplacian, log_h, loss, modes
 from wscjax.weights.spectral.power import prior
 
 EVIDENCE = 10
@@ -50,9 +51,12 @@ class Estimate(NamedTuple):
     measured: Array
 
 
-def of_smooth(cx: Complex, problem: Problem, found: LearnedWeights, has_flow: Array) -> Estimate:
+@jit_quickly()
+def of_smooth(
+    cx: Complex, problem: Problem, found: LearnedWeights, circulations: Array
+) -> Estimate:
     """The likelihood's weights, with error bars from the information `M / 2 P^2` in `log w`."""
-    w = found.weights
+    w, has_flow = found.weights, circulations.any()
     relative = jnp.where(problem.real, w * problem.real.sum(dtype=w.dtype), 1)
     p = Parameters(jnp.log(relative), prior(w.dtype)[0])
     projector = projection(problem.b.T, problem.used, relative * problem.real)
@@ -74,9 +78,9 @@ def of_rough_fit(
 ) -> Estimate:
     """The fit to `counted` snapshots, averaged with that of white flows, which is equal weights."""
     p = state.p
-    modes = eigh(laplacian(problem, p.log_w))
-    left = correlations_in(problem, modes[1])
-    is_false = _is_false(problem, p, modes, left)
+    frequencies, vectors, measured = modes(problem, p.log_w)
+    left = correlations(problem, vectors)
+    is_false = _is_false(problem, p, frequencies, measured, left)
     fits = left.are_chance & ~is_false
     problem = problem._replace(m=counted)
     belief = jax.nn.sigmoid(-loss(problem, p) - EVIDENCE) * has_flow * ~is_false
@@ -85,27 +89,25 @@ def of_rough_fit(
     weights = belief * fitted + (1 - belief) * flat
 
     white = _variances(flat, _prior_root(problem, equal))
-    variance = belief * _variance_of_fit(problem, p, modes, white) + (1 - belief) * white
+    of_fit = _variance_of_fit(problem, p, frequencies, vectors, white)
+    variance = belief * of_fit + (1 - belief) * white
     variance += belief * (1 - belief) * (fitted - flat) ** 2
 
     def power(frequencies: Array, _: Array) -> Array:
         return belief * _h(problem, p, frequencies) + 1 - belief
 
-    converged = (
-        state.converged
-        & _is_resolved(problem, equal)
-        & jnp.isfinite(weights.sum() + variance.sum())
-    )
+    converged = state.converged & _is_sound(problem, weights, variance)
     undetermined = _is_undetermined(problem, weights, variance) | (problem.real & ~fits)
     spectrum = _spectrum(cx, problem, weights, power)
     return Estimate(weights, converged, state.steps, root(variance), undetermined, fits, *spectrum)
 
 
-def _variance_of_fit(problem: Problem, p: Parameters, modes: tuple, white: Array) -> Array:
+def _variance_of_fit(
+    problem: Problem, p: Parameters, frequencies: Array, vectors: Array, white: Array
+) -> Array:
     """Laplace's, and what the curvature at one minimum cannot tell. `white` is the prior's."""
     w = _weights(problem, p)
     triangles, rank = problem.real.sum(dtype=w.dtype), problem.used.sum(dtype=w.dtype)
-    frequencies, vectors = modes
     g = log_h(problem, p.power, frequencies)
     variance = _variances(w, whitener(problem, p)[:, : len(w)])
 
@@ -114,7 +116,7 @@ def _variance_of_fit(problem: Problem, p: Parameters, modes: tuple, white: Array
     jump = jnp.max((abs(jnp.diff(g)) - STEEP * steps) * problem.used[:-1], initial=0)
     variance *= (1 + (WIDENING - 1) * jnp.tanh(jump)) ** 2
     # Weights that are z deviations off add z^2 each to the correlations that remain.
-    variance *= 1 + correlations_in(problem, vectors).excess / triangles
+    variance *= 1 + correlations(problem, vectors).excess / triangles
     # If the spectrum rises, heavy and light triangles can change places until data outnumber them.
     variance += problem.may_rise * jnp.minimum(1, triangles / (problem.m * rank)) ** 2 * white
 
@@ -126,14 +128,15 @@ def _variance_of_fit(problem: Problem, p: Parameters, modes: tuple, white: Array
     return jnp.where(is_silent, jnp.maximum(variance, unseen), variance)
 
 
-def _is_false(problem: Problem, p: Parameters, modes: tuple, left: Correlations) -> Array:
+def _is_false(
+    problem: Problem, p: Parameters, frequencies: Array, measured: Array, left: Correlations
+) -> Array:
     """Whether a spectrum that may rise misses the measured power, at very uneven weights.
 
     Both searches then ended in false fits, which are far worse than equal weights.
     """
-    problem, p, (frequencies, vectors) = jax.lax.stop_gradient((problem, p, modes))
-    measured = jnp.sum((problem.root @ vectors) ** 2, 0) + problem.floor
-    ratios = jnp.log(measured) - log_h(problem, p.power, frequencies)
+    problem, p, frequencies, measured = jax.lax.stop_gradient((problem, p, frequencies, measured))
+    ratios = jnp.log(measured + problem.floor) - log_h(problem, p.power, frequencies)
     chance = 2 / problem.m * jnp.maximum(left.dispersion, 1)
     misses = jnp.var(ratios, where=problem.used) > 3 * chance + MISSED**2
     is_wild = jnp.var(model.weights(problem, p.log_w), where=problem.real) > 2 / problem.nu
@@ -146,19 +149,21 @@ def _is_undetermined(problem: Problem, w: Array, variance: Array) -> Array:
     return variance > _variances(w, prior_root) / 4
 
 
+@jit_quickly()
 def of_band(cx: Complex, problem: Problem, band: Band, tolerance: Array, limit: Array) -> Estimate:
     """Exact where the band fixes the weights, and fitted in the directions that it leaves free."""
     span = band.basis * band.inside
     fixed = invariance(problem, span)
     setting, start = free.set_up(problem, band, fixed.free)
-    state = free.fit(setting, start, tolerance, limit)
+    # Under `vmap` this runs for flows without a band too, and should then take no steps.
+    state = free.fit(setting, start, tolerance, jnp.where(band.found, limit, 0))
     p = state.unknowns.p
 
     w, rounding = settle(problem, span, fixed, _weights(problem, p))
     w = jnp.where(problem.real, jnp.maximum(w, epsilon(w.dtype) * w.max()), 0)
     weights = w / w.sum()
     spread = free.Spread(*(matrix[:, : len(w)] for matrix in state.spread))
-    left = correlations(setting.within, p)
+    left = correlations(setting.within, modes(setting.within, p.log_w)[1])
     fits = left.are_chance
     dependence = jnp.where(fits, 1, left.dispersion)
     variance = WIDENING**2 * dependence * _variances(weights, spread.posterior)
@@ -168,11 +173,7 @@ def of_band(cx: Complex, problem: Problem, band: Band, tolerance: Array, limit: 
     spectrum = _spectrum(
         cx, problem, weights, lambda f, measured: _h(whole, p, f) * (measured > NOISE)
     )
-    converged = (
-        state.converged
-        & _is_resolved(problem, p._replace(log_w=jnp.zeros_like(w)))
-        & jnp.isfinite(weights.sum() + variance.sum())
-    )
+    converged = state.converged & _is_sound(problem, weights, variance)
     undetermined = problem.real & _is_left_open(problem, weights, spread)
     steps = band.steps + state.steps
     return Estimate(weights, converged, steps, root(variance), undetermined, fits, *spectrum)
@@ -189,10 +190,12 @@ def _is_left_open(problem: Problem, weights: Array, spread: free.Spread) -> Arra
     return (after > before / 4) & (after > NEGLIGIBLE**2)
 
 
-def _is_resolved(problem: Problem, equal: Parameters) -> Array:
-    """Whether the dtype holds the frequencies, which uneven edge weights spread, to about 1%."""
-    values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(laplacian(problem, equal.log_w)))
-    return jnp.all(~problem.used | (values > 100 * epsilon(values.dtype) * values.max()))
+def _is_sound(problem: Problem, weights: Array, variance: Array) -> Array:
+    """Whether the results are finite, and the dtype holds the frequencies to about 1%."""
+    at_equal_weights = jax.lax.stop_gradient(laplacian(problem, jnp.zeros_like(weights)))
+    values = jnp.linalg.eigvalsh(at_equal_weights)  # uneven edge weights spread them
+    is_resolved = jnp.all(~problem.used | (values > 100 * epsilon(values.dtype) * values.max()))
+    return is_resolved & jnp.isfinite(weights.sum() + variance.sum())
 
 
 def _weights(problem: Problem, p: Parameters) -> Array:
@@ -219,8 +222,7 @@ def _spectrum(cx: Complex, problem: Problem, weights: Array, power: Callable) ->
     `power` gives the modelled power from the frequencies and the measured power.
     """
     log_w = jnp.log(jnp.where(problem.real, weights, 1))
-    values, vectors = eigh(laplacian(problem, log_w))
-    measured = jnp.sum((problem.root @ vectors) ** 2, 0)
+    values, _, measured = modes(problem, log_w)
     columns = values, power(values, measured), measured
     shares = [divide(a * problem.used, jnp.sum(a * problem.used)) for a in columns]
     weighted = with_weights(cx, 2, jnp.where(problem.real, weights, 1))

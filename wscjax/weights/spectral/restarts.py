@@ -16,7 +16,7 @@ from jax import Array
 from wscjax.core.loops import select
 from wscjax.weights.spectral import fitting
 from wscjax.weights.spectral.correlations import correlations
-from wscjax.weights.spectral.model import Problem, loss
+from wscjax.weights.spectral.model import Problem, loss, modes
 
 
 class Attempts(NamedTuple):
@@ -43,7 +43,7 @@ def step(problem: Problem, attempts: Attempts, tolerance: Array, limit: Array) -
 
     has_run = (limit > 0) & jnp.isfinite(least)
     needs_mirror = has_run & problem.may_rise & counts_all & ~is_mirrored
-    left = correlations(problem, best.p)
+    left = correlations(problem, modes(problem, best.p.log_w)[1])
     needs_fewer = has_run & ~needs_mirror & ~left.are_chance & (counted > 1)
     worth = counted / _rounded_up(left.dispersion)
     counted = jnp.where(needs_fewer, jnp.maximum(worth, 1), counted)
