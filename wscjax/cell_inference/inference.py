@@ -2,14 +2,12 @@
 
 import jax
 import numpy as np
-from scipy import sparse
 
-from wscjax.cell_inference.counting import THOROUGH, choose_count
+from wscjax.cell_inference.counting import THOROUGH, choose_count, noise_in
 from wscjax.cell_inference.graph import Graph, boundaries, graph_of, loop_of
-from wscjax.cell_inference.quiet import noise_in
 from wscjax.cell_inference.records import InferredCells, Problem
 from wscjax.cell_inference.selection import select
-from wscjax.cell_inference.short import short_cycles
+from wscjax.cell_inference.short import horton_cycles
 from wscjax.cell_inference.span import span_of
 from wscjax.core.entry import as_array, entry
 from wscjax.core.runtime import warn_caller
@@ -130,13 +128,10 @@ def _problem(
     if np.sum(flows**2) <= negligible:
         flows = np.zeros_like(flows)
 
-    if max_length is None:
-        short = sparse.csr_array((0, len(w)))
-    else:
-        short = short_cycles(cx, graph, np.sum(flows**2, axis=1), max_length)
-    noise = noise_in((np.array(gradients) / scale).T, len(w) - graph.cycle_rank)
-    longest = max_length or len(w)
-    basis = ear_cycles(cx) if graph.cycle_rank <= THOROUGH else []
+    longest, is_small = max_length or len(w), graph.cycle_rank <= THOROUGH
+    ears = ear_cycles(cx) if is_small or max_length else []
+    basis = [cycle for cycle in ears if len(cycle) <= longest]
+    short = basis + horton_cycles(graph, np.sum(flows**2, axis=1), longest) if max_length else []
     return Problem(
         graph=graph,
         scale=scale,
@@ -144,10 +139,10 @@ def _problem(
         snapshots=len(snapshots),
         negligible=negligible,
         max_length=longest,
-        short_cycles=short,
-        short_basis=boundaries(graph, [cycle for cycle in basis if len(cycle) <= longest]),
+        short_cycles=boundaries(graph, short),
+        short_basis=boundaries(graph, basis if is_small else []),
         side_cost=side_cost,
-        of_gradient=noise,
+        of_gradient=noise_in((np.array(gradients) / scale).T, len(w) - graph.cycle_rank),
     )
 
 

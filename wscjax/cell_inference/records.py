@@ -40,6 +40,4 @@ class Problem(NamedTuple):
     short_basis: sparse.csr_array  # (D, E) a start for filling all cycles; or fewer rows
     side_cost: float  # what a side must explain, in variances of the noise
     of_gradient: Noise  # what the flows' gradient has room for
-    noise: float = (
-        0.0  # the noise's variance in the circulation, which depends on the number of cells
-    )
+    noise: float = 0.0  # its variance in the circulation, which depends on the number of cells

@@ -56,25 +56,27 @@ def _strengths(residual: np.ndarray) -> list[np.ndarray]:
     return [overall, *abs(residual @ leading).T]
 
 
+def _summands(problem: Problem, span: Span) -> tuple[np.ndarray, np.ndarray]:
+    """Edge values whose signed and unsigned sums around a cell are what `scores` takes."""
+    scale = problem.scale
+    columns = scale[:, None] * np.hstack([span.residual, span.basis])
+    return columns, np.column_stack([scale**2, np.ones_like(scale)])
+
+
 def _best_short(problem: Problem, span: Span) -> Candidate:
     cycles = problem.short_cycles
-    on_residual = cycles @ (problem.scale[:, None] * span.residual)
-    on_basis = cycles @ (problem.scale[:, None] * span.basis)
-    energy = abs(cycles) @ problem.scale**2
-    all_scores = scores(problem, on_residual, on_basis, energy, np.diff(cycles.indptr))
+    columns, sizes = _summands(problem, span)
+    all_scores = scores(problem, cycles @ columns, abs(cycles) @ sizes)
     best = all_scores.argmax()
     return Candidate(all_scores[best], cycles[[best]].toarray()[0])
 
 
 def _best_of_tree(problem: Problem, span: Span, strength: np.ndarray) -> Candidate:
     """The best fundamental cycle of the tree of strongest edges."""
-    scale = problem.scale
-    tree = strongest_tree(problem.graph, strength / scale)
-    products = circulations(tree, scale[:, None] * np.hstack([span.residual, span.basis]))
-    on_residual, on_basis = np.hsplit(products, [span.residual.shape[1]])
-    energy, length = totals(tree, np.column_stack([scale**2, np.ones_like(scale)])).T
-    best = scores(problem, on_residual, on_basis, energy, length).argmax()
-    cell = fundamental_cycle(tree, int(best), len(scale))
+    tree = strongest_tree(problem.graph, strength / problem.scale)
+    columns, sizes = _summands(problem, span)
+    best = scores(problem, circulations(tree, columns), totals(tree, sizes)).argmax()
+    cell = fundamental_cycle(tree, int(best), len(strength))
     return Candidate(score(problem, span, cell), cell)
 
 
@@ -84,13 +86,11 @@ def _best_detour(problem: Problem, span: Span, cell: np.ndarray) -> Candidate:
     Take a tree that holds all sides of the cell but one. A fundamental cycle `z` that shares a
     stretch with the cell is one such, and the cell less `z` is another.
     """
-    scale = problem.scale
     is_side = abs(cell)
     strength = _own_flow(problem, span, cell)
     tree = strongest_tree(problem.graph, np.where(is_side, 2 * strength.max() + 1e-300, strength))
 
-    columns = scale[:, None] * np.hstack([span.residual, span.basis])
-    sizes = np.column_stack([scale**2, np.ones_like(scale)])  # summed: |a|^2, and the length
+    columns, sizes = _summands(problem, span)
     both = circulations(tree, np.hstack([columns, cell[:, None] * sizes]))
     products, shared = both[:, :-2], both[:, -2:]
     own_sizes = totals(tree, sizes)
@@ -101,13 +101,10 @@ def _best_detour(problem: Problem, span: Span, cell: np.ndarray) -> Candidate:
     rest_sizes = is_side @ sizes + own_sizes - 2 * abs(shared)
     rest_sizes[direction == 0] = 0  # With nothing shared, the two make no single cycle.
 
-    on_residual, on_basis = np.hsplit(
-        np.vstack([products, rest_products]), [span.residual.shape[1]]
-    )
-    energy, length = np.vstack([own_sizes, rest_sizes]).T
-    best = scores(problem, on_residual, on_basis, energy, length).argmax()
+    products, sizes = np.vstack([products, rest_products]), np.vstack([own_sizes, rest_sizes])
+    best = scores(problem, products, sizes).argmax()
     is_rest, chord = divmod(int(best), len(tree.chords))
-    changed = fundamental_cycle(tree, chord, len(scale))
+    changed = fundamental_cycle(tree, chord, len(cell))
     if is_rest:
         changed = cell - direction[chord] * changed
     return Candidate(score(problem, span, changed), changed)

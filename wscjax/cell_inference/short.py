@@ -3,11 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
-from wscjax.cell_inference.graph import Graph, boundaries
-from wscjax.topology.ears import ear_cycles
-from wscjax.topology.record import Complex
+from wscjax.cell_inference.graph import Graph
 
 MAX_STEPS = 2_000_000
 """The neighbours that the searches may look at."""
@@ -15,24 +12,20 @@ MAX_SIDES = 300_000
 """The total length of the cycles that they may give, as each is scored at every step."""
 
 
-def short_cycles(
-    cx: Complex, graph: Graph, strength: np.ndarray, max_length: int
-) -> sparse.csr_array:
-    """Boundaries of at most `max_length` sides: of a cycle basis, and Horton's cycles.
+def horton_cycles(graph: Graph, strength: np.ndarray, max_length: int) -> list[list[int]]:
+    """Loops of at most `max_length` sides: an edge, with shortest paths from its ends to one root.
 
-    Horton's are an edge with shortest paths from its ends to one root. They include all triangles,
-    and span all cycles of that length. Roots are taken by the `strength` of their edges, so that a
-    search that reaches its limits has been where the flows are.
+    They include all triangles, and span all cycles of that length. Roots are taken by the
+    `strength` of their edges, so a search that reaches its limits has been where the flows are.
     """
     ends = np.c_[graph.tail, graph.head]
-    cycles = [cycle for cycle in ear_cycles(cx) if len(cycle) <= max_length]
-
     neighbours: list[set[int]] = [set() for _ in range(graph.nodes)]
     for tail, head in ends.tolist():
         neighbours[tail].add(head)
         neighbours[head].add(tail)
     node_strength = np.bincount(ends.ravel(), strength.repeat(2), graph.nodes)
 
+    cycles = []
     steps = sides = 0
     for root in np.argsort(-node_strength, kind="stable").tolist():
         for cycle in _through(neighbours, root, max_length):
@@ -41,10 +34,10 @@ def short_cycles(
                 cycles.append(cycle)
                 sides += len(cycle)
             if steps > MAX_STEPS or sides > MAX_SIDES:
-                return boundaries(graph, cycles)
+                return cycles
         for node in neighbours[root]:  # Later cycles need not pass this root.
             neighbours[node].remove(root)
-    return boundaries(graph, cycles)
+    return cycles
 
 
 def _through(neighbours: list[set[int]], root: int, max_length: int) -> Iterator[list[int]]:

@@ -63,18 +63,15 @@ def amplitudes(problem: Problem, span: Span) -> np.ndarray:
     return linalg.solve_triangular(span.triangle, span.basis.T @ problem.flows)
 
 
-def scores(
-    problem: Problem,
-    on_residual: np.ndarray,
-    on_basis: np.ndarray,
-    energy: np.ndarray,
-    length: np.ndarray,
-) -> np.ndarray:
-    """Gains less the cost of the sides, from rows of R' a and Q' a, and from |a|^2.
+def scores(problem: Problem, products: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Gains less the cost of the sides, from each cell's rows [a' R, a' Q] and [|a|^2, length].
 
     A cell that is not allowed scores -inf. Where gains are mere rounding errors, the shorter cell
     scores more.
     """
+    columns = problem.flows.shape[1]
+    on_residual, on_basis = products[:, :columns], products[:, columns:]
+    energy, length = sizes.T
     outside = energy - np.einsum("ck,ck->c", on_basis, on_basis)
     allowed = (outside > INDEPENDENT * energy) & (length <= problem.max_length) & (length >= 3)
     gain = np.einsum("cm,cm->c", on_residual, on_residual) / np.where(allowed, outside, 1)
@@ -87,7 +84,6 @@ def score(problem: Problem, span: Span, cell: np.ndarray) -> float:
     """That of one cell."""
     sides = np.flatnonzero(cell)
     vector = (problem.scale[sides] * cell[sides])[None]
-    on_residual = vector @ span.residual[sides]
-    on_basis = vector @ span.basis[sides]
-    energy = np.sum(vector**2, axis=1)
-    return float(scores(problem, on_residual, on_basis, energy, np.array([len(sides)]))[0])
+    products = np.hstack([vector @ span.residual[sides], vector @ span.basis[sides]])
+    sizes = np.array([[np.sum(vector**2), len(sides)]])
+    return float(scores(problem, products, sizes)[0])

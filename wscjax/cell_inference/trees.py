@@ -28,7 +28,6 @@ class Tree(NamedTuple):
 def strongest_tree(graph: Graph, strength: np.ndarray) -> Tree:
     """The spanning forest with the greatest total strength."""
     top = graph.nodes
-    edges = len(graph.tail)
     cost = np.concatenate(
         [1 + (strength.max() - strength) / (np.ptp(strength) or 1), np.ones(len(graph.roots))]
     )
@@ -43,8 +42,8 @@ def strongest_tree(graph: Graph, strength: np.ndarray) -> Tree:
     points_up = parent[graph.tail] == graph.head
     edge = np.zeros(top + 1, int)
     sign = np.zeros(top + 1)
-    edge[graph.head[points_down]] = np.arange(edges)[points_down]
-    edge[graph.tail[points_up]] = np.arange(edges)[points_up]
+    edge[graph.head[points_down]] = np.flatnonzero(points_down)
+    edge[graph.tail[points_up]] = np.flatnonzero(points_up)
     sign[graph.head[points_down]] = 1
     sign[graph.tail[points_up]] = -1
 
