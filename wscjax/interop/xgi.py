@@ -33,10 +33,8 @@ def to_xgi(cx: Complex, signals: Signals | None = None, k: int = 1) -> Any:
     ascending labels, and `signals` change sign to match.
     """
     refuse_polygons(cx, "to_xgi")
-    out, listing = (
-        require("xgi").SimplicialComplex(),
-        Listing.of(cx, signals, k, cx.order, in_order),
-    )
+    out = require("xgi").SimplicialComplex()
+    listing = Listing.of(cx, signals, k, cx.order, in_order)
     for node in listing.nodes:
         out.add_node(node)
     out.set_node_attributes(listing.nodes)

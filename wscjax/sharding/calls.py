@@ -50,12 +50,10 @@ def meets_a_mesh(arguments: Iterable[Any]) -> bool:
     if is_in_typed_context():
         return True
     for argument in arguments:
-        if hasattr(argument, "_fields"):
+        if hasattr(argument, "_fields") or hasattr(argument, "observed"):  # a record, or flow data
             found = any(map(is_explicit, jax.tree.leaves(argument)))
         elif hasattr(argument, "pivots"):  # a Complex is placed whole, or gets placed weights
             found = any(map(is_explicit, argument.weights))
-        elif hasattr(argument, "observed"):  # the flow model's data
-            found = any(map(is_explicit, jax.tree.leaves(argument)))
         elif callable(argument):  # it may close over the lanes
             found = is_mapping_over_devices()
         else:

@@ -21,7 +21,7 @@ import numpy as np
 import wscjax
 from wscjax.core.atomic import atomic_file
 from wscjax.files.limits import MAX_BYTES, Refusal, require_json_values, require_size
-from wscjax.files.saving.migrations import former_fields, rebuilt
+from wscjax.files.saving.migrations import FORMER_FIELDS, rebuilt
 from wscjax.files.saving.packing import pack, unpack
 from wscjax.files.saving.records import record_class
 from wscjax.files.saving.sweeps import load_folder
@@ -232,7 +232,7 @@ class _Decoder:
             size = _BYTES_OF_A_COMPLEX * math.prod(fields["counts"].shape[:-1])
             require_size("its stack of complexes", size, max(self.max_bytes, MAX_BYTES))
             return unpack(fields, **self.limits)
-        known = (*inspect.signature(cls).parameters, *former_fields(name))
+        known = (*inspect.signature(cls).parameters, *FORMER_FIELDS.get(name, ()))
         if unknown := sorted(fields.keys() - known):
             raise ValueError(f"its {name} has the unknown field {quote(*unknown)}; {_UPGRADE}")
         try:

@@ -5,6 +5,8 @@ from typing import Any
 
 NESTED = ("joint", "meters", "averaged", "overrides")
 """Up to release 0.2.0, a `FlowModel` held its other models in these fields."""
+FORMER_FIELDS = {"FlowModel": NESTED}
+"""Those that a record no longer has, and that `rebuilt` finds a place for."""
 
 
 def rebuilt(cls: Any, fields: dict[str, Any]) -> Any:
@@ -27,8 +29,3 @@ def _flow_model(cls: Any, fields: dict[str, Any]) -> Any:
     if fields.get("averaged"):
         model = Averaged(model, fields["averaged"])
     return Patched(model, fields["overrides"]) if fields.get("overrides") else model
-
-
-def former_fields(name: str) -> tuple[str, ...]:
-    """Those that a record of this name no longer has, and that `rebuilt` finds a place for."""
-    return NESTED if name == "FlowModel" else ()
