@@ -210,9 +210,9 @@ def test_all_short_cycles_can_be_had_and_no_more(max_length):
     [
         (np.ones(60), {}, "one snapshot leaves none"),
         (np.ones(60), {"count": 26}, "at most 25"),
-        (np.ones(60), {"count": -1}, "whole number from 0"),
-        (np.ones(60), {"count": 1.5}, "whole number from 0"),
-        (np.ones(60), {"count": 1, "max_length": 2}, "whole number from 3"),
+        (np.ones(60), {"count": -1}, "whole number, 0 or more"),
+        (np.ones(60), {"count": 1.5}, "whole number, 0 or more"),
+        (np.ones(60), {"count": 1, "max_length": 2}, "whole number, 3 or more"),
         (np.ones(60), {"count": 1, "side_cost": -1}, "side_cost is -1"),
         (np.ones(59), {"count": 1}, "has 60 edges"),
         (np.ones((0, 60)), {"count": 1}, "at least one snapshot"),
