@@ -39,6 +39,20 @@ def test_an_average_is_a_mixture():
     ref.close(np.cov(draws.T), covariance, 0.08)
 
 
+def test_members_with_time_take_their_shares_of_a_forecast():
+    def timed(model, memory):
+        return model._replace(lags=(1,), memory=np.full((1, 5), memory), level=np.ones(5))
+
+    def by_hand(mean, memory):
+        return mean + memory ** np.array([[1], [2]]) * (Y[-1] - mean)
+
+    base = timed(BASE, 0.9)
+    found = wsc.forecast(gaps.Averaged(base, ((0.3, timed(OTHER, -0.5)), (0.2, OTHER))), Y, 2)
+    ref.close(found.flow, 0.7 * by_hand(OF_BASE.mean, 0.9) + 0.3 * by_hand(OF_OTHER.mean, -0.5))
+    ref.close(found.std, wsc.forecast(base, Y, 2).std)
+    assert found.converged
+
+
 def test_a_patch_has_its_own_edges_and_the_others_follow_them():
     sigma = OF_BASE.cov
     gain = sigma[np.ix_(REST, OWN)] @ np.linalg.inv(sigma[np.ix_(OWN, OWN)])

@@ -16,8 +16,8 @@ from wscjax.gaps.model import Model
 class Averaged(NamedTuple):
     """A mixture of models, in which `base` has the share that the others leave.
 
-    Their estimates in gaps are averaged. The shares were chosen for gaps, so forecasts are those of
-    `base`. So are the error bars, which were scaled to the average's errors, and other attributes.
+    Their estimates are averaged. In a forecast, members without time leave their share to `base`.
+    The error bars, which were scaled to the average's errors, and other attributes are the base's.
     """
 
     base: Model
@@ -38,11 +38,10 @@ class Averaged(NamedTuple):
 @answer.register
 def _(model: Averaged, key: Array, question: Question, solver: Solver | None) -> Interpolated:
     found = answer(model.base, key, question, solver)
-    if question.ahead:
-        return found
+    members = [pair for pair in model.averaged if pair[1].longest_lag or not question.ahead]
     for_means = solver if isinstance(solver, MeansAlone) else MeansAlone()
-    others = [(share, answer(other, key, question, for_means)) for share, other in model.averaged]
-    return _average(found, others, question.observed)
+    others = [(share, answer(other, key, question, for_means)) for share, other in members]
+    return _average(found, others, False if question.ahead else question.observed)
 
 
 @log_density.register
@@ -77,7 +76,7 @@ def _all(flags: Any) -> Array:
 
 @stage()
 def _average(
-    found: Interpolated, others: list[tuple[Array, Interpolated]], observed: Array
+    found: Interpolated, others: list[tuple[Array, Interpolated]], observed: Array | bool
 ) -> Interpolated:
     flow = found.flow
     converged = found.converged
