@@ -124,8 +124,13 @@ def pages() -> dict[Path, str]:
         top = f"# {title}\n\nPart of the [API reference](../api.md)."
         texts[ROOT / f"docs/api/{page}.md"] = "\n\n".join([top, *sections]) + "\n"
 
-        anchors = {name: name.lower().replace(".", "") for name in sorted(own, key=str.lower)}
-        links = [f"[`{name}`](api/{page}.md#{anchor})" for name, anchor in anchors.items()]
+        anchors: dict[str, str] = {}
+        for name in own:  # a record and its function may differ in case alone
+            anchor = name.lower().replace(".", "")
+            anchors[name] = f"{anchor}-1" if anchor in anchors.values() else anchor
+        links = [
+            f"[`{name}`](api/{page}.md#{anchors[name]})" for name in sorted(own, key=str.lower)
+        ]
         index += f"| [{title}](api/{page}.md) | {', '.join(links)} |\n"
     return texts | {ROOT / "docs/api.md": index}
 
