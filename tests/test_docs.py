@@ -26,10 +26,13 @@ def blocks(path):
 
 
 def sections(page):
-    """The text under each heading, by the heading's anchor."""
-    _, *pieces = re.split(r"^#+ (.*)", page.read_text("utf-8"), flags=re.M)
-    anchors = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in pieces[::2]]
-    return dict(zip(anchors, pieces[1::2], strict=True))
+    """The text under each heading, by its anchor. A second heading of that name gets a number."""
+    _, *parts = re.split(r"^#+ (.*)", page.read_text("utf-8"), flags=re.M)
+    found = {}
+    for heading, text in zip(parts[::2], parts[1::2], strict=True):
+        anchor = re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-")
+        found[f"{anchor}-1" if anchor in found else anchor] = text
+    return found
 
 
 def false_claims(code, names):
