@@ -9,6 +9,7 @@ import warnings
 import jax
 
 import wscjax as wsc
+from wscjax.cli import steps
 from wscjax.cli.cache import enable_cache
 from wscjax.cli.conductances import conductances
 from wscjax.cli.decomposing import decompose
@@ -19,17 +20,6 @@ from wscjax.cli.interpolating import interpolate
 from wscjax.cli.learning import learn
 from wscjax.cli.messages import as_flags
 from wscjax.cli.outputs import chunk_folder
-from wscjax.cli.steps import (
-    DOUBTFUL,
-    given,
-    read,
-    run_denoise,
-    save_picture,
-    summary,
-    write_edges,
-    write_json,
-    writing,
-)
 from wscjax.cli.table_options import TABLE_OPTIONS
 from wscjax.files.complexes.reading import holds_complex, holds_graph
 
@@ -54,9 +44,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def info(args: argparse.Namespace) -> None:
-    options = given(args, (*TABLE_OPTIONS, "format", "order", "max_core", "polygons"))
+    options = steps.given(args, (*TABLE_OPTIONS, "format", "order", "max_core", "polygons"))
     unused = options.keys() - inspect.signature(wsc.read_complex).parameters.keys()
-    limit = given(args, ["max_bytes"])
+    limit = steps.given(args, ["max_bytes"])
     if (
         args.format
         or holds_complex(args.file, **limit)
@@ -67,53 +57,53 @@ def info(args: argparse.Namespace) -> None:
         with warnings.catch_warnings(record=True, action="always") as caught:
             cx, table = wsc.read_complex(args.file, weights=False, **options), None
         args.notes += [str(warning.message) for warning in caught]
-    elif extra := given(args, ["order", "max_core", "polygons"]):
+    elif extra := steps.given(args, ["order", "max_core", "polygons"]):
         raise ValueError(f"`{min(extra)}` is for files of complexes; drop it, or pass `format`")
     else:
-        table = read(args, complete=False)
+        table = steps.read(args, complete=False)
         cx = table.complex
     betti = wsc.betti(cx).tolist()
-    facts = summary(cx, table) | {"betti": betti}
+    facts = steps.summary(cx, table) | {"betti": betti}
     print(f"Betti numbers: {', '.join(map(str, betti))}")
     if args.out:
-        with writing(args) as folder:
-            write_json(folder / "info.json", facts)
+        with steps.writing(args) as folder:
+            steps.write_json(folder / "info.json", facts)
 
 
 def denoise(args: argparse.Namespace) -> None:
-    table = read(args)
-    found = run_denoise(args, table, noise=args.noise)
-    summary(table.complex, table)
+    table = steps.read(args)
+    found = steps.run_denoise(args, table, noise=args.noise)
+    steps.summary(table.complex, table)
     print(f"noise: {found.noise:.4g}" if found.identified else "noise: not identified")
-    with writing(args) as folder:
+    with steps.writing(args) as folder:
         columns = {"flow": found.flow, "std": found.std, "noisy": table.flows}
-        write_edges(folder / "denoised.csv", table, **columns)
+        steps.write_signals(folder / "denoised.csv", table, 1, **columns)
 
 
 def study(args: argparse.Namespace) -> None:
-    settings = given(args, STUDY_SETTINGS[args.study])
+    settings = steps.given(args, STUDY_SETTINGS[args.study])
     if not 0 <= args.seed < 2**63:
         raise ValueError(f"`seed` is {args.seed}; choose from 0 to 2^63 - 1")
     key = jax.random.key(args.seed)
-    running = {"folder": chunk_folder(args.out, args.study), **given(args, ["memory"])}
+    running = {"folder": chunk_folder(args.out, args.study), **steps.given(args, ["memory"])}
     running["devices"] = float64_devices()
     if args.study == "flow":
         config = wsc.FlowStudy(**settings, mixed_precision=args.mixed_precision)
         result = wsc.flow_study(key, config, **running)
     else:
         result = wsc.metric_study(key, wsc.MetricStudy(**settings), **running)
-    with writing(args) as folder:
+    with steps.writing(args) as folder:
         wsc.write_table(folder / f"{args.study}.csv", result.table)
         facts = {"config": dataclasses.asdict(result.config), "seed": args.seed}
-        write_json(folder / f"{args.study}.json", facts | {"versions": result.versions})
+        steps.write_json(folder / f"{args.study}.json", facts | {"versions": result.versions})
         wsc.save(folder / f"{args.study}.wsc", result)
-        save_picture(args, lambda: wsc.plot_study(result), folder / args.study)
+        steps.save_picture(args, lambda: wsc.plot_study(result), folder / args.study)
     # How often a method converges is one of a study's findings, so the table is kept.
     if (worst := result.table["converged"].min()) < 1:
-        args.status = DOUBTFUL
+        args.status = steps.DOUBTFUL
         args.warnings.append(
             f"{1 - worst:.2%} of one row's trials did not converge, and count in its mean; see "
-            f"the column 'converged'. The status is {DOUBTFUL}."
+            f"the column 'converged'. The status is {steps.DOUBTFUL}."
         )
 
 

@@ -25,7 +25,7 @@ def conductances(args: argparse.Namespace) -> None:
     table = steps.read(args, complete=False)
     found = learn(args, table)
     outages = wsc.screen_outages(found, table)
-    steps.require(outages.converged, "the screening of outages")
+    steps.check("the screening of outages", outages.converged)
     names = wsc.to_columns(table, {"weight": table.complex.weights[1]}, 1)
     del names["weight"]
     columns = outage_columns(names, table.snapshots, outages)
@@ -48,7 +48,7 @@ def learn(args: argparse.Namespace, table: wsc.FlowTable) -> wsc.LearnedConducta
             f"no loop of {args.file} has a flow on all its edges, and only loops show "
             "conductances; pass the flows of a meshed network"
         )
-    steps.check(args, found.converged or not found.fits, found.weights, "the fit")
+    steps.check("the fit", found.converged or not found.fits, found.weights)
     if not found.fits:
         args.status = steps.DOUBTFUL
         args.warnings.append(f"{NO_LAW}. No outage is predicted, and the status is {args.status}.")
@@ -67,11 +67,7 @@ def report(
     print(f"exponent: {found.exponent:.4g}{spread}")
     if outliers:
         args.notes.append(f"Set {count(outliers, 'value')} aside as gross errors.")
-    if loose:
-        args.notes.append(
-            f"The flows leave {loose} of the {len(found.weights)} weights undetermined; "
-            "see that column."
-        )
+    steps.note_undetermined(args, found.undetermined)
     if withheld and found.fits:
         args.notes.append(f"Gave no prediction for {count(withheld, 'outage')} that they bear on.")
     if blocks > 1:

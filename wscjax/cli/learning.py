@@ -9,15 +9,7 @@ from typing import Any
 import numpy as np
 
 import wscjax as wsc
-from wscjax.cli.steps import (
-    check,
-    read,
-    run_denoise,
-    save_picture,
-    summary,
-    write_signals,
-    writing,
-)
+from wscjax.cli import steps
 
 MISFITS = {
     "likelihood": "These flows are not smooth, as the likelihood assumes, so its weights can be "
@@ -33,7 +25,7 @@ USES_WEIGHTS = {
 
 
 def learn(args: argparse.Namespace) -> None:
-    table = read(args, complete=args.method != "model")
+    table = steps.read(args, complete=args.method != "model")
     if table.complex.order < 2 and args.method != "model":
         raise ValueError(
             f"{args.file} has no triangles to weigh; add some with `triangles` or `cells`"
@@ -41,16 +33,15 @@ def learn(args: argparse.Namespace) -> None:
     for option, methods in USES_WEIGHTS.items():
         if getattr(args, option) and args.method not in methods:
             raise ValueError(f"the {args.method} method uses no `{option}`; drop that option")
-    with writing(args) as folder:
+    with steps.writing(args) as folder:
         cx, columns = OTHER_METHODS.get(args.method, by_learn_weights)(args, table, folder)
         if cx.order > 1:
-            write_signals(folder / "weights.csv", cx, 2, weight=cx.weights[2], **columns)
+            steps.write_signals(folder / "weights.csv", cx, 2, weight=cx.weights[2], **columns)
         else:
             wsc.write_table(folder / "weights.csv", {name: [] for name in (*"abc", "weight")})
-        save_picture(
-            args, lambda: wsc.plot_complex(cx, strongest=args.strongest), folder / "weights"
-        )
-        summary(cx, table)
+        view = steps.given(args, ["strongest"])
+        steps.save_picture(args, lambda: wsc.plot_complex(cx, **view), folder / "weights")
+        steps.summary(cx, table)
 
 
 # Each method writes its own files, and gives the weighted complex and more columns for its table.
@@ -61,7 +52,7 @@ def by_learn_weights(args: argparse.Namespace, table: wsc.FlowTable, folder: Pat
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # `fits` says it
         found = wsc.learn_weights(table.complex, table.flows, args.method)
     print(f"method: {found.method}")
-    check(args, found.converged, found.weights, f"the {found.method} method")
+    steps.check(f"the {found.method} method", found.converged, found.weights)
     if found.fits is not None and not found.fits:
         args.notes.append(MISFITS[found.method])
     if found.method != "equal" and (still := int(found.zero_circulation.sum())):
@@ -71,44 +62,44 @@ def by_learn_weights(args: argparse.Namespace, table: wsc.FlowTable, folder: Pat
     if isinstance(found, wsc.SpectralWeights):
         columns |= {"std": found.std, "undetermined": found.undetermined}
         write_spectrum(args, folder, found)
-        if loose := int(found.undetermined.sum()):
-            args.notes.append(
-                f"The flows leave {loose} of the {len(found.weights)} weights undetermined; "
-                "see that column."
-            )
+        steps.note_undetermined(args, found.undetermined)
     return wsc.with_weights(table.complex, 2, found.weights), columns
 
 
 def write_spectrum(args: argparse.Namespace, folder: Path, found: wsc.SpectralWeights) -> None:
     columns = {"frequency": found.frequencies, "power": found.power, "measured": found.measured}
     real = np.asarray(found.frequencies) > 0
-    wsc.write_table(
-        folder / "spectrum.csv", {name: np.asarray(a)[real] for name, a in columns.items()}
-    )
-    save_picture(args, lambda: wsc.plot_spectrum(found), folder / "spectrum")
+    rows = {name: np.asarray(column)[real] for name, column in columns.items()}
+    wsc.write_table(folder / "spectrum.csv", rows)
+    steps.save_picture(args, lambda: wsc.plot_spectrum(found), folder / "spectrum")
 
 
 def by_model(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Learned:
     model = wsc.fit_flow_model(table.complex, table.flows)
-    check(args, model.converged, model.coefficients, "the flow model")
+    steps.check("the flow model", model.converged, model.coefficients)
     if np.isinf(model.prior):
         args.notes.append("The snapshots give no reason to change the weights, so they are kept.")
     wsc.save(folder / "model.wsc", model)
     cx = model.learned_complex
-    write_signals(folder / "node_weights.csv", cx, 0, weight=cx.weights[0])
-    wsc.write_table(
-        folder / "edge_weights.csv", wsc.to_columns(table, {"weight": cx.weights[1]}, 1)
-    )
+    steps.write_signals(folder / "node_weights.csv", cx, 0, weight=cx.weights[0])
+    steps.write_signals(folder / "edge_weights.csv", table, 1, weight=cx.weights[1])
     return cx, {}
 
 
 def by_denoise(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Learned:
-    return wsc.with_weights(table.complex, 2, run_denoise(args, table).weights), {}
+    found = steps.run_denoise(args, table)
+    if not found.identified:
+        raise ValueError(
+            "the sparse model does not fit these flows, and so gives no weights; drop `method`"
+        )
+    return wsc.with_weights(table.complex, 2, found.weights), {}
 
 
 def by_selection(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Learned:
     cx, chosen = table.complex, wsc.select_triangles(table.complex, table.flows)
-    write_signals(folder / "cliques.csv", cx, 2, circulation=chosen.circulation, keep=chosen.keep)
+    steps.write_signals(
+        folder / "cliques.csv", cx, 2, circulation=chosen.circulation, keep=chosen.keep
+    )
     kept = compress(wsc.cells(cx), np.asarray(chosen.keep))
     edges = wsc.simplices(cx, 1)
     return wsc.from_cells(kept, edges=edges, labels=cx.labels, positions=cx.positions), {}

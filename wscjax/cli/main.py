@@ -11,6 +11,8 @@ from wscjax.cli.grammar import build_parser
 from wscjax.cli.messages import as_flags, is_out_of_memory, memory_remedy
 from wscjax.cli.outputs import check_outputs
 
+REFUSALS = (ValueError, OSError, ArithmeticError, ModuleNotFoundError)
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
@@ -32,14 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("wscjax: interrupted", file=sys.stderr)
         return 130
-    except (
-        ValueError,
-        OSError,
-        ArithmeticError,
-        ModuleNotFoundError,
-        MemoryError,
-        RuntimeError,
-    ) as error:
+    except (*REFUSALS, MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and not is_out_of_memory(error):
             raise
         message = memory_remedy(args) if is_out_of_memory(error) else str(error) or repr(error)

@@ -23,13 +23,6 @@ from wscjax.topology.record import plural
 
 DOUBTFUL = 3
 """The exit status of results that are written, though some did not converge or do not fit."""
-UNIDENTIFIED = (
-    "the flows are not sparse enough to tell noise from them, so they are unchanged; "
-    "pass `noise` if you know it"
-)
-UNFIT_FOR_WEIGHTS = (
-    "the sparse model does not fit these flows, and so gives no weights; drop `method`"
-)
 
 
 def given(args: argparse.Namespace, names: Any) -> dict[str, Any]:
@@ -84,17 +77,21 @@ def progress(line: str) -> None:
     print(f"... {line}", file=sys.stderr, flush=True)
 
 
-def require(converged: Any, what: str) -> None:
-    if not converged:
+def check(what: str, converged: Any, result: Any = ()) -> None:
+    """Refuse a result whose solver stopped short, or that is not finite."""
+    if not (converged and np.isfinite(result).all()):
         raise ArithmeticError(
             f"{what} did not converge, so nothing was written; "
             "look for values or weights that span many decades"
         )
 
 
-def check(args: argparse.Namespace, converged: Any, result: Any, what: str) -> None:
-    """Refuse a result whose solver stopped short, or that is not finite."""
-    require(converged and np.isfinite(result).all(), what)
+def note_undetermined(args: argparse.Namespace, undetermined: Any) -> None:
+    if loose := int(np.sum(undetermined)):
+        args.notes.append(
+            f"The flows leave {loose} of the {len(undetermined)} weights undetermined; "
+            "see that column."
+        )
 
 
 def summary(cx: wsc.Complex, table: wsc.FlowTable | None = None) -> dict[str, Any]:
@@ -106,15 +103,9 @@ def summary(cx: wsc.Complex, table: wsc.FlowTable | None = None) -> dict[str, An
     return {"sizes": sizes, "snapshots": len(table.snapshots)}
 
 
-def write_signals(
-    path: Path, cx: wsc.Complex, k: int, snapshots: Any = None, **values: Any
-) -> None:
-    wsc.write_table(path, wsc.to_columns(cx, values, k, snapshots=snapshots))
-
-
-def write_edges(path: Path, table: wsc.FlowTable, **values: Any) -> None:
-    """A row for each snapshot and edge; for lines and links, in the table's order and direction."""
-    wsc.write_table(path, wsc.to_columns(table, values, 1))
+def write_signals(path: Path, on: wsc.Complex | wsc.FlowTable, k: int, **values: Any) -> None:
+    """On a table, the rows have its snapshots' names, and its lines' order and direction."""
+    wsc.write_table(path, wsc.to_columns(on, values, k))
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -136,11 +127,12 @@ def run_denoise(args: argparse.Namespace, table: wsc.FlowTable, **options: Any) 
     with warnings.catch_warnings(record=True, action="always") as caught:
         found = wsc.denoise(table.complex, table.flows, **options)
     doubts = [str(warning.message) for warning in caught if "room for" in str(warning.message)]
-    check(args, found.converged, found.flow, "denoising")
-    if args.command == "learn" and not found.identified:
-        raise ValueError(UNFIT_FOR_WEIGHTS)
+    check("denoising", found.converged, found.flow)
     if not found.identified and not doubts:
-        doubts = [UNIDENTIFIED]
+        doubts = [
+            "the flows are not sparse enough to tell noise from them, so they are unchanged; "
+            "pass `noise` if you know it"
+        ]
     args.warnings += [f"{doubt}." for doubt in doubts]
     if found.approximate:
         args.notes.append("The complex is past the dense limit, so the error bars are approximate.")
