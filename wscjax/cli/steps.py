@@ -44,7 +44,7 @@ def read(args: argparse.Namespace, complete: bool = True) -> wsc.FlowTable:
     if complete and args.absent is None and (present := table.without_absent_steps()) is not table:
         args.notes.append("The absent steps have no results here; interpolate fills them.")
         table = present
-    if complete and args.command != "decompose":
+    if complete and (args.command != "decompose" or table.weights is None):
         table.require_complete()
     return table
 
