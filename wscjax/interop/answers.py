@@ -92,9 +92,9 @@ def tabulate(
     drops = as_drops(cx, flows, currents)
     split_drops = as_drops(cx, split, currents)
     nodes = _node_columns(cx, flows, split_drops[0])
-    found = _labelled(table, flows, drops, split, nodes, _loop_columns(cx, find_loops(cx), drops))
+    loops = _loop_columns(cx, find_loops(cx), drops)
     shares = shares_of(table, split, currents, pooled=False)
-    return found._replace(shares=dict(zip(PARTS, shares, strict=True))), parts
+    return _labelled(table, flows, drops, split, nodes, loops, shares), parts
 
 
 def shares_of(table: FlowTable, split: np.ndarray, currents: bool, pooled: bool) -> np.ndarray:
@@ -144,8 +144,7 @@ def _tabulate_rounds(table: FlowTable, find_loops: FindLoops) -> Explanation:
         for stops, circulation in zip(holes["stops"], holes["circulation"].T, strict=True):
             loops[stops][rows] = circulation
     holes = _named_loops(list(loops), np.reshape(list(loops.values()), (len(loops), snapshots)).T)
-    found = _labelled(table, table.flows, table.flows, split, nodes, holes)
-    return found._replace(shares=dict(zip(PARTS, shares, strict=True)))
+    return _labelled(table, table.flows, table.flows, split, nodes, holes, shares)
 
 
 def in_rows(table: FlowTable, found: Explanation) -> Explanation:
@@ -181,8 +180,9 @@ def _labelled(
     split: np.ndarray,
     nodes: dict[str, np.ndarray],
     loops: dict[str, np.ndarray],
+    shares: np.ndarray,
 ) -> Explanation:
-    """The values beside the labels of the table's simplices. The shares are left out."""
+    """The values beside the labels of the table's simplices."""
     cx = table.complex
     nodes = label_columns(cx, 0) | nodes
     if table.weights is None or not (nodes["group"] > 1).any():
@@ -196,7 +196,7 @@ def _labelled(
         nodes=nodes,
         triangles=corners | {"circulation": drops @ coboundary(cx, 2).T},
         loops=loops,
-        shares=None,
+        shares=dict(zip(PARTS, shares, strict=True)),
     )
 
 
@@ -237,16 +237,13 @@ def as_table(table: FlowTable | Complex, flows: ArrayLike | None) -> FlowTable:
         table = FlowTable(cx, values, (), numbers, ())
     same = len(values) == len(table.snapshots)
     # The snapshots' own weights hold for flows of the same pairs.
-    weights = table.weights if same and table.weights is not None else None
+    weights = table.weights if same else None
     if weights is not None and not np.array_equal(known, weights > 0):
         weights = None
     if weights is None and not known.all():
         raise ValueError("the flows hold NaN or infinity; fill the gaps with interpolate first")
-    if (
-        (lines := table.links)
-        and lines.flows is not None
-        and not np.array_equal(values, table.flows)
-    ):
+    lines = table.links
+    if lines and lines.flows is not None and not np.array_equal(values, table.flows):
         own = values[:, lines.edge] * lines.share * signs(lines)
         table = replace(table, links=lines._replace(flows=own))
     return replace(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -20,14 +19,6 @@ from wscjax.topology.record import Complex, has_polygons
 _SHOWN = 3  # Groups, and members of each, that a message names.
 
 
-class Round(NamedTuple):
-    """Snapshots that have the same weights, on the complex of the pairs that met in them."""
-
-    snapshots: np.ndarray  # Their places in the table.
-    complex: Complex  # Its vertex ids are the places of the table's nodes.
-    edges: np.ndarray  # The place of each of its edges among the table's.
-
-
 def has_own_weights(table: FlowTable) -> bool:
     """Whether the snapshots differ in their weights, or a pair did not meet."""
     weights = table.weights
@@ -41,13 +32,16 @@ def require_results(table: FlowTable) -> None:
     table.require_complete()
 
 
-def rounds(table: FlowTable) -> Iterator[Round]:
-    """The snapshots in which any pair met, gathered by their weights."""
+def rounds(table: FlowTable) -> Iterator[tuple[np.ndarray, Complex, np.ndarray]]:
+    """Snapshots that have the same weights, the complex of the pairs that met, and its edges.
+
+    The snapshots, the edges and the complex's vertex ids are places among the table's.
+    """
     distinct, kind = np.unique(np.asarray(table.weights), axis=0, return_inverse=True)
     for i, weights in enumerate(distinct):
         if weights.any():
             snapshots = np.flatnonzero(kind.ravel() == i)
-            yield Round(snapshots, own_complex(table.complex, weights), np.flatnonzero(weights))
+            yield snapshots, own_complex(table.complex, weights), np.flatnonzero(weights)
 
 
 def own_complex(cx: Complex, weights: np.ndarray) -> Complex:
