@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -17,6 +18,11 @@ COLOURS = (BLUE, ORANGE, GREEN, PINK, BLACK, "#56B4E9", "#D55E00", GREY)
 MARKERS = "os^Dv"
 PART_STYLES = {"gradient": (BLUE, "o"), "curl": (ORANGE, "s"), "harmonic": (GREEN, "^")}
 PLAIN = FuncFormatter(lambda value, _: f"{value:,.10g}")
+
+
+def colour_range(name: str, start: float, stop: float) -> ListedColormap:
+    """A part of one of Matplotlib's colour maps."""
+    return ListedColormap(plt.get_cmap(name)(np.linspace(start, stop, 256)))
 
 
 def curve_styles() -> Iterator[tuple[str, str]]:

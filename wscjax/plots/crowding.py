@@ -27,7 +27,7 @@ def is_dense(scene: Scene) -> bool:
     return crowded and not scene.points[:, 2].any()
 
 
-def keep_edges(scene: Scene, chosen: np.ndarray) -> tuple[Scene, np.ndarray]:
+def _keep_edges(scene: Scene, chosen: np.ndarray) -> tuple[Scene, np.ndarray]:
     """The scene of some edges, with their nodes and their triangles; and those nodes."""
     n, edges = len(scene.points), scene.edges[chosen]
     sides = _sides(scene)
@@ -43,17 +43,17 @@ def keep_edges(scene: Scene, chosen: np.ndarray) -> tuple[Scene, np.ndarray]:
     ), nodes
 
 
-def strongest_edges(scene: Scene, count: int) -> np.ndarray:
-    """The edges with the largest value in any panel."""
+def strongest_edges(scene: Scene, count: int) -> tuple[Scene, np.ndarray]:
+    """The scene of the edges with the largest value in any panel, and its nodes."""
     size = np.nan_to_num(abs(scene.values)).max(0)
-    return np.sort(np.argsort(-size, kind="stable")[:count])
+    return _keep_edges(scene, np.sort(np.argsort(-size, kind="stable")[:count]))
 
 
 def heaviest_triangles(scene: Scene) -> tuple[Scene, np.ndarray]:
     """The scene of the heaviest triangles alone, and its nodes."""
     n, top = len(scene.points), np.argsort(-scene.weights, kind="stable")[:HEAVIEST]
     scene = scene._replace(triangles=scene.triangles[top], weights=scene.weights[top])
-    return keep_edges(scene, np.flatnonzero(np.isin(scene.edges @ [n, 1], _sides(scene))))
+    return _keep_edges(scene, np.flatnonzero(np.isin(scene.edges @ [n, 1], _sides(scene))))
 
 
 def _sides(scene: Scene) -> np.ndarray:

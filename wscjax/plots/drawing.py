@@ -3,20 +3,19 @@
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import CenteredNorm, ListedColormap, LogNorm, Normalize, PowerNorm
 
-from wscjax.plots.canvas import GREY
+from wscjax.plots.canvas import GREY, colour_range
 from wscjax.plots.scene import Scene, grid_cells
 
 # Each runs from light to dark, so it reads with any colour vision and in grey print.
-EDGES = ListedColormap(colormaps["viridis_r"](np.linspace(0.12, 1, 256)))
-FACES = ListedColormap(colormaps["Blues"](np.linspace(0.08, 0.95, 256)))
-BACKDROP = ListedColormap(colormaps["Greys"](np.linspace(0.08, 0.42, 256)))
-POTENTIAL = ListedColormap(colormaps["RdBu_r"](np.linspace(0.17, 0.83, 256)))  # text reads on it
+EDGES = colour_range("viridis_r", 0.12, 1)
+FACES = colour_range("Blues", 0.08, 0.95)
+BACKDROP = colour_range("Greys", 0.08, 0.42)
+POTENTIAL = colour_range("RdBu_r", 0.17, 0.83)  # text reads on it
 MAX_ARROWS = 700
 LAYERS = 24  # of depth, drawn from the back so that a surface hides what is behind it
 

@@ -21,7 +21,7 @@ from wscjax.files.fields.cf.components import Component
 from wscjax.files.fields.cf.layout import Layout
 from wscjax.files.fields.decomposing import FieldReport
 from wscjax.files.tables.options import NONE
-from wscjax.plots.canvas import axes_row
+from wscjax.plots.canvas import axes_row, colour_range
 from wscjax.plots.charts import Chart, chart, flattened
 from wscjax.plots.surfaces import draw_surface
 from wscjax.topology.labelling import node_rows
@@ -46,8 +46,8 @@ class Panel(NamedTuple):
         """Pale enough for dark lines. Potentials have a sign, and speeds have none."""
         largest = np.nanmax(abs(self.shading)) or 1
         if self.label == "speed":
-            return ScalarMappable(Normalize(0, largest), _paler("YlOrRd", 0, 0.75))
-        return ScalarMappable(Normalize(-largest, largest), _paler("RdBu_r", 0.12, 0.88))
+            return ScalarMappable(Normalize(0, largest), colour_range("YlOrRd", 0, 0.75))
+        return ScalarMappable(Normalize(-largest, largest), colour_range("RdBu_r", 0.12, 0.88))
 
 
 def plot_field(
@@ -246,7 +246,3 @@ def _finish(axis: Axes, panel: Panel, shrink: float) -> None:
 
 def _with_unit(label: str, unit: str | None) -> str:
     return f"{label} in {unit}" if unit else label
-
-
-def _paler(name: str, start: float, stop: float) -> Any:
-    return ListedColormap(plt.get_cmap(name)(np.linspace(start, stop, 256)))

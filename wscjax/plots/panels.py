@@ -127,7 +127,7 @@ def _thin(
             strongest = crowding.STRONGEST
     if strongest is None or strongest >= total:
         return scene, np.arange(len(scene.points)), []
-    shown, nodes = crowding.keep_edges(scene, crowding.strongest_edges(scene, strongest))
+    shown, nodes = crowding.strongest_edges(scene, strongest)
     return shown, nodes, [f"the {strongest:,} strongest of {total:,} edges"]
 
 
