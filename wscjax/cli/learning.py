@@ -97,9 +97,8 @@ def by_denoise(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> 
 
 def by_selection(args: argparse.Namespace, table: wsc.FlowTable, folder: Path) -> Learned:
     cx, chosen = table.complex, wsc.select_triangles(table.complex, table.flows)
-    steps.write_signals(
-        folder / "cliques.csv", cx, 2, circulation=chosen.circulation, keep=chosen.keep
-    )
+    columns = {"circulation": chosen.circulation, "keep": chosen.keep}
+    steps.write_signals(folder / "cliques.csv", cx, 2, **columns)
     kept = compress(wsc.cells(cx), np.asarray(chosen.keep))
     edges = wsc.simplices(cx, 1)
     return wsc.from_cells(kept, edges=edges, labels=cx.labels, positions=cx.positions), {}
