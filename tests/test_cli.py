@@ -334,3 +334,12 @@ def test_a_new_process_is_silent_and_light_and_caches_its_programs(table, tmp_pa
 def test_an_option_for_the_pictures_is_refused_without_them(table, tmp_path, capsys):
     assert command("decompose", table, "--picture=none", "--strongest", 2, "--out", tmp_path) == 1
     assert "--strongest concerns the pictures" in capsys.readouterr().err
+
+
+def test_decompose_refuses_absent_steps_that_are_declared_gaps(tmp_path, capsys):
+    rows = [f"2024-01-0{day},{ends},{day}" for day in (1, 2, 3, 5, 6) for ends in ("A,B", "B,C")]
+    path = tmp_path / "meters.csv"
+    path.write_text("\n".join(["date,source,target,flow", *rows]))
+    options = ["--absent", "unobserved", "--picture", "none", "--out", str(tmp_path / "out")]
+    assert main(["decompose", str(path), *options]) == 1
+    assert "has no value in the snapshot '2024-01-04'" in capsys.readouterr().err
