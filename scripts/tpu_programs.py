@@ -19,7 +19,7 @@ from test_transformations import CASES, CX, LARGE, model, score, seen, timed
 
 import wscjax as wsc
 from wscjax.studies import metric, wishart
-from wscjax.sweeps import sweeping
+from wscjax.sweeps import running
 from wscjax.sweeps.running import Finished, Runner
 
 Devices = Sequence[Any]
@@ -86,7 +86,7 @@ class CompilingRunner(Runner):
 
 def compile_study(study: Callable, devices: Devices) -> None:
     """Each stage at the study's default size, sharded over all the devices."""
-    with mock.patch.object(sweeping, "Runner", CompilingRunner):
+    with mock.patch.object(running, "Runner", CompilingRunner):
         study(jax.random.key(0), devices=devices, progress=False)
 
 
