@@ -103,6 +103,7 @@ def clique_complex(
     """
     pairs, parts = edge_rows(edges), lone_nodes(nodes)
     if pairs.size:
+        order = whole_number("order", order, 0)
         ids, groups = _renumber(_group(pairs))
         graph = unique_rows(groups[1], len(ids))[0]
         found = cliques(graph, len(ids), order, limits.get("max_simplices", MAX_SIMPLICES))
