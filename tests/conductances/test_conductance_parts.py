@@ -8,9 +8,9 @@ from scipy import linalg
 
 import wscjax as wsc
 from wscjax.conductances import fitting, gauss_newton, graph, objective, screening
-from wscjax.conductances.information import information
 from wscjax.conductances.projection import Projection
 from wscjax.conductances.records import Problem
+from wscjax.conductances.uncertainty import information
 
 
 @pytest.mark.parametrize("seed", range(5))

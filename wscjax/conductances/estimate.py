@@ -12,6 +12,7 @@ from wscjax.conductances.noise import independent_share, mean_square, misfit
 from wscjax.conductances.objective import EXPONENT_MEAN, EXPONENT_STD
 from wscjax.conductances.records import Problem
 from wscjax.conductances.uncertainty import errors
+from wscjax.topology.components import parts
 
 MISFIT_LIMIT = 0.25
 """Beyond this, what the law leaves has over half the size of the flows around the loops."""
@@ -35,7 +36,7 @@ def estimate(
     network = graph.loops_of(ends, nodes, carries)
 
     fields = unlearned(len(levels), exponent)
-    part = graph.parts(ends[carries], nodes)
+    part = parts(ends[carries], nodes)
     is_idle = ~carries & ~np.isnan(values).all(axis=0)
     fields["weights"][np.flatnonzero(is_idle & (part[ends[:, 0]] == part[ends[:, 1]]))] = OPEN
     if len(network.edges):

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from wscjax.topology.components import parts
+
 ONE_PATCH = 2500
 """Up to this many edges, the Gauss-Newton matrix is held whole."""
 PATCH = 400
@@ -37,11 +39,6 @@ class Network(NamedTuple):
 def adjacency(ends: np.ndarray, nodes: int) -> sparse.csr_array:
     one_way = sparse.coo_array((np.ones(len(ends)), ends.T.astype(np.int32)), (nodes, nodes))
     return (one_way + one_way.T).tocsr()
-
-
-def parts(ends: np.ndarray, nodes: int) -> np.ndarray:
-    """Each node's connected component."""
-    return csgraph.connected_components(adjacency(ends, nodes))[1]
 
 
 def blocks(ends: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray]:

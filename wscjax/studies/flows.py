@@ -14,7 +14,7 @@ from wscjax.operators.calculus import adjoint, up
 from wscjax.operators.decomposition import decompose
 from wscjax.operators.spectra import spectrum
 from wscjax.solvers.numerics import root
-from wscjax.topology.checks import check_number, only_if
+from wscjax.topology.checks import broadcasts_to, check_number, only_if
 from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, mask, metric, size
 
 
@@ -41,8 +41,7 @@ def sparse_flows(
     check_order(cx, 1)
     keys, shape, dtype = jax.random.split(key, (4, 2)), _as_shape(shape), cx.weights[1].dtype
     full = (*shape, size(cx, 1))
-    pairs = zip(np.shape(noise)[::-1], full[::-1], strict=False)
-    if np.ndim(noise) > len(full) or any(own not in (1, n) for own, n in pairs):
+    if not broadcasts_to(np.shape(noise), full):
         raise ValueError(
             f"`noise` has shape {np.shape(noise)}; pass one number, one for each edge, or an "
             f"array that broadcasts to {full}"

@@ -54,9 +54,7 @@ def draw_complexes(key: Array, config: MetricStudy) -> list[Complex]:
     """Random clique complexes, with uniform triangle weights scaled to a sum of 1."""
     shapes, weights = jax.random.split(jax.random.split(key)[0])
     keys = jax.random.split(shapes, config.complexes)
-    complexes = [
-        random_complex(keys[i], config.nodes, edges=config.edges) for i in range(len(keys))
-    ]
+    complexes = [random_complex(subkey, config.nodes, edges=config.edges) for subkey in keys]
     counts = [size(cx, 2) for cx in complexes]
     if not all(counts):
         raise ValueError("a complex of the study has no triangle; raise `edges`")
@@ -65,7 +63,7 @@ def draw_complexes(key: Array, config: MetricStudy) -> list[Complex]:
         raise ValueError(f"`band` is {config.band}, but a complex has only {rank} curl frequencies")
     rows = 1 - np.asarray(jax.random.uniform(weights, (len(counts), max(counts))))
     return [
-        with_weights(cx, 2, portable.normalized(row[None, :n])[0])
+        with_weights(cx, 2, portable.normalized(row[:n]))
         for cx, row, n in zip(complexes, rows, counts, strict=True)
     ]
 

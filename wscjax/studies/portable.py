@@ -22,10 +22,9 @@ def uniform(key: Array, count: int, low: float, high: float) -> np.ndarray:
     return np.array([float(offset + Fraction(u) * span) for u in unit.tolist()], unit.dtype)
 
 
-def normalized(rows: ArrayLike) -> np.ndarray:
-    """Each row over its sum, which is exact and so has no order."""
-    rows = np.asarray(rows)
-    return rows / np.array([[math.fsum(row)] for row in rows.tolist()], rows.dtype)
+def normalized(weights: np.ndarray) -> np.ndarray:
+    """The weights over their sum, which is exact and so has no order."""
+    return weights / np.array(math.fsum(weights.tolist()), weights.dtype)
 
 
 def eigenpairs(matrices: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

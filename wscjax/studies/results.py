@@ -2,7 +2,6 @@
 
 import dataclasses
 import platform
-from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -35,9 +34,8 @@ class StudyResult:
     generator: str | None = None  # the key's; None in a file saved before 0.3.0
 
 
-def collect(config: Any, key: Array, rows: Iterable[dict[str, Any]]) -> StudyResult:
+def collect(config: Any, key: Array, rows: list[dict[str, Any]]) -> StudyResult:
     """The result of a study, from the rows of its table."""
-    rows = list(rows)
     versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "jaxopt", "numpy")}
     versions |= {"wscjax": __version__, "python": platform.python_version()}
     words = tuple(jax.random.key_data(key).tolist())

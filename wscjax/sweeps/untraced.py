@@ -33,14 +33,15 @@ def run_untraced(trial: Trial, trials: Trials, store: Store, chunk: int) -> Any:
             store.save()
             saved = time.monotonic()
         result = _call(trial, trials, number)
-        shapes = [leaf.shape for leaf in _leaves(result)]
+        leaves = _leaves(result)
+        shapes = [leaf.shape for leaf in leaves]
         if (jax.tree.structure(result), shapes) != (tree, [k.shape for k in store.layout.leaves]):
             raise ValueError(
                 f"trial {number} returned {jax.tree.map(np.shape, result)}, which has other shapes "
                 "or entries than the first one's result; return what all trials share, such as a "
                 "count or an error, or pad to one length"
             )
-        store.keep(np.array([number]), _leaves(result))
+        store.keep(np.array([number]), leaves)
     return tree
 
 

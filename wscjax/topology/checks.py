@@ -45,13 +45,13 @@ def _without_gaps(cx: Complex, flows: Array, observed: Array | None, k: int) -> 
     return xp.where(observed, flows, 0), observed
 
 
+def broadcasts_to(shape: tuple[int, ...], full: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], full[::-1], strict=False)
+    return len(shape) <= len(full) and all(own in (1, n) for own, n in pairs)
+
+
 def check_mask(observed: Array, flows: Array) -> None:
-    fits = zip(observed.shape[::-1], flows.shape[::-1], strict=False)
-    if (
-        observed.dtype != bool
-        or observed.ndim > flows.ndim
-        or any(a not in (1, b) for a, b in fits)
-    ):
+    if observed.dtype != bool or not broadcasts_to(observed.shape, flows.shape):
         raise ValueError(
             f"observed is {observed.dtype} of shape {observed.shape}; "
             f"pass a boolean mask that broadcasts to {flows.shape}"

@@ -3,13 +3,13 @@
 from typing import Unpack
 
 import numpy as np
-from scipy import sparse, spatial
-from scipy.sparse.csgraph import connected_components
+from scipy import spatial
 
 from wscjax.core.entry import masked_as_nan
 from wscjax.topology.builders import Limits, as_points, builder, from_simplices
 from wscjax.topology.checks import check_number
 from wscjax.topology.closure import MAX_SIMPLICES
+from wscjax.topology.components import parts
 from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, centre, rounding
 from wscjax.topology.labelling import describe, locate, node_labels, node_rows, with_weights
 from wscjax.topology.record import ArrayLike, Complex, check_order, refuse_polygons
@@ -103,9 +103,7 @@ def _first_nearby(points: np.ndarray, tolerance: float, limit: int) -> np.ndarra
             f"{count:,} pairs of vertices are within {tolerance}, past the limit of {limit:,}; "
             "pass a smaller `tolerance`, or raise `max_simplices`"
         )
-    a, b = tree.query_pairs(tolerance, output_type="ndarray").T
-    near = sparse.coo_array((np.ones(len(a)), (a, b)), shape=(n, n))
-    group = connected_components(near, directed=False)[1][place.ravel()]
+    group = parts(tree.query_pairs(tolerance, output_type="ndarray"), n)[place.ravel()]
     return np.unique(group, return_index=True)[1][group]
 
 

@@ -1,10 +1,19 @@
-"""The connected parts of a complex, in a form that can be traced."""
+"""The connected parts of a graph: on the host, and in a form that can be traced."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from wscjax.topology.record import ArrayLike, Complex, mask, size
+
+
+def parts(ends: np.ndarray, nodes: int) -> np.ndarray:
+    """Each node's connected part, numbered from 0, given pairs of `ends` on the host."""
+    graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(nodes, nodes))
+    return connected_components(graph, directed=False)[1]
 
 
 @jax.jit

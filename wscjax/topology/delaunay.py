@@ -14,10 +14,10 @@ import itertools
 import warnings
 
 import numpy as np
-from scipy import sparse, spatial
-from scipy.sparse.csgraph import connected_components
+from scipy import spatial
 
 from wscjax.topology.closure import unique_rows
+from wscjax.topology.components import parts
 from wscjax.topology.coordinates import centre, first_at_each_place, rounding
 
 SHEARS = (0.0, 1e-7, 1e-5, 1e-3)
@@ -114,9 +114,8 @@ def _is_ball(points: np.ndarray, cells: np.ndarray) -> bool:
     ridge_of = _faces(surface, len(points))[1]
     if (np.bincount(ridge_of) != 2).any():
         return False
-    a, b = (np.argsort(ridge_of) % len(surface)).reshape(-1, 2).T
-    neighbours = sparse.coo_array((np.ones(len(a)), (a, b)), shape=(len(surface),) * 2)
-    return connected_components(neighbours, directed=False)[0] == 1
+    neighbours = (np.argsort(ridge_of) % len(surface)).reshape(-1, 2)
+    return len(np.unique(parts(neighbours, len(surface)))) == 1
 
 
 def _faces(rows: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:

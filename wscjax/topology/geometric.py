@@ -6,11 +6,11 @@ from typing import Unpack
 import jax
 import numpy as np
 from jax import Array
-from scipy import sparse, spatial
-from scipy.sparse import csgraph
+from scipy import spatial
 
 from wscjax.topology.builders import Limits, as_points, builder, clique_complex, from_simplices
 from wscjax.topology.closure import MAX_SIMPLICES, check_count
+from wscjax.topology.components import parts
 from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, centre, rounding
 from wscjax.topology.delaunay import delaunay_cells
 from wscjax.topology.labelling import simplices
@@ -107,7 +107,7 @@ def random_complex(
         else:
             check_count(edges, limits.get("max_simplices", MAX_SIMPLICES), "the graph")
             pairs = _closest_pairs(points, edges)
-            if not _is_connected(pairs, nodes):
+            if parts(pairs, nodes).max() > 0:
                 continue
             cx = clique_complex(pairs, nodes=range(nodes), positions=points, **limits)
         if triangles is None:
@@ -129,11 +129,6 @@ def _refuse_rounded(given: ArrayLike, length: float) -> None:
             f"the points are {np.asarray(given).dtype} and far from the origin, so distances of "
             f"{length:.3g} are known only to {rounding(given):.2g}; {KEEP_DIGITS}"
         )
-
-
-def _is_connected(pairs: np.ndarray, nodes: int) -> bool:
-    graph = sparse.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(nodes, nodes))
-    return csgraph.connected_components(graph, directed=False)[0] == 1
 
 
 def _closest_pairs(points: np.ndarray, count: int) -> np.ndarray:

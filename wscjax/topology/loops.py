@@ -17,6 +17,7 @@ from scipy.sparse import csgraph
 
 from wscjax.topology.boundaries import coboundary
 from wscjax.topology.labelling import node_rows, simplices
+from wscjax.topology.polygons import as_loops, canonical
 from wscjax.topology.record import Complex, check_order, is_reduced, pivots, plural
 
 PRIME = 2**31 - 1
@@ -74,8 +75,8 @@ def node_loops(cx: Complex) -> list[np.ndarray]:
             continue
         cycles.append(_shortest(graph, witnesses, witness))
         witnesses.close(cycles[-1], witness)
-    loops = [_canonical(_nodes(graph, cycle)) for cycle in cycles]
-    return [np.array(loop) for loop in sorted(loops, key=lambda loop: (len(loop), loop))]
+    loops = canonical(as_loops(_nodes(graph, cycle) for cycle in cycles))[0]
+    return sorted(loops.listed(), key=lambda loop: (len(loop), loop.tolist()))
 
 
 class _Graph(NamedTuple):
@@ -233,12 +234,6 @@ def _through_tree(graph: _Graph, edge: int) -> Cycle:
 
 def _nodes(graph: _Graph, cycle: Cycle) -> list[int]:
     return [int(graph.ends[edge, int(sign < 0)]) for edge, sign in cycle]
-
-
-def _canonical(loop: list[int]) -> list[int]:
-    start = loop.index(min(loop))
-    first, *rest = loop[start:] + loop[:start]
-    return [first, *min(rest, rest[::-1])]
 
 
 def _has_no_hole(cx: Complex) -> bool:
