@@ -1,9 +1,7 @@
 """The ways to `exp(-time L) x`. Each gives whether it converged, and the result."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +21,7 @@ from wscjax.solvers.callbacks import host_or_device
 from wscjax.solvers.derivatives import with_derivatives
 from wscjax.solvers.iteration import in_all_lanes
 from wscjax.solvers.numerics import divide, epsilon
-from wscjax.topology.boundaries import coboundary, count
+from wscjax.topology.boundaries import coboundary
 from wscjax.topology.checks import scalar
 from wscjax.topology.record import ArrayLike, Complex, has_valid_weights, size
 
@@ -94,7 +92,7 @@ def _by_one_factor(cx: Complex, x: Array, time: Array, k: int) -> tuple[Array, A
     scales = {k - 1: pole / time, k + 1: time / pole}
     weights = tuple(w * scales.get(j, 1) for j, w in enumerate(cx.weights))
 
-    def prepare(cx: Complex) -> Callable:
+    def prepare(cx: Complex) -> sparse.Flagged:
         below, w, above = (sparse.weights(cx, j) for j in (k - 1, k, k + 1))
         # W (I + L) = W + (B W)' G (B W) + B W B'
         rows = vstack([eye_array(len(w)), coboundary(cx, k).T * w, coboundary(cx, k + 1)], "csr")
@@ -104,12 +102,7 @@ def _by_one_factor(cx: Complex, x: Array, time: Array, k: int) -> tuple[Array, A
             u, converged = system.solve(w * v)
             return u if converged else u * np.nan
 
-        def write(x: np.ndarray, out: np.ndarray) -> Any:
-            out[:] = chebyshev.clenshaw(solve, series, x.astype(float))
-            return np.isfinite(out).all()
+        return lambda x: (chebyshev.clenshaw(solve, series, x.astype(float)), True)
 
-        return host.by_signal(write, count(cx, k))
-
-    shapes = x, jnp.zeros(x.shape[:-1], bool)
-    out, converged = host.call_host(prepare, shapes, replace(cx, weights=weights), x)
-    return converged.all(), out
+    out, _ = host.solve_each(prepare, replace(cx, weights=weights), x, k)
+    return jnp.isfinite(out).all(), out  # a solve that fails leaves NaN

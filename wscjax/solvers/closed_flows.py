@@ -5,14 +5,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from wscjax.solvers.cholesky import cholesky
-from wscjax.solvers.host import Kept, by_signal, call_host, identity
+from wscjax.solvers.host import Kept, identity, solve_each
 from wscjax.solvers.sparse import (
     FEW_HOLES,
     Flagged,
@@ -32,7 +31,7 @@ RESIDUAL = 1e-6
 def potential(cx: Complex, w: Array, held: Array, b: Array) -> tuple[Array, Array]:
     """One solution of `B1 W B1' u = b` that is zero at the `held` nodes, and if it is accurate."""
     marked = dataclasses.replace(cx, weights=(held.astype(w.dtype), *cx.weights[1:]))
-    return _apply(lambda system, signed: system.potential(signed), 0, marked, w, b)
+    return _apply(Stiffness.potential, 0, marked, w, b)
 
 
 def closed_flow(cx: Complex, w: Array, load: Array) -> tuple[Array, Array]:
@@ -120,18 +119,11 @@ def _apply(
 ) -> tuple[Array, Array]:
     """Apply one of the solves to each signal of order `k`."""
 
-    def prepare(signed: Complex) -> Callable:
-        solve = choose(
-            _latest.find_or_make(identity(signed, 1), partial(Stiffness, signed)), signed
-        )
-
-        def write(b: np.ndarray, out: np.ndarray) -> bool:
-            out[:], accurate = solve(b.astype(float))
-            return accurate
-
-        return by_signal(write, count(signed, k))
+    def prepare(signed: Complex) -> Flagged:
+        factors = _latest.find_or_make(identity(signed, 1), partial(Stiffness, signed))
+        solve = choose(factors, signed)
+        return lambda b: solve(b.astype(float))
 
     # The callback takes one complex, so this private one carries weights that no other may have.
     signed = dataclasses.replace(cx, weights=(cx.weights[0], w, *cx.weights[2:]))
-    out, accurate = call_host(prepare, (b, jnp.zeros(b.shape[:-1], bool)), signed, b)
-    return out, accurate.all()
+    return solve_each(prepare, signed, b, k)

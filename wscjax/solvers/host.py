@@ -118,7 +118,7 @@ def _call_in_words(function: Callable[..., list], shapes: list, *args: Any) -> l
     return [from_words(words, shape.dtype) for words, shape in zip(results, shapes, strict=True)]
 
 
-def by_signal(solve: Callable[..., bool], n: int) -> Callable[..., None]:
+def _by_signal(solve: Callable[..., bool], n: int) -> Callable[..., None]:
     """Apply `solve` to the first `n` entries of each signal; the last array takes its verdicts."""
 
     def apply(*arrays: np.ndarray) -> None:
@@ -133,12 +133,30 @@ def by_signal(solve: Callable[..., bool], n: int) -> Callable[..., None]:
     return apply
 
 
+def solve_each(
+    prepare: Callable[[Complex], sparse.Flagged], cx: Complex, b: Array, k: int
+) -> tuple[Array, Array]:
+    """The solve `prepare(cx)` of each signal of order `k`, and whether all converged."""
+
+    def writer(cx: Complex) -> Callable:
+        solve = prepare(cx)
+
+        def write(b: np.ndarray, out: np.ndarray) -> bool:
+            out[:], converged = solve(b)
+            return converged
+
+        return _by_signal(write, sparse.count(cx, k))
+
+    out, converged = call_host(writer, (b, jnp.zeros(b.shape[:-1], bool)), cx, b)
+    return out, converged.all()
+
+
 def split(cx: Complex, x: Array, k: int, in_range: bool) -> tuple[Array, Array, Array]:
     """Gradient part, curl part, and whether the solves converged; see `Projector`."""
 
     def prepare(cx: Complex) -> Callable:
         solver = sparse.Projector(cx, k, in_range) if in_range else projector(cx, k)
-        return by_signal(solver.split, sparse.count(cx, k))
+        return _by_signal(solver.split, sparse.count(cx, k))
 
     gradient, curl, converged = call_host(prepare, (x, x, jnp.zeros(x.shape[:-1], bool)), cx, x)
     return gradient, curl, converged.all()
@@ -149,16 +167,9 @@ def solve_lower(cx: Complex, b: Array, k: int) -> tuple[Array, Array]:
 
     def prepare(cx: Complex) -> Callable:
         kept = _kept_projector(cx, k)
-        system = kept.lower if kept else sparse.lower_system(cx, k)
+        return (kept.lower if kept else sparse.lower_system(cx, k)).solve
 
-        def solve(b: np.ndarray, u: np.ndarray) -> bool:
-            u[:], converged = system.solve(b)
-            return converged
-
-        return by_signal(solve, sparse.count(cx, k - 1))
-
-    u, converged = call_host(prepare, (b, jnp.zeros(b.shape[:-1], bool)), cx, b)
-    return u, converged.all()
+    return solve_each(prepare, cx, b, k - 1)
 
 
 def identity(cx: Complex, k: int) -> list[np.ndarray]:
