@@ -35,6 +35,21 @@ class Bank(NamedTuple):
     scales: int
     ratio: float
 
+    def kernels(self, frequencies: Any) -> Any:
+        """The gains `(scales + 1, n)` of the bands from fine to coarse, then of the low-pass.
+
+        It takes and gives arrays of NumPy or of JAX.
+        """
+        cutoffs = (self.ratio ** -np.arange(1, self.scales + 1)).tolist()
+        low_passes = [cutoff * (frequencies**2 + cutoff**2) ** -0.5 for cutoff in cutoffs]
+        high_passes = [frequencies * (frequencies**2 + cutoff**2) ** -0.5 for cutoff in cutoffs]
+
+        # H_(j-1) - H_j = (1 - ratio^-2) H_(j-1) (1 - H_j), whose square root has no cancellation
+        overlap = (1 - self.ratio**-2) ** 0.5
+        between = zip(low_passes[:-1], high_passes[1:], strict=True)
+        gains = [high_passes[0], *(overlap * low * high for low, high in between), low_passes[-1]]
+        return np.stack(gains) if isinstance(frequencies, np.ndarray) else jnp.stack(gains)
+
 
 def bank_of(scales: int, ratio: float) -> Bank:
     """The checked bank."""
@@ -47,22 +62,6 @@ def bank_of(scales: int, ratio: float) -> Bank:
             "frequency, where rounding blurs the bands; lower `scales` or `ratio`"
         )
     return Bank(scales, float(ratio))
-
-
-def kernels(bank: Bank, frequencies: Any) -> Any:
-    """The gains `(scales + 1, n)` of the bands from fine to coarse, then of the low-pass.
-
-    It takes and gives arrays of NumPy or of JAX.
-    """
-    cutoffs = (bank.ratio ** -np.arange(1, bank.scales + 1)).tolist()
-    low_passes = [cutoff * (frequencies**2 + cutoff**2) ** -0.5 for cutoff in cutoffs]
-    high_passes = [frequencies * (frequencies**2 + cutoff**2) ** -0.5 for cutoff in cutoffs]
-
-    # H_(j-1) - H_j = (1 - ratio^-2) H_(j-1) (1 - H_j), which has a square root without cancellation
-    overlap = (1 - bank.ratio**-2) ** 0.5
-    between = zip(low_passes[:-1], high_passes[1:], strict=True)
-    gains = [high_passes[0], *(overlap * low * high for low, high in between), low_passes[-1]]
-    return np.stack(gains) if isinstance(frequencies, np.ndarray) else jnp.stack(gains)
 
 
 def top_frequencies(cx: Complex, k: int, dtype: jnp.dtype) -> tuple[Array, Array]:

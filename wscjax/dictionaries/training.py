@@ -82,11 +82,8 @@ def weighted(method: Method, start: Complex, logarithms: Array) -> Complex:
     return rescale_weights(start, method.learn, jnp.exp(logarithms))
 
 
-@partial(jax.jit, static_argnames="method")
-@precise
-def held_out_error(method: Method, cx: Complex, snapshots: Snapshots) -> Array:
-    """`coding_error` as a program of its own, which the start and all rounds share."""
-    return coding_error(method, cx, snapshots)
+held_out_error = jax.jit(precise(coding_error), static_argnames="method")
+"""A program of its own, which the start and all rounds share."""
 
 
 @partial(jax.jit, static_argnames=("method", "rounds"))

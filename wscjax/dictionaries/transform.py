@@ -9,15 +9,7 @@ from jax import Array
 
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
-from wscjax.dictionaries.kernels import (
-    RATIO,
-    SCALES,
-    Bank,
-    bank_of,
-    in_bands,
-    kernels,
-    top_frequencies,
-)
+from wscjax.dictionaries.kernels import RATIO, SCALES, Bank, bank_of, in_bands, top_frequencies
 from wscjax.filters import chebyshev
 from wscjax.operators.calculus import lower, upper
 from wscjax.solvers.numerics import epsilon
@@ -120,4 +112,4 @@ def _series(bank: Bank, tolerance: float | None, dtype: jnp.dtype) -> np.ndarray
 
 @cache
 def _whole_series(bank: Bank) -> np.ndarray:
-    return chebyshev.coefficients(kernels(bank, chebyshev.nodes(NODES)).T)
+    return chebyshev.coefficients(bank.kernels(chebyshev.nodes(NODES)).T)

@@ -8,15 +8,7 @@ from jax import Array
 
 from wscjax.core.compiling import jit_quickly
 from wscjax.core.entry import entry, precise
-from wscjax.dictionaries.kernels import (
-    RATIO,
-    SCALES,
-    Bank,
-    bank_of,
-    in_bands,
-    kernels,
-    top_frequencies,
-)
+from wscjax.dictionaries.kernels import RATIO, SCALES, Bank, bank_of, in_bands, top_frequencies
 from wscjax.operators.matrices import check_dense, dense_laplacians
 from wscjax.solvers.numerics import divide, eigh, epsilon
 from wscjax.topology.record import Complex, check_order, mask, metric, size
@@ -61,7 +53,7 @@ def wavelets_in(cx: Complex, k: int, bank: Bank, dtype: jnp.dtype) -> Array:
     for laplacian, top in pairs:
         # Where the Laplacian has no entry, rounding must not leave an atom that is only noise.
         is_reached = jnp.diag(laplacian) != 0
-        at_zero = kernels(bank, jnp.zeros(1, dtype))[..., None] * identity
+        at_zero = bank.kernels(jnp.zeros(1, dtype))[..., None] * identity
         filtered = _matrix_kernels(laplacian / top, bank)
         filters.append(jnp.where(jnp.outer(is_reached, is_reached), filtered, at_zero))
 
@@ -74,7 +66,7 @@ def wavelets_in(cx: Complex, k: int, bank: Bank, dtype: jnp.dtype) -> Array:
 def _matrix_kernels(matrix: Array, bank: Bank) -> Array:
     """`V g(values) V'` for each kernel, of a symmetric matrix with eigenvalues from 0 to 1."""
     values, vectors = eigh(matrix)
-    return (vectors * kernels(bank, values)[:, None]) @ vectors.T
+    return (vectors * bank.kernels(values)[:, None]) @ vectors.T
 
 
 @_matrix_kernels.defjvp
@@ -82,7 +74,7 @@ def _matrix_kernels(matrix: Array, bank: Bank) -> Array:
 def _(bank: Bank, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """Divided differences (Daleckii and Krein), which have limits at repeated eigenvalues."""
     values, vectors = eigh(primals[0])
-    gains, slopes = jax.jvp(partial(kernels, bank), (values,), (jnp.ones_like(values),))
+    gains, slopes = jax.jvp(bank.kernels, (values,), (jnp.ones_like(values),))
 
     gaps = values[:, None] - values
     bend = abs(values) + bank.ratio**-bank.scales  # the distance over which a kernel changes

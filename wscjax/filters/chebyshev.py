@@ -55,11 +55,8 @@ def each_series(apply: Operator, series: Array, x: Array) -> Array:
 
     def add_term(state: tuple, row: Array) -> tuple[tuple, None]:
         totals, before, term = state
-        return (
-            totals + jnp.tensordot(row, term, 0),
-            term,
-            4 * apply(term) - 2 * term - before,
-        ), None
+        totals += jnp.tensordot(row, term, 0)
+        return (totals, term, 4 * apply(term) - 2 * term - before), None
 
     start = jnp.tensordot(series[0], x, 0), x, 2 * apply(x) - x
     return jax.lax.scan(add_term, start, series[1:])[0][0]

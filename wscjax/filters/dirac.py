@@ -78,9 +78,8 @@ def _filter(
         settled = jnp.array(True)
     filtered, solved = _band(cx, parts, strength, masses)
     signal = filtered.sum(-2) + found.harmonic
-    return DiracFiltered(
-        signal, masses, found.converged & settled & solved & jnp.isfinite(signal).all()
-    )
+    converged = found.converged & settled & solved & jnp.isfinite(signal).all()
+    return DiracFiltered(signal, masses, converged)
 
 
 def _learn(cx: Complex, parts: Array, strength: Array) -> tuple[Array, Array]:

@@ -24,13 +24,7 @@ from wscjax.operators.spectra import Spectrum
 from wscjax.solvers.callbacks import refuse_if, warn_if
 from wscjax.solvers.numerics import divide, epsilon, magnitude, qr
 from wscjax.topology.checks import check_number, complete_flows, only_if, scalar
-from wscjax.topology.record import (
-    ArrayLike,
-    Complex,
-    check_order,
-    is_concrete,
-    signal,
-)
+from wscjax.topology.record import ArrayLike, Complex, check_order, is_concrete, signal
 
 SERIES_ACCURACY = 1e-3
 """The error that is accepted, relative to the largest gain."""

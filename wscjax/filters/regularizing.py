@@ -48,11 +48,8 @@ def tikhonov(cx: Complex, y: ArrayLike, lower: ArrayLike, upper: ArrayLike, k: i
 def smooth(cx: Complex, y: ArrayLike, lower: ArrayLike, upper: ArrayLike, k: int) -> Filtered:
     """`tikhonov`, with unchecked strengths."""
     y = signal(cx, y, k)
-    a, b, w = (
-        scalar("lower", lower, y.dtype),
-        scalar("upper", upper, y.dtype),
-        metric(cx, k, y.dtype),
-    )
+    a, b = scalar("lower", lower, y.dtype), scalar("upper", upper, y.dtype)
+    w = metric(cx, k, y.dtype)
     below, above = diagonals(cx, k, y.dtype)
 
     def matvec(x: Array) -> Array:
@@ -103,20 +100,16 @@ def _trend(
     """Accelerated projected gradient on the dual, whose variables sit on faces and cofaces."""
     y = signal(cx, y, k)
     dtype, cut = y.dtype, size(cx, k - 1)
-    by_entry, lightest = (
-        tolerance is None,
-        jnp.where(mask(cx, k), cx.weights[k], jnp.inf).min().astype(dtype),
-    )
+    by_entry = tolerance is None
+    lightest = jnp.where(mask(cx, k), cx.weights[k], jnp.inf).min().astype(dtype)
     tolerance = epsilon(dtype) ** 0.7 if tolerance is None else tolerance
     w, outer = metric(cx, k, dtype), jnp.r_[metric(cx, k - 1, dtype), metric(cx, k + 1, dtype)]
     strengths = scalar("lower", lower, dtype), scalar("upper", upper, dtype)
     bounds = jnp.r_[strengths[0] * mask(cx, k - 1), strengths[1] * mask(cx, k + 1)] / 2
     ones = jnp.ones_like(outer)
-    sums = (
-        calculus.upper(cx, ones[:cut], k - 1, sign=1),
-        calculus.lower(cx, ones[cut:], k + 1, sign=1),
-    )
-    rate = jax.lax.stop_gradient(divide(1, jnp.concatenate(sums)))
+    at_faces = calculus.upper(cx, ones[:cut], k - 1, sign=1)
+    at_cofaces = calculus.lower(cx, ones[cut:], k + 1, sign=1)
+    rate = jax.lax.stop_gradient(divide(1, jnp.concatenate([at_faces, at_cofaces])))
 
     def differences(x: Array, sign: int = -1) -> Array:
         return jnp.r_[adjoint(cx, x, k, sign), up(cx, x, k, sign)]

@@ -79,8 +79,7 @@ def dirac_spectrum(cx: Complex) -> DiracSpectrum:
     check_order(cx, 0)
     n = sum(cx.sizes)
     check_dense(n, n, "dirac_spectrum", "use spectrum with a small `count` at each order")
-    by_order = [_eigenpairs_from(cx, k) for k in range(cx.order + 1)]
-    *columns, converged = zip(*by_order, strict=True)
+    *columns, converged = zip(*(_eigenpairs_from(cx, k) for k in range(cx.order + 1)), strict=True)
     values, vectors, part = (jnp.concatenate(pieces, -1) for pieces in columns)
     order = jnp.argsort(jnp.where(part < 0, jnp.inf, values))
     return DiracSpectrum(values[order], vectors[:, order], part[order], jnp.stack(converged).all())

@@ -68,14 +68,13 @@ def incidence(cx: Complex, k: int) -> Array:
     return columns_of(cx, k, jnp.arange(size(cx, k)), cx.weights[0].dtype)
 
 
-def lower_gram(cx: Complex, k: int, inner: Array, columns: Array) -> Array:
-    """`B_k' diag(inner) B_k diag(columns)`."""
+def _lower_gram(cx: Complex, k: int, inner: Array) -> Array:
+    """`B_k' diag(inner) B_k`."""
     if has_polygons(cx, k):
-        return up(cx, inner * polygon_matrix(cx, columns.dtype).T, 1) * columns
-    out = jnp.zeros((size(cx, k),) * 2, columns.dtype)
+        return up(cx, inner * polygon_matrix(cx, inner.dtype).T, 1)
+    out = jnp.zeros((size(cx, k),) * 2, inner.dtype)
     for j, face in enumerate(cx.faces[k].T if k else ()):
-        scale = jnp.where(mask(cx, k), (-1) ** j * inner[face] * columns, 0)
-        out += rows_of(cx, k, face, out.dtype) * scale[None]
+        out += rows_of(cx, k, face, out.dtype) * jnp.where(mask(cx, k), (-1) ** j * inner[face], 0)
     return out
 
 
@@ -107,7 +106,7 @@ def around_each_cell(cx: Complex, matrix: Array) -> Array:
 def dense_laplacians(cx: Complex, k: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """`W^(1/2) L W^(-1/2)` for the lower and the upper Laplacian. Both are symmetric."""
     half = jnp.sqrt(metric(cx, k, dtype))
-    below = lower_gram(cx, k, 1 / metric(cx, k - 1, dtype), jnp.ones_like(half))
+    below = _lower_gram(cx, k, 1 / metric(cx, k - 1, dtype))
     above = add_upper_gram(jnp.zeros_like(below), cx, k, metric(cx, k + 1, dtype))
     return below * jnp.outer(half, half), above / jnp.outer(half, half)
 

@@ -50,9 +50,8 @@ def degree_weights(cx: Complex) -> Complex:
     check_order(cx, 1)
     triangles = jnp.ones(size(cx, 2), cx.weights[1].dtype)
     edges = jnp.maximum(down(cx, triangles, 2, sign=1), 1)
-    for k, w in enumerate(
-        [jnp.maximum(2 * down(cx, edges, 1, sign=1), 1), edges, 1 / lengths(cx, edges.dtype)]
-    ):
+    nodes = jnp.maximum(2 * down(cx, edges, 1, sign=1), 1)
+    for k, w in enumerate([nodes, edges, 1 / lengths(cx, edges.dtype)]):
         cx = with_weights(cx, k, w)
     return cx
 

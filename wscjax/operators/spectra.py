@@ -99,9 +99,8 @@ def _(k: int, count: int | None, dtype: jnp.dtype, primals: tuple, tangents: tup
 
         def shifted(rows: Array) -> Array:
             rest = outside(rows)
-            return (
-                outside(jnp.add(*symmetrised(cx, rest, k)) - values[:, None] * rest) + rows - rest
-            )
+            image = jnp.add(*symmetrised(cx, rest, k)) - values[:, None] * rest
+            return outside(image) + rows - rest
 
         diagonal = jnp.add(*diagonals(cx, k, dtype))
         turn -= outside(solve_definite(shifted, outside(jnp.add(*changes)), diagonal)[0]).T

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from wscjax.core.arrays import IN_BOUNDS, on_host
+from wscjax.core.loops import select
 from wscjax.solvers.derivatives import implicit
 
 State = TypeVar("State")
@@ -35,13 +36,10 @@ def iterate(
         lanes = len(state.active)
         chex.assert_tree_shape_prefix((data, state), (lanes,))
         width = min(lanes, max(BLOCK, lanes // 16))
-
         advance_each = jax.vmap(partial(advance, shared))
 
         def advance_all(state: Any) -> Any:
-            keep = jax.vmap(partial(jax.tree.map, jnp.where))
-            active = jax.tree.map(lambda _: state.active, state)
-            return keep(active, advance_each(data, state), state)
+            return jax.vmap(select)(state.active, advance_each(data, state), state)
 
         def advance_some(state: Any) -> Any:
             # Unlike `nonzero`, this is not fused into the gathers and repeated for each entry.
@@ -138,7 +136,7 @@ def unroll(
         return state, done
 
     def advance(carry: tuple) -> tuple:
-        return jax.tree.map(partial(jnp.where, carry[1]), carry, step(carry[0]))
+        return select(carry[1], carry, step(carry[0]))
 
     def once(carry: tuple, _: None) -> tuple[tuple, None]:
         return jax.lax.cond(in_all_lanes(carry[1]), lambda carry: carry, advance, carry), None

@@ -57,17 +57,11 @@ def _largest(apply: Callable, n: int, count: int, rank: int) -> tuple[np.ndarray
         return x - vectors @ (x @ vectors)
 
     # Lanczos can miss a copy of a repeated eigenvalue, so search the rest until nothing is left.
-    operator = linalg.LinearOperator((n, n), deflated, dtype=float)
+    rest = linalg.LinearOperator((n, n), deflated, dtype=float)
     while count and len(values) < rank:
         wanted = 1 if len(values) else min(count, rank)
-        found, more = linalg.eigsh(
-            operator,
-            wanted,
-            v0=rng.normal(size=n),
-            ncv=min(n, 2 * wanted + 20),
-            maxiter=1000,
-            tol=TOLERANCE,
-        )
+        start, width = rng.normal(size=n), min(n, 2 * wanted + 20)
+        found, more = linalg.eigsh(rest, wanted, v0=start, ncv=width, maxiter=1000, tol=TOLERANCE)
         if len(values) and found[0] <= np.sort(values)[-count] * (1 + 10 * TOLERANCE):
             break
         values, vectors = np.r_[values, found], np.c_[vectors, more]
@@ -122,13 +116,9 @@ def _solve(cx: Complex, k: int, count: int) -> tuple[np.ndarray, np.ndarray, np.
     except linalg.ArpackError:
         inverses.converged = False
     parts = np.arange(len(values)).repeat([len(v) for v in values])
-    order = np.argsort(np.concatenate(values), kind="stable")[:count]
-    return (
-        np.concatenate(values)[order],
-        np.hstack(vectors)[:, order],
-        parts[order],
-        inverses.converged,
-    )
+    merged = np.concatenate(values)
+    order = np.argsort(merged, kind="stable")[:count]
+    return merged[order], np.hstack(vectors)[:, order], parts[order], inverses.converged
 
 
 def lowest_eigenpairs(cx: Complex, k: int, count: int, dtype: jnp.dtype) -> tuple[Array, ...]:
