@@ -104,5 +104,6 @@ def test_quick_and_full_programs_agree(optimized):
     def estimate():
         return wsc.estimate_flow(cx, y, 0.5, iterations=2)
 
-    for quick, full in zip(estimate(), jax.jit(estimate)(), strict=True):
+    results = map(jax.tree.leaves, (estimate(), jax.jit(estimate)()))
+    for quick, full in zip(*results, strict=True):
         ref.close(np.asarray(quick, float), np.asarray(full, float), 1e-8)
