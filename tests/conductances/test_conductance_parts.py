@@ -129,3 +129,10 @@ def test_screening_agrees_with_solving_each_outage_anew(exponent, monkeypatch):
         change[rest] = ref.pipe_flows(b[:, rest], truth[rest], b @ before, exponent) - before[rest]
         assert abs(found.change[edge]) == pytest.approx(abs(change).max(), rel=1e-4)
         assert found.change[edge] == pytest.approx(change[found.affected[edge]], rel=1e-4)
+
+
+def test_lines_of_which_nothing_is_observed_are_refused(tmp_path):
+    path = tmp_path / "grid.csv"
+    path.write_text("line,from,to,mw\nL1,a,c,1\nL2,c,a,-3\nL3,a,b,1\nL4,b,c,1\n")
+    with pytest.raises(ValueError, match="no value is observed"):
+        wsc.learn_conductances(wsc.read_flows(path), observed=np.zeros(4, bool))

@@ -110,7 +110,10 @@ def lines_and_flows(
     flows = floating(lines.flows, float)
     observed = jnp.asarray(True if observed is None else observed)
     check_mask(observed, flows)
-    return lines, flows, observed & ~jnp.isnan(flows)
+    observed &= ~jnp.isnan(flows)
+    if is_concrete(observed) and not observed.any():
+        raise ValueError("no value is observed; pass at least one")
+    return lines, flows, observed
 
 
 def _check(noise: ArrayLike, exponent: Any, max_iterations: Any) -> None:
