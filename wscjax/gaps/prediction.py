@@ -21,7 +21,7 @@ from wscjax.gaps.steps import usual_interval
 from wscjax.gaps.widening import in_float64, may_widen
 from wscjax.solvers.callbacks import refuse_if
 from wscjax.solvers.randomness import key_or_default
-from wscjax.topology.checks import check_number, only_if, partial_flows
+from wscjax.topology.checks import broadcasts_to, check_number, only_if, partial_flows
 from wscjax.topology.record import ArrayLike
 
 UNRESOLVED = (
@@ -188,8 +188,7 @@ def _posed(model: Model, question: Question) -> tuple[Model, Question, tables.Pl
 
 def _check_noise(noise: ArrayLike, shape: tuple[int, ...]) -> None:
     check_number("noise", noise)
-    pairs = zip(np.shape(noise)[::-1], shape[::-1], strict=False)
-    if np.ndim(noise) > len(shape) or any(own not in (1, full) for own, full in pairs):
+    if not broadcasts_to(np.shape(noise), shape):
         raise ValueError(
             f"noise has shape {np.shape(noise)}; pass one number, one for each edge, or an array "
             f"that broadcasts to {shape}"
