@@ -53,6 +53,8 @@ def band_mask(cx: Complex, band: ArrayLike, k: int) -> tuple[ArrayLike, ArrayLik
     n = size(cx, k)
     number, in_range = band_size(band, cx.counts[k] if cx.padded else n)
     width = band_size(band, n)[0] if is_concrete(band) else n
+    if width > n:
+        raise ValueError(f"band is {band}; choose from 1 to {n}")
     return np.arange(width) < number, in_range & (number <= n)
 
 
