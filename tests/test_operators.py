@@ -243,4 +243,4 @@ def test_the_sparse_factorisation_is_trusted_on_a_mesh(supernodal_from, monkeypa
     x = ref.normal(3, cx.sizes[1])
     gradient = wsc.decompose(cx, x, solver="sparse").gradient
     ref.close(gradient, x @ ref.projectors(cx, 1)[0].T)
-    assert cholesky.cholesky(sparse.csc_array([[1.0, 1.0], [0.0, 1.0]])) is None
+    assert cholesky.sparse_cholesky(sparse.csc_array([[1.0, 1.0], [0.0, 1.0]])) is None

@@ -14,7 +14,7 @@ SUPERNODAL_FROM = 250_000
 no faster, and installs 0.9 GB."""
 
 
-def cholesky(upper: sparse.csc_array) -> Solve | None:
+def sparse_cholesky(upper: sparse.csc_array) -> Solve | None:
     """A solver for the definite matrix with this upper triangle, or `None` if a pivot cancels."""
     try:
         if upper.shape[0] >= SUPERNODAL_FROM and find_spec("cvxopt"):

@@ -10,7 +10,7 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from wscjax.solvers.cholesky import cholesky
+from wscjax.solvers.cholesky import sparse_cholesky
 from wscjax.solvers.host import Kept, identity, solve_each
 from wscjax.solvers.sparse import (
     FEW_HOLES,
@@ -88,7 +88,7 @@ def _solver(a: sparse.csr_array, w: np.ndarray, free: np.ndarray) -> Flagged:
     columns = a[:, free]
     matrix = columns.T.tocsr() @ scale_rows(columns, w)
     is_usable = len(free) and np.isfinite(matrix.data).all()
-    direct = cholesky(sparse.triu(matrix, format="csc")) if is_usable else None
+    direct = sparse_cholesky(sparse.triu(matrix, format="csc")) if is_usable else None
 
     def solve(b: np.ndarray) -> tuple[np.ndarray, bool]:
         u, b = np.zeros(len(b)), b[free]

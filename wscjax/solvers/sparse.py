@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from wscjax.core.runtime import usable_cores
-from wscjax.solvers.cholesky import Solve, cholesky
+from wscjax.solvers.cholesky import Solve, sparse_cholesky
 from wscjax.solvers.conjugate_gradient import MAX_ITERATIONS, default_tolerance
 from wscjax.topology.boundaries import coboundary, count
 from wscjax.topology.record import Complex, is_reduced
@@ -83,7 +83,9 @@ def factor(a: sparse.csr_array, w: np.ndarray) -> Solve | None:
             return None
     half = np.flatnonzero(columns <= rows)
     starts = np.r_[0, np.bincount(rows[half], minlength=n).cumsum()]
-    return cholesky(sparse.csc_array((matrix.data[half], columns[half], starts), shape=(n, n)))
+    return sparse_cholesky(
+        sparse.csc_array((matrix.data[half], columns[half], starts), shape=(n, n))
+    )
 
 
 def scale_rows(a: sparse.csr_array, w: np.ndarray) -> sparse.csr_array:
