@@ -13,8 +13,8 @@ from .dictionaries.learning import LearnedDictionary as LearnedDictionary
 from .dictionaries.learning import learn_dictionary as learn_dictionary
 from .dictionaries.slepians import Slepians as Slepians
 from .dictionaries.slepians import slepians as slepians
-from .dictionaries.transform import inverse_wavelet_transform as inverse_wavelet_transform
-from .dictionaries.transform import wavelet_transform as wavelet_transform
+from .dictionaries.wavelets import inverse_wavelet_transform as inverse_wavelet_transform
+from .dictionaries.wavelets import wavelet_transform as wavelet_transform
 from .dictionaries.wavelets import wavelets as wavelets
 from .fields.conversions import field_to_flow as field_to_flow
 from .fields.conversions import flow_to_field as flow_to_field
@@ -49,8 +49,9 @@ from .filters.spectral import Fourier as Fourier
 from .filters.spectral import fourier as fourier
 from .filters.spectral import inverse_fourier as inverse_fourier
 from .filters.spectral import spectral_filter as spectral_filter
-from .gaps.choice import choose_flow_model as choose_flow_model
 from .gaps.choosing.choose import ChosenModel as ChosenModel
+from .gaps.fits.features import Training as Training
+from .gaps.fitting import choose_flow_model as choose_flow_model
 from .gaps.fitting import fit_flow_model as fit_flow_model
 from .gaps.inference.posterior import Interpolated as Interpolated
 from .gaps.model import FlowModel as FlowModel
@@ -58,7 +59,6 @@ from .gaps.prediction import forecast as forecast
 from .gaps.prediction import interpolate as interpolate
 from .gaps.prediction import log_likelihood as log_likelihood
 from .gaps.prediction import sample_flows as sample_flows
-from .gaps.training import Training as Training
 from .interop.answers import Explanation as Explanation
 from .interop.answers import explain as explain
 from .interop.gudhi import from_gudhi as from_gudhi

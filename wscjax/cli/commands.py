@@ -13,7 +13,6 @@ from wscjax.cli import steps
 from wscjax.cli.cache import enable_cache
 from wscjax.cli.conductances import conductances
 from wscjax.cli.decomposing import decompose
-from wscjax.cli.devices import ON_CPU, float64_devices, leave_tpu
 from wscjax.cli.field import field
 from wscjax.cli.grammar import STUDY_SETTINGS
 from wscjax.cli.interpolating import interpolate
@@ -22,6 +21,8 @@ from wscjax.cli.messages import as_flags
 from wscjax.cli.outputs import chunk_folder
 from wscjax.cli.table_options import TABLE_OPTIONS
 from wscjax.files.complexes.reading import holds_complex, holds_graph
+
+ON_CPU = "this host has a TPU, but the command needs float64, so it ran on the CPU."
 
 
 def run(args: argparse.Namespace) -> int:
@@ -85,8 +86,10 @@ def study(args: argparse.Namespace) -> None:
     if not 0 <= args.seed < 2**63:
         raise ValueError(f"`seed` is {args.seed}; choose from 0 to 2^63 - 1")
     key = jax.random.key(args.seed)
-    running = {"folder": chunk_folder(args.out, args.study), **steps.given(args, ["memory"])}
-    running["devices"] = float64_devices()
+    running = steps.given(args, ["memory"])
+    running["folder"] = chunk_folder(args.out, args.study)
+    if jax.default_backend() == "tpu":  # a sweep takes no notice of the default device
+        running["devices"] = jax.devices("cpu")
     if args.study == "flow":
         config = wsc.FlowStudy(**settings, mixed_precision=args.mixed_precision)
         result = wsc.flow_study(key, config, **running)
@@ -105,6 +108,19 @@ def study(args: argparse.Namespace) -> None:
             f"{1 - worst:.2%} of one row's trials did not converge, and count in its mean; see "
             f"the column 'converged'. The status is {steps.DOUBTFUL}."
         )
+
+
+def leave_tpu() -> bool:
+    """Have JAX use the CPU in place of a TPU, which only emulates float64; and say if so."""
+    # On a TPU host, importing JAX lists the TPU first. Taking it off the list before JAX starts
+    # leaves the chip free for other programs.
+    is_listed = (jax.config.values["jax_platforms"] or "").split(",")[0] == "tpu"
+    if is_listed:
+        jax.config.update("jax_platforms", "cpu")
+    has_started = jax.default_backend() == "tpu"
+    if has_started:
+        jax.config.update("jax_default_device", jax.devices("cpu")[0])
+    return is_listed or has_started
 
 
 COMMANDS = {

@@ -6,9 +6,8 @@ from jax import Array
 
 from wscjax.fields.surface import Surface, measure
 from wscjax.solvers.numerics import epsilon
-from wscjax.topology.coordinates import KEEP_DIGITS, first_at_each_place
+from wscjax.topology.coordinates import KEEP_DIGITS, first_at_each_place, node_positions
 from wscjax.topology.labelling import describe, node_labels
-from wscjax.topology.positions import node_positions
 from wscjax.topology.record import (
     ArrayLike,
     Complex,

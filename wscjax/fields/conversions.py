@@ -22,7 +22,7 @@ from wscjax.fields.surface import (
     tangent,
 )
 from wscjax.solvers.numerics import divide, dot
-from wscjax.topology.positions import node_positions
+from wscjax.topology.coordinates import node_positions
 from wscjax.topology.record import ArrayLike, Complex, check_order, floating, mask, signal, size
 
 Place = Literal["nodes", "triangles"]

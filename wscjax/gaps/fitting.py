@@ -1,14 +1,17 @@
-"""`fit_flow_model`: from its arguments to the fit that they name."""
+"""`fit_flow_model` and `choose_flow_model`: from their arguments to the parts that they name."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from jax import Array
 
 from wscjax.core.entry import entry
 from wscjax.files.tables.flow_table import FlowTable
+from wscjax.gaps.choosing.candidates import candidates
+from wscjax.gaps.choosing.choose import ChosenModel, choose
 from wscjax.gaps.data import Data
-from wscjax.gaps.fits.features import by_features
+from wscjax.gaps.fits.features import Training, by_features
 from wscjax.gaps.fits.fit import Fit
 from wscjax.gaps.fits.likelihood import by_likelihood
 from wscjax.gaps.fits.objective import LBFGS
@@ -17,7 +20,6 @@ from wscjax.gaps.fits.supply import by_balance, with_supply
 from wscjax.gaps.fits.time import in_time
 from wscjax.gaps.model import MAX_EDGES, Model
 from wscjax.gaps.steps import MIN_STEPS
-from wscjax.gaps.training import Training
 from wscjax.solvers.randomness import key_or_default
 from wscjax.topology.checks import learned_orders
 from wscjax.topology.record import ArrayLike, Complex, is_concrete, plural
@@ -134,3 +136,50 @@ def _dense(learn: tuple[int, ...], prior: ArrayLike | None, solver: LBFGS) -> Fi
     if prior is not None and is_concrete(prior) and np.all(np.isposinf(prior)):
         return by_likelihood((), solver=solver)
     return by_likelihood(learn, prior=None if prior is None else Prior(prior), solver=solver)
+
+
+@entry("flows", "observed", "features", "direction", "link", "supply")
+def choose_flow_model(
+    cx: Complex | FlowTable,
+    flows: ArrayLike | None = None,
+    *,
+    observed: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    features: ArrayLike | None = None,
+    direction: ArrayLike | None = None,
+    link: ArrayLike | None = None,
+    nonnegative: bool | None = None,
+    training: Training | None = None,
+    k: int = 1,
+    progress: Callable[[str], object] | None = None,
+    supply: ArrayLike | None = None,
+    key: Array | None = None,
+) -> ChosenModel:
+    """Find out whether time, the sample covariance or learned weights help to fill a table's gaps.
+
+    Known values are hidden in the pattern of the gaps, and predicted by the plain baselines and by
+    each fit that the table could support. The best is fitted again to all values and averaged with
+    those that nearly tie, and its error bars are scaled to cover 95% of the hidden values. This
+    runs on the host, outside `jit`.
+
+    If some edges are hardly measured and the others have gaps too, the others get a choice of their
+    own, which the result describes. Their model is the last of `model.overrides`.
+
+    The arguments are those of `fit_flow_model`. Time is tried only with `times` or a table, and a
+    `supply` adds the fits that use it; pass both to `interpolate` too. `progress` is called with a
+    line of text before each fit. `gaps.choose` takes candidates and folds of your own.
+    """
+    data = Data(
+        cx,
+        flows,
+        observed=observed,
+        times=times,
+        features=features,
+        direction=direction,
+        link=link,
+        nonnegative=nonnegative,
+        supply=supply,
+        k=k,
+    )
+    fits = partial(candidates, training=training)
+    return choose(key_or_default(key), data, fits, progress=progress)

@@ -13,8 +13,7 @@ from wscjax.core.optional import require
 from wscjax.files.tables.flow_table import FlowTable
 from wscjax.files.tables.parallel import has_twins, signs
 from wscjax.interop import rankings
-from wscjax.interop.columns import edge_columns, label_columns, long_form
-from wscjax.interop.lines import PARTS, between_twins
+from wscjax.interop.columns import PARTS, between_twins, edge_columns, label_columns, long_form
 from wscjax.operators.decomposition import Decomposition, decompose
 from wscjax.solvers.sparse import as_drops, energy_shares, integrate
 from wscjax.topology.boundaries import coboundary, count

@@ -9,8 +9,7 @@ import numpy as np
 from wscjax.core.entry import masked_as_nan
 from wscjax.core.optional import require
 from wscjax.files.tables.flow_table import FlowTable
-from wscjax.interop.columns import edge_columns, edge_names, label_columns, long_form
-from wscjax.interop.lines import PARTS
+from wscjax.interop.columns import PARTS, edge_columns, edge_names, label_columns, long_form
 from wscjax.studies.results import StudyResult
 from wscjax.topology.boundaries import count
 from wscjax.topology.record import Complex, check_order, plural, size

@@ -8,8 +8,7 @@ from wscjax.files.tables.flow_table import FlowTable
 from wscjax.files.text import quote
 from wscjax.interop import rankings
 from wscjax.interop.answers import Explanation, as_table, in_rows, shares_of, tabulate
-from wscjax.interop.columns import cell_stops
-from wscjax.interop.lines import PARTS
+from wscjax.interop.columns import PARTS, cell_stops
 from wscjax.operators.decomposition import Decomposition
 from wscjax.topology.loops import node_loops
 from wscjax.topology.record import Complex

@@ -15,9 +15,8 @@ from wscjax.operators.calculus import down
 from wscjax.operators.stars import Stars, mesh_stars
 from wscjax.topology.boundaries import lengths
 from wscjax.topology.checks import check_number, scalar
-from wscjax.topology.coordinates import COARSE, KEEP_DIGITS
+from wscjax.topology.coordinates import COARSE, KEEP_DIGITS, node_positions
 from wscjax.topology.labelling import describe, with_weights
-from wscjax.topology.positions import node_positions
 from wscjax.topology.record import (
     ArrayLike,
     Complex,

@@ -24,8 +24,8 @@ from wscjax.files.tables.options import NONE
 from wscjax.plots.canvas import axes_row, colour_range
 from wscjax.plots.charts import Chart, chart, flattened
 from wscjax.plots.surfaces import draw_surface
+from wscjax.topology.coordinates import node_positions
 from wscjax.topology.labelling import node_rows
-from wscjax.topology.positions import node_positions
 from wscjax.topology.record import ArrayLike, Complex
 
 NOTHING = 1e-12

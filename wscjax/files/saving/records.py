@@ -43,7 +43,7 @@ RECORDS = {
     "SpectralWeights": "wscjax.weights.records",
     "Spectrum": "wscjax.operators.spectra",
     "StudyResult": "wscjax.studies.results",
-    "Training": "wscjax.gaps.training",
+    "Training": "wscjax.gaps.fits.features",
     "TriangleSelection": "wscjax.weights.selection",
     "Validation": "wscjax.gaps.choosing.calibration",
     "WithSupply": "wscjax.gaps.combined.supplied",

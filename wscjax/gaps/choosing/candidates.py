@@ -13,6 +13,7 @@ from wscjax.gaps.choosing.subsets import narrowed, small_edges
 from wscjax.gaps.data import Data, as_data, grid_of, on_grid
 from wscjax.gaps.fits import baselines
 from wscjax.gaps.fits.cross_validation import BLOCKS
+from wscjax.gaps.fits.features import Training
 from wscjax.gaps.fits.fit import Fit
 from wscjax.gaps.fits.likelihood import by_likelihood
 from wscjax.gaps.fits.objective import LBFGS, LOOSEST
@@ -21,7 +22,6 @@ from wscjax.gaps.fits.supply import by_balance, with_supply
 from wscjax.gaps.fits.time import in_time
 from wscjax.gaps.model import MAX_EDGES, Model
 from wscjax.gaps.steps import MIN_STEPS, NOTICEABLE, autocorrelation, usual_lags
-from wscjax.gaps.training import Training
 from wscjax.solvers.dense import invert
 from wscjax.solvers.randomness import key_or_default
 from wscjax.topology.record import is_reduced

@@ -26,7 +26,6 @@ from wscjax.gaps.hiding import covering_factor, turns
 from wscjax.gaps.inference import iterative
 from wscjax.gaps.inference.solvers import Iterative, Readings, fill_gaps
 from wscjax.gaps.model import FlowModel
-from wscjax.gaps.training import Training
 from wscjax.operators.calculus import diagonals
 from wscjax.solvers.descent import optimizer_step
 from wscjax.solvers.numerics import divide, epsilon, magnitude, root, unit_of
@@ -42,6 +41,20 @@ PACE, REACH = 4.0, 7.0
 TOLERANCE = 1e-3
 CALIBRATION = 20_000
 """Values, of which a seventh is hidden, that set the scale of the error bars."""
+
+
+class Training(NamedTuple):
+    """How `fit_flow_model` learns weights from features. The default map has 16 tanh units.
+
+    `weight_map(parameters, features)` gives a positive weight for each edge, near 1 to begin with.
+    It may instead give a dict of `"weight"` and any of `"mean"` and `"sensor"`, a variance. Those
+    are in units of the flows' root mean square. The model keeps the trained `parameters`.
+    """
+
+    weight_map: Callable[[Any, Array], Any] | None = None
+    parameters: Any = None  # the map's first parameters: any pytree of floats
+    optimizer: optax.GradientTransformation | None = None  # AdamW by default
+    steps: int = 250
 
 
 class Problem(NamedTuple):
