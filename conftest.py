@@ -99,3 +99,10 @@ def _mappings():
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(wsc=wsc, np=np, jnp=jnp, jax=jax)
+
+
+@pytest.fixture(autouse=True)
+def _print_options():
+    """Importing wntr changes them, and the doctests and the manual compare what is printed."""
+    with np.printoptions():
+        yield
