@@ -136,7 +136,7 @@ def trial(key, cx, time):
 
 
 def swept(n):
-    return wsc.sweep(n.key, trial, TIMES, [n.cx], draws=20, progress=False)
+    return wsc.sweep(n.key, trial, TIMES, n.cx, draws=20, progress=False)
 
 
 TIMES = np.array([0.1, 1.0])
@@ -182,7 +182,7 @@ CONVERSIONS = {
     "explain": on_host(lambda cx, n: len(wsc.explain(cx, n.x).edges)),
     "decompose_xarray": on_host(lambda cx, n: len(wsc.decompose_xarray(*made(wind, n)))),
     "report_flows": on_host(lambda cx, n: wsc.report_flows(made(read_table, n)).shares),
-    "report_field": on_host(lambda cx, n: wsc.report_field(made(field_file, n)).shares),
+    "report_field": on_host(lambda cx, n: wsc.report_field(made(field_file, n)).shares["holes"]),
     "read_flows": on_host(lambda cx, n: wsc.read_flows(made(table_file, n)).flows, read_by_pandas),
     "write_table": on_host(
         lambda cx, n: wsc.write_table(FILES / "ours.csv", wsc.to_columns(cx, {"flow": n.flows})),
