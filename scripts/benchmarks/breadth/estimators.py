@@ -29,7 +29,7 @@ def model(cx, n, **time):
 
 
 def model_in_time(cx, n):
-    ones = np.ones_like(n.x)
+    ones = np.ones(n.E, n.dtype)
     return model(cx, n, lags=(1,), memory=ones[None] / 2, level=ones)
 
 
