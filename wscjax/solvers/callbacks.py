@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
 from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from wscjax.core.entry import precise
 from wscjax.core.runtime import warn_caller
+from wscjax.solvers.iteration import in_all_lanes
 from wscjax.topology.record import is_concrete
 
 CAN_CALL_BACK = ("cpu", "cuda", "rocm")
@@ -51,9 +51,9 @@ def warn_if(failed: Array, x: Array, message: str) -> Array:
         warnings.warn(message, RuntimeWarning, stacklevel=1)  # only JAX is above it
 
     def tell(failed: Array) -> Array:
-        flag = _in_any_lane(failed)
+        passed = in_all_lanes(~failed)
         call = buffer_callback(warn, jax.ShapeDtypeStruct((), bool), input_output_aliases={0: 0})
-        return jax.lax.cond(flag, call, lambda flag: flag, flag) != flag
+        return jax.lax.cond(passed, lambda passed: passed, call, passed) != passed
 
     never = host_or_device(tell, jnp.zeros_like, failed, platforms=CAN_CALL_BACK)
     return jnp.where(never, 0, x)  # the compiler would drop a call whose result is not used
@@ -66,15 +66,6 @@ def refuse_if(failed: Array, x: Array, message: str) -> Array:
     if failed:
         raise ArithmeticError(message)
     return x
-
-
-@custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    """One flag for a whole batch, so that a `cond` on it stays a branch under `vmap`."""
-    return flag
-
-
-_in_any_lane.def_vmap(lambda size, is_batched, flags: (_in_any_lane(flags.any(0)), False))
 
 
 def _run(*leaves: Any, **choices: Any) -> list:
